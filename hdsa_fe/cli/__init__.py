@@ -1,0 +1,1 @@
+"""The hdsa-fe command. It must import before Firedrake is installed."""
