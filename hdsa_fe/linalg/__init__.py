@@ -1,0 +1,1 @@
+"""Inner products, distributed arrays, files and collective errors."""

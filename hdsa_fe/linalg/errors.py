@@ -1,0 +1,66 @@
+"""Typed errors, and the means to raise them on every rank."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, TypeVar
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+Value = TypeVar("Value")
+
+
+class HdsaError(Exception):
+    """Base of the toolkit's errors. Each is raised on every rank of the call that failed."""
+
+
+class InputError(HdsaError, ValueError):
+    """An argument, setting or file cannot be used."""
+
+
+class DivergenceError(HdsaError):
+    """A solve failed to converge or produced values that are not finite."""
+
+
+class IndefiniteHessianError(HdsaError):
+    """The reduced Hessian is not positive on the directions of the update."""
+
+
+class SimulatorError(HdsaError):
+    """An outside simulator failed or ran out of time."""
+
+
+@contextmanager
+def collective(comm: MPI.Comm) -> Iterator[None]:
+    """Turn a failure on any rank into the same error on all of them.
+
+    The block must not communicate over `comm`: a rank that fails would skip the call.
+    """
+    failure: Exception | None = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    summary: tuple[type[HdsaError], str] | None = None
+    if isinstance(failure, HdsaError):
+        summary = (type(failure), str(failure))
+    elif isinstance(failure, OSError):
+        summary = (InputError, f"{failure.filename}: {failure.strerror}" if failure.filename else str(failure))
+    elif failure is not None:
+        if comm.size == 1:
+            raise failure
+        summary = (HdsaError, f"{type(failure).__name__} on rank {comm.rank}: {failure}")
+    for found in comm.allgather(summary):
+        if found is not None:
+            raise found[0](found[1]) from failure
+
+
+def on_root(comm: MPI.Comm, function: Callable[..., Value], *arguments: Any) -> Value:
+    """Call a function on rank 0, and give its result or its error to every rank."""
+    value = None
+    with collective(comm):
+        if comm.rank == 0:
+            value = function(*arguments)
+    return comm.bcast(value) if comm.size > 1 else value  # type: ignore[return-value]
