@@ -1,0 +1,129 @@
+"""Default priors from the data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdsa_fe.discrepancy.priors import DecisionPrior, FieldPrior, StatePrior
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.decisions import DecisionSpace
+from hdsa_fe.linalg.errors import InputError
+from hdsa_fe.linalg.operators import multiply, total
+from hdsa_fe.linalg.spaces import FieldSpace, StateSpace
+
+PerField = float | Sequence[float] | None
+LENGTH_DIVISOR = {1: 12, 2: 8, 3: 4}
+
+
+def correlation_length(roughness: float, dimension: int) -> float:
+    """Return the distance at which a Gaussian correlation falls to 0.1, from the ratio ‖∇d‖²/‖d‖²."""
+    return float(np.sqrt(2 * np.log(10) * dimension / roughness)) if roughness > 0 else 0.0
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """The priors' settings. Whatever is None is estimated from the discrepancy data.
+
+    The first four take one value for all fields, or one for each.
+
+    Parameters
+    ----------
+    smoothness, time_smoothness
+        β in space and in time.
+    variance
+        a for the state. By default a sample at the center is as large as the discrepancy seen there.
+    variance_floor
+        The least variance at any time, as a fraction of the peak.
+    decision_smoothness, decision_variance
+        β and a for the decision.
+    variation
+        Sets the default `decision_variance`: the change of the discrepancy over a typical step, as a
+        fraction of the discrepancy. A typical step goes from the mean of the training design to one of its points.
+    noise
+        The noise's standard deviation, as a fraction of the mean absolute discrepancy. Zero interpolates the data.
+    nonlinearity
+        The error of the affine model at a run, which grows as the square of its distance from the center.
+        It is a fraction of the discrepancy, at the distance where the affine change equals the discrepancy.
+    """
+
+    smoothness: PerField = None
+    time_smoothness: PerField = None
+    variance: PerField = None
+    variance_floor: PerField = 0.01
+    decision_smoothness: float | None = None
+    decision_variance: float | None = None
+    variation: float = 1.0
+    noise: float = 1e-3
+    nonlinearity: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value is not None and not (np.isfinite(value) & (np.asarray(value) >= 0)).all():
+                raise InputError(f"the hyperparameter {name} must be finite and not negative, got {value}")
+        if self.variance_floor is None or not np.min(self.variance_floor) * self.variation > 0:
+            raise InputError("variance_floor and variation must be positive")
+
+    def state_prior(self, space: StateSpace, discrepancy: Array, tolerance: float = 1e-12) -> StatePrior:
+        """Fit the state's prior to the (times, local_size) discrepancy at the center. Collective."""
+        settings = []
+        for name in ("smoothness", "time_smoothness", "variance", "variance_floor"):
+            value = getattr(self, name)
+            if np.ndim(value) and len(value) != len(space.fields):
+                raise InputError(f"{name} needs one value, or one for each of {space.names}")
+            settings.append(value if np.ndim(value) else [value] * len(space.fields))
+        blocks = [
+            _field_prior(field, space, discrepancy[:, part], *chosen)
+            for (field, part), *chosen in zip(space.parts(), *settings, strict=True)
+        ]
+        return StatePrior(space, blocks, tolerance)
+
+    def decision_prior(self, space: DecisionSpace) -> DecisionPrior:
+        """Return the decision's prior. It depends on no full run."""
+        if self.decision_variance is not None:
+            return DecisionPrior(space, self.decision_variance, self.decision_smoothness)
+        steps = space.typical_steps()
+        typical = np.vdot(steps, DecisionPrior(space, 1.0, self.decision_smoothness).kernel(steps)) / len(steps)
+        return DecisionPrior(space, self.variation**2 / float(typical), self.decision_smoothness)
+
+    def noise_variance(self, space: StateSpace, discrepancies: Sequence[Array]) -> float:
+        """Return α for the given (times, local_size) discrepancies. Collective."""
+        if self.noise == 0:
+            return 0.0
+        absolute = float(total(sum(np.abs(values).sum() for values in discrepancies), space.comm))
+        return (self.noise * absolute / (len(discrepancies) * len(space.times) * space.size)) ** 2
+
+
+def _field_prior(
+    field: FieldSpace,
+    space: StateSpace,
+    values: Array,
+    smoothness: float | None,
+    time_smoothness: float | None,
+    variance: float | None,
+    floor: float,
+) -> FieldPrior:
+    weighted, weights = multiply(field.mass, values), space.time_weights
+
+    def products(first: Array, second: Array) -> Array:
+        return total(np.einsum("tn,tn->t", first, second), space.comm)
+
+    squares = products(values, weighted)
+    norm = float(weights @ squares)
+    if norm == 0:
+        return FieldPrior(field, space.times, smoothness or 0.0, time_smoothness or 0.0, variance=variance or 0.0)
+    if smoothness is None:
+        roughness = float(weights @ products(values, multiply(field.stiffness, values))) / norm
+        # A discrepancy that is constant in space would give an endless length; the domain's size caps it.
+        volume = float(total(multiply(field.mass, np.ones((1, values.shape[1]))).sum(), space.comm))
+        least = volume ** (-2 / field.dimension) if field.stiffness.norm() > 0 else 0.0
+        length = correlation_length(max(roughness, least), field.dimension)
+        smoothness = length**2 / LENGTH_DIVISOR[min(field.dimension, 3)]
+    if time_smoothness is None and len(weights) > 1:
+        jumps = squares[1:] + squares[:-1] - 2 * products(values[1:], weighted[:-1])
+        roughness = max(float(jumps @ (1 / np.diff(space.times))) / norm, np.ptp(space.times) ** -2.0)
+        time_smoothness = correlation_length(roughness, 1) ** 2 / 4
+    profile = (squares / squares.max() + floor) / (1 + floor)
+    return FieldPrior(field, space.times, smoothness, time_smoothness or 0.0, profile, variance, norm)

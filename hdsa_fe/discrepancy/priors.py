@@ -1,0 +1,248 @@
+"""Gaussian priors on trajectories and on decisions, from finite-element Laplacians."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse.linalg
+
+from hdsa_fe.discrepancy import chebyshev
+from hdsa_fe.linalg.arrays import Array, trapezoid_weights
+from hdsa_fe.linalg.decisions import DecisionSpace
+from hdsa_fe.linalg.errors import InputError
+from hdsa_fe.linalg.lowrank import Factored
+from hdsa_fe.linalg.operators import LinearSolver, interval_stiffness, largest, multiply, total
+from hdsa_fe.linalg.petsc import SLEPc
+from hdsa_fe.linalg.spaces import FieldSpace, StateSpace
+
+
+class FieldPrior:
+    """The covariance W⁻¹ = variance · C_t ⊗ (E⁻¹ M E⁻¹) of one field in time.
+
+    Here E = smoothness A + M, and C_t = T^½ E_t⁻¹ T^½ with T = diag(profile). The methods also serve
+    (W + τ M_u)⁻¹, which is the covariance left once data of precision τ have been seen. In the
+    eigenvectors of C_t that is one function of M⁻¹E for each time mode, and a Chebyshev expansion in
+    a shifted inverse gives them all from one factorisation. No fine scale is cut off. All methods are collective.
+
+    Parameters
+    ----------
+    field, times
+    smoothness, time_smoothness
+        β in space and in time.
+    profile : (times,), optional
+    variance
+        If None, it is set so that the expected squared norm of a sample is `expected_square`.
+    expected_square
+    """
+
+    def __init__(
+        self,
+        field: FieldSpace,
+        times: Array,
+        smoothness: float,
+        time_smoothness: float = 0.0,
+        profile: Array | None = None,
+        variance: float | None = 1.0,
+        expected_square: float = 1.0,
+    ) -> None:
+        if min(smoothness, time_smoothness, variance or 0.0) < 0:
+            raise InputError("the prior's smoothness and variance must not be negative")
+        self.field, self.times, self.comm = field, times, field.layout.comm
+        self.smoothness, self.time_smoothness = smoothness, time_smoothness
+        self.profile = np.ones(len(times)) if profile is None else profile
+        self.time_weights = trapezoid_weights(times)
+        self._variance, self._expected_square = variance, expected_square
+        self._solvers: dict[float, LinearSolver] = {}
+
+    @cached_property
+    def _time_modes(self) -> tuple[Array, Array]:
+        """Eigenvalues γ and columns Ψ with C_t = Ψ diag(γ) Ψᵀ and Ψᵀ M_t Ψ = I."""
+        elliptic = self.time_smoothness * interval_stiffness(self.times) + scipy.sparse.diags(self.time_weights)
+        scale = 1 / np.sqrt(self.profile * self.time_weights)
+        values, vectors = scipy.linalg.eigh_tridiagonal(
+            elliptic.diagonal() * scale**2, elliptic.diagonal(1) * scale[1:] * scale[:-1]
+        )
+        return 1 / values, vectors * np.sign(vectors[0] + 1e-300) / np.sqrt(self.time_weights)[:, None]
+
+    @cached_property
+    def variance(self) -> float:
+        """The factor a. It costs a factorisation, which a field that the objective ignores never needs."""
+        if self._variance is not None:
+            return self._variance
+        return self._expected_square / (self._time_modes[0].sum() * self._trace())
+
+    def _trace(self) -> float:
+        """Estimate the trace of (E⁻¹M)². The constant, its largest mode by far, is counted exactly."""
+        layout, mass = self.field.layout, self.field.mass
+        if self.smoothness == 0:
+            return layout.size
+        if layout.size <= 200:
+            probes, weight = layout.localize(np.eye(layout.size)), 1.0
+        else:
+            probes, weight = np.sign(layout.normal(16, np.random.default_rng(0))), 1 / 16
+        ones = np.ones((1, layout.local_size))
+        volumes = multiply(mass, ones)[0]
+        constant = (
+            total(probes @ volumes, self.comm) @ total(probes.sum(axis=1), self.comm) / total(volumes.sum(), self.comm)
+        )
+        twice = self._solve(multiply(mass, self._solve(multiply(mass, probes))))
+        return max(1 + weight * float(total(np.vdot(probes, twice), self.comm) - constant), 1.0)
+
+    def _solve(self, duals: Array, shift: float = 0.0) -> Array:
+        """Apply (E + shift M)⁻¹ to a block."""
+        if shift not in self._solvers:
+            matrix = self.field.mass.copy()
+            matrix.scale(1 + shift)
+            matrix.axpy(self.smoothness, self.field.stiffness)
+            self._solvers[shift] = LinearSolver(matrix, "prior_")
+        return self._solvers[shift].solve(duals)
+
+    def _expansion(
+        self, duals: Array, precision: float, power: float, tolerance: float
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield (time modes,) factors and blocks whose products sum to (L²/(aγ) + τ)^-power M⁻¹ duals, L = M⁻¹E."""
+        variances = self.variance * self._time_modes[0]
+        if precision == 0:
+            once = self._solve(duals)
+            yield variances**power, once if power == 0.5 else self._solve(multiply(self.field.mass, once))
+            return
+        # Each function has its poles at L = ±i√(τaγ); a shift between the extremes keeps the degree low.
+        poles = np.maximum(np.sqrt(precision * variances), 1.0)
+        shift = float(np.sqrt(poles.min() * poles.max()))
+        top = shift / (1 + shift)
+
+        def functions(points: Array) -> Array:
+            values = shift / points - shift
+            return (values + shift) * (values**2 / variances[:, None] + precision) ** -power
+
+        def operator(rows: Array) -> Array:
+            return shift * self._solve(multiply(self.field.mass, rows), shift)
+
+        blocks = chebyshev.polynomials(operator, top, self._solve(duals, shift))
+        yield from zip(chebyshev.coefficients(functions, top, tolerance), blocks, strict=False)
+
+    def gram(self, duals: Factored, precision: float, tolerance: float) -> Array:
+        """Return the (count, count) products of dual trajectories under (W + τ M_u)⁻¹."""
+        result = np.zeros((len(duals.coefficients),) * 2)
+        if np.isinf(precision) or largest(duals.rows, self.comm) == 0 or self.variance == 0:
+            return result
+        modal = self._time_modes[1].T @ duals.coefficients
+        flat = modal.reshape(len(modal), -1)
+        if precision == 0:  # symmetry halves the solves
+            once = self._solve(duals.rows)
+            terms = iter([(self.variance * self._time_modes[0], once @ multiply(self.field.mass, once).T)])
+        else:
+            terms = ((f, block @ duals.rows.T) for f, block in self._expansion(duals.rows, precision, 1, tolerance))
+        weighted = sum(factors[:, None] * modal @ total(products, self.comm) for factors, products in terms)
+        return np.reshape(weighted, flat.shape) @ flat.T
+
+    def smooth(self, trajectory: Array, precision: float, tolerance: float) -> Array:
+        """Return (W + τ M_u)⁻¹ τ M_u d: what the prior keeps of data d of precision τ."""
+        if np.isinf(precision):
+            return trajectory
+        result = np.zeros(trajectory.shape)
+        if largest(trajectory, self.comm) == 0 or self.variance == 0:
+            return result
+        vectors = self._time_modes[1]
+        (coefficients,), rows = Factored.compress(trajectory[None], self.comm, tolerance**2)
+        modal = precision * vectors.T @ (self.time_weights[:, None] * coefficients)
+        for factors, block in self._expansion(multiply(self.field.mass, rows), precision, 1, tolerance):
+            result += vectors @ (factors[:, None] * modal) @ block
+        return result
+
+    def sample(self, generator: np.random.Generator, precision: float, tolerance: float) -> Array:
+        """Draw a (times, local entries) trajectory with covariance (W + τ M_u)⁻¹."""
+        noise = self.field.layout.normal(len(self.times), generator)
+        if np.isinf(precision) or self.variance == 0:
+            return 0 * noise
+        terms = self._expansion(self._mass_root(noise), precision, 0.5, tolerance)
+        return self._time_modes[1] @ np.asarray(sum(factors[:, None] * block for factors, block in terms))
+
+    def _mass_root(self, rows: Array) -> Array:
+        """Give white noise the covariance M. Scaled by its diagonal, M is well conditioned on any mesh."""
+        scaled, inverse_root = self.field.mass.copy(), self.field.mass.getDiagonal()
+        inverse_root.array[:] **= -0.5
+        scaled.diagonalScale(inverse_root, inverse_root)
+        root = SLEPc.MFN().create(self.comm)
+        root.setOperator(scaled)
+        root.getFN().setType(SLEPc.FN.Type.SQRT)
+        root.setTolerances(1e-10)
+        source, target = scaled.createVecs()
+        result = np.empty(rows.shape)
+        for row, out in zip(rows, result, strict=True):
+            source.array[:] = row
+            root.solve(source, target)
+            out[:] = target.array_r / inverse_root.array_r
+        root.destroy()
+        return result
+
+
+class StatePrior:
+    """Independent priors on the fields of a trajectory; see `FieldPrior` for the methods.
+
+    `tolerance` is the relative accuracy of whatever involves noise of finite precision.
+    """
+
+    def __init__(self, space: StateSpace, blocks: Sequence[FieldPrior], tolerance: float = 1e-12) -> None:
+        self.space, self.blocks, self.tolerance = space, list(blocks), tolerance
+
+    def _each(self, action: Callable[[FieldPrior, slice], Array]) -> list[Array]:
+        return [action(block, part) for block, part in zip(self.blocks, self.space.slices, strict=True)]
+
+    def gram(self, duals: Factored, precision: float = 0.0) -> Array:
+        """Return the (count, count) covariance of linear functionals of a trajectory."""
+        coefficients, rows = duals
+        grams = self._each(
+            lambda block, part: block.gram(Factored(coefficients, rows[:, part]), precision, self.tolerance)
+        )
+        return np.sum(grams, axis=0)
+
+    def smooth(self, trajectory: Array, precision: float) -> Array:
+        """Return the mean after seeing a (times, local_size) trajectory with the given precision."""
+        if np.isinf(precision):
+            return trajectory
+        return np.hstack(self._each(lambda block, part: block.smooth(trajectory[:, part], precision, self.tolerance)))
+
+    def sample(self, generator: np.random.Generator, precision: float = 0.0) -> Array:
+        """Draw a (times, local_size) trajectory."""
+        return np.hstack(self._each(lambda block, _: block.sample(generator, precision, self.tolerance)))
+
+
+class DecisionPrior:
+    """The covariance W⁻¹ = variance · E⁻¹, or variance · E⁻¹ M E⁻¹ for a field, with E = smoothness A + M.
+
+    The methods act on (count, decision size) blocks.
+    """
+
+    def __init__(self, space: DecisionSpace, variance: float = 1.0, smoothness: float | None = None) -> None:
+        self.space, self.variance = space, variance
+        self.smoothness = space.default_smoothness if smoothness is None else smoothness
+        if not (variance > 0 and self.smoothness >= 0):
+            raise InputError("the decision prior needs a positive variance, and a smoothness that is not negative")
+        self._elliptic = (self.smoothness * space.stiffness + space.mass).tocsc()
+        self._solve = scipy.sparse.linalg.splu(self._elliptic).solve
+
+    @cached_property
+    def _solve_mass(self) -> Callable[[Array], Array]:
+        return scipy.sparse.linalg.splu(self.space.mass.tocsc()).solve
+
+    def covariance(self, duals: Array) -> Array:
+        """Apply W⁻¹."""
+        columns = self._solve(duals.T)
+        if self.space.prior_order == 2:
+            columns = self._solve(self.space.mass @ columns)
+        return self.variance * columns.T
+
+    def precision(self, rows: Array) -> Array:
+        """Apply W."""
+        columns = self._elliptic @ rows.T
+        if self.space.prior_order == 2:
+            columns = self._elliptic @ self._solve_mass(columns)
+        return columns.T / self.variance
+
+    def kernel(self, rows: Array) -> Array:
+        """Apply K = M W⁻¹ M, the covariance of the discrepancy's slope."""
+        return self.covariance(rows @ self.space.mass) @ self.space.mass

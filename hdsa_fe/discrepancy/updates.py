@@ -1,0 +1,93 @@
+"""The optimum that a posterior implies, and its uncertainty."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdsa_fe.discrepancy.posterior import Posterior
+from hdsa_fe.discrepancy.projector import Projector
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.lowrank import Factored
+from hdsa_fe.optimization.reduced import AffineDiscrepancy, Point
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """The decisions mean + c @ projector.vectors, with c ~ N(0, covariance).
+
+    Attributes
+    ----------
+    mean : (decision size,)
+    covariance : (modes, modes)
+    """
+
+    mean: Array
+    projector: Projector
+    covariance: Array
+
+    def sample(self, count: int, generator: np.random.Generator) -> Array:
+        """Draw (count, decision size) decisions."""
+        values, vectors = np.linalg.eigh(self.covariance)
+        root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+        return self.mean + generator.standard_normal((count, len(values))) @ root @ self.projector.vectors
+
+    def coordinates(self, decision: Array) -> Array:
+        """Return the (modes,) coordinates c of a flat decision."""
+        return self.projector.duals @ (decision - self.mean)
+
+    def dense_covariance(self) -> Array:
+        """Return the (decision size, decision size) covariance."""
+        return self.projector.vectors.T @ self.covariance @ self.projector.vectors
+
+
+def linear_update(point: Point, discrepancy: AffineDiscrepancy, projector: Projector) -> Array:
+    """Move the reduced optimum by its first-order response to a discrepancy. Collective.
+
+    Parameters
+    ----------
+    point
+        The uncorrected problem at its optimum.
+    discrepancy
+        Usually `Posterior.mean`.
+    projector
+        Of the Hessian at that point.
+
+    Returns
+    -------
+    (decision size,)
+    """
+    term = point.problem.term.with_fields(discrepancy.fields)
+    state, unperturbed = point.linearization.state, np.zeros(len(discrepancy.fields))
+    in_fields = term.evaluate(state, unperturbed)[2]
+    in_state = term.curvature(state, unperturbed, 0 * state[None], discrepancy.coefficients(point.decision)[None])[0]
+    return point.decision - projector.solve(point.adjoint(in_state)[0] + in_fields @ discrepancy.slopes)
+
+
+def optimum_distribution(mean: Array, point: Point, posterior: Posterior, projector: Projector) -> Gaussian:
+    """Carry the posterior's spread to the optimum, linearised at a point. Collective.
+
+    A change ε of δ changes the gradient along v by ⟨J_uu u'v, ε(z)⟩ + ⟨J_u, ε'v⟩, and the optimum by −H⁻¹ times that.
+
+    Parameters
+    ----------
+    mean : (decision size,)
+        The updated optimum.
+    point
+        The uncorrected problem at its optimum for the linear update; the corrected one at `mean` for the re-solve.
+    posterior
+    projector
+        Of the Hessian at `point`.
+    """
+    if len(projector.values) == 0:
+        return Gaussian(mean, projector, np.empty((0, 0)))
+    term, energy = point.problem.term, posterior.state_prior.tolerance**2
+    curvatures = term.curvature_on_mesh(*point.arguments, *point.tangent(projector.vectors), energy)
+    gradient = Factored.compress(term.gradient_on_mesh(*point.arguments)[None], term.comm, energy)
+    count, times, rank = curvatures.coefficients.shape
+    coefficients = np.zeros((count + 1, times, rank + len(gradient.rows)))
+    coefficients[:-1, :, :rank], coefficients[-1:, :, rank:] = curvatures.coefficients, gradient.coefficients
+    duals = Factored(coefficients, np.vstack([curvatures.rows, gradient.rows]))
+    covariance = posterior.covariance(point.decision, duals, projector.vectors)
+    return Gaussian(mean, projector, covariance / np.outer(projector.values, projector.values))

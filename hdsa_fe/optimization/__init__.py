@@ -1,0 +1,1 @@
+"""Objectives, reduced derivatives, optimisers and derivative checks."""

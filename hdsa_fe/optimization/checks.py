@@ -1,0 +1,101 @@
+"""Taylor tests and convergence rates, returned as data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.tables import format_table
+from hdsa_fe.optimization.solvers import Differentiable
+
+
+class Check(NamedTuple):
+    """One measured figure, what it had to be, and whether it was."""
+
+    name: str
+    value: float
+    expected: str
+    passed: bool
+
+    @classmethod
+    def below(cls, name: str, value: float, limit: float) -> Check:
+        """Require a small value."""
+        return cls(name, float(value), f"below {limit:g}", bool(value < limit))
+
+    @classmethod
+    def rate(cls, name: str, value: float, order: float, slack: float) -> Check:
+        """Require a rate of at least nearly the given order."""
+        return cls(name, float(value), f"{order:g} (at least {order - slack:g})", bool(value >= order - slack))
+
+
+class Checks(list[Check]):
+    """A list of checks that prints as a table."""
+
+    @property
+    def passed(self) -> bool:
+        """Whether all passed."""
+        return all(check.passed for check in self)
+
+    def __repr__(self) -> str:
+        rows = [
+            (check.name, f"{check.value:.3g}", check.expected, "ok" if check.passed else "FAILED") for check in self
+        ]
+        return format_table([("check", "measured", "expected", ""), *rows])
+
+
+def _rate(remainders: Array, factor: float, noise: float) -> float:
+    """Return the rate between the two smallest steps above the noise; infinite if the expansion is exact."""
+    above = np.flatnonzero(~(remainders[1:] <= noise))
+    if len(above) == 0:
+        return np.inf
+    return float(np.log(remainders[above[-1]] / remainders[above[-1] + 1]) / np.log(factor))
+
+
+def check_derivatives(
+    problem: Differentiable, decision: ArrayLike | None = None, seed: int = 0, name: str = "", noise: float = 1e-11
+) -> Checks:
+    """Check the Taylor rates 2 and 3 of the gradient and Hessian, and the Hessian's symmetry. Collective.
+
+    Parameters
+    ----------
+    problem
+        A `ReducedProblem`, a model's `twin`, or anything with `decisions` and `at(z)`.
+    decision
+        Where to check. The default is drawn like a training decision.
+    seed
+    name
+        A prefix for the checks' names.
+    noise
+        The relative accuracy of the value; remainders below it are not used.
+    """
+    space = problem.decisions
+    drawn = space.design(3, np.random.default_rng(seed))
+    center = drawn[0] if decision is None else space.flat(decision)
+    directions = drawn[1:] - center
+    point = problem.at(center)
+    slope, actions = point.gradient @ directions[0], point.hessian()(directions)
+    steps = 0.2 * 3.0 ** -np.arange(7)
+    values = np.array([problem.at(center + step * directions[0]).value for step in steps])
+    first = values - point.value - steps * slope
+    second = first - steps**2 / 2 * (actions[0] @ directions[0])
+    floor = noise * max(abs(point.value), np.abs(values).max())
+    products = actions @ directions.T
+    asymmetry = abs(products[0, 1] - products[1, 0]) / (np.abs(products).max() or 1.0)
+    return Checks(
+        [
+            Check.rate(f"{name} gradient, Taylor rate".strip(), _rate(np.abs(first), 3, floor), 2, 0.1),
+            Check.rate(f"{name} Hessian, Taylor rate".strip(), _rate(np.abs(second), 3, floor), 3, 0.2),
+            Check.below(f"{name} Hessian, asymmetry".strip(), asymmetry, 1e-7),
+        ]
+    )
+
+
+def check_convergence(quantity: Callable[[int], ArrayLike], order: float, name: str = "convergence rate") -> Checks:
+    """Check the rate at which a quantity settles; it is called with the refinement factors 1, 2 and 4."""
+    coarse, middle, fine = (np.asarray(quantity(factor), dtype=float) for factor in (1, 2, 4))
+    changes = np.array([np.linalg.norm(coarse - middle), np.linalg.norm(middle - fine)])
+    return Checks([Check.rate(name, _rate(changes, 2, 1e-12 * float(np.linalg.norm(fine))), order, 0.3)])

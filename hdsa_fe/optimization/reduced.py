@@ -1,0 +1,143 @@
+"""The objective as a function of the decision alone, through a reduced model and its correction."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.objectives import Objective
+from hdsa_fe.optimization.state_terms import state_term
+from hdsa_fe.rom.base import Operator, ReducedModel
+
+
+@dataclass(frozen=True)
+class AffineDiscrepancy:
+    """δ(z) = Σ_l (offsets[l] + slopes[l] · (z − center)) fields[l].
+
+    Attributes
+    ----------
+    center : (decision size,)
+    offsets : (terms,)
+    slopes : (terms, decision size)
+    fields : list of (times, local_size)
+    """
+
+    center: Array
+    offsets: Array
+    slopes: Array
+    fields: Sequence[Array]
+
+    def coefficients(self, decision: Array) -> Array:
+        """Return the (terms,) factors of the fields."""
+        return self.offsets + self.slopes @ (decision - self.center)
+
+    def __call__(self, decision: Array) -> Array:
+        """Return the (times, local_size) discrepancy at a flat decision; a scalar 0 if there is no term."""
+        return np.asarray(sum(k * field for k, field in zip(self.coefficients(decision), self.fields, strict=True)))
+
+
+class ReducedProblem:
+    """z ↦ J(S(z) + δ(z), z) for a reduced model S. Making one is collective.
+
+    Attributes
+    ----------
+    discrepancy
+        δ; zero unless set by `corrected`.
+    tilt : (decision size,)
+        The gradient of an added term that is linear in z and zero at the discrepancy's center.
+    squared
+        If true, the variable is the square root of the decision.
+    """
+
+    def __init__(self, model: ReducedModel, objective: Objective) -> None:
+        self.model, self.objective, self.decisions = model, objective, objective.decisions
+        self.term = state_term(objective, model.basis)
+        self.tilt = np.zeros(self.decisions.size)
+        self.discrepancy = AffineDiscrepancy(self.tilt, np.empty(0), np.empty((0, self.tilt.size)), [])
+        self.squared = False
+
+    def corrected(self, discrepancy: AffineDiscrepancy) -> ReducedProblem:
+        """Return the problem with a discrepancy added to the state. Collective."""
+        other = copy.copy(self)
+        other.discrepancy, other.term = discrepancy, self.term.with_fields(discrepancy.fields)
+        return other
+
+    def with_gradient(self, gradient: Array) -> ReducedProblem:
+        """Return the problem tilted so that it has this gradient at the discrepancy's center."""
+        other = copy.copy(self)
+        other.tilt = self.tilt + gradient - self.at(self.discrepancy.center).gradient
+        return other
+
+    def in_square_roots(self) -> ReducedProblem:
+        """Return the problem in the variable √z."""
+        other = copy.copy(self)
+        other.squared = True
+        return other
+
+    def at(self, decision: Array) -> Point:
+        """Solve the reduced model at a flat decision."""
+        return Point(self, np.array(decision, dtype=float))
+
+
+class Point:
+    """A reduced problem's value and exact derivatives at one decision. Derivatives are dual: not mass-weighted back."""
+
+    def __init__(self, problem: ReducedProblem, decision: Array) -> None:
+        self.problem, self.decision = problem, decision
+        physical = decision**2 if problem.squared else decision
+        self._chain = 2 * decision if problem.squared else np.ones(len(decision))
+        self.linearization = problem.model.linearize(physical)
+        self.arguments = self.linearization.state, problem.discrepancy.coefficients(decision)
+        value, self._in_state, self.in_fields = problem.term.evaluate(*self.arguments)
+        penalty, self._in_penalty = problem.objective.penalty(physical)
+        self.value = value + penalty + float(problem.tilt @ (decision - problem.discrepancy.center))
+
+    @cached_property
+    def _physical_gradient(self) -> Array:
+        return self.linearization.adjoint(self._in_state[None])[0] + self._in_penalty
+
+    @cached_property
+    def gradient(self) -> Array:
+        """The (decision size,) gradient."""
+        problem = self.problem
+        return self._chain * self._physical_gradient + self.in_fields @ problem.discrepancy.slopes + problem.tilt
+
+    def tangent(self, directions: Array) -> tuple[Array, Array]:
+        """Return the changes of the reduced state and of the discrepancy's coefficients along a block of directions."""
+        return self.linearization.tangent(self._chain * directions), directions @ self.problem.discrepancy.slopes.T
+
+    def adjoint(self, duals: Array) -> Array:
+        """Map (count, times, coordinates) duals of the reduced state to (count, decision size)."""
+        return self._chain * self.linearization.adjoint(duals)
+
+    def hessian(self, gauss_newton: bool = False) -> Operator:
+        """Return the Hessian's action on (count, decision size) directions.
+
+        `gauss_newton` leaves out the model's second derivative, so the result is never negative for a convex J.
+        """
+        problem, slopes = self.problem, self.problem.discrepancy.slopes
+        block: dict[str, Array] = {}
+
+        def curvature(tangents: Array) -> Array:
+            in_state, block["in_fields"] = problem.term.curvature(*self.arguments, tangents, block["coefficients"])
+            return in_state
+
+        def first_order(directions: Array) -> Array:
+            return self.linearization.adjoint(curvature(self.linearization.tangent(directions)))
+
+        through_model = first_order if gauss_newton else self.linearization.hessian(self._in_state, curvature)
+
+        def action(directions: Array) -> Array:
+            block["coefficients"] = directions @ slopes.T
+            physical = self._chain * directions
+            result = self._chain * (through_model(physical) + (problem.objective.penalty_matrix @ physical.T).T)
+            if problem.squared and not gauss_newton:
+                result += 2 * self._physical_gradient * directions
+            return result + block["in_fields"] @ slopes
+
+        return action

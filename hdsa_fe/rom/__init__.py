@@ -1,0 +1,1 @@
+"""Reduced models: POD, operator inference, neural flow maps and simplified physics."""

@@ -1,0 +1,136 @@
+"""What the rest of the toolkit asks of a reduced model."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.decisions import DecisionSpace
+from hdsa_fe.linalg.operators import total
+from hdsa_fe.linalg.spaces import StateSpace
+from hdsa_fe.rom.pod import Basis
+
+Operator = Callable[[Array], Array]
+
+
+class Linearization(ABC):
+    """A reduced model's state and derivatives at one decision, which this object owns.
+
+    Attributes
+    ----------
+    state : (times, coordinates)
+    """
+
+    state: Array
+
+    @abstractmethod
+    def tangent(self, directions: Array) -> Array:
+        """Map (count, decision size) directions to (count, times, coordinates) changes of the state."""
+
+    @abstractmethod
+    def adjoint(self, duals: Array) -> Array:
+        """Apply the transpose of `tangent`."""
+
+    @abstractmethod
+    def hessian(self, dual: Array, curvature: Operator) -> Operator:
+        """Return the Hessian action of a function of the state, on (count, decision size) directions.
+
+        Parameters
+        ----------
+        dual : (times, coordinates)
+            The function's gradient at `state`.
+        curvature
+            Its Hessian action on (count, times, coordinates) tangents.
+        """
+
+
+class ReducedModel(ABC):
+    """A cheap, twice differentiable map from a decision to a trajectory.
+
+    Attributes
+    ----------
+    basis
+        None if the coordinates are the distributed state itself.
+    diagnostics
+        JSON data about the training, such as `held_out_error`.
+    """
+
+    basis: Basis | None
+    diagnostics: dict[str, Any]
+
+    @abstractmethod
+    def linearize(self, decision: Array) -> Linearization:
+        """Solve at a flat decision. Raises `DivergenceError` if the model blows up there."""
+
+    def predict(self, decision: Array) -> Array:
+        """Return the (times, local_size) trajectory at a flat decision."""
+        state = self.linearize(decision).state
+        return state if self.basis is None else self.basis.lift(state)
+
+    def refit(self, points: Array, trajectories: Sequence[Array]) -> ReducedModel:
+        """Return a model adapted to online runs at (runs, decision size) points; this one if it cannot adapt."""
+        return self
+
+    def arrays(self) -> dict[str, Array]:
+        """Return what `Reduction.restore` needs besides the basis."""
+        return {}
+
+
+@dataclass(frozen=True)
+class TrainingSet:
+    """Full runs to learn from.
+
+    Attributes
+    ----------
+    points : (runs, decision size)
+    trajectories : sequence of (times, local_size)
+        Each access may read the disk.
+    """
+
+    space: StateSpace
+    decisions: DecisionSpace
+    points: Array
+    trajectories: Sequence[Array]
+    seed: int = 0
+
+    def project(self, basis: Basis) -> tuple[Array, Array]:
+        """Return the (runs, times, coordinates) projections, and the (runs, times) squared norms. Collective."""
+        coordinates, squares = [], []
+        for trajectory in self.trajectories:
+            weighted = self.space.apply_mass(trajectory)
+            coordinates.append(basis.restrict(weighted))
+            squares.append(total(np.einsum("tn,tn->t", weighted, trajectory), self.space.comm))
+        return np.array(coordinates), np.array(squares)
+
+
+def relative_error(predicted: Array, coordinates: Array, squares: Array) -> float:
+    """Return the relative error of reduced predictions on the mesh, from the output of `TrainingSet.project`."""
+    unresolved = max(squares.sum() - np.sum(coordinates**2), 0.0)
+    return float(np.sqrt((np.sum((predicted - coordinates) ** 2) + unresolved) / squares.sum()))
+
+
+class Reduction(ABC):
+    """A recipe for a reduced model."""
+
+    #: The name under which a surrogate file records the recipe.
+    kind: ClassVar[str]
+    #: How many full runs `train` makes unless told otherwise.
+    default_runs: ClassVar[int]
+
+    @abstractmethod
+    def fit(self, training: TrainingSet) -> ReducedModel:
+        """Learn a model. Collective."""
+
+    @abstractmethod
+    def restore(
+        self, arrays: Mapping[str, Array], basis: Any, decisions: DecisionSpace, diagnostics: dict[str, Any]
+    ) -> ReducedModel:
+        """Rebuild a model from its `ReducedModel.arrays` and its basis."""
+
+    def check(self, space: StateSpace, decisions: DecisionSpace, runs: int) -> None:  # noqa: B027
+        """Refuse what `fit` would refuse, before any full run is spent."""

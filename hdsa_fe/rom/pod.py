@@ -1,0 +1,124 @@
+"""Proper orthogonal decomposition in the mass inner product."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.errors import InputError
+from hdsa_fe.linalg.lowrank import leading_modes
+from hdsa_fe.linalg.operators import largest, multiply, total
+from hdsa_fe.linalg.spaces import StateSpace, consecutive_slices
+
+#: Snapshots wait in panels until they are about this many numbers on a rank; a low-rank sketch then replaces them.
+PANEL, HELD_NUMBERS = 128, 2**24
+
+
+def _joined(blocks: list[Array]) -> Array:
+    return blocks[0] if len(blocks) == 1 else np.vstack(blocks)
+
+
+class Basis:
+    """One orthonormal basis for each field of a state space.
+
+    Parameters
+    ----------
+    space
+    modes : list of (modes, local entries of the field)
+    singular_values : list of (values,)
+        The spectrum of each field's snapshots.
+
+    Attributes
+    ----------
+    slices : list of slice
+        Where each field lies in a vector of reduced coordinates.
+    """
+
+    def __init__(self, space: StateSpace, modes: Sequence[Array], singular_values: Sequence[Array]) -> None:
+        self.space = space
+        self.modes = list(modes)
+        self.singular_values = list(singular_values)
+        self.sizes = [len(block) for block in modes]
+        self.slices = consecutive_slices(self.sizes)
+        self.size = sum(self.sizes)
+
+    def restrict(self, duals: Array) -> Array:
+        """Test (count, local_size) dual rows against the modes, giving (count, size). Collective."""
+        blocks = [duals[:, part] @ modes.T for part, modes in zip(self.space.slices, self.modes, strict=True)]
+        return total(np.hstack(blocks), self.space.comm)
+
+    def project(self, rows: Array) -> Array:
+        """Return the (count, size) coordinates of (count, local_size) states. Collective."""
+        return self.restrict(self.space.apply_mass(rows))
+
+    def lift(self, coordinates: Array) -> Array:
+        """Return the (count, local_size) states with the given (count, size) coordinates."""
+        rows = np.empty((len(coordinates), self.space.local_size))
+        for reduced, part, modes in zip(self.slices, self.space.slices, self.modes, strict=True):
+            np.matmul(coordinates[:, reduced], modes, out=rows[:, part])
+        return rows
+
+    def panels(self) -> Iterator[Array]:
+        """Yield the modes as states, a few at a time."""
+        for start in range(0, self.size, 16):
+            yield self.lift(np.eye(self.size)[start : start + 16])
+
+
+@dataclass(frozen=True)
+class POD:
+    """How to size the basis of each field.
+
+    Parameters
+    ----------
+    energy
+        Keep the fewest modes that leave out less than this fraction of the squared singular values.
+    modes
+        Keep this many instead: one count for all fields, or one for each.
+    """
+
+    energy: float = 1e-5
+    modes: int | Sequence[int] | None = None
+
+    def fit(self, space: StateSpace, snapshots: Iterable[Array]) -> Basis:
+        """Build the basis from blocks of (count, local_size) snapshots, holding only a few at a time. Collective."""
+        if not 0 < self.energy < 1:
+            raise InputError(f"the POD's residual energy must lie between 0 and 1, got {self.energy}")
+        counts = [None] * len(space.fields) if self.modes is None else np.atleast_1d(self.modes).tolist()
+        if len(counts) not in (1, len(space.fields)) or any(count is not None and count < 1 for count in counts):
+            raise InputError(f"modes must be a positive count, or one for each of {space.names}")
+        counts *= len(space.fields) // len(counts)
+        weighers = [partial(multiply, field.mass) for field in space.fields]
+        # What the sketch drops must be far below what the basis may leave out.
+        dropped = 1e-3 * self.energy if self.modes is None else 0.0
+        held: list[list[Array]] = [[] for _ in space.fields]
+        waiting, limit = 0, int(np.clip(HELD_NUMBERS * space.comm.size / space.size, PANEL, 4 * PANEL))
+        for block in snapshots:
+            if not np.isfinite(largest(block, space.comm)):
+                raise InputError("NaN or infinite values in the snapshots")
+            for start in range(0, len(block), PANEL):
+                panel = block[start : start + PANEL]
+                if waiting and waiting + len(panel) > limit:
+                    for blocks, weigh, count in zip(held, weighers, counts, strict=True):
+                        modes, values = leading_modes(
+                            _joined(blocks), weigh, space.comm, dropped, count and 3 * count + 50
+                        )
+                        blocks[:] = [values[: len(modes), None] * modes]
+                    waiting = 0
+                for blocks, part in zip(held, space.slices, strict=True):
+                    blocks.append(panel[:, part])
+                waiting += len(panel)
+        if not waiting:
+            raise InputError("there are no snapshots")
+        found = []
+        for name, blocks, weigh, count in zip(space.names, held, weighers, counts, strict=True):
+            modes, values = leading_modes(_joined(blocks), weigh, space.comm, 0.0 if count else self.energy, count)
+            if len(modes) == 0:
+                raise InputError(f"the snapshots of {name!r} are all zero")
+            if count and len(modes) < count:
+                raise InputError(f"{count} modes were asked for {name!r}, but its snapshots have rank {len(modes)}")
+            found.append((modes, values))
+        return Basis(space, *zip(*found, strict=True))

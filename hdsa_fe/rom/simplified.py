@@ -1,0 +1,116 @@
+"""A cheaper Firedrake model in the place of a learned one."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.adjoint import stop_annotating
+from numpy.typing import ArrayLike
+from pyadjoint import set_working_tape
+
+from hdsa_fe.fom.forms import FormModel
+from hdsa_fe.fom.spaces import get_row, set_row
+from hdsa_fe.fom.taping import Recorder, as_dual
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.decisions import DecisionSpace
+from hdsa_fe.linalg.errors import InputError
+from hdsa_fe.linalg.spaces import StateSpace
+from hdsa_fe.rom.base import Linearization, Operator, ReducedModel, Reduction, TrainingSet
+
+
+@dataclass(frozen=True)
+class SimplifiedPhysics(Reduction):
+    """Use a UFL model with simpler physics as the cheap model. It needs no training runs.
+
+    Parameters
+    ----------
+    model
+        On the same function space, times and decisions as the full model.
+    parameters
+        Its own parameters, if it has any.
+    """
+
+    model: FormModel
+    parameters: ArrayLike | None = None
+
+    kind = "simplified physics"
+    default_runs = 0
+
+    def check(self, space: StateSpace, decisions: DecisionSpace, runs: int) -> None:
+        own = self.model.space
+        same = own.fingerprint() == space.fingerprint() and np.array_equal(own.times, space.times)
+        if not same or self.model.decisions.shape != decisions.shape:
+            raise InputError(
+                "the simplified model must share the full model's function space, names, times and decisions"
+            )
+
+    def fit(self, training: TrainingSet) -> ReducedModel:
+        self.check(training.space, training.decisions, 0)
+        return _TapedModel(self.model, self.model.checked_parameters(self.parameters))
+
+    def restore(
+        self, arrays: Mapping[str, Array], basis: Any, decisions: DecisionSpace, diagnostics: dict[str, Any]
+    ) -> ReducedModel:
+        return _TapedModel(self.model, self.model.checked_parameters(self.parameters))
+
+
+class _TapedModel(ReducedModel):
+    def __init__(self, model: FormModel, parameters: Array | None) -> None:
+        self.model, self.parameters = model, parameters
+        self.basis, self.diagnostics = None, {}
+
+    def linearize(self, decision: Array) -> Linearization:
+        return _TapedRun(self.model, self.parameters, decision)
+
+
+class _TapedRun(Linearization):
+    """Each point has a tape of its own, swept with pyadjoint's tangent, adjoint and Hessian passes."""
+
+    def __init__(self, model: FormModel, parameters: Array | None, decision: Array) -> None:
+        self.model, self.parameters = model, parameters
+        model.set_parameters(parameters)
+        self.run = Recorder(model, decision)
+        self.state = np.array([get_row(variable.saved_output) for variable in self.run.states])
+
+    def _sweep(self, name: str) -> None:
+        tape = self.run.tape
+        self.model.set_parameters(self.parameters)
+        with stop_annotating(), set_working_tape(tape), tape.marked_control_dependents([self.run.control]):
+            getattr(tape, f"evaluate_{name}")(markings=True)
+
+    def _backward(self, name: str, dual: Array) -> Array:
+        self.run.tape.reset_variables(("adjoint",) if name == "adj" else ("hessian",))
+        for variable, row in zip(self.run.states, dual, strict=True):
+            setattr(variable, f"{name}_value", as_dual(variable.output, row))
+        self._sweep(name)
+        return get_row(getattr(self.run.control, f"{name}_value"))
+
+    def _forward(self, direction: Array) -> Array:
+        self.run.tape.reset_tlm_values()
+        self.run.control.tlm_value = set_row(fd.Function(self.run.variable.function_space()), direction)
+        self._sweep("tlm")
+        changes = (variable.tlm_value for variable in self.run.states)
+        return np.array([0 * self.state[0] if change is None else get_row(change) for change in changes])
+
+    def tangent(self, directions: Array) -> Array:
+        return np.array([self._forward(direction) for direction in directions])
+
+    def adjoint(self, duals: Array) -> Array:
+        return np.array([self._backward("adj", dual) for dual in duals])
+
+    def hessian(self, dual: Array, curvature: Operator) -> Operator:
+        def action(directions: Array) -> Array:
+            duals = curvature(self.tangent(directions))
+            self._backward("adj", dual)
+            results = []
+            for direction, change in zip(directions, duals, strict=True):
+                if len(directions) > 1:  # the tape holds one tangent at a time
+                    self._forward(direction)
+                results.append(self._backward("hessian", change))
+            return np.array(results)
+
+        return action
