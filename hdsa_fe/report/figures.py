@@ -1,0 +1,166 @@
+"""The figures that every problem gets. Making them is collective; drawing them is not."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hdsa_fe.fom.spaces import Field
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.decisions import TimeSeries
+from hdsa_fe.linalg.lowrank import Factored
+from hdsa_fe.linalg.operators import multiply, total
+from hdsa_fe.report.page import AFTER, BEFORE, NEUTRAL, Plot, literal
+from hdsa_fe.workflow.result import Result
+
+
+def decision_plot(result: Result, shown: Callable[[Array], Array] = np.asarray) -> Plot:
+    """Show the decision before and after, with 95 % credible bands; `shown` maps it to the user's units."""
+    space, before, after = result.objective.decisions, shown(result.rom_decision), shown(result.decision)
+    samples = after[None] if result.distribution is None else shown(result.samples(400))
+    low, high = np.percentile(samples, [2.5, 97.5], axis=0)
+    labels = {"before": "reduced optimum", "after": "updated"}
+
+    def curves(axes: Any, positions: Array, pick: Any) -> None:
+        axes.fill_between(positions, low[pick], high[pick], color=AFTER, alpha=0.25, linewidth=0, label="95 % band")
+        axes.plot(positions, before[pick], "--", color=BEFORE, label=labels["before"])
+        axes.plot(positions, after[pick], color=AFTER, label=labels["after"])
+
+    channels = min(len(space.names), 20)
+    columns = min(channels, 5)
+    rows = -(-channels // columns)
+
+    def series(figure: Any) -> None:
+        grid = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
+        for channel, axes in enumerate(grid):
+            if channel < channels:
+                curves(axes, space.knots, np.s_[:, channel])
+                axes.set_title(literal(space.names[channel]))
+            axes.set_visible(channel < channels)
+        figure.supxlabel("time", fontsize=9)
+        figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper right", ncols=3)
+
+    def field(figure: Any) -> None:
+        assert isinstance(space, Field)
+        if space.points.shape[1] == 1:
+            order, axes = np.argsort(space.points[:, 0]), figure.subplots()
+            curves(axes, space.points[order, 0], order)
+            axes.legend()
+            return
+        panels = zip(
+            figure.subplots(1, 3),
+            (before, after, high - low),
+            (*labels.values(), "width of the 95 % band"),
+            strict=True,
+        )
+        for axes, values, title in panels:
+            figure.colorbar(axes.scatter(*space.points[:, :2].T, c=values, s=3e4 / space.size, marker="s"), shrink=0.8)
+            axes.set(title=title, aspect="equal")
+
+    def vector(figure: Any) -> None:
+        axes, places = figure.subplots(), np.arange(space.size)
+        axes.vlines(places, low, high, color=AFTER, alpha=0.3, linewidth=8, label="95 % interval")
+        axes.plot(places, before, "x", color=BEFORE, label=labels["before"])
+        axes.plot(places, after, "o", color=AFTER, label=labels["after"])
+        if space.size <= 20:
+            axes.set_xticks(places, map(literal, space.names))
+        axes.legend()
+
+    caption = "The band is the spread that the discrepancy's posterior causes along the Hessian's leading modes."
+    if isinstance(space, TimeSeries):
+        return Plot("The decision before and after", caption, series, 1.7 * rows + 1)
+    return Plot("The decision before and after", caption, field if isinstance(space, Field) else vector)
+
+
+def history_plots(result: Result, title: str = "The objective over time") -> list[Plot]:
+    """Show the integrand of the objective for the full runs at the two decisions."""
+    objective = result.objective
+    pairs = ((result.rom_decision, "reduced optimum", BEFORE), (result.decision, "updated", AFTER))
+    runs = [(result.run_at(decision), label, colour) for decision, label, colour in pairs]
+    curves = [
+        (objective.history(run.trajectory), label, colour)
+        for run, label, colour in runs
+        if run and run.trajectory is not None
+    ]
+    if len(objective.times) < 2 or not curves:
+        return []
+
+    def draw(figure: Any) -> None:
+        axes = figure.subplots()
+        for values, label, colour in curves:
+            axes.plot(objective.times, values, color=colour, label=label)
+        axes.set(xlabel="time", ylabel="integrand")
+        axes.legend()
+
+    return [Plot(title, "From the full model with the online parameters.", draw, 3)]
+
+
+def spectrum_plots(result: Result) -> list[Plot]:
+    """Show the POD's singular values and the Hessian's eigenvalues."""
+    basis, plots = result.surrogate.model.basis, []
+
+    def snapshots(figure: Any) -> None:
+        assert basis is not None
+        axes = figure.subplots()
+        for name, values, size in zip(basis.space.names, basis.singular_values, basis.sizes, strict=True):
+            shown = values[: 2 * size][values[: 2 * size] > 0] / values[0]
+            (line,) = axes.semilogy(np.arange(len(shown)) + 1, shown, label=f"{literal(name)}: {size} modes kept")
+            axes.plot(size, shown[size - 1], "o", color=line.get_color())
+        axes.set(xlabel="mode", ylabel="singular value, relative")
+        axes.legend()
+
+    def hessian(figure: Any) -> None:
+        assert result.distribution is not None
+        axes, values = figure.subplots(), result.distribution.projector.values
+        axes.semilogy(np.arange(len(values)) + 1, values, "o-", color=AFTER)
+        axes.set(xlabel="mode", ylabel="eigenvalue")
+        axes.xaxis.get_major_locator().set_params(integer=True)
+
+    if basis is not None:
+        plots.append(Plot("POD spectra", "The training snapshots in the mass inner product.", snapshots, 3))
+    if result.distribution is not None and len(result.distribution.projector.values):
+        plots.append(Plot("Hessian spectrum", "The directions in which the objective curves most.", hessian, 3))
+    return plots
+
+
+def discrepancy_plots(result: Result) -> list[Plot]:
+    """Show each field's mean discrepancy over time at the updated decision, under the prior and the posterior."""
+    posterior, space = result.posterior, result.objective.space
+    if posterior is None:
+        return []
+    decision = np.sqrt(result.decision.ravel()) if result.method.square_root else result.decision.ravel()
+    picked = np.unique(np.linspace(0, len(space.times) - 1, 51).round().astype(int))
+    mean, panels = posterior.mean(decision)[picked], []
+    for field, part in space.parts():
+        average = np.zeros((1, space.local_size))
+        average[:, part] = multiply(field.mass, np.ones((1, field.layout.local_size)))
+        average /= total(average.sum(), space.comm)
+        duals = Factored(np.eye(len(space.times))[picked, :, None], average)
+        spreads = [
+            1.96 * np.sqrt(np.abs(np.diag(belief.covariance(decision, duals))))
+            for belief in (posterior.prior(), posterior)
+        ]
+        panels.append((field.name, total(mean @ average[0], space.comm), *spreads))
+
+    def draw(figure: Any) -> None:
+        times = space.times[picked]
+        for axes, (name, centre, prior, spread) in zip(
+            figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True
+        ):
+            band = (
+                axes.fill_between
+                if len(times) > 1
+                else lambda *where, **how: axes.vlines(*where, **how | {"linewidth": 30})
+            )  # noqa: B023
+            band(times, -prior, prior, color=NEUTRAL, alpha=0.25, linewidth=0, label="prior, 95 %")
+            band(times, centre - spread, centre + spread, color=AFTER, alpha=0.35, linewidth=0, label="posterior, 95 %")
+            axes.plot(times, centre, "-" if len(times) > 1 else "o", color=AFTER, label="posterior mean")
+            axes.set(title=literal(name), xlabel="time")
+        axes.legend()
+
+    caption = (
+        "Full minus reduced model at the updated decision, averaged over the domain; after the refit, if there was one."
+    )
+    return [Plot("Prior against posterior discrepancy", caption, draw, 3.2)]

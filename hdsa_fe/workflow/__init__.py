@@ -1,0 +1,1 @@
+"""The offline and online phases, and the files between them."""

@@ -1,0 +1,30 @@
+"""The finished pieces of a study, so that it resumes where it stopped."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from hdsa_fe.linalg.arrays import digest
+from hdsa_fe.linalg.errors import on_root
+from hdsa_fe.linalg.storage import PathLike, read_json, to_json, write_json
+
+
+class Ledger:
+    """One JSON file for each piece, named by a hash of all that the piece depends on."""
+
+    def __init__(self, folder: PathLike, comm: MPI.Comm) -> None:
+        self.folder, self.comm = Path(folder), comm
+
+    def entry(self, key: Any, compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+        """Return the stored data for a key of JSON data, computing and storing it first if need be. Collective."""
+        path = self.folder / f"{digest(to_json(key))}.json"
+        found = on_root(self.comm, lambda: read_json(path) if path.is_file() else None)
+        if found is None:
+            found = json.loads(to_json(compute()))
+            on_root(self.comm, write_json, path, found)
+        return found  # type: ignore[return-value]

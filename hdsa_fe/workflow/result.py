@@ -1,0 +1,175 @@
+"""What the online phase returns."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field, replace
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hdsa_fe.discrepancy.posterior import Posterior
+from hdsa_fe.discrepancy.updates import Gaussian
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.errors import InputError
+from hdsa_fe.linalg.storage import PathLike
+from hdsa_fe.linalg.tables import format_table
+from hdsa_fe.optimization.objectives import Objective
+from hdsa_fe.workflow.problem import Method
+from hdsa_fe.workflow.runs import Runner
+
+if TYPE_CHECKING:
+    from hdsa_fe.workflow.surrogate import Surrogate
+
+
+def versions() -> dict[str, str]:
+    """Return the versions of the toolkit and of the stack."""
+    import hdsa_fe
+
+    found = {"hdsa-fe": hdsa_fe.__version__}
+    for name in ("firedrake", "pyadjoint-ad", "petsc4py", "slepc4py", "mpi4py", "h5py", "numpy", "scipy", "torch"):
+        with suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A full run: its flat decision, its objective (infinite if it failed), its trajectory, and perhaps its gradient."""
+
+    decision: Array
+    value: float
+    trajectory: Array | None = field(repr=False)
+    gradient: Array | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The corrected decision, its uncertainty, and what it cost.
+
+    Attributes
+    ----------
+    decision, rom_decision
+        The corrected optimum and the reduced model's own, in the decision's shape.
+    objective_value
+        The full model's objective at `decision`; None unless a run was made there.
+    predicted_value
+        What the corrected model expects there; None for the linear update.
+    verified
+        Whether `decision` is that of an online run. It is then the best of them.
+    stop
+        "budget", "converged" or "deadline".
+    runs
+        The online runs, in order.
+    fom_runs, seconds
+        The costs, under the keys of summary.json.
+    distribution, posterior
+        Of the optimum and of the discrepancy; None if the deadline left no time for a run.
+    validation
+        The run that `validate` made.
+    """
+
+    decision: Array
+    rom_decision: Array
+    objective_value: float | None
+    predicted_value: float | None
+    verified: bool
+    stop: str
+    runs: tuple[Run, ...]
+    fom_runs: dict[str, int]
+    seconds: dict[str, float]
+    distribution: Gaussian | None
+    posterior: Posterior | None
+    surrogate: Surrogate
+    objective: Objective
+    method: Method
+    parameters: Array | None
+    seed: int
+    validation: Run | None = None
+
+    def run_at(self, decision: Array) -> Run | None:
+        """Return the online or validation run at a decision, if there is one that succeeded."""
+        made = [run for run in (*self.runs, self.validation) if run is not None and run.trajectory is not None]
+        return next((run for run in made if np.allclose(run.decision, decision.ravel(), rtol=1e-9, atol=0)), None)
+
+    @property
+    def rom_objective_value(self) -> float | None:
+        """The full model's objective at the reduced optimum; None if no run was made there."""
+        run = self.run_at(self.rom_decision)
+        return None if run is None else run.value
+
+    def samples(self, count: int, seed: int | None = None) -> Array:
+        """Draw (count, *shape) plausible optima, within the bounds."""
+        if self.distribution is None:
+            raise InputError("there is no uncertainty estimate, because no full run was made")
+        drawn = self.distribution.sample(count, np.random.default_rng(self.seed if seed is None else seed))
+        space = self.objective.decisions
+        return np.clip(drawn**2 if self.method.square_root else drawn, space.lower, space.upper).reshape(
+            count, *space.shape
+        )
+
+    def validate(self, store: PathLike | None = None) -> Result:
+        """Return a copy with the full model's objective at the decision, which costs one run. Collective.
+
+        The run only scores the decision, and never changes it.
+        """
+        if self.objective_value is not None:
+            return self
+        point = self.decision.ravel()
+        trajectory = Runner(self.surrogate.problem, self.parameters, store).run([point])[0]
+        run = Run(point, self.objective(trajectory, point), trajectory)
+        return replace(self, objective_value=run.value, validation=run, fom_runs=self.fom_runs | {"validation": 1})
+
+    def summary(self) -> dict[str, Any]:
+        """Return the content of summary.json."""
+        model = self.surrogate.model
+        return {
+            "decision": {"rom": self.rom_decision.tolist(), "updated": self.decision.tolist()},
+            "objective": {
+                "rom": self.rom_objective_value,
+                "updated": self.objective_value,
+                "predicted": self.predicted_value,
+            },
+            "verified": self.verified,
+            "stop": self.stop,
+            "online_objectives": [run.value if np.isfinite(run.value) else None for run in self.runs],
+            "fom_runs": self.fom_runs,
+            "seconds": self.seconds,
+            "basis_sizes": [] if model.basis is None else model.basis.sizes,
+            "training": {name: value for name, value in model.diagnostics.items() if name != "losses"},
+            "seed": self.surrogate.record["seed"],
+            "settings": {"method": asdict(self.method), "parameters": self.parameters},
+            "versions": versions(),
+        }
+
+    def table(self) -> list[tuple[str, str]]:
+        """Return what was gained and at what cost, as labelled lines."""
+        before, after, runs, seconds = self.rom_objective_value, self.objective_value, self.fom_runs, self.seconds
+        lines = [("objective at the reduced optimum", "not run" if before is None else f"{before:.5g}")]
+        if after is not None:
+            change = f" ({100 * (after - before) / abs(before):+.1f} %)" if before else ""
+            lines.append(("objective at the updated decision", f"{after:.5g}{change}"))
+        else:
+            expected = "" if self.predicted_value is None else f"; predicted {self.predicted_value:.5g}"
+            lines.append(("objective at the updated decision", f"not run{expected}"))
+        lines.append(("verified by an online run", f"{'yes' if self.verified else 'no'} (stopped on: {self.stop})"))
+        kinds = ("offline", "online", "adjoint", "validation")
+        lines.append(("full runs", ", ".join(f"{runs[kind]} {kind}" for kind in kinds if runs[kind])))
+        lines.append(("offline time", f"{seconds['offline']:.3g} s"))
+        lines.append(
+            ("online time", f"{seconds['online']:.3g} s, of which {seconds['online_fom']:.3g} s in the full model")
+        )
+        if (error := self.surrogate.model.diagnostics.get("held_out_error")) is not None:
+            lines.append(("reduced model's held-out error", f"{100 * error:.2g} %"))
+        return lines
+
+    def __repr__(self) -> str:
+        return format_table(self.table())
+
+    def report(self, folder: PathLike, title: str = "Corrected optimum") -> Path:
+        """Write report.html, summary.json, decision.csv and the fields, and return the report's path. Collective."""
+        import hdsa_fe
+
+        return hdsa_fe.write_report(self, folder, title)

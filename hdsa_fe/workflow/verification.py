@@ -1,0 +1,76 @@
+"""Every check that applies to a problem, in one call."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hdsa_fe.fom.forms import FormModel
+from hdsa_fe.fom.spaces import Field
+from hdsa_fe.fom.transient import TransientModel
+from hdsa_fe.linalg.errors import InputError
+from hdsa_fe.optimization.checks import Check, Checks, check_convergence, check_derivatives
+from hdsa_fe.optimization.reduced import ReducedProblem
+from hdsa_fe.workflow.problem import Problem
+from hdsa_fe.workflow.surrogate import Surrogate
+
+
+def verify(
+    problem: Problem,
+    surrogate: Surrogate | None = None,
+    parameters: ArrayLike | None = None,
+    *,
+    refine: Callable[[int], Problem] | None = None,
+    space_order: float = 2,
+    seed: int = 0,
+) -> Checks:
+    """Check derivatives and convergence. The result prints as a table, and has `passed`. Collective.
+
+    Parameters
+    ----------
+    problem
+        A UFL model gets Taylor tests, a comparison of its solver with the taped twin, and convergence in time.
+    surrogate
+        Its reduced model gets Taylor tests.
+    parameters
+        For the full model.
+    refine : callable (factor) -> Problem, optional
+        The problem on a mesh that is finer by the factors 1, 2 and 4, to check convergence in space.
+    space_order
+        The rate expected of the objective there.
+    seed
+    """
+    model, objective, checks = problem.model, problem.objective, Checks()
+    if objective is None:
+        raise InputError("the checks need a problem with an objective")
+    decisions = model.decisions
+    decision = decisions.design(1, np.random.default_rng(seed))[0]
+    if surrogate is not None:
+        checks += check_derivatives(ReducedProblem(surrogate.model, objective), decision, seed + 1, "reduced")
+    if isinstance(model, FormModel):
+        twin = model.twin(objective, parameters)
+        checks += check_derivatives(twin, decision, seed + 1, "full", noise=1e-10)
+        solved, taped = objective(model.solve(decision, parameters), decision), twin.at(decision).value
+        checks.append(Check.below("full model against its taped twin", abs(solved - taped) / (abs(taped) or 1.0), 1e-7))
+    if isinstance(model, TransientModel):
+
+        def sampled(factor: int) -> ArrayLike:
+            return objective.history(model.refined(factor).solve(decision, parameters))
+
+        checks += check_convergence(sampled, 2 if model.theta == 0.5 else 1, "convergence rate in time")
+    if refine is not None:
+
+        def value(factor: int) -> float:
+            finer = refine(factor)
+            space = finer.model.decisions
+            # A field has other entries on each mesh, so it is held constant.
+            point = 0.25 * space.low + 0.75 * space.high if isinstance(space, Field) else decision
+            assert finer.objective is not None
+            return finer.objective(finer.model.solve(point, parameters), point)
+
+        checks += check_convergence(value, space_order, "convergence rate in space")
+    if not checks:
+        raise InputError("nothing can be checked: the model is no UFL model, and no surrogate was given")
+    return checks
