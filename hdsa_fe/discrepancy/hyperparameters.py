@@ -46,7 +46,12 @@ class Hyperparameters:
         The noise's standard deviation, as a fraction of the mean absolute discrepancy. Zero interpolates the data.
     nonlinearity
         The error of the affine model at a run, which grows as the square of its distance from the center.
-        It is a fraction of the discrepancy, at the distance where the affine change equals the discrepancy.
+        It is a fraction of the affine change over a typical step.
+    residual_share
+        For an objective that is a data misfit, and so would vanish at the truth. The misfit J that the re-solve
+        leaves shows how wrong the corrected model still is, and adds residual_share · 2 J H⁻¹ to the covariance.
+    resolution
+        The least standard deviation of the decision, as a fraction of the training range.
     """
 
     smoothness: PerField = None
@@ -58,6 +63,8 @@ class Hyperparameters:
     variation: float = 1.0
     noise: float = 1e-3
     nonlinearity: float = 0.0
+    residual_share: float = 0.0
+    resolution: float = 0.0
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -65,6 +72,11 @@ class Hyperparameters:
                 raise InputError(f"the hyperparameter {name} must be finite and not negative, got {value}")
         if self.variance_floor is None or not np.min(self.variance_floor) * self.variation > 0:
             raise InputError("variance_floor and variation must be positive")
+
+    @property
+    def nugget(self) -> float:
+        """`nonlinearity` in the units of `Posterior`."""
+        return self.nonlinearity / self.variation
 
     def state_prior(self, space: StateSpace, discrepancy: Array, tolerance: float = 1e-12) -> StatePrior:
         """Fit the state's prior to the (times, local_size) discrepancy at the center. Collective."""

@@ -170,6 +170,7 @@ class FieldPrior:
         root.setOperator(scaled)
         root.getFN().setType(SLEPc.FN.Type.SQRT)
         root.setTolerances(1e-10)
+        root.setDimensions(min(self.field.layout.size, 30))
         source, target = scaled.createVecs()
         result = np.empty(rows.shape)
         for row, out in zip(rows, result, strict=True):

@@ -79,7 +79,7 @@ def _split(text: str, columns: Sequence[str], path: PathLike) -> _Split:
     lines = unicodedata.normalize("NFKC", text).replace("\u2212", "-").split("\n")
     nearest: list[str] = []
     for delimiter in ",;\t| ":
-        source = (" ".join(line.split()) for line in lines) if delimiter == " " else lines
+        source = (" ".join(re.sub(r"^\s*#\s+", "#", line).split()) for line in lines) if delimiter == " " else lines
         reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
         try:
             rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader if any(map(str.strip, row))]

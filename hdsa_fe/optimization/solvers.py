@@ -91,7 +91,8 @@ def minimize(
     ----------
     problem
         For example a `ReducedProblem`.
-    start : (decision size,)
+    start
+        A decision.
     bounds : ((decision size,), (decision size,)), optional
         The default is the decision space's.
     optimizer
@@ -105,7 +106,7 @@ def minimize(
     if optimizer not in OPTIMIZERS:
         raise InputError(f"optimizer must be one of {OPTIMIZERS}, got {optimizer!r}")
     lower, upper = bounds or (problem.decisions.lower, problem.decisions.upper)
-    scaled = _Scaled(problem, np.clip(start, lower, upper))
+    scaled = _Scaled(problem, np.clip(problem.decisions.flat(start), lower, upper))
     limits = np.array([lower - scaled.start, upper - scaled.start]) / scaled.unit
     converged = (_scipy if optimizer == "quasi-newton" else _tao)(scaled, limits, tolerance, iterations)
     return Optimum(np.clip(scaled.best.decision, lower, upper), scaled.best.value, scaled.evaluations, converged)

@@ -130,7 +130,7 @@ class Session:
                 at.hessian(True), free, self.method.modes or 15, self.decision_prior, False
             ).vectors
             planned = np.array([*(run.decision for run in self.runs), *points])
-            settings = self._region(points[0]), self.method.hyperparameters.nonlinearity
+            settings = self._region(points[0]), self.method.hyperparameters.nugget
             more = choose_runs(self.method.batch - 1, self.decision_prior, vectors, points[0], planned, *settings)
             points += map(self.decisions.admissible, self._agreed(more))
         return [point.reshape(self.decisions.shape) for point in points]
@@ -176,7 +176,7 @@ class Session:
                 typical = anchor.trajectory - self.surrogate.model.predict(anchor.decision)
         prior = settings.state_prior(self.space, typical, PRIOR_TOLERANCE)
         noise = settings.noise_variance(self.space, data)
-        return Posterior(prior, self.decision_prior, points[0], np.array(points), data, noise, settings.nonlinearity)
+        return Posterior(prior, self.decision_prior, points[0], np.array(points), data, noise, settings.nugget)
 
     def _projector(self, point: Point, strict: bool) -> Projector:
         """Find the Hessian's modes among the entries that no bound holds. The re-solve uses its Gauss-Newton part."""
@@ -237,7 +237,11 @@ class Session:
         linear = self.method.update == "linear"
         projector = self._linearization[1] if linear else self._projector(estimate.point, strict=False)
         mean = np.sqrt(estimate.decision) if self.method.square_root else estimate.decision
-        return self._agreed(optimum_distribution(mean, estimate.point, estimate.posterior, projector))
+        found = optimum_distribution(mean, estimate.point, estimate.posterior, projector)
+        settings, left = self.method.hyperparameters, self.best.value if estimate.converged else estimate.predicted
+        unexplained = np.diag(settings.residual_share * 2 * max(left or 0.0, 0.0) / projector.values)
+        grain = settings.resolution * self._unit * projector.duals
+        return self._agreed(replace(found, covariance=found.covariance + unexplained + grain @ grain.T))
 
     def result(
         self,

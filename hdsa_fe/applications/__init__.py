@@ -1,0 +1,1 @@
+"""The two problems that ship with the toolkit."""

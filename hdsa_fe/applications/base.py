@@ -1,0 +1,153 @@
+"""What the command line asks of an application."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any, ClassVar
+
+from mpi4py import MPI
+
+from hdsa_fe.linalg.arrays import Array, digest
+from hdsa_fe.linalg.errors import InputError
+from hdsa_fe.optimization.checks import Checks
+from hdsa_fe.optimization.objectives import Objective
+from hdsa_fe.report.output import Presentation, write_report
+from hdsa_fe.rom.base import Reduction
+from hdsa_fe.rom.pod import POD
+from hdsa_fe.workflow.problem import Method, Problem
+from hdsa_fe.workflow.result import Result
+from hdsa_fe.workflow.settings import merged
+from hdsa_fe.workflow.surrogate import Surrogate
+from hdsa_fe.workflow.training import train
+
+PRESETS = ("default", "paper")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What every application's settings hold; docs/settings.md describes each."""
+
+    preset: str = "default"
+    seed: int = 0
+    training_runs: int = 5
+    fom_runs: int = 1
+    adjoint: bool = False
+    deadline: float | None = None
+    method: Method = Method()
+    basis: POD = POD()
+
+    def __post_init__(self) -> None:
+        if self.preset not in PRESETS:
+            raise InputError(f"preset must be one of {PRESETS}, got {self.preset!r}")
+        if (
+            self.seed < 0
+            or self.fom_runs < 1
+            or self.training_runs < 1
+            or not (self.deadline is None or self.deadline > 0)
+        ):
+            raise InputError("fom_runs, training_runs and deadline must be positive, and seed must not be negative")
+        if self.adjoint and self.method.update == "linear":
+            raise InputError(
+                "the adjoint correction needs a re-solve, so it does not go with the paper's linear update"
+            )
+
+
+class Application(ABC):
+    """A problem built from settings. Making one checks the inputs, and is collective like all its methods.
+
+    Parameters
+    ----------
+    settings
+    attachments
+        What `attachments` gave when the surrogate was trained. It stands in for input files that the settings do not name.
+    ensemble
+
+    Attributes
+    ----------
+    training_parameters, parameters
+        The wind offline and online.
+    """
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+    #: The settings under each preset.
+    presets: ClassVar[dict[str, Any]]
+    #: The settings whose files `attachments` replaces.
+    attached: ClassVar[tuple[str, ...]]
+    problem: Problem
+    training_parameters: Array
+    parameters: Array
+
+    def __init__(self, settings: Any, attachments: Mapping[str, Array] | None = None, ensemble: Any = None) -> None:
+        self.settings, self.ensemble = settings, ensemble
+        self.comm = MPI.COMM_WORLD if ensemble is None else ensemble.comm
+
+    @abstractmethod
+    def reduction(self) -> Reduction:
+        """Return the recipe of the reduced model."""
+
+    @abstractmethod
+    def training_runs(self) -> int | Array:
+        """Return the number of training runs, or their decisions."""
+
+    @abstractmethod
+    def objective(self) -> Objective:
+        """Return the online objective."""
+
+    @abstractmethod
+    def attachments(self) -> dict[str, Array]:
+        """Return the mesh or landscape, to be kept in the surrogate's file."""
+
+    @abstractmethod
+    def presentation(self, result: Result) -> Presentation:
+        """Return the application's part of the output."""
+
+    @abstractmethod
+    def verify(self) -> Checks:
+        """Run the derivative and convergence checks."""
+
+    @abstractmethod
+    def study(self, folder: Path, cases: int | None, winds: list[Any] | None) -> str:
+        """Run the comparison over seeds or fires, write it to the folder, and return its tables."""
+
+    @abstractmethod
+    def nodes(self) -> Array:
+        """Return the (nodes, 2) places of a field's entries, in the order that `tell` expects."""
+
+    def snapshots(self, files: list[Path], request: Path) -> Any:
+        """Turn the files told for the request in a folder into something that `load_trajectory` takes."""
+        if len(files) != 1:
+            raise InputError(f"tell takes one snapshot file, got {len(files)}")
+        return files[0]
+
+    def training_plan(self) -> str:
+        """Return a hash of all that the trained model depends on."""
+        settings = self.settings
+        recipe = settings.preset, settings.seed, asdict(settings.basis), self.training_runs()
+        return digest(self.problem.model.fingerprint(self.training_parameters), recipe)
+
+    def scored(self, result: Result, store: Path | None) -> Result:
+        """Spend the validation runs."""
+        return result.validate(store)
+
+    def train(self, store: Path | None = None, verbose: bool = False) -> Surrogate:
+        """Run the offline phase."""
+        settings, runs = self.settings, self.training_runs()
+        options = {"seed": settings.seed, "store": store, "method": settings.method, "verbose": verbose}
+        surrogate = train(self.problem, self.reduction(), runs, self.training_parameters, **options)
+        return replace(surrogate, record=surrogate.record | {"plan": self.training_plan()})
+
+    def solve(self, surrogate: Surrogate, store: Path | None = None, verbose: bool = False) -> Result:
+        """Run the online phase."""
+        options = {name: getattr(self.settings, name) for name in ("fom_runs", "method", "adjoint", "deadline", "seed")}
+        return surrogate.solve(self.parameters, objective=self.objective(), store=store, verbose=verbose, **options)
+
+    def write(self, result: Result, folder: Path, page: bool = True) -> Presentation:
+        """Write the output folder, and return what the application added to it."""
+        extra = self.presentation(result)
+        summary = merged(extra.summary, {"problem": self.name, "settings": asdict(self.settings)})
+        write_report(result, folder, self.title, replace(extra, summary=summary), page)
+        return extra

@@ -1,0 +1,1 @@
+"""Neutralising a contaminant in an urban canyon with 14 injectors."""

@@ -1,0 +1,198 @@
+"""The contaminant problem's settings, presets and input files."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hdsa_fe.applications import base
+from hdsa_fe.applications.contaminant import physics as model
+from hdsa_fe.applications.contaminant.meshes import SHIPPED_MESH, distribute_mesh, read_triangles
+from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
+from hdsa_fe.linalg.arrays import Array, interpolation_matrix
+from hdsa_fe.linalg.errors import InputError, collective, on_root
+from hdsa_fe.linalg.tables import read_table
+from hdsa_fe.optimization.checks import Checks
+from hdsa_fe.optimization.objectives import Objective
+from hdsa_fe.report.output import Presentation
+from hdsa_fe.rom.base import Reduction
+from hdsa_fe.rom.operator_inference import OperatorInference
+from hdsa_fe.rom.pod import POD
+from hdsa_fe.rom.terms import Bilinear, Input, Linear, Pointwise
+from hdsa_fe.workflow.limits import check_memory
+from hdsa_fe.workflow.problem import Method, Problem
+from hdsa_fe.workflow.result import Result
+from hdsa_fe.workflow.runs import Runner
+
+# With this variation the 95 % intervals were about right on the three tuning winds of docs/results.md.
+DEFAULT_METHOD = Method(hyperparameters=Hyperparameters(variation=0.1, noise=0.0, nonlinearity=1.0))
+PAPER_METHOD = Method(
+    update="linear",
+    square_root=True,
+    # The authors divide the automatic noise variance by 100.
+    hyperparameters=Hyperparameters(
+        smoothness=(0.1, 0.2), variance_floor=(0.05, 0.2), decision_variance=0.009, noise=1e-4
+    ),
+)
+
+
+@dataclass(frozen=True)
+class Settings(base.Settings):
+    """See docs/settings.md."""
+
+    method: Method = DEFAULT_METHOD
+    mesh: Path | None = None
+    injectors: Sequence[tuple[float, float]] | Path | None = None
+    wind: Sequence[float] | Path = model.TEST_WIND
+    training_wind: Sequence[float] | Path = model.TRAINING_WIND
+    controls: Path | None = None
+    training_controls: Sequence[Path] = ()
+    physics: model.Physics = model.Physics()
+
+
+def read_controls(path: Path, knots: Array, names: Sequence[str]) -> Array:
+    """Read q from a table like decision.csv, and return the (knots, injectors) rates q². Not collective."""
+    table = read_table(path, ["time", *names], others=r"q\d+")
+    table = table[np.argsort(table[:, 0])]
+    times, slack = table[:, 0], 1e-6 * knots[-1]
+    if (np.diff(times) == 0).any() or times[0] > knots[0] + slack or abs(times[-1] - knots[-1]) > slack:
+        raise InputError(f"{path}: the times must differ, start by {knots[0]:g} and end at {knots[-1]:g}")
+    return interpolation_matrix(times, knots) @ table[:, 1:] ** 2
+
+
+def read_wind(wind: Sequence[float] | Path) -> Array:
+    """Return the four numbers, or the rows x, y, u, v of a table. Not collective."""
+    return model.checked_wind(read_table(wind, ["x", "y", "u", "v"]) if isinstance(wind, Path) else wind)
+
+
+class Contaminant(base.Application):
+    """Contaminant control. The user sees the paper's q; the toolkit optimises the rate q²."""
+
+    name, title = "contaminant", "Contaminant control"
+    presets = {"default": Settings(), "paper": Settings(preset="paper", method=PAPER_METHOD)}  # noqa: RUF012
+    attached = ("mesh", "injectors")
+    settings: Settings
+
+    def __init__(
+        self, settings: Settings, attachments: Mapping[str, Array] | None = None, ensemble: Any = None
+    ) -> None:
+        super().__init__(settings, attachments, ensemble)
+        comm, stored = self.comm, attachments or {}
+        self.parameters, self.training_parameters = (
+            on_root(comm, read_wind, wind) for wind in (settings.wind, settings.training_wind)
+        )
+        injectors = stored.get("injectors", model.INJECTORS) if settings.injectors is None else settings.injectors
+        injectors = (
+            on_root(comm, read_table, injectors, ["x", "y"]) if isinstance(injectors, Path) else np.array(injectors)
+        )
+        if len(injectors) == 0 or not np.array_equal(injectors, stored.get("injectors", injectors)):
+            raise InputError("there must be injectors, and the same ones that the surrogate was trained with")
+        #: The whole mesh, on the first rank alone.
+        self.points, self.triangles = np.empty((0, 2)), np.empty((0, 3), dtype=np.int32)
+        with collective(comm):
+            if comm.rank == 0 and settings.mesh is None and stored:
+                self.points, self.triangles = stored["points"], stored["triangles"]
+            elif comm.rank == 0:
+                self.points, self.triangles = read_triangles(settings.mesh or SHIPPED_MESH)
+        check_memory(2 * comm.bcast(len(self.points)) / comm.size, settings.physics.steps + 1, comm)
+        self.model = model.ContaminantModel(
+            distribute_mesh(self.points, self.triangles, comm), settings.physics, injectors
+        )
+        self.problem = Problem(self.model, self.model.exposure(), ensemble)
+        for wind in (self.parameters, self.training_parameters):
+            low, high = comm.bcast((self.points.min(axis=0, initial=np.inf), self.points.max(axis=0, initial=-np.inf)))
+            if wind.ndim == 2 and ((wind[:, :2].max(axis=0) < low) | (wind[:, :2].min(axis=0) > high)).any():
+                raise InputError("the wind table lies beside the mesh; its x and y must be the mesh's coordinates")
+        self._given = None if settings.controls is None else self._controls(settings.controls)
+        self._given_value: float | None = None
+
+    def _controls(self, path: Path) -> Array:
+        return on_root(self.comm, read_controls, path, self.model.decisions.knots, self.model.decisions.names).ravel()
+
+    def reduction(self) -> Reduction:
+        return recipe(self.settings.preset, self.settings.basis)
+
+    def training_runs(self) -> Array:
+        settings, decisions = self.settings, self.model.decisions
+        generator, count = (
+            np.random.default_rng(settings.seed),
+            max(settings.training_runs - len(settings.training_controls), 0),
+        )
+        drawn = (
+            smooth_controls(decisions.knots, decisions.inputs, count, generator)
+            if settings.preset == "paper"
+            else decisions.design(count, generator)
+        )
+        return np.array([*map(self._controls, settings.training_controls), *drawn])
+
+    def objective(self) -> Objective:
+        assert self.problem.objective is not None
+        return self.problem.objective
+
+    def attachments(self) -> dict[str, Array]:
+        return {"points": self.points, "triangles": self.triangles, "injectors": self.model.injectors}
+
+    def nodes(self) -> Array:
+        return self.model.space.fields[0].layout.gather(self.model.points.T).T
+
+    def scored(self, result: Result, store: Path | None) -> Result:
+        result = super().scored(result, store)
+        if self._given is None:
+            return result
+        self._given_value = self.objective()(
+            Runner(self.problem, self.parameters, store).run([self._given])[0], self._given
+        )
+        return replace(result, fom_runs=result.fom_runs | {"validation": result.fom_runs["validation"] + 1})
+
+    def presentation(self, result: Result) -> Presentation:
+        from hdsa_fe.applications.contaminant.figures import plots
+
+        extra = Presentation(np.sqrt, plots=lambda: plots(self, result))
+        if self._given_value is not None:
+            extra.lines.append(("objective of the given controls", f"{self._given_value:.5g}"))
+            extra.summary["objective"] = {"given": self._given_value}
+        return extra
+
+    def verify(self) -> Checks:
+        import firedrake as fd
+
+        from hdsa_fe.workflow.verification import verify
+
+        # The injectors are too narrow for a coarse mesh to show a rate, so space is checked with wide ones on a square.
+        wide = replace(self.settings.physics, injector_sharpness=30.0, injector_height=1.5, steps=25)
+
+        def refine(factor: int) -> Problem:
+            mesh = fd.SquareMesh(32 * factor, 32 * factor, 1.2, comm=self.comm)
+            finer = model.ContaminantModel(mesh, replace(wide, zone_center=(0.9, 0.35), release_center=(0.3, 0.6)))
+            return Problem(finer, finer.exposure())
+
+        return verify(self.problem, self.train(), self.parameters, refine=refine, seed=self.settings.seed)
+
+    def study(self, folder: Path, cases: int | None, winds: list[Any] | None) -> str:
+        from hdsa_fe.applications.contaminant.study import study
+
+        return study(self, folder, cases or 5, winds)
+
+
+def recipe(preset: str = "default", basis: POD = POD()) -> OperatorInference:
+    """Return the reduced model's recipe. The paper learns the reaction's whole tensor; the default learns one rate."""
+    first, second = model.SPECIES
+    reaction = (Bilinear if preset == "paper" else Pointwise)(first, second)
+    equations = {first: [Linear(first), reaction], second: [Linear(second), reaction, Input()]}
+    if preset != "paper":
+        return OperatorInference(equations, basis)
+    weights = np.logspace(-3, 2, 6).tolist(), np.logspace(-1, 4, 6).tolist()
+    return OperatorInference(equations, basis, weights, derivative="sixth-order", held_out=False)
+
+
+def smooth_controls(knots: Array, injectors: int, count: int, generator: np.random.Generator) -> Array:
+    """Draw the paper's (count, decision size) rates: q is 0 at first, and uniform on [0, 5] at three later times."""
+    from scipy.interpolate import PchipInterpolator
+
+    squares = np.pad(generator.uniform(0, 5, (count, 3, injectors)) ** 2, ((0, 0), (1, 0), (0, 0)))
+    rates = PchipInterpolator(np.linspace(0, knots[-1], 4), squares, axis=1)(knots)
+    return np.maximum(rates, 0).reshape(count, len(knots) * injectors)

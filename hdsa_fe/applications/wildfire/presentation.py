@@ -1,0 +1,145 @@
+"""The wildfire's answer: in map coordinates, in degrees, as GeoJSON and as pictures."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import shapely
+
+from hdsa_fe.applications.wildfire import fuels
+from hdsa_fe.applications.wildfire.inversion import Ellipse, relative_misfit
+from hdsa_fe.applications.wildfire.level_set import HOUR
+from hdsa_fe.applications.wildfire.observations import feature, perimeter_features
+from hdsa_fe.linalg.storage import FORMAT_VERSION, to_json
+from hdsa_fe.report import figures
+from hdsa_fe.report.output import Presentation
+from hdsa_fe.report.page import AFTER, BEFORE, NEUTRAL, Plot
+from hdsa_fe.workflow.result import Result
+
+if TYPE_CHECKING:
+    from hdsa_fe.applications.wildfire.application import Wildfire
+
+FUEL_COLOURS = (
+    *("#f4efb0", "#dfe28a", "#f0d264", "#e09a4c", "#d9b278", "#b98f5c", "#9fb97a"),
+    *("#79b389", "#a5cf8d", "#3f8f62", "#cdb3d6", "#a98bc0", "#7d5c9e", "#9db8d9"),
+)
+
+
+def _collection(features: list[dict[str, Any]]) -> str:
+    return to_json({"type": "FeatureCollection", "format_version": FORMAT_VERSION, "features": features})
+
+
+def present(application: Wildfire, result: Result) -> Presentation:
+    """Return the wildfire's part of the output. Collective."""
+    landscape, truth, space = application.landscape, application.truth, application.model.decisions
+    observations, ellipse = application.observations, Ellipse.of(result)
+    points = {"rom": result.rom_decision, "updated": result.decision, "centroid": application.grid.centroid(observations.distances[0])}
+    extra = Presentation(plots=lambda: _plots(application, result, points), function_space=application.grid.function_space, origin=landscape.corner)
+    extra.lines.append(("ignition in map coordinates", "x {:.0f} m, y {:.0f} m".format(*result.decision)))
+    runs = {name: result.run_at(points[name]) for name in ("rom", "updated")}
+    extra.summary["relative_misfit"] = {
+        name: None if run is None or run.trajectory is None else relative_misfit(application.model, observations, run.trajectory)
+        for name, run in runs.items()
+    }
+    extra.summary.update(centroid=points["centroid"], crs=landscape.crs or None, longitude_latitude=None)
+    if landscape.crs:
+        degrees = {name: landscape.to_degrees(point) for name, point in points.items()}
+        extra.summary["longitude_latitude"] = degrees
+        extra.lines.append(("longitude, latitude", "{:.5f}, {:.5f}".format(*degrees["updated"])))
+        shapes = {name: shapely.Point(point) for name, point in points.items()}
+        shapes |= {} if ellipse is None else {"95 % ellipse": shapely.Polygon(ellipse.outline())}
+        extra.files["ignition.geojson"] = _collection([feature(shape, landscape, name=name) for name, shape in shapes.items()])
+        if truth is not None:
+            whole = application.model.space.gather(observations.distances)
+            extra.files["synthetic_observations.geojson"] = _collection(perimeter_features(observations.times, whole, landscape))
+    else:
+        extra.warnings.append("The landscape has no coordinate system, so there is no GeoJSON; set landscape.crs.")
+    if ellipse is not None:
+        extra.summary["ellipse"] = {"semi_axes": ellipse.semi_axes, "directions": ellipse.directions}
+        extra.lines.append(("95 % ellipse, semi-axes", "{:.0f} m and {:.0f} m".format(*ellipse.semi_axes)))
+    if truth is not None:
+        errors = {name: float(np.linalg.norm(point - truth)) for name, point in points.items()}
+        extra.summary.update(truth=truth, location_error=errors)
+        text = "{updated:.0f} m (reduced optimum {rom:.0f} m, centroid of the first burn {centroid:.0f} m)"
+        extra.lines.append(("distance from the synthetic truth", text.format(**errors)))
+    if (result.decision < space.low).any() or (result.decision > space.high).any():
+        extra.warnings.append(
+            "The estimate lies outside the region that training covered, so the reduced model extrapolates. "
+            "Train again with a training_box around it."
+        )
+    return extra
+
+
+def _plots(application: Wildfire, result: Result, points: dict[str, Any]) -> list[Plot]:
+    landscape, surrogate, space = application.landscape, result.surrogate, application.model.space
+    observations, ellipse, truth = application.observations, Ellipse.of(result), application.truth
+    shown = np.unique(np.linspace(0, len(observations.times) - 1, 3).round().astype(int))
+    burns = {"observed": ("black", space.gather(observations.distances[shown]))}
+    for label, colour, decision in (("reduced optimum", BEFORE, result.rom_decision), ("updated", AFTER, result.decision)):
+        if (run := result.run_at(decision)) is not None and run.trajectory is not None:
+            burns[f"full model, {label}"] = colour, space.gather(result.objective.sample(run.trajectory)[shown])
+    diagnostics, decisions = surrogate.model.diagnostics, application.model.decisions
+
+    def backdrop(axes: Any, opacity: float) -> None:
+        from matplotlib.colors import LightSource, to_rgba_array
+
+        relief = LightSource().hillshade(landscape.elevation[::-1], dx=landscape.cell, dy=landscape.cell)[::-1]
+        colours = to_rgba_array(FUEL_COLOURS)[landscape.fuel - 1, :3] * (0.55 + 0.45 * relief[..., None])
+        axes.imshow(colours, origin="lower", extent=landscape.bounds.T.ravel(), alpha=opacity)
+        axes.ticklabel_format(useOffset=False, style="plain")
+        axes.locator_params(nbins=4)
+
+    def terrain(figure: Any) -> None:
+        from matplotlib.patches import Patch, Rectangle
+
+        axes, fitted = figure.subplots(), diagnostics["fitted_runs"]
+        backdrop(axes, 1)
+        axes.add_patch(Rectangle(decisions.low, *(decisions.high - decisions.low), fill=False, linestyle=":", label="training box"))
+        axes.plot(*surrogate.points[:fitted].T, "k.", label="training ignition")
+        axes.plot(*surrogate.points[fitted:].T, "o", color="white", markeredgecolor="black", label="validation ignition")
+        patches = [Patch(color=FUEL_COLOURS[fuel - 1], label=fuels.NAMES[fuel - 1]) for fuel in np.unique(landscape.fuel)]
+        axes.legend(handles=axes.get_legend_handles_labels()[0] + patches, loc="center left", bbox_to_anchor=(1, 0.5))
+
+    def fronts(figure: Any) -> None:
+        for index, axes in enumerate(figure.subplots(1, len(shown), squeeze=False, sharey=True)[0]):
+            backdrop(axes, 0.45)
+            for label, (colour, distances) in burns.items():
+                axes.contour(*landscape.axes, distances[index].reshape(landscape.fuel.shape), [0], colors=colour, linewidths=1.1)
+                axes.plot([], [], color=colour, label=label)
+            axes.set_title(f"{observations.times[shown[index]] / HOUR:.3g} hours")
+        figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+
+    def estimates(figure: Any) -> None:
+        axes, marks = figure.subplots(), [*points.values()]
+        backdrop(axes, 0.45)
+        axes.contour(*landscape.axes, burns["observed"][1][0].reshape(landscape.fuel.shape), [0], colors="black", linewidths=1)
+        axes.plot([], [], "k-", linewidth=1, label="first observed front")
+        axes.plot(*points["centroid"], "s", color=NEUTRAL, label="centroid of the first burn")
+        axes.plot(*points["rom"], "X", color=BEFORE, markersize=9, label="reduced optimum")
+        axes.plot(*points["updated"], "o", color=AFTER, label="updated")
+        if ellipse is not None:
+            axes.plot(*ellipse.outline().T, "--", color=AFTER, label="95 % ellipse")
+            marks += list(ellipse.outline())
+        if truth is not None:
+            axes.plot(*truth, "k+", markersize=12, label="synthetic truth")
+            marks.append(truth)
+        limits = np.array([np.min(marks, axis=0) - 6 * landscape.cell, np.max(marks, axis=0) + 6 * landscape.cell]).T
+        axes.set(xlim=limits[0], ylim=limits[1])
+        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+
+    def losses(figure: Any) -> None:
+        axes, curves = figure.subplots(), diagnostics["losses"]
+        for name, colour in (("training", AFTER), ("validation", BEFORE)):
+            axes.semilogy(curves["epoch"], curves[name], color=colour, label=name)
+        axes.set(xlabel="epoch", ylabel="recurrent loss")
+        axes.legend()
+
+    model = "WRF-SFIRE" if application.settings.wrf.template else "hdsa-fe's own level-set model, which is not WRF-SFIRE"
+    return [
+        Plot("The estimates", "Axes are map coordinates in metres.", estimates, 4.5),
+        Plot("Observed against predicted fronts", f"The full model is {model}.", fronts, 3.3),
+        Plot("Terrain, fuels and training ignitions", "Shaded by the terrain.", terrain, 5.5),
+        Plot("Training the flow map", "The validation runs are in neither the basis nor the fit.", losses, 3),
+        *figures.spectrum_plots(result)[:1],
+    ]

@@ -1,0 +1,42 @@
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import hdsa_fe as hdsa
+from tests.helpers import REACTION, WORLD, reaction_problem
+
+# Seeded, so that every rank draws the same examples.
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def folder():
+    """A temporary folder that is the same on every rank."""
+    path = Path(WORLD.bcast(tempfile.mkdtemp() if WORLD.rank == 0 else None))
+    yield path
+    WORLD.barrier()
+    if WORLD.rank == 0:
+        shutil.rmtree(path)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The reference data, which is not part of the repository."""
+    path = Path(__file__).parents[2] / "shared"
+    if not path.is_dir():
+        pytest.skip("the folder of reference data is not beside the checkout")
+    return path
+
+
+@pytest.fixture(scope="session")
+def problem():
+    return reaction_problem()
+
+
+@pytest.fixture(scope="session")
+def surrogate(problem):
+    return hdsa.train(problem, REACTION, 5)

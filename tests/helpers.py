@@ -1,0 +1,73 @@
+"""Small problems that several tests share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+import hdsa_fe as hdsa
+
+WORLD = MPI.COMM_WORLD
+ROOT = Path(__file__).parents[1]
+WIND = (2.0, 0.5)
+REACTION = hdsa.OperatorInference(
+    {"a": [hdsa.Linear("a"), hdsa.Pointwise("a", "b")], "b": [hdsa.Linear("b"), hdsa.Pointwise("a", "b"), hdsa.Input()]}
+)
+
+
+def reaction_problem(cells=10, ensemble=None, mesh=None, rate=3.0, **options):
+    """Two species in a square; b is injected to destroy a before it drifts to the right."""
+    mesh = mesh or fd.UnitSquareMesh(cells, cells, comm=WORLD if ensemble is None else ensemble.comm)
+    scalar, x = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    wind, reaction = fd.Constant((1.0, 0.0)), fd.Constant(rate)
+
+    def bump(*centre):
+        return fd.Function(scalar).interpolate(fd.exp(-15 * (x - fd.Constant(centre)) ** 2))
+
+    sources = fd.as_vector([bump(0.3, 0.35), bump(0.5, 0.7)])
+
+    def transport(u, u_t, v, z, t):
+        drift = fd.inner(u_t + fd.dot(fd.grad(u), wind), v) + 0.1 * fd.inner(fd.grad(u), fd.grad(v))
+        return (drift - fd.dot(z, sources) * v[1]) * fd.dx
+
+    times = np.linspace(0, 0.4, 21)
+    model = hdsa.TransientModel(
+        scalar * scalar,
+        transport,
+        hdsa.TimeSeries(times[::2], 2, (0, None), (0, 40)),
+        [bump(0.2, 0.5), 0],
+        times,
+        explicit=lambda u, v: reaction * u[0] * u[1] * (v[0] + v[1]) * fd.dx,
+        parameters=wind,
+        names=["a", "b"],
+        **options,
+    )
+    objective = hdsa.Tracking(model, field="a", weight=bump(0.8, 0.5).dat.data_ro, regularization=2e-7)
+    return hdsa.Problem(model, objective, ensemble)
+
+
+def array_model(function, size=6, times=(0.0,), decisions=None, **space):
+    space = hdsa.StateSpace.from_arrays(None if space else size, times, **space)
+    return hdsa.ArrayModel(function, space, decisions or hdsa.Vector(2, (-1, 1)))
+
+
+def interval_matrices(points):
+    """Return the dense mass and stiffness matrices of linear elements."""
+    mass, stiffness = np.zeros((2, len(points), len(points)))
+    for left, length in enumerate(np.diff(points)):
+        mass[left : left + 2, left : left + 2] += length / 6 * np.array([[2, 1], [1, 2]])
+        stiffness[left : left + 2, left : left + 2] += np.array([[1, -1], [-1, 1]]) / length
+    return mass, stiffness
+
+
+def launch(*arguments, ranks=1, folder=ROOT, wait=True):
+    """Run Python in a new process, or under mpiexec. A hang fails the test."""
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, *map(str, arguments)]
+    if not wait:
+        return subprocess.Popen(command, cwd=folder, env=environment)
+    return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=400)
