@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdsa_fe.discrepancy.priors import DecisionPrior, FieldPrior, StatePrior
-from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.arrays import Array, trapezoid_weights
 from hdsa_fe.linalg.decisions import DecisionSpace
 from hdsa_fe.linalg.errors import InputError
 from hdsa_fe.linalg.operators import multiply, total
@@ -78,16 +78,19 @@ class Hyperparameters:
         """`nonlinearity` in the units of `Posterior`."""
         return self.nonlinearity / self.variation
 
-    def state_prior(self, space: StateSpace, discrepancy: Array, tolerance: float = 1e-12) -> StatePrior:
-        """Fit the state's prior to the (times, local_size) discrepancy at the center. Collective."""
-        settings = []
+    def state_prior(self, space: StateSpace, discrepancy: Array, tolerance: float = 1e-12, outputs: Array | None = None) -> StatePrior:
+        """Fit the state's prior to the (times, local_size) discrepancy at the center. Collective.
+
+        If `outputs` lists some of the output numbers, with the first and the last, `discrepancy` holds only those rows.
+        """
+        settings, seen = [], space.times if outputs is None else space.times[outputs]
         for name in ("smoothness", "time_smoothness", "variance", "variance_floor"):
             value = getattr(self, name)
             if np.ndim(value) and len(value) != len(space.fields):
                 raise InputError(f"{name} needs one value, or one for each of {space.names}")
             settings.append(value if np.ndim(value) else [value] * len(space.fields))
         blocks = [
-            _field_prior(field, space, discrepancy[:, part], *chosen)
+            _field_prior(field, space, seen, discrepancy[:, part], *chosen)
             for (field, part), *chosen in zip(space.parts(), *settings, strict=True)
         ]
         return StatePrior(space, blocks, tolerance)
@@ -111,31 +114,33 @@ class Hyperparameters:
 def _field_prior(
     field: FieldSpace,
     space: StateSpace,
+    times: Array,
     values: Array,
     smoothness: float | None,
     time_smoothness: float | None,
     variance: float | None,
     floor: float,
 ) -> FieldPrior:
-    weighted, weights = multiply(field.mass, values), space.time_weights
-
-    def products(first: Array, second: Array) -> Array:
-        return total(np.einsum("tn,tn->t", first, second), space.comm)
-
-    squares = products(values, weighted)
+    weights, sums = trapezoid_weights(times), np.zeros((len(values), 3))
+    for index, row in enumerate(values):  # single rows stay in the cache
+        (weighted,) = multiply(field.mass, row[None])
+        sums[index, :2] = weighted @ row, weighted @ values[index - 1]
+        if smoothness is None:
+            sums[index, 2] = multiply(field.stiffness, row[None])[0] @ row
+    squares, overlaps, gradients = total(sums, space.comm).T
     norm = float(weights @ squares)
     if norm == 0:
         return FieldPrior(field, space.times, smoothness or 0.0, time_smoothness or 0.0, variance=variance or 0.0)
     if smoothness is None:
-        roughness = float(weights @ products(values, multiply(field.stiffness, values))) / norm
+        roughness = float(weights @ gradients) / norm
         # A discrepancy that is constant in space would give an endless length; the domain's size caps it.
         volume = float(total(multiply(field.mass, np.ones((1, values.shape[1]))).sum(), space.comm))
         least = volume ** (-2 / field.dimension) if field.stiffness.norm() > 0 else 0.0
         length = correlation_length(max(roughness, least), field.dimension)
         smoothness = length**2 / LENGTH_DIVISOR[min(field.dimension, 3)]
     if time_smoothness is None and len(weights) > 1:
-        jumps = squares[1:] + squares[:-1] - 2 * products(values[1:], weighted[:-1])
-        roughness = max(float(jumps @ (1 / np.diff(space.times))) / norm, np.ptp(space.times) ** -2.0)
+        jumps = squares[1:] + squares[:-1] - 2 * overlaps[1:]
+        roughness = max(float(jumps @ (1 / np.diff(times))) / norm, np.ptp(space.times) ** -2.0)
         time_smoothness = correlation_length(roughness, 1) ** 2 / 4
-    profile = (squares / squares.max() + floor) / (1 + floor)
+    profile = (np.interp(space.times, times, squares) / squares.max() + floor) / (1 + floor)
     return FieldPrior(field, space.times, smoothness, time_smoothness or 0.0, profile, variance, norm)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -15,7 +16,7 @@ from hdsa_fe.linalg.decisions import DecisionSpace
 from hdsa_fe.linalg.errors import InputError
 from hdsa_fe.linalg.lowrank import Factored
 from hdsa_fe.linalg.operators import LinearSolver, interval_stiffness, largest, multiply, total
-from hdsa_fe.linalg.petsc import SLEPc
+from hdsa_fe.linalg.petsc import PETSc, SLEPc
 from hdsa_fe.linalg.spaces import FieldSpace, StateSpace
 
 
@@ -82,7 +83,7 @@ class FieldPrior:
         if layout.size <= 200:
             probes, weight = layout.localize(np.eye(layout.size)), 1.0
         else:
-            probes, weight = np.sign(layout.normal(16, np.random.default_rng(0))), 1 / 16
+            probes, weight = np.sign(layout.normal(8, np.random.default_rng(0))), 1 / 8
         ones = np.ones((1, layout.local_size))
         volumes = multiply(mass, ones)[0]
         constant = (
@@ -97,7 +98,7 @@ class FieldPrior:
             matrix = self.field.mass.copy()
             matrix.scale(1 + shift)
             matrix.axpy(self.smoothness, self.field.stiffness)
-            self._solvers[shift] = LinearSolver(matrix, "prior_")
+            self._solvers[shift] = LinearSolver(matrix, "prior_", definite=True)
         return self._solvers[shift].solve(duals)
 
     def _expansion(
@@ -161,24 +162,28 @@ class FieldPrior:
         terms = self._expansion(self._mass_root(noise), precision, 0.5, tolerance)
         return self._time_modes[1] @ np.asarray(sum(factors[:, None] * block for factors, block in terms))
 
+    @cached_property
+    def _scaled_mass(self) -> tuple[Any, Array, float, float]:
+        """M scaled by its diagonal, which is well conditioned on any mesh; the scaling; bounds on its spectrum."""
+        scaled, scaling = self.field.mass.copy(), self.field.mass.getDiagonal()
+        scaling.array[:] **= -0.5
+        scaled.diagonalScale(scaling, scaling)
+        solver = SLEPc.EPS().create(self.comm)
+        solver.setOperators(scaled)
+        solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
+        solver.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
+        solver.setTolerances(1e-2)
+        solver.solve()
+        if not solver.getConverged() or (least := solver.getEigenvalue(0).real) <= 0:
+            raise InputError(f"the mass matrix of {self.field.name!r} is not positive definite")
+        return scaled, scaling.array_r.copy(), least / 2, 1.01 * scaled.norm(PETSc.NormType.INFINITY)
+
     def _mass_root(self, rows: Array) -> Array:
-        """Give white noise the covariance M. Scaled by its diagonal, M is well conditioned on any mesh."""
-        scaled, inverse_root = self.field.mass.copy(), self.field.mass.getDiagonal()
-        inverse_root.array[:] **= -0.5
-        scaled.diagonalScale(inverse_root, inverse_root)
-        root = SLEPc.MFN().create(self.comm)
-        root.setOperator(scaled)
-        root.getFN().setType(SLEPc.FN.Type.SQRT)
-        root.setTolerances(1e-10)
-        root.setDimensions(min(self.field.layout.size, 30))
-        source, target = scaled.createVecs()
-        result = np.empty(rows.shape)
-        for row, out in zip(rows, result, strict=True):
-            source.array[:] = row
-            root.solve(source, target)
-            out[:] = target.array_r / inverse_root.array_r
-        root.destroy()
-        return result
+        """Give white noise the covariance M."""
+        scaled, scaling, low, high = self._scaled_mass
+        factors = chebyshev.coefficients(lambda points: np.sqrt(points[None] + low), high - low, 1e-8)
+        blocks = chebyshev.polynomials(lambda block: multiply(scaled, block) - low * block, high - low, rows)
+        return sum(map(np.multiply, factors, blocks)) / scaling
 
 
 class StatePrior:

@@ -114,12 +114,12 @@ def _krylov(hessian: Operator, weigh: Operator, inverse: Operator | None, size: 
         # The covariance inverts W exactly unless some entries are held, hence conjugate gradients around it.
         inner = solver.getST().getKSP()
         inner.setType("cg")
-        inner.setTolerances(rtol=1e-12)
+        inner.setTolerances(rtol=1e-9)
         inner.getPC().setType("python")
         inner.getPC().setPythonContext(SimpleNamespace(apply=precondition))
     solver.setDimensions(modes)
     solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
-    configure(solver, "hessian_", {"eps_tol": 1e-8})
+    configure(solver, "hessian_", {"eps_tol": 1e-4})
     solver.solve()
     if solver.getConverged() < modes:
         raise DivergenceError(f"SLEPc found only {solver.getConverged()} of the {modes} Hessian modes")

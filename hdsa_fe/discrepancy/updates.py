@@ -9,7 +9,6 @@ import numpy as np
 from hdsa_fe.discrepancy.posterior import Posterior
 from hdsa_fe.discrepancy.projector import Projector
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.lowrank import Factored
 from hdsa_fe.optimization.reduced import AffineDiscrepancy, Point
 
 
@@ -82,12 +81,7 @@ def optimum_distribution(mean: Array, point: Point, posterior: Posterior, projec
     """
     if len(projector.values) == 0:
         return Gaussian(mean, projector, np.empty((0, 0)))
-    term, energy = point.problem.term, posterior.state_prior.tolerance**2
-    curvatures = term.curvature_on_mesh(*point.arguments, *point.tangent(projector.vectors), energy)
-    gradient = Factored.compress(term.gradient_on_mesh(*point.arguments)[None], term.comm, energy)
-    count, times, rank = curvatures.coefficients.shape
-    coefficients = np.zeros((count + 1, times, rank + len(gradient.rows)))
-    coefficients[:-1, :, :rank], coefficients[-1:, :, rank:] = curvatures.coefficients, gradient.coefficients
-    duals = Factored(coefficients, np.vstack([curvatures.rows, gradient.rows]))
+    energy = posterior.state_prior.tolerance**2
+    duals = point.problem.term.duals_on_mesh(*point.arguments, *point.tangent(projector.vectors), energy)
     covariance = posterior.covariance(point.decision, duals, projector.vectors)
     return Gaussian(mean, projector, covariance / np.outer(projector.values, projector.values))

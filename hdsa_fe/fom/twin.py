@@ -143,15 +143,21 @@ class _Sample:
 
     def __init__(self, objective: Any, sample: int) -> None:
         self.objective, self.samples, self.weight = objective, [sample], objective.weights[sample]
+        self.support = objective.support
+
+    def _padded(self, duals: Array) -> Array:
+        result = np.zeros(self.objective.space.local_size)
+        result[self.support] = self.weight * duals[0]
+        return result
 
     def value(self, row: Array) -> float:
-        return float(self.weight * self.objective.densities(row[None], self.samples)[0])
+        return float(self.weight * self.objective.densities(row[None, self.support], self.samples)[0])
 
     def slope(self, row: Array) -> Array:
-        return self.weight * self.objective.slopes(row[None], self.samples)[0]
+        return self._padded(self.objective.slopes(row[None, self.support], self.samples))
 
     def curvature(self, row: Array, change: Array) -> Array:
-        return self.weight * self.objective.curvatures(row[None], change[None], self.samples)[0]
+        return self._padded(self.objective.curvatures(row[None, self.support], change[None, self.support], self.samples))
 
 
 class _OwnTape(ReducedFunctional):

@@ -92,20 +92,29 @@ def configure(solver: Any, prefix: str, defaults: Mapping[str, Any]) -> None:
 class LinearSolver:
     """A solver for one matrix, factored once unless PETSc options under `prefix` say otherwise."""
 
-    def __init__(self, matrix: PETSc.Mat, prefix: str) -> None:
-        self.prefix = prefix
+    def __init__(self, matrix: PETSc.Mat, prefix: str, definite: bool = False) -> None:
+        self.prefix, self.matrix = prefix, matrix
         self.solver = PETSc.KSP().create(matrix.comm)
         self.solver.setOperators(matrix)
-        configure(self.solver, prefix, direct_solver_options(matrix.comm) | {"ksp_rtol": 1e-12})
-        self._solution, self._load = matrix.createVecs()
+        options = direct_solver_options(matrix.comm) | {"ksp_rtol": 1e-12}
+        if definite and matrix.comm.size > 1:
+            options["pc_type"] = "cholesky"
+        elif definite and PETSc.Sys.hasExternalPackage("suitesparse"):
+            options |= {"pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod", "pc_factor_mat_ordering_type": "external"}
+        configure(self.solver, prefix, options)
 
     def solve(self, rows: Array) -> Array:
-        """Solve for each row of a block. Collective."""
+        """Solve for each row of a block. A direct solver then reads its factors once for all. Collective."""
         result = np.empty(rows.shape)
-        for row, out in zip(rows, result, strict=True):
-            self._load.array[:] = row
-            self.solver.solve(self._load, self._solution)
+        if len(rows):
+            sizes = self.matrix.getSizes()[0], (PETSc.DECIDE, len(rows))
+            load, solution = (
+                PETSc.Mat().createDense(sizes, array=block, comm=self.matrix.comm)
+                for block in (np.array(rows, order="C").ravel(), result.ravel())
+            )
+            self.solver.matSolve(load, solution)
+            load.destroy()
+            solution.destroy()
             if (reason := self.solver.getConvergedReason()) < 0:
                 raise DivergenceError(f"the linear solver with options prefix {self.prefix} failed (reason {reason})")
-            out[:] = self._solution.array_r
         return result

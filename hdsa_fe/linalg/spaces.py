@@ -113,6 +113,14 @@ class StateSpace:
             raise InputError(f"no field is called {name!r}; the fields are {self.names}")
         return self.names.index(name)
 
+    def some_outputs(self, count: int) -> Array:
+        """Return up to `count` evenly spread output numbers, with the first and the last."""
+        return np.unique(np.linspace(0, len(self.times) - 1, count).round().astype(int))
+
+    def subspace(self, fields: slice) -> StateSpace:
+        """Return the space of some of the fields."""
+        return StateSpace(self.fields[fields], self.times)
+
     def parts(self) -> list[tuple[FieldSpace, slice]]:
         """Return each field with its place in a row."""
         return list(zip(self.fields, self.slices, strict=True))

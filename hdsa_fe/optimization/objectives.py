@@ -18,7 +18,8 @@ from hdsa_fe.linalg.operators import multiply, total
 class Objective(ABC):
     """J(u, z) = Σ_j weights[j] f_j(u(times[j])) + ½ regularization ‖z − reference‖².
 
-    A subclass gives f_j and its two derivatives. All methods are collective.
+    A subclass gives f_j and its two derivatives. It may narrow `fields`, a slice of the space's fields, and
+    then sees only the `support` of each row. All methods are collective.
 
     Parameters
     ----------
@@ -44,6 +45,7 @@ class Objective(ABC):
         weights: ArrayLike | None = None,
     ) -> None:
         self.space, self.decisions = model.space, model.decisions
+        self.fields = slice(None)
         outputs = self.space.times
         self.times = outputs if times is None else np.atleast_1d(finite_array(times, "the objective's times"))
         slack = 1e-9 * np.ptp(outputs)
@@ -58,29 +60,35 @@ class Objective(ABC):
         self.penalty_matrix = regularization * self.decisions.mass
         self.reference = np.zeros(self.decisions.size) if reference is None else self.decisions.flat(reference)
 
+    @property
+    def support(self) -> slice:
+        """The entries of a row that f_j depends on."""
+        parts = self.space.slices[self.fields]
+        return slice(parts[0].start, parts[-1].stop)
+
     @abstractmethod
     def densities(self, states: Array, samples: Sequence[int]) -> Array:
-        """Return the (count,) values f_j at (count, local_size) states, j being the listed samples."""
+        """Return the (count,) values f_j at (count, support) states, j being the listed samples."""
 
     @abstractmethod
     def slopes(self, states: Array, samples: Sequence[int]) -> Array:
-        """Return the (count, local_size) dual gradients of f_j."""
+        """Return the (count, support) dual gradients of f_j."""
 
     @abstractmethod
     def curvatures(self, states: Array, changes: Array, samples: Sequence[int]) -> Array:
-        """Return the (count, local_size) Hessian actions of f_j on changes of the states."""
+        """Return the (count, support) Hessian actions of f_j on changes of the states."""
 
     def sample(self, trajectories: Array) -> Array:
         """Evaluate (..., outputs, entries) trajectories at the objective's times."""
-        return _along_time(self.sampling, trajectories)
+        return trajectories if self.times is self.space.times else _along_time(self.sampling, trajectories)
 
     def spread(self, duals: Array) -> Array:
         """Weigh (..., samples, entries) duals, and apply the transpose of `sample`."""
-        return _along_time(self._spreading, duals)
+        return self.weights[:, None] * duals if self.times is self.space.times else _along_time(self._spreading, duals)
 
     def history(self, trajectory: Array) -> Array:
         """Return the (samples,) values f_j along a trajectory."""
-        return self.densities(self.sample(trajectory), range(len(self.times)))
+        return self.densities(self.sample(trajectory[:, self.support]), range(len(self.times)))
 
     def penalty(self, decision: Array) -> tuple[float, Array]:
         """Return the penalty at a flat decision, and its gradient."""
@@ -129,38 +137,37 @@ class Tracking(Objective):
         weights: ArrayLike | None = None,
     ) -> None:
         super().__init__(model, regularization, reference, times, weights)
-        self.parts = self.space.parts() if field is None else [self.space.parts()[self.space.index(field)]]
-        self.tracked = slice(self.parts[0][1].start, self.parts[-1][1].stop)
-        size = self.tracked.stop - self.tracked.start
+        if field is not None:
+            self.fields = slice(self.space.index(field), self.space.index(field) + 1)
+        self._parts = self.space.subspace(self.fields).parts()
+        size = self.support.stop - self.support.start
         with collective(self.space.comm):
             target, weight = finite_array(target, "the target"), finite_array(weight, "the weight")
             try:
-                self.target = np.broadcast_to(target, (len(self.times), size))
-                self.weight = np.zeros(self.space.local_size)
-                self.weight[self.tracked] = weight
+                self.target, self.weight = np.broadcast_to(target, (len(self.times), size)), np.broadcast_to(weight, size)
             except ValueError as error:
                 raise InputError(
                     f"the target {target.shape} and the weight {weight.shape} must fit (times, local entries) = "
                     f"{(len(self.times), size)}; space.scatter distributes whole arrays"
                 ) from error
 
-    def _misfits(self, states: Array, samples: Sequence[int]) -> Array:
-        misfits = states.copy()
-        for row, sample in zip(misfits, samples, strict=True):
-            row[self.tracked] -= self.target[sample]
-        return misfits
+    def _apply(self, row: Array) -> Array:
+        """Apply the Hessian. Single rows stay in the cache, which whole trajectories do not."""
+        weighted = (self.weight * row)[None]
+        return self.weight * np.concatenate([multiply(field.mass, weighted[:, part])[0] for field, part in self._parts])
 
     def densities(self, states: Array, samples: Sequence[int]) -> Array:
-        misfits = self._misfits(states, samples)
-        return total(np.einsum("tn,tn->t", misfits, self.curvatures(states, misfits, samples)), self.space.comm) / 2
+        misfits = (state - self.target[sample] for state, sample in zip(states, samples, strict=True))
+        return total([misfit @ self._apply(misfit) / 2 for misfit in misfits], self.space.comm)
 
     def slopes(self, states: Array, samples: Sequence[int]) -> Array:
-        return self.curvatures(states, self._misfits(states, samples), samples)
+        result = np.empty(states.shape)
+        for row, state, sample in zip(result, states, samples, strict=True):
+            row[:] = self._apply(state - self.target[sample])
+        return result
 
     def curvatures(self, states: Array, changes: Array, samples: Sequence[int]) -> Array:
-        result = np.zeros(changes.shape)
-        for field, part in self.parts:
-            np.multiply(
-                multiply(field.mass, changes[:, part] * self.weight[part]), self.weight[part], out=result[:, part]
-            )
+        result = np.empty(changes.shape)
+        for row, change in zip(result, changes, strict=True):
+            row[:] = self._apply(change)
         return result

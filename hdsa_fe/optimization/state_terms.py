@@ -9,8 +9,10 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
+from mpi4py import MPI
 
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.lowrank import Factored
@@ -20,30 +22,52 @@ from hdsa_fe.rom.pod import Basis
 
 
 class StateTerm(ABC):
-    """See the module. Changes come in blocks: dx is (count, times, coordinates) and dk is (count, fields)."""
+    """See the module. Changes come in blocks: dx is (count, times, coordinates) and dk is (count, fields).
+
+    Work on the mesh is confined to the objective's support, and `seen` picks the coordinates that belong to it.
+    """
 
     def __init__(self, objective: Objective, basis: Basis | None) -> None:
-        self.objective, self.basis = objective, basis
-        self.comm = objective.space.comm
+        self.objective, self.comm = objective, objective.space.comm
         self.samples = range(len(objective.times))
         self.fields: Sequence[Array] = []
+        self.basis, self.seen = None, objective.support
+        if basis is not None:
+            parts = basis.slices[objective.fields]
+            self.basis, self.seen = basis.of_fields(objective.fields), slice(parts[0].start, parts[-1].stop)
 
-    def with_fields(self, fields: Sequence[Array]) -> StateTerm:
+    def with_fields(self, fields: Sequence[Array]) -> Self:
         """Return a copy that adds the given (times, local_size) trajectories. Collective."""
         other = copy.copy(self)
-        other.fields = fields
+        other.fields = [field[:, self.objective.support] for field in fields]
         return other
 
     def _sampled(self, x: Array, k: Array) -> Array:
-        """Return the state on the mesh, at the objective's times."""
-        state = x.copy() if self.basis is None else self.basis.lift(x)
+        """Return the state on the support, at the objective's times."""
+        state = x[:, self.seen].copy() if self.basis is None else self.basis.lift(x[:, self.seen])
         for coefficient, field in zip(k, self.fields, strict=True):
-            state += coefficient * field
+            for row, added in zip(state, field, strict=True):
+                row += coefficient * added
         return self.objective.sample(state)
 
-    def gradient_on_mesh(self, x: Array, k: Array) -> Array:
-        """Return the (times, local_size) dual J_u. Collective."""
+    def _gradient(self, x: Array, k: Array) -> Array:
         return self.objective.spread(self.objective.slopes(self._sampled(x, k), self.samples))
+
+    def _padded(self, values: Array, like: Array) -> Array:
+        result = np.zeros(like.shape)
+        result[..., self.seen] = values
+        return result
+
+    def duals_on_mesh(self, x: Array, k: Array, dx: Array, dk: Array, energy: float) -> Factored:
+        """Return the changes of J_u, and then J_u itself, losing about the fraction `energy` of their squares."""
+        changes = self._changes(x, k, dx, dk, energy)
+        gradient = Factored.compress(self._gradient(x, k)[None], self.comm, energy)
+        count, times, rank = changes.coefficients.shape
+        coefficients = np.zeros((count + 1, times, rank + len(gradient.rows)))
+        coefficients[:-1, :, :rank], coefficients[-1:, :, rank:] = changes.coefficients, gradient.coefficients
+        rows = np.zeros((coefficients.shape[2], self.objective.space.local_size))
+        rows[:rank, self.objective.support], rows[rank:, self.objective.support] = changes.rows, gradient.rows
+        return Factored(coefficients, rows)
 
     @abstractmethod
     def evaluate(self, x: Array, k: Array) -> tuple[float, Array, Array]:
@@ -54,16 +78,16 @@ class StateTerm(ABC):
         """Return the changes of the two gradients."""
 
     @abstractmethod
-    def curvature_on_mesh(self, x: Array, k: Array, dx: Array, dk: Array, energy: float) -> Factored:
-        """Return the changes of J_u, losing at most about the fraction `energy` of their squares. Collective."""
+    def _changes(self, x: Array, k: Array, dx: Array, dk: Array, energy: float) -> Factored:
+        """Return the changes of J_u on the support."""
 
 
 class LiftedTerm(StateTerm):
     """Any objective: every evaluation works on the mesh, and is collective."""
 
-    def _pull_back(self, dual: Array) -> tuple[Array, Array]:
-        in_fields = total([np.vdot(dual, field) for field in self.fields], self.comm)
-        return dual if self.basis is None else self.basis.restrict(dual), in_fields
+    def _pull_back(self, dual: Array, x: Array) -> tuple[Array, Array]:
+        in_fields = total([np.einsum("tn,tn", dual, field) for field in self.fields], self.comm)
+        return self._padded(dual if self.basis is None else self.basis.restrict(dual), x), in_fields
 
     def _curvatures(self, x: Array, k: Array, dx: Array, dk: Array) -> Array:
         state = self._sampled(x, k)
@@ -72,13 +96,13 @@ class LiftedTerm(StateTerm):
 
     def evaluate(self, x: Array, k: Array) -> tuple[float, Array, Array]:
         value = self.objective.weights @ self.objective.densities(self._sampled(x, k), self.samples)
-        return float(value), *self._pull_back(self.gradient_on_mesh(x, k))
+        return float(value), *self._pull_back(self._gradient(x, k), x)
 
     def curvature(self, x: Array, k: Array, dx: Array, dk: Array) -> tuple[Array, Array]:
-        in_x, in_k = zip(*map(self._pull_back, self._curvatures(x, k, dx, dk)), strict=True)
+        in_x, in_k = zip(*(self._pull_back(dual, x) for dual in self._curvatures(x, k, dx, dk)), strict=True)
         return np.array(in_x), np.array(in_k)
 
-    def curvature_on_mesh(self, x: Array, k: Array, dx: Array, dk: Array, energy: float) -> Factored:
+    def _changes(self, x: Array, k: Array, dx: Array, dk: Array, energy: float) -> Factored:
         return Factored.compress(self._curvatures(x, k, dx, dk), self.comm, energy)
 
 
@@ -89,44 +113,47 @@ class QuadraticTerm(StateTerm):
 
     def __init__(self, objective: Objective, basis: Basis) -> None:
         super().__init__(objective, basis)
-        zero = np.zeros((len(objective.times), objective.space.local_size))
+        zero = np.broadcast_to(0.0, (len(objective.times), self.basis.space.local_size))
         self.constant = float(objective.weights @ objective.densities(zero, self.samples))
         self._slope_on_mesh = objective.slopes(zero, self.samples)
-        self.slope = objective.spread(basis.restrict(self._slope_on_mesh))
-        self.matrix = np.vstack([basis.restrict(self._apply(panel)) for panel in basis.panels()])
+        self.slope = objective.spread(self.basis.restrict(self._slope_on_mesh))
+        self._mode_duals = self._apply(self.basis.lift(np.eye(self.basis.size)))
+        self.matrix = self.basis.restrict(self._mode_duals)
         self.cross = np.empty((0, *self.slope.shape))
         self.field_slope, self.field_matrix = np.empty(0), np.empty((0, 0))
 
     def _apply(self, rows: Array) -> Array:
         return self.objective.curvatures(rows, rows, [0] * len(rows))
 
-    def with_fields(self, fields: Sequence[Array]) -> StateTerm:
-        other, objective = copy.copy(self), self.objective
-        other.fields = fields
+    def with_fields(self, fields: Sequence[Array]) -> Self:
+        other, objective = super().with_fields(fields), self.objective
+        sampled = [objective.sample(field) for field in other.fields]
         other.cross = np.empty((len(fields), *self.slope.shape))
         products = np.empty((len(fields), len(fields) + 1))
-        for index, field in enumerate(fields):
-            sampled = objective.sample(field)
-            dual = objective.spread(self._apply(sampled))
-            other.cross[index] = self.basis.restrict(dual)
-            products[index, 0] = objective.weights @ np.einsum("tn,tn->t", sampled, self._slope_on_mesh)
-            products[index, 1:] = [np.vdot(dual, second) for second in fields]
+        for index, field in enumerate(sampled):
+            other.cross[index] = objective.spread(total(field @ self._mode_duals.T, self.comm))
+            products[index, 0] = objective.weights @ np.einsum("tn,tn->t", field, self._slope_on_mesh)
+            dual = self._apply(field)
+            products[index, 1:] = [objective.weights @ np.einsum("tn,tn->t", dual, second) for second in sampled]
         products = total(products, self.comm)
         other.field_slope, other.field_matrix = products[:, 0], products[:, 1:]
         return other
 
     def evaluate(self, x: Array, k: Array) -> tuple[float, Array, Array]:
         (in_x,), (in_k,) = self.curvature(x, k, x[None], k[None])
-        value = self.constant + np.vdot(x, self.slope + in_x / 2) + k @ (self.field_slope + in_k / 2)
-        return float(value), self.slope + in_x, self.field_slope + in_k
+        slope = self._padded(self.slope, x)
+        value = self.constant + np.vdot(x, slope + in_x / 2) + k @ (self.field_slope + in_k / 2)
+        return float(value), slope + in_x, self.field_slope + in_k
 
     def curvature(self, x: Array, k: Array, dx: Array, dk: Array) -> tuple[Array, Array]:
-        in_x = self.objective.spread(self.objective.sample(dx) @ self.matrix) + np.tensordot(dk, self.cross, 1)
-        return in_x, np.tensordot(dx, self.cross, ((1, 2), (1, 2))) + dk @ self.field_matrix
+        seen = dx[:, :, self.seen]
+        in_x = self.objective.spread(self.objective.sample(seen) @ self.matrix) + np.tensordot(dk, self.cross, 1)
+        return self._padded(in_x, dx), np.tensordot(seen, self.cross, ((1, 2), (1, 2))) + dk @ self.field_matrix
 
-    def curvature_on_mesh(self, x: Array, k: Array, dx: Array, dk: Array, energy: float) -> Factored:
-        seen = np.flatnonzero(self.matrix.any(axis=1))
-        rows, coefficients = [self._apply(self.basis.lift(np.eye(self.basis.size)[seen]))], [dx[:, :, seen]]
+    def _changes(self, x: Array, k: Array, dx: Array, dk: Array, energy: float) -> Factored:
+        # The changes span few of the modes, and each row costs the prior a solve.
+        modal = Factored.compress(dx[:, :, self.seen], MPI.COMM_SELF, energy)
+        rows, coefficients = [modal.rows @ self._mode_duals], [modal.coefficients]
         for change, field in zip(dk.T, self.fields, strict=True):
             if change.any():
                 factored = Factored.compress(self._apply(field)[None], self.comm, energy)

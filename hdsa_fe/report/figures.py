@@ -131,7 +131,7 @@ def discrepancy_plots(result: Result) -> list[Plot]:
     if posterior is None:
         return []
     decision = np.sqrt(result.decision.ravel()) if result.method.square_root else result.decision.ravel()
-    picked = np.unique(np.linspace(0, len(space.times) - 1, 51).round().astype(int))
+    picked = space.some_outputs(51)
     mean, panels = posterior.mean(decision)[picked], []
     for field, part in space.parts():
         average = np.zeros((1, space.local_size))

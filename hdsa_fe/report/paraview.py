@@ -48,7 +48,7 @@ def write_fields(
     draft = folder.with_name(f".{folder.name}.draft")
     on_root(comm, lambda: shutil.rmtree(draft, ignore_errors=True) or draft.mkdir(parents=True))  # type: ignore[func-returns-value]
     listing = []
-    for index in np.unique(np.linspace(0, len(space.times) - 1, MOST_TIMES).round().astype(int)):
+    for index in space.some_outputs(MOST_TIMES):
         at_points, in_cells = {}, {}
         for label, trajectory in trajectories.items():
             for name, part in zip(space.names, set_row(state, trajectory[index]).subfunctions, strict=True):

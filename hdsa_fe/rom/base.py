@@ -67,9 +67,9 @@ class ReducedModel(ABC):
     def linearize(self, decision: Array) -> Linearization:
         """Solve at a flat decision. Raises `DivergenceError` if the model blows up there."""
 
-    def predict(self, decision: Array) -> Array:
-        """Return the (times, local_size) trajectory at a flat decision."""
-        state = self.linearize(decision).state
+    def predict(self, decision: Array, outputs: Array | slice = slice(None)) -> Array:
+        """Return the (times, local_size) trajectory at a flat decision, or some of its rows, as a new array."""
+        state = self.linearize(decision).state[outputs]
         return state if self.basis is None else self.basis.lift(state)
 
     def refit(self, points: Array, trajectories: Sequence[Array]) -> ReducedModel:

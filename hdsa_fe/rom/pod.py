@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -62,10 +62,9 @@ class Basis:
             np.matmul(coordinates[:, reduced], modes, out=rows[:, part])
         return rows
 
-    def panels(self) -> Iterator[Array]:
-        """Yield the modes as states, a few at a time."""
-        for start in range(0, self.size, 16):
-            yield self.lift(np.eye(self.size)[start : start + 16])
+    def of_fields(self, fields: slice) -> Basis:
+        """Return the basis of some of the fields."""
+        return Basis(self.space.subspace(fields), self.modes[fields], self.singular_values[fields])
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from hdsa_fe.rom.regression import Ridge
 from hdsa_fe.rom.terms import triple_products
 
 #: The most modes that a field gains, and the most snapshots that they are drawn from.
-NEW_MODES, SNAPSHOTS = 8, 34
+NEW_MODES, SNAPSHOTS = 8, 26
 #: The weight that holds the operator to its offline value, for features of unit size.
 ANCHOR = 0.03
 
@@ -65,15 +65,15 @@ def refit(model: PolynomialModel, points: Array, trajectories: Sequence[Array]) 
 def _enriched(basis: Basis, trajectories: Sequence[Array]) -> tuple[Basis, list[Array]]:
     """Add the leading modes of what the basis misses; also return each field's modes times its mass matrix."""
     space, modes, duals = basis.space, [], []
-    chosen = np.unique(np.linspace(0, len(space.times) - 1, SNAPSHOTS).round().astype(int))
+    chosen = space.some_outputs(SNAPSHOTS)
     for (field, part), old, values in zip(space.parts(), basis.modes, basis.singular_values, strict=True):
         weigh = partial(multiply, field.mass)
-        missed, old_duals = np.vstack([run[chosen, part] for run in trajectories]), weigh(old)
-        missed -= total(missed @ old_duals.T, space.comm) @ old
+        missed = np.vstack([run[chosen, part] for run in trajectories])
+        missed -= total(weigh(missed) @ old.T, space.comm) @ old
         new, sizes = leading_modes(missed, weigh, space.comm, 1e-6, NEW_MODES)
         new = new[sizes[: len(new)] > 1e-6 * values[0]]  # smaller ones would not be orthogonal to the old
         modes.append(np.vstack([old, new]))
-        duals.append(np.vstack([old_duals, weigh(new)]))
+        duals.append(weigh(modes[-1]))
     return Basis(space, modes, basis.singular_values), duals
 
 
@@ -96,10 +96,11 @@ def _extended(operators: Operators, old: Basis, basis: Basis, kept: Array, duals
         row, first, second = fields
         blocks, sizes = [duals[row], basis.modes[first], basis.modes[second]], [old.sizes[index] for index in fields]
         tensor = result.product(basis, int(first), int(second))[basis.slices[row]]
+        # Single precision halves the time, and these entries belong to the least important modes.
         for axis in range(3):  # the entries whose first new index is on this axis
             ranges = [*map(slice, sizes[:axis]), slice(sizes[axis], None), *[slice(None)] * (2 - axis)]
             parts = [block[rows] for block, rows in zip(blocks, ranges, strict=True)]
-            tensor[*ranges] = operators.pointwise[*fields] * triple_products(parts, basis.space.comm)
+            tensor[*ranges] = operators.pointwise[*fields] * triple_products(parts, basis.space.comm, np.float32)
     return result
 
 

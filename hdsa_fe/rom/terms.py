@@ -125,10 +125,10 @@ class Pointwise(Term):
         return (self.first, self.second)
 
 
-def triple_products(blocks: Sequence[Array], comm: MPI.Comm) -> Array:
+def triple_products(blocks: Sequence[Array], comm: MPI.Comm, precision: type = np.float64) -> Array:
     """Return the sums over the nodes of a_i b_j c_k, for three blocks of distributed rows. Collective."""
     order = np.argsort([len(block) for block in blocks])
-    small, middle, large = (blocks[index] for index in order)
+    small, middle, large = (blocks[index].astype(precision, copy=False) for index in order)
     result = np.zeros((len(small) * len(middle), len(large)))
     for start in range(0, large.shape[1], 256):  # panels of nodes keep the pairs in the cache
         nodes = slice(start, start + 256)

@@ -15,11 +15,12 @@ from hdsa_fe.discrepancy.design import choose_runs
 from hdsa_fe.discrepancy.posterior import Posterior
 from hdsa_fe.discrepancy.projector import Projector, hessian_projector
 from hdsa_fe.discrepancy.updates import Gaussian, linear_update, optimum_distribution
-from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.linalg.errors import DivergenceError, InputError
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.optimization.reduced import Point, ReducedProblem
 from hdsa_fe.optimization.solvers import Optimum, minimize
+from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.workflow.problem import Method
 from hdsa_fe.workflow.result import Result, Run
 
@@ -28,8 +29,11 @@ if TYPE_CHECKING:
 
 #: The loop has converged once a step is below this fraction of the training range, or the gain below this fraction.
 SMALL_STEP, SMALL_GAIN = 2e-4, 1e-4
-#: The relative accuracy of the prior's matrix functions and low-rank factors.
-PRIOR_TOLERANCE = 1e-5
+#: The relative accuracy of the prior's matrix functions and low-rank factors. Without noise they shape
+#: only the uncertainty, and a tenth of it will do.
+PRIOR_TOLERANCE = 1e-4
+#: The most output times from which its hyperparameters are estimated.
+PRIOR_SNAPSHOTS = 26
 
 
 def reduced_optimum(problem: ReducedProblem, method: Method) -> Optimum:
@@ -49,6 +53,19 @@ def reduced_optimum(problem: ReducedProblem, method: Method) -> Optimum:
     found = [minimize(problem, values[value], optimizer=method.optimizer) for value in sorted(values)[: method.starts]]
     best = min(found, key=lambda optimum: optimum.value)
     return replace(best, evaluations=sum(optimum.evaluations for optimum in found))
+
+
+def _discrepancy(run: Run, model: ReducedModel, outputs: Array | slice = slice(None)) -> Array:
+    assert run.trajectory is not None
+    predicted = model.predict(run.decision, outputs)
+    return np.subtract(run.trajectory[outputs], predicted, out=predicted)
+
+
+def objective_mark(objective: Objective, model: ReducedModel, decision: Array) -> float:
+    """Return a number that changes with the objective: its value if one of the model's states were held throughout."""
+    times = len(objective.space.times)
+    state = model.predict(decision, slice(times // 2, times // 2 + 1))
+    return objective(np.broadcast_to(state, (times, state.shape[1])), decision)
 
 
 @dataclass(frozen=True)
@@ -84,7 +101,6 @@ class Session:
         self.decisions, self.space = objective.decisions, objective.space
         if method.square_root and (self.decisions.lower < 0).any():
             raise InputError("square_root needs a decision that is bounded below by zero")
-        self.reduced = ReducedProblem(surrogate.model, objective)
         self.decision_prior = method.hyperparameters.decision_prior(self.decisions)
         self.runs: list[Run] = []
         self.radius = method.radius
@@ -92,17 +108,21 @@ class Session:
         self._unit = self.decisions.high - self.decisions.low
         self.start = self._agreed(self.decisions.admissible(self._optimum().decision))
 
+    @cached_property
+    def reduced(self) -> ReducedProblem:
+        """The problem through the offline model. A refit whose optimum was found offline never needs it."""
+        return ReducedProblem(self.surrogate.model, self.objective)
+
     def _agreed(self, values: Any) -> Any:
         """Take the first rank's value, so that rounding cannot send ranks different ways."""
         return self.surrogate.problem.comm.bcast(values)
 
     def _optimum(self) -> Optimum:
         """Return the offline optimum if it still is this problem's, and a new one otherwise."""
-        known, decisions = self.surrogate.optimum, self.decisions
-        if known is not None and np.array_equal(
-            np.clip(known.decision, decisions.lower, decisions.upper), known.decision
-        ):
-            if np.isclose(self.reduced.at(known.decision).value, known.value, rtol=1e-9, atol=0):
+        surrogate, known = self.surrogate, self.surrogate.optimum
+        if known is not None and surrogate.record["bounds"] == digest(self.decisions.lower, self.decisions.upper):
+            mark = objective_mark(self.objective, surrogate.model, known.decision)
+            if np.isclose(mark, surrogate.record["objective_mark"], rtol=1e-9, atol=0):
                 return known
         return reduced_optimum(self.reduced, self.method)
 
@@ -164,17 +184,18 @@ class Session:
         for run in sorted(self.runs, key=lambda run: run is not anchor):
             if run.trajectory is not None:
                 try:
-                    data.append(run.trajectory - model.predict(run.decision))
+                    data.append(_discrepancy(run, model))
                     points.append(np.sqrt(run.decision) if problem.squared else run.decision)
                 except DivergenceError:  # a run beyond the reduced model's reach says nothing about δ
                     if run is anchor:
                         raise
         # A refit shrinks the discrepancy at the runs far more than between them, so the prior ignores it.
-        typical = data[0]
+        outputs = self.space.some_outputs(PRIOR_SNAPSHOTS)
+        typical = data[0][outputs]
         if model is not self.surrogate.model:
             with suppress(DivergenceError):
-                typical = anchor.trajectory - self.surrogate.model.predict(anchor.decision)
-        prior = settings.state_prior(self.space, typical, PRIOR_TOLERANCE)
+                typical = _discrepancy(anchor, self.surrogate.model, outputs)
+        prior = settings.state_prior(self.space, typical, PRIOR_TOLERANCE if settings.noise else 10 * PRIOR_TOLERANCE, outputs)
         noise = settings.noise_variance(self.space, data)
         return Posterior(prior, self.decision_prior, points[0], np.array(points), data, noise, settings.nugget)
 
@@ -203,12 +224,12 @@ class Session:
         return updated**2 if point.problem.squared else updated, None, point, posterior
 
     def _resolve(self) -> tuple[Array, float, Point, Posterior]:
-        best, problem = self.best, self.reduced
+        best, model = self.best, self.surrogate.model
         if self.method.update == "refit":
             done = [run for run in self.runs if run.trajectory is not None]
-            model = problem.model.refit(np.array([run.decision for run in done]), [run.trajectory for run in done])  # type: ignore[misc]
-            if model is not problem.model:
-                problem = ReducedProblem(model, self.objective)
+            trajectories: list[Any] = [run.trajectory for run in done]
+            model = model.refit(np.array([run.decision for run in done]), trajectories)
+        problem = self.reduced if model is self.surrogate.model else ReducedProblem(model, self.objective)
         posterior = self._posterior(problem, best)
         problem = problem.corrected(posterior.mean)
         if best.gradient is not None:

@@ -14,13 +14,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hdsa_fe.fom.snapshots import load_trajectory
-from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.linalg.errors import InputError, on_root
 from hdsa_fe.linalg.storage import PathLike
 from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.rom.base import Reduction, TrainingSet
 from hdsa_fe.workflow.limits import check_memory
-from hdsa_fe.workflow.online import reduced_optimum
+from hdsa_fe.workflow.online import objective_mark, reduced_optimum
 from hdsa_fe.workflow.problem import Method, Problem
 from hdsa_fe.workflow.runs import Runner, Trajectories, write_run
 from hdsa_fe.workflow.surrogate import Surrogate
@@ -115,11 +115,14 @@ def train(
             trajectories = Trajectories(space, items)
         reduced = reduction.fit(TrainingSet(space, model.decisions, points, trajectories, seed))
     optimum = None if problem.objective is None else reduced_optimum(ReducedProblem(reduced, problem.objective), method)
-    record = {
+    record: dict[str, Any] = {
         "seed": int(seed),
         "runs": len(points),
         "reused": runner.reused,
         "seconds": time.perf_counter() - started,
         "seconds_per_run": runner.seconds / max(-(-runner.solved // problem.across.size), 1),
     }
+    if optimum is not None and problem.objective is not None:
+        record["objective_mark"] = objective_mark(problem.objective, reduced, optimum.decision)
+        record["bounds"] = digest(model.decisions.lower, model.decisions.upper)
     return Surrogate(problem, reduced, reduction.kind, points, values, optimum, method, record)

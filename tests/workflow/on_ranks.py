@@ -17,7 +17,7 @@ comm = WORLD if ensemble is None else ensemble.comm
 
 # The last rank owns two of the 200 cells.
 sizes = [len(part) for part in np.array_split(range(198), comm.size - 1)] + [2] if comm.size > 1 else None
-partition = (sizes, np.arange(200)) if comm.rank == 0 else ([0] * comm.size, [])
+partition = (sizes, list(range(200))) if comm.rank == 0 else ([0] * comm.size, [])
 mesh = fd.UnitSquareMesh(10, 10, comm=comm, distribution_parameters={"partition": partition} if sizes else None)
 problem = reaction_problem(mesh=mesh, ensemble=ensemble)
 
