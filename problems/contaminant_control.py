@@ -21,7 +21,14 @@ def bump(center, sharpness):
     return fd.Function(scalar).interpolate(fd.exp(-sharpness * ((x[0] - center[0]) ** 2 + (x[1] - center[1]) ** 2)))
 
 
-columns = {0.1: (0.5, 0.9, 1.1), 0.3: (0.7, 0.9, 1.1), 0.5: (0.3, 0.5, 0.7), 0.7: (0.7,), 0.9: (0.3, 1.1), 1.1: (0.7, 0.9)}
+columns = {
+    0.1: (0.5, 0.9, 1.1),
+    0.3: (0.7, 0.9, 1.1),
+    0.5: (0.3, 0.5, 0.7),
+    0.7: (0.7,),
+    0.9: (0.3, 1.1),
+    1.1: (0.7, 0.9),
+}
 injectors = fd.as_vector([50 * bump((east, north), 1000) for east in columns for north in columns[east]])
 
 # The wind's four parameters are all that changes between training and use.
@@ -43,7 +50,9 @@ def reaction(u, v):
 times = np.linspace(0, 0.4, 101)
 rates = hdsa.TimeSeries(times[1:], 14, bounds=(0, None), training_range=(0, 100), start=0)
 initial = [50 * bump((0.05, 0.85), 50), 0]
-model = hdsa.TransientModel(scalar * scalar, transport, rates, initial, times, explicit=reaction, parameters=xi, names=["plume", "agent"])
+model = hdsa.TransientModel(
+    scalar * scalar, transport, rates, initial, times, explicit=reaction, parameters=xi, names=["plume", "agent"]
+)
 objective = hdsa.Tracking(model, field="plume", weight=bump((0.9, 0.35), 10).dat.data_ro, regularization=1e-5)
 
 product = hdsa.Pointwise("plume", "agent")

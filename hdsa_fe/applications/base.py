@@ -62,7 +62,7 @@ class Application(ABC):
     ----------
     settings
     attachments
-        What `attachments` gave when the surrogate was trained. It stands in for input files that the settings do not name.
+        What `attachments` gave at training. It stands in for input files that the settings do not name.
     ensemble
 
     Attributes
@@ -129,6 +129,10 @@ class Application(ABC):
         recipe = settings.preset, settings.seed, asdict(settings.basis), self.training_runs()
         return digest(self.problem.model.fingerprint(self.training_parameters), recipe)
 
+    def provenance(self) -> dict[str, Any]:
+        """Return what a surrogate records of how it was trained."""
+        return {"plan": self.training_plan(), "settings": asdict(self.settings)}
+
     def scored(self, result: Result, store: Path | None) -> Result:
         """Spend the validation runs."""
         return result.validate(store)
@@ -138,7 +142,7 @@ class Application(ABC):
         settings, runs = self.settings, self.training_runs()
         options = {"seed": settings.seed, "store": store, "method": settings.method, "verbose": verbose}
         surrogate = train(self.problem, self.reduction(), runs, self.training_parameters, **options)
-        return replace(surrogate, record=surrogate.record | {"plan": self.training_plan()})
+        return replace(surrogate, record=surrogate.record | self.provenance())
 
     def solve(self, surrogate: Surrogate, store: Path | None = None, verbose: bool = False) -> Result:
         """Run the online phase."""
@@ -149,5 +153,6 @@ class Application(ABC):
         """Write the output folder, and return what the application added to it."""
         extra = self.presentation(result)
         summary = merged(extra.summary, {"problem": self.name, "settings": asdict(self.settings)})
+        summary["training"] = {"settings": result.surrogate.record.get("settings")}
         write_report(result, folder, self.title, replace(extra, summary=summary), page)
         return extra

@@ -118,17 +118,16 @@ def ask(arguments: Namespace) -> None:
     attachments = {f"attachments/{name}": values for name, values in application.attachments().items()}
     write_archive(folder / CAMPAIGN, "campaign", WORLD, {"settings": to_store(application)}, attachments, {})
     plan = application.reduction(), application.training_runs(), application.training_parameters, settings.seed
-    identity = application.training_plan()
     surrogate = (
         Surrogate.load(folder / SURROGATE, application.problem)
         if on_root(WORLD, (folder / SURROGATE).is_file)
         else None
     )
-    if surrogate is None or surrogate.record.get("plan") != identity:
+    if surrogate is None or surrogate.record.get("plan") != application.training_plan():
         if requests := campaign.ask_training(*plan):
             return _list(requests, application, folder)
         surrogate = campaign.train(*plan, settings.method)
-        surrogate.record["plan"] = identity
+        surrogate.record.update(application.provenance())
         _save(application, surrogate, folder)
     options = {"objective": application.objective(), "method": settings.method, "seed": settings.seed}
     if requests := campaign.ask(surrogate, application.parameters, settings.fom_runs, **options):

@@ -23,7 +23,7 @@ def diagnose() -> tuple[list[tuple[str, str]], bool]:
     """Return a table of versions and findings, and whether everything that is required works. Collective."""
     comm = MPI.COMM_WORLD
 
-    def decay() -> hdsa_fe.TransientModel:  # type: ignore[name-defined]
+    def decay() -> hdsa_fe.TransientModel:
         space, rate = fd.FunctionSpace(fd.UnitSquareMesh(6, 6), "CG", 1), hdsa_fe.Vector(1, (0, 2))
         return hdsa_fe.TransientModel(
             space, lambda u, u_t, v, z, t: (u_t + z[0] * u) * v * fd.dx, rate, 1.0, np.linspace(0, 1, 21)

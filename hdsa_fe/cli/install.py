@@ -21,10 +21,10 @@ from typing import NamedTuple
 PETSC_VERSION = "3.26.0"
 FIREDRAKE_VERSION = "2026.10.0"
 SYSTEM_PACKAGES = (
-    "build-essential gfortran pkg-config flex bison zlib1g-dev openmpi-bin libopenmpi-dev "
-    "libhdf5-openmpi-dev libopenblas-dev libscalapack-openmpi-dev libmumps-dev libptscotch-dev "
-    "libsuitesparse-dev"
-).split()
+    *("build-essential", "gfortran", "pkg-config", "flex", "bison", "zlib1g-dev", "openmpi-bin", "libopenmpi-dev"),
+    *("libhdf5-openmpi-dev", "libopenblas-dev", "libscalapack-openmpi-dev", "libmumps-dev", "libptscotch-dev"),
+    "libsuitesparse-dev",
+)
 PINS = Path(__file__).with_name("tested-versions.txt")
 
 

@@ -34,7 +34,7 @@ def main(words: Sequence[str] | None = None) -> int:
             return _fail("Firedrake is not installed in this environment. Build it with: hdsa-fe install-firedrake")
         sys.argv = [sys.argv[0], *petsc]  # PETSc reads these as it starts
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: print(f"hdsa-fe: warning: {message}", file=sys.stderr)  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *_: print(f"hdsa-fe: warning: {message}", file=sys.stderr)
             from hdsa_fe.cli import commands
 
             return getattr(commands, arguments.command)(arguments) or 0

@@ -78,7 +78,9 @@ class Hyperparameters:
         """`nonlinearity` in the units of `Posterior`."""
         return self.nonlinearity / self.variation
 
-    def state_prior(self, space: StateSpace, discrepancy: Array, tolerance: float = 1e-12, outputs: Array | None = None) -> StatePrior:
+    def state_prior(
+        self, space: StateSpace, discrepancy: Array, tolerance: float = 1e-12, outputs: Array | None = None
+    ) -> StatePrior:
         """Fit the state's prior to the (times, local_size) discrepancy at the center. Collective.
 
         If `outputs` lists some of the output numbers, with the first and the last, `discrepancy` holds only those rows.

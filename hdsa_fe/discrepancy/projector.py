@@ -90,7 +90,7 @@ def hessian_projector(
     if strict and not positive.all():
         raise IndefiniteHessianError(
             f"the reduced Hessian is indefinite or singular: it has the eigenvalue {values[order].min():.3g} beside "
-            f"{values.max():.3g}. The point is no strict minimum; use fewer modes, more regularization, or the re-solve."
+            f"{values.max():.3g}. This is no strict minimum; use fewer modes, more regularization or the re-solve."
         )
     values, vectors = values[order[positive]], embed(vectors[order[positive]])
     # A fixed sign lets a seed repeat its samples.

@@ -23,7 +23,8 @@ from hdsa_fe.linalg.operators import direct_solver_options, total
 if TYPE_CHECKING:
     from hdsa_fe.fom.taping import Recorder
 
-Parameters = fd.Constant | Callable[[Array], None] | None
+#: A Firedrake `Constant`, a function of the parameters' values, or None.
+Parameters = Any
 
 
 def terminals(form: Any) -> set[Any]:

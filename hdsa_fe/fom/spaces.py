@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
@@ -99,7 +100,7 @@ def state_space(function_space: Any, times: ArrayLike, names: Sequence[str] | No
     for part in parts:
         if part not in made:
             made[part] = field_space(part, "")
-    fields = [FieldSpace(**vars(made[part]) | {"name": name}) for part, name in zip(parts, names, strict=True)]
+    fields = [replace(made[part], name=name) for part, name in zip(parts, names, strict=True)]
     return StateSpace(fields, times)
 
 

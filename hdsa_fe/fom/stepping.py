@@ -69,6 +69,7 @@ class TimeStepper:
     @stop_annotating()
     def __init__(self, model: TransientModel, split: bool) -> None:
         self.model = model
+        self._factored_shift: float = 0.0
         space, test = model.function_space, fd.TestFunction(model.function_space)
         self.state, self.rate = fd.Function(space), fd.Function(space)
         self.time, self._shift = fd.Constant(0.0), fd.Constant(1.0)

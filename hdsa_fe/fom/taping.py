@@ -179,7 +179,7 @@ class Recorder:
         self._apply(target, [self.variable], [(forward, transpose)], 0.0)
 
     def combine(self, target: Any, *terms: tuple[Array | float, Any], offset: Array | float = 0.0) -> None:
-        """Set a function to offset + Σ factor ⊙ function. This is several times faster to differentiate than `assign`."""
+        """Set a function to offset + Σ factor ⊙ function. This differentiates far faster than `assign`."""
         scalings = [partial(np.multiply, factor) for factor, _ in terms]
         self._apply(target, [source for _, source in terms], list(zip(scalings, scalings, strict=True)), offset)
 

@@ -58,7 +58,7 @@ class Twin:
                 curvature=lambda row, change: objective.penalty_matrix @ change,
             )
         for sample in np.flatnonzero(objective.sampling.indices == output):
-            yield _Sample(objective, sample)
+            yield _Sample(objective, int(sample))
 
     def reduced_functional(self, decision: ArrayLike) -> ReducedFunctional:
         """Tape a run at a decision, and return it for use with pyadjoint's own tools.
@@ -157,7 +157,9 @@ class _Sample:
         return self._padded(self.objective.slopes(row[None, self.support], self.samples))
 
     def curvature(self, row: Array, change: Array) -> Array:
-        return self._padded(self.objective.curvatures(row[None, self.support], change[None, self.support], self.samples))
+        return self._padded(
+            self.objective.curvatures(row[None, self.support], change[None, self.support], self.samples)
+        )
 
 
 class _OwnTape(ReducedFunctional):

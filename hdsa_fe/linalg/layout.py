@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from functools import cached_property
 
 import numpy as np
@@ -73,7 +74,7 @@ class Layout:
     def stored_slices(self) -> list[slice]:
         """The piece of the stored order that each rank reads and writes."""
         ends = np.cumsum([0, *self.comm.allgather(len(self._plan[3]))]).tolist()
-        return [slice(start, stop) for start, stop in zip(ends[:-1], ends[1:], strict=True)]
+        return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
 
     def to_stored(self, rows: Array) -> Array:
         """Turn (count, local_size) rows into this rank's piece of the stored order."""

@@ -104,6 +104,8 @@ class Factored(NamedTuple):
         rows = sketch = flat[:0]
         for start in range(0, len(flat), 256):  # a panel at a time, so that the cost is linear in the snapshots
             panel = flat[start : start + 256]
-            rows, values = leading_modes(np.vstack([sketch, panel]) if start else panel, lambda block: block, comm, energy)
+            rows, values = leading_modes(
+                np.vstack([sketch, panel]) if start else panel, lambda block: block, comm, energy
+            )
             sketch = values[: len(rows), None] * rows
         return cls(total(flat @ rows.T, comm).reshape(*trajectories.shape[:2], len(rows)), rows)

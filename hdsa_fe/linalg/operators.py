@@ -100,7 +100,11 @@ class LinearSolver:
         if definite and matrix.comm.size > 1:
             options["pc_type"] = "cholesky"
         elif definite and PETSc.Sys.hasExternalPackage("suitesparse"):
-            options |= {"pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod", "pc_factor_mat_ordering_type": "external"}
+            options |= {
+                "pc_type": "cholesky",
+                "pc_factor_mat_solver_type": "cholmod",
+                "pc_factor_mat_ordering_type": "external",
+            }
         configure(self.solver, prefix, options)
 
     def solve(self, rows: Array) -> Array:

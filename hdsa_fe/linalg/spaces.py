@@ -6,6 +6,7 @@ field, one field after the other. A steady state is a trajectory with one row.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -166,7 +167,7 @@ class StateSpace:
 def consecutive_slices(sizes: Sequence[int]) -> list[slice]:
     """Return the slices of pieces of the given sizes, laid end to end."""
     ends = np.cumsum([0, *sizes]).tolist()
-    return [slice(start, stop) for start, stop in zip(ends[:-1], ends[1:], strict=True)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
 
 
 def _symmetric(matrix: Any, name: str) -> sparse.csr_matrix:

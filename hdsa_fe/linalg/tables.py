@@ -134,7 +134,8 @@ def _check_decimal_mark(cells: list[tuple[int, str]], delimiter: str, path: Path
     points, commas = ([cell for cell in cells if mark in cell[1]] for mark in ".,")
     if points and commas:
         raise InputError(
-            f"{path}, line {commas[0][0]}: {commas[0][1]!r} has a comma, but {points[0][1]!r} a point; use one decimal mark"
+            f"{path}, line {commas[0][0]}: {commas[0][1]!r} has a comma, but {points[0][1]!r} a point; "
+            "use one decimal mark"
         )
     doubtful = commas or (points if delimiter == ";" else [])
     if doubtful and all(GROUPED.fullmatch(text) for _, text in doubtful):

@@ -144,7 +144,10 @@ class Tracking(Objective):
         with collective(self.space.comm):
             target, weight = finite_array(target, "the target"), finite_array(weight, "the weight")
             try:
-                self.target, self.weight = np.broadcast_to(target, (len(self.times), size)), np.broadcast_to(weight, size)
+                self.target, self.weight = (
+                    np.broadcast_to(target, (len(self.times), size)),
+                    np.broadcast_to(weight, size),
+                )
             except ValueError as error:
                 raise InputError(
                     f"the target {target.shape} and the weight {weight.shape} must fit (times, local entries) = "

@@ -132,7 +132,8 @@ def discrepancy_plots(result: Result) -> list[Plot]:
         return []
     decision = np.sqrt(result.decision.ravel()) if result.method.square_root else result.decision.ravel()
     picked = space.some_outputs(51)
-    mean, panels = posterior.mean(decision)[picked], []
+    mean = posterior.mean(decision)[picked]
+    panels: list[tuple[Any, ...]] = []
     for field, part in space.parts():
         average = np.zeros((1, space.local_size))
         average[:, part] = multiply(field.mass, np.ones((1, field.layout.local_size)))
@@ -149,13 +150,17 @@ def discrepancy_plots(result: Result) -> list[Plot]:
         for axes, (name, centre, prior, spread) in zip(
             figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True
         ):
-            band = (
-                axes.fill_between
-                if len(times) > 1
-                else lambda *where, **how: axes.vlines(*where, **how | {"linewidth": 30})
-            )  # noqa: B023
-            band(times, -prior, prior, color=NEUTRAL, alpha=0.25, linewidth=0, label="prior, 95 %")
-            band(times, centre - spread, centre + spread, color=AFTER, alpha=0.35, linewidth=0, label="posterior, 95 %")
+            for label, colour, middle, half in (("prior", NEUTRAL, 0, prior), ("posterior", AFTER, centre, spread)):
+                band, width = (axes.fill_between, 0) if len(times) > 1 else (axes.vlines, 30)
+                band(
+                    times,
+                    middle - half,
+                    middle + half,
+                    color=colour,
+                    alpha=0.3,
+                    linewidth=width,
+                    label=f"{label}, 95 %",
+                )
             axes.plot(times, centre, "-" if len(times) > 1 else "o", color=AFTER, label="posterior mean")
             axes.set(title=literal(name), xlabel="time")
         axes.legend()

@@ -12,7 +12,8 @@ BEFORE, AFTER, NEUTRAL = "#d55e00", "#0072b2", "#777777"
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1b1f24; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 h2 { margin: 2.2rem 0 0.2rem; font-size: 1.2rem } p { margin: 0.2rem 0 0.6rem; color: #4a525c }
-table { border-collapse: collapse; margin: 1rem 0 } td { padding: 0.3rem 1.5rem 0.3rem 0; border-bottom: 1px solid #dde }
+table { border-collapse: collapse; margin: 1rem 0 }
+td { padding: 0.3rem 1.5rem 0.3rem 0; border-bottom: 1px solid #dde }
 td + td { font-weight: 600 } img { max-width: 100% } pre { overflow: auto; background: #f5f6f8; padding: 1rem }
 .warning { background: #fff4d6; border-left: 4px solid #d99a00; padding: 0.5rem 1rem; color: inherit }
 """
@@ -31,7 +32,7 @@ class Plot(NamedTuple):
         import matplotlib
         from matplotlib.figure import Figure
 
-        style = {"font.size": 9, "axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False}
+        style: Any = {"font.size": 9, "axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False}
         with matplotlib.rc_context(style):
             figure, buffer = Figure(figsize=(10, self.height), layout="constrained"), io.BytesIO()
             self.draw(figure)

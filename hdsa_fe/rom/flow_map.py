@@ -116,10 +116,10 @@ class FlowMap(Reduction):
 
     def as_published(self) -> FlowMap:
         """Return the recipe with the paper's basis, network, loss and schedule."""
-        schedule = {"horizon": 3, "epochs": 1000, "learning_rates": (4e-3, 1e-3), "weight_decay": 0.0}
+        schedule: dict[str, Any] = {"horizon": 3, "epochs": 1000, "learning_rates": (4e-3, 1e-3), "weight_decay": 0.0}
         return replace(
             self, basis=POD(modes=100), enrich=False, hidden=(200,) * 4, inputs=None, validation=0.25, **schedule
-        )  # type: ignore[arg-type]
+        )
 
 
 def _table_points(decisions: DecisionSpace) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -65,9 +66,10 @@ def train(
         "drift": changes.mean(axis=0),
         "gain": changes.std(axis=0).max(),
     }
-    generator, learned = np.random.default_rng(seed), {}
+    generator = np.random.default_rng(seed)
+    learned: dict[str, Array] = {}
     widths = [view.shape[1], *recipe.hidden, basis.size]
-    for layer, (before, after) in enumerate(zip(widths[:-1], widths[1:], strict=True)):
+    for layer, (before, after) in enumerate(itertools.pairwise(widths)):
         spread = 0.0 if layer == len(recipe.hidden) else before**-0.5  # training starts from the mean change
         learned |= {f"weight{layer}": generator.normal(0, spread, (after, before)), f"bias{layer}": np.zeros(after)}
     weights = {name: torch.tensor(values, dtype=torch.float32) for name, values in (fixed | learned).items()}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -81,7 +82,7 @@ class Stepper:
         products = [(first, second, tensor.reshape(len(tensor), -1).T) for first, second, tensor in self.products]
         previous = states[0]
         with np.errstate(all="ignore"):
-            for current, following in zip(states[:-1], states[1:], strict=True):
+            for current, following in itertools.pairwise(states):
                 following += current @ propagator
                 ahead = 1.5 * current - 0.5 * previous
                 for first, second, matrix in products:

@@ -27,4 +27,4 @@ class Ledger:
         if found is None:
             found = json.loads(to_json(compute()))
             on_root(self.comm, write_json, path, found)
-        return found  # type: ignore[return-value]
+        return found

@@ -195,7 +195,9 @@ class Session:
         if model is not self.surrogate.model:
             with suppress(DivergenceError):
                 typical = _discrepancy(anchor, self.surrogate.model, outputs)
-        prior = settings.state_prior(self.space, typical, PRIOR_TOLERANCE if settings.noise else 10 * PRIOR_TOLERANCE, outputs)
+        prior = settings.state_prior(
+            self.space, typical, PRIOR_TOLERANCE if settings.noise else 10 * PRIOR_TOLERANCE, outputs
+        )
         noise = settings.noise_variance(self.space, data)
         return Posterior(prior, self.decision_prior, points[0], np.array(points), data, noise, settings.nugget)
 

@@ -37,7 +37,7 @@ def versions() -> dict[str, str]:
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """A full run: its flat decision, its objective (infinite if it failed), its trajectory, and perhaps its gradient."""
+    """A full run: its flat decision, objective (infinite if it failed), trajectory, and perhaps gradient."""
 
     decision: Array
     value: float

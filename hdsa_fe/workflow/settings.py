@@ -100,7 +100,8 @@ def _describe(kind: Any) -> str:
     if _is_union(kind):
         return " or ".join(map(_describe, parts))
     if parts:
-        return f"a list of {len(parts) if typing.get_origin(kind) is tuple else 'some'} entries, each {_describe(parts[0])}"
+        count = f"{len(parts)} " if typing.get_origin(kind) is tuple else ""
+        return f"a list of {count}entries, each {_describe(parts[0])}"
     return WORDS.get(kind, "a table")
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hdsa_fe.fom.forms import FormModel
-from hdsa_fe.fom.spaces import Field
 from hdsa_fe.fom.transient import TransientModel
 from hdsa_fe.linalg.errors import InputError
 from hdsa_fe.optimization.checks import Check, Checks, check_convergence, check_derivatives
@@ -64,9 +63,7 @@ def verify(
 
         def value(factor: int) -> float:
             finer = refine(factor)
-            space = finer.model.decisions
-            # A field has other entries on each mesh, so it is held constant.
-            point = 0.25 * space.low + 0.75 * space.high if isinstance(space, Field) else decision
+            point = finer.model.decisions.design(1, np.random.default_rng(seed))[0]
             assert finer.objective is not None
             return finer.objective(finer.model.solve(point, parameters), point)
 

@@ -21,7 +21,9 @@ DECISION_PRIOR = DecisionPrior(DECISIONS, 0.8, 0.03)
 # The same priors, written out.
 STATE_MASS, DECISION_MASS = np.kron(np.diag([0.25, 0.25]), MASS), np.diag([0.1, 0.25, 0.15])
 IN_SPACE = np.linalg.inv(0.05 * STIFFNESS + MASS)
-IN_TIME = np.linalg.inv(0.02 * interval_matrices(TIMES)[1] + np.diag([0.25, 0.25])) * np.sqrt(np.outer(PROFILE, PROFILE))
+IN_TIME = np.linalg.inv(0.02 * interval_matrices(TIMES)[1] + np.diag([0.25, 0.25])) * np.sqrt(
+    np.outer(PROFILE, PROFILE)
+)
 STATE_COVARIANCE = 1.7 * np.kron(IN_TIME, IN_SPACE @ MASS @ IN_SPACE)
 DECISION_COVARIANCE = 0.8 * np.linalg.inv(0.03 * interval_matrices(DECISIONS.knots)[1] + DECISION_MASS)
 
@@ -52,7 +54,9 @@ def case(runs, repeated, at_zero, noise):
     steps[:1] = 0
     if repeated:
         steps[2] = steps[1]
-    posterior = hdsa.Posterior(STATE_PRIOR, DECISION_PRIOR, center, center + steps, [SPACE.scatter(d) for d in data], noise)
+    posterior = hdsa.Posterior(
+        STATE_PRIOR, DECISION_PRIOR, center, center + steps, [SPACE.scatter(d) for d in data], noise
+    )
     return posterior, center, *dense_posterior(steps, data, noise)
 
 
@@ -61,7 +65,9 @@ def relative(first, second):
 
 
 @pytest.mark.parametrize("noise", [1e-2, 1e-6, 1e-12])
-@pytest.mark.parametrize(("runs", "repeated", "at_zero"), [(1, False, False), (3, False, False), (3, True, False), (3, False, True)])
+@pytest.mark.parametrize(
+    ("runs", "repeated", "at_zero"), [(1, False, False), (3, False, False), (3, True, False), (3, False, True)]
+)
 def test_the_mean_and_covariance_equal_the_dense_ones(runs, repeated, at_zero, noise):
     posterior, center, mean, carry = case(runs, repeated, at_zero, noise)
     entries = Factored(np.eye(6).reshape(6, 2, 3), SPACE.scatter(np.eye(3)))

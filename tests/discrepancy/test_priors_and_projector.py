@@ -26,14 +26,23 @@ def test_the_update_of_sola_s_cubic_example(shared):
     space = model.space
 
     def linearize(z):
-        tangent = lambda rows: space.scatter(3 * z**2 * rows)[:, None]  # noqa: E731
-        adjoint = lambda duals: 3 * z**2 * space.gather(duals[:, 0])  # noqa: E731
-        hessian = lambda dual, curvature: lambda rows: adjoint(curvature(tangent(rows))) + 6 * z * space.gather(dual) * rows  # noqa: E731
+        def tangent(rows):
+            return space.scatter(3 * z**2 * rows)[:, None]
+
+        def adjoint(duals):
+            return 3 * z**2 * space.gather(duals[:, 0])
+
+        def hessian(dual, curvature):
+            return lambda rows: adjoint(curvature(tangent(rows))) + 6 * z * space.gather(dual) * rows
+
         return SimpleNamespace(state=space.scatter(z[None] ** 3), tangent=tangent, adjoint=adjoint, hessian=hessian)
 
     objective = hdsa.Tracking(model, space.scatter((1 + x[None]) ** 3))
     point = hdsa.ReducedProblem(SimpleNamespace(basis=None, linearize=linearize), objective).at(1 + x)
-    priors = StatePrior(space, [FieldPrior(space.fields[0], space.times, 0.05, variance=0.25)]), DecisionPrior(decisions, 0.25, 0.01)
+    priors = (
+        StatePrior(space, [FieldPrior(space.fields[0], space.times, 0.05, variance=0.25)]),
+        DecisionPrior(decisions, 0.25, 0.01),
+    )
     points = np.array([1 + x, x + x**2])
     posterior = hdsa.Posterior(*priors, 1 + x, points, [space.scatter(0.2 * z[None] ** 3) for z in points], 1e-5)
     projector = hdsa.hessian_projector(point.hessian(), np.ones(51, dtype=bool), None)
@@ -83,12 +92,16 @@ def test_the_design_criterion_is_the_drop_in_the_posterior_variance():
     generator, prior, space = np.random.default_rng(0), DecisionPrior(SERIES, 3.0), hdsa.StateSpace.from_arrays(2)
     vectors, steps, mean = generator.normal(size=(2, 60)), generator.normal(size=(2, 2)), np.array([0.3, -0.2])
     state_prior = StatePrior(space, [FieldPrior(space.fields[0], space.times, 0.0)])
-    posterior = hdsa.Posterior(state_prior, prior, np.zeros(60), steps @ vectors, [np.ones((1, space.local_size))] * 2, 0.0, 0.5)
+    posterior = hdsa.Posterior(
+        state_prior, prior, np.zeros(60), steps @ vectors, [np.ones((1, space.local_size))] * 2, 0.0, 0.5
+    )
     entry = Factored(np.ones((1, 1, 1)), space.scatter(np.array([[1.0, 0]])))
     # The variance is quadratic in z, so four points give its expectation exactly.
     places = (mean + np.sqrt(2) * 0.4 * np.vstack([np.eye(2), -np.eye(2)])) @ vectors
     drop = np.mean([posterior.prior().covariance(z, entry) - posterior.covariance(z, entry) for z in places])
-    assert variance_reduction(steps, prior.kernel(vectors) @ vectors.T, 0.16 * np.eye(2), mean, 0.5) == pytest.approx(drop)
+    assert variance_reduction(steps, prior.kernel(vectors) @ vectors.T, 0.16 * np.eye(2), mean, 0.5) == pytest.approx(
+        drop
+    )
 
 
 def test_chosen_runs_explore_different_directions():

@@ -74,12 +74,16 @@ def command_model(folder, code, *arguments, **options):
 
 
 def test_a_command_gets_its_arguments_as_they_are(folder):
-    code = "import json, sys, numpy; print(sys.argv[1]); numpy.save('snapshots.npy', numpy.full((5, 6), json.load(open('input.json'))['decision']))"
+    code = "import json, sys, numpy; print(sys.argv[1]); "
+    code += "numpy.save('snapshots.npy', numpy.full((5, 6), json.load(open('input.json'))['decision']))"
     assert np.allclose(command_model(folder, code, "$HOME; `true`").solve([0.25]), 0.25)
     assert [log.read_text() for log in folder.glob("run-*/stdout.log")] == ["$HOME; `true`\n"]
 
 
-@pytest.mark.parametrize(("code", "message"), [("raise SystemExit('out of fuel')", "(?s)status 1.*out of fuel"), ("pass", "wrote no snapshots.npy")])
+@pytest.mark.parametrize(
+    ("code", "message"),
+    [("raise SystemExit('out of fuel')", "(?s)status 1.*out of fuel"), ("pass", "wrote no snapshots.npy")],
+)
 def test_a_failed_command_shows_its_last_lines(folder, code, message):
     with pytest.raises(hdsa.SimulatorError, match=message):
         command_model(folder, code).solve([0.5])

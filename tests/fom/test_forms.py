@@ -65,7 +65,9 @@ def test_checkpointing_gives_the_same_gradient(problem):
     decision = problem.model.decisions.design(1, np.random.default_rng(0))[0]
     plain, sparing = (problem.model.twin(problem.objective, WIND, checkpoints) for checkpoints in (None, 3))
     for scale in (1, 0.5):
-        assert np.allclose(sparing.at(scale * decision).gradient, plain.at(scale * decision).gradient, rtol=1e-9, atol=1e-18)
+        assert np.allclose(
+            sparing.at(scale * decision).gradient, plain.at(scale * decision).gradient, rtol=1e-9, atol=1e-18
+        )
     with pytest.raises(hdsa.InputError, match="no Hessian"):
         sparing.at(decision).hessian()
 
@@ -86,7 +88,9 @@ def test_unstable_explicit_terms_fall_back_to_newton(problem):
 
 def test_a_blow_up_is_named_and_the_model_recovers():
     space = fd.FunctionSpace(fd.UnitIntervalMesh(4), "CG", 1)
-    model = hdsa.TransientModel(space, lambda u, u_t, v, z, t: (u_t - z[0] * u**2) * v * fd.dx, hdsa.Vector(1, (0, 9)), 1, np.linspace(0, 1, 21))
+    model = hdsa.TransientModel(
+        space, lambda u, u_t, v, z, t: (u_t - z[0] * u**2) * v * fd.dx, hdsa.Vector(1, (0, 9)), 1, np.linspace(0, 1, 21)
+    )
     with pytest.raises(hdsa.DivergenceError, match="diverges"):
         model.solve([9.0])
     assert np.allclose(model.solve([0.5])[-1], 2, rtol=1e-2)
@@ -94,7 +98,13 @@ def test_a_blow_up_is_named_and_the_model_recovers():
 
 def test_a_decision_can_set_the_initial_state():
     space = fd.FunctionSpace(fd.UnitIntervalMesh(4), "DG", 1)
-    model = hdsa.TransientModel(space, lambda u, u_t, v, z, t: (u_t + u) * v * fd.dx, hdsa.Vector(1, (0, 2)), lambda z: z[0] ** 2, np.linspace(0, 1, 41))
+    model = hdsa.TransientModel(
+        space,
+        lambda u, u_t, v, z, t: (u_t + u) * v * fd.dx,
+        hdsa.Vector(1, (0, 2)),
+        lambda z: z[0] ** 2,
+        np.linspace(0, 1, 41),
+    )
     point = model.twin(hdsa.Tracking(model, times=[1.0])).at([1.5])
     assert point.gradient[0] == pytest.approx(2 * 1.5**3 * np.exp(-2), rel=1e-3)
 
@@ -126,6 +136,10 @@ def test_the_fingerprint_sees_what_changes_a_run(problem):
 
 def test_wrong_parameters_and_decisions_are_named(problem):
     good = np.zeros(problem.model.decisions.shape)
-    for arguments, message in (((good, (1, 2, 3)), "takes 2 parameters, got 3"), ((good.T,), "shape"), ((good * np.nan,), "NaN")):
+    for arguments, message in (
+        ((good, (1, 2, 3)), "takes 2 parameters, got 3"),
+        ((good.T,), "shape"),
+        ((good * np.nan,), "NaN"),
+    ):
         with pytest.raises(hdsa.InputError, match=message):
             problem.model.solve(*arguments)

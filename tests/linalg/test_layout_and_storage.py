@@ -29,7 +29,10 @@ def test_the_stored_order_is_that_of_the_indices(size, seed):
 
 
 def test_random_numbers_are_normal_and_ignore_the_partition():
-    first, second = (layout.gather(layout.normal(4, np.random.default_rng(0))) for layout, _ in (shuffled_layout(5000, 1), shuffled_layout(5000, 2)))
+    first, second = (
+        layout.gather(layout.normal(4, np.random.default_rng(0)))
+        for layout, _ in (shuffled_layout(5000, 1), shuffled_layout(5000, 2))
+    )
     assert np.array_equal(first, second)
     assert np.allclose(np.cov(first), np.eye(4), atol=0.06)
 
@@ -85,7 +88,9 @@ def test_a_time_series_integrates_from_the_start():
     assert np.allclose(series.interpolation([0, 0.3]), [[1, 0, 0], [0, 0.5, 0.5]])
 
 
-@pytest.mark.parametrize(("bounds", "span"), [((1, 0), None), ((0, None), None), ((0, 1), (0, 2)), (([0, 0, 0], 1), None)])
+@pytest.mark.parametrize(
+    ("bounds", "span"), [((1, 0), None), ((0, None), None), ((0, 1), (0, 2)), (([0, 0, 0], 1), None)]
+)
 def test_bad_bounds_are_refused(bounds, span):
     with pytest.raises(InputError):
         Vector(2, bounds, span)

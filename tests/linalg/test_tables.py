@@ -47,7 +47,13 @@ def test_what_is_ambiguous_is_refused(tmp_path, text, message):
         read_table(tmp_path / "t.csv", ["x", "y"])
 
 
-@given(st.lists(st.tuples(*[st.floats(allow_nan=False, allow_infinity=False, allow_subnormal=False)] * 2), min_size=1, max_size=5))
+@given(
+    st.lists(
+        st.tuples(*[st.floats(allow_nan=False, allow_infinity=False, allow_subnormal=False)] * 2),
+        min_size=1,
+        max_size=5,
+    )
+)
 def test_written_numbers_read_back_exactly(tmp_path_factory, rows):
     path = tmp_path_factory.mktemp("table") / "t.csv"
     write_table(path, ["x", "y"], rows)

@@ -22,12 +22,16 @@ def discrepancy(problem):
 @pytest.mark.parametrize("lifted", [False, True])
 def test_the_corrected_problem_equals_the_objective_on_the_mesh(problem, surrogate, discrepancy, lifted):
     model = problem.model
-    objective = hdsa.Tracking(model, 0.2, regularization=1e-6, reference=np.ones(22), times=[0.05, 0.2, 0.39], weights=[1, 2, 3])
+    objective = hdsa.Tracking(
+        model, 0.2, regularization=1e-6, reference=np.ones(22), times=[0.05, 0.2, 0.39], weights=[1, 2, 3]
+    )
     objective.quadratic = not lifted
     corrected = hdsa.ReducedProblem(surrogate.model, objective).corrected(discrepancy)
     assert isinstance(corrected.term, LiftedTerm if lifted else QuadraticTerm)
     decision = surrogate.points[0]
-    assert corrected.at(decision).value == pytest.approx(objective(surrogate.model.predict(decision) + discrepancy(decision), decision))
+    assert corrected.at(decision).value == pytest.approx(
+        objective(surrogate.model.predict(decision) + discrepancy(decision), decision)
+    )
     assert hdsa.check_derivatives(corrected.with_gradient(np.full(22, 1e-4))).passed
 
 
@@ -40,8 +44,12 @@ def test_square_roots_have_exact_derivatives(problem, surrogate):
 def test_a_quadratic_form_is_recognised(problem, surrogate):
     form = hdsa.Functional(problem.model, lambda u, t: 0.5 * (u[0] - t) ** 2 * fd.dx)
     tracking = hdsa.Tracking(problem.model, problem.model.space.times[:, None], field="a")
-    first, second = (hdsa.ReducedProblem(surrogate.model, objective).at(surrogate.points[1]) for objective in (form, tracking))
-    assert form.quadratic and first.value == pytest.approx(second.value) and np.allclose(first.gradient, second.gradient)
+    first, second = (
+        hdsa.ReducedProblem(surrogate.model, objective).at(surrogate.points[1]) for objective in (form, tracking)
+    )
+    assert (
+        form.quadratic and first.value == pytest.approx(second.value) and np.allclose(first.gradient, second.gradient)
+    )
     assert not hdsa.Functional(problem.model, lambda u, t: fd.max_value(u[0], 0.1) * fd.dx).quadratic
 
 
@@ -49,8 +57,13 @@ def rosenbrock(gradient_error=0.0, hessian_error=0.0, wall=np.inf):
     def at(z):
         if z[0] > wall:
             raise hdsa.DivergenceError("beyond the wall")
-        matrix, gradient = scipy.optimize.rosen_hess(z) * (1 + hessian_error), scipy.optimize.rosen_der(z) * (1 + gradient_error)
-        return SimpleNamespace(decision=z, value=scipy.optimize.rosen(z), gradient=gradient, hessian=lambda: lambda rows: rows @ matrix)
+        matrix, gradient = (
+            scipy.optimize.rosen_hess(z) * (1 + hessian_error),
+            scipy.optimize.rosen_der(z) * (1 + gradient_error),
+        )
+        return SimpleNamespace(
+            decision=z, value=scipy.optimize.rosen(z), gradient=gradient, hessian=lambda: lambda rows: rows @ matrix
+        )
 
     return SimpleNamespace(decisions=hdsa.Vector(2, (-2, [0.5, 2])), at=at)
 

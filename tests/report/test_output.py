@@ -20,11 +20,17 @@ def test_the_folder_holds_what_was_computed(folder, surrogate):
     assert summary["objective"]["updated"] == result.objective_value and summary["format_version"] == 1
     assert np.array_equal(np.loadtxt(folder / "decision.csv", delimiter=",", skiprows=1)[:, 1:], result.decision)
     WORLD.barrier()
-    pieces = [item.get("file") for item in xml.parse(folder / "fields/states.pvd").iter("DataSet") if item.get("timestep") == "0"]
+    pieces = [
+        item.get("file")
+        for item in xml.parse(folder / "fields/states.pvd").iter("DataSet")
+        if item.get("timestep") == "0"
+    ]
     meshes = [meshio.read(folder / "fields" / name) for name in pieces]
     assert sum(len(mesh.cells[0]) for mesh in meshes) == 200
     for mesh in meshes:
-        assert np.allclose(mesh.point_data["a_rom"].ravel(), np.exp(-15 * ((mesh.points - [0.2, 0.5, 0]) ** 2).sum(axis=1)))
+        assert np.allclose(
+            mesh.point_data["a_rom"].ravel(), np.exp(-15 * ((mesh.points - [0.2, 0.5, 0]) ** 2).sum(axis=1))
+        )
 
 
 def test_users_text_stays_text_and_a_failure_leaves_the_earlier_report(folder, monkeypatch):

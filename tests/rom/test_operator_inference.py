@@ -12,7 +12,9 @@ from tests.helpers import REACTION, WIND, array_model
 pytestmark = pytest.mark.parallel
 TIMES = np.linspace(0, 1, 101)
 INPUTS = hdsa.TimeSeries([0, 1], 2, (-1, 1))
-CONSTANT, LINEAR, DRIVE, TENSOR = (np.random.default_rng(0).normal(size=shape) / 2 for shape in (3, (3, 3), (3, 2), (3, 3, 3)))
+CONSTANT, LINEAR, DRIVE, TENSOR = (
+    np.random.default_rng(0).normal(size=shape) / 2 for shape in (3, (3, 3), (3, 2), (3, 3, 3))
+)
 
 
 def quadratic_system(decision, parameters):
@@ -29,7 +31,9 @@ def test_time_derivatives_are_of_sixth_order_up_to_the_ends():
 
 @pytest.mark.parametrize("samples", [8, 40])
 def test_the_regression_equals_a_stacked_least_squares_problem(samples):
-    first, second, rates, shape = (np.random.default_rng(k).normal(size=(samples, n)) for k, n in enumerate((4, 9, 2, 2)))
+    first, second, rates, shape = (
+        np.random.default_rng(k).normal(size=(samples, n)) for k, n in enumerate((4, 9, 2, 2))
+    )
     operator, factor = Ridge([first, second], np.array([0, 1]), rates, [shape]).solve((0.1, 3.0))
     block = np.vstack([np.hstack([first, second]), np.diag([0.1] * 4 + [3.0] * 9)])
     stacked = [np.pad(values, ((0, 13), (0, 0))).T.ravel() for values in (shape, rates)]
@@ -70,7 +74,9 @@ def test_a_refit_predicts_other_decisions_in_the_new_wind(problem, surrogate):
     adapted, truth = surrogate.model.refit(seen[None], [model.solve(seen, WIND)]), model.solve(unseen, WIND)
     before, after = (model.space.norm(candidate.predict(unseen) - truth) for candidate in (surrogate.model, adapted))
     assert after < before / 3
-    assert np.allclose(adapted.basis.project(adapted.basis.lift(np.eye(adapted.basis.size))), np.eye(adapted.basis.size), atol=1e-8)
+    assert np.allclose(
+        adapted.basis.project(adapted.basis.lift(np.eye(adapted.basis.size))), np.eye(adapted.basis.size), atol=1e-8
+    )
 
 
 def test_a_diverging_candidate_loses(problem):

@@ -43,7 +43,9 @@ def test_a_steady_form_gets_a_learned_model_and_any_objective():
     def residual(u, v, z):
         return (u.dx(0) * v.dx(0) + (decay * u + u**3 - z[0] - z[1] * x) * v) * fd.dx
 
-    model = hdsa.SteadyModel(space, residual, hdsa.Vector(2, (-5, 9)), bcs=fd.DirichletBC(space, 0, 1), parameters=decay)
+    model = hdsa.SteadyModel(
+        space, residual, hdsa.Vector(2, (-5, 9)), bcs=fd.DirichletBC(space, 0, 1), parameters=decay
+    )
     objective = hdsa.Functional(model, lambda u, t: fd.cosh(u - x) * fd.dx, regularization=1e-4)
     result = hdsa.train(hdsa.Problem(model, objective), hdsa.ResponseSurface(3)).solve(3.0, 6).validate()
     best = hdsa.minimize(model.twin(objective, 3.0), result.rom_decision, tolerance=1e-12)

@@ -39,6 +39,10 @@ def test_the_size_follows_the_residual_energy_also_when_streamed(count, energy):
 
 def test_bad_snapshots_and_sizes_are_refused():
     data = snapshots(np.ones(3))
-    for recipe, block, message in ((POD(modes=4), data, "rank 3"), (POD(), data * np.nan, "NaN"), (POD(), 0 * data, "all zero")):
+    for recipe, block, message in (
+        (POD(modes=4), data, "rank 3"),
+        (POD(), data * np.nan, "NaN"),
+        (POD(), 0 * data, "all zero"),
+    ):
         with pytest.raises(InputError, match=message):
             recipe.fit(SPACE, [block])

@@ -23,7 +23,13 @@ def test_stored_runs_are_reused_only_while_nothing_changes(folder, problem):
         hdsa.train(problem, REACTION, runs, store=folder, **options)
         return problem.model.calls - before
 
-    assert [calls(), calls(), calls(runs=4), calls(parameters=WIND), calls(reaction_problem(rate=2.0))] == [3, 0, 1, 3, 3]
+    assert [calls(), calls(), calls(runs=4), calls(parameters=WIND), calls(reaction_problem(rate=2.0))] == [
+        3,
+        0,
+        1,
+        3,
+        3,
+    ]
 
 
 def test_training_on_stored_snapshots_calls_no_model(folder, problem, surrogate):

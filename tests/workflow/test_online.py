@@ -42,7 +42,9 @@ def shifted_model():
     def function(z, parameters):
         if parameters[0] == 2 and z[0] > 0.5:
             raise hdsa.DivergenceError("too far")
-        return np.array([*z, z[0] - z[1]]) - parameters[0] * np.array([0.4 + 0.2 * z[0] ** 2, 0.1, 0.3 + 0.2 * z[0] ** 2])
+        return np.array([*z, z[0] - z[1]]) - parameters[0] * np.array(
+            [0.4 + 0.2 * z[0] ** 2, 0.1, 0.3 + 0.2 * z[0] ** 2]
+        )
 
     model = array_model(function, 3)
     return hdsa.train(hdsa.Problem(model, hdsa.Tracking(model)), hdsa.ResponseSurface(1), 6, [0.0])

@@ -12,7 +12,9 @@ def test_one_to_four_ranks_give_equal_answers(tmp_path):
     """Three ranks use iterative solvers, and four are two groups, which do not divide the five runs."""
     found = []
     for ranks, groups, options in ((1, 1, ""), (2, 1, ""), (3, 1, ITERATIVE + " -prior_ksp_view"), (4, 2, "")):
-        done = launch("-m", "mpi4py", ROOT / "tests/workflow/on_ranks.py", tmp_path, groups, *options.split(), ranks=ranks)
+        done = launch(
+            "-m", "mpi4py", ROOT / "tests/workflow/on_ranks.py", tmp_path, groups, *options.split(), ranks=ranks
+        )
         assert done.returncode == 0, done.stderr
         assert ("type: gamg" in done.stdout) == bool(options)
         found.append(json.loads(next(line for line in done.stdout.splitlines() if line.startswith("{"))))

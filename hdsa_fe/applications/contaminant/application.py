@@ -22,7 +22,7 @@ from hdsa_fe.report.output import Presentation
 from hdsa_fe.rom.base import Reduction
 from hdsa_fe.rom.operator_inference import OperatorInference
 from hdsa_fe.rom.pod import POD
-from hdsa_fe.rom.terms import Bilinear, Input, Linear, Pointwise
+from hdsa_fe.rom.terms import Bilinear, Input, Linear, Pointwise, Term
 from hdsa_fe.workflow.limits import check_memory
 from hdsa_fe.workflow.problem import Method, Problem
 from hdsa_fe.workflow.result import Result
@@ -74,7 +74,7 @@ class Contaminant(base.Application):
 
     name, title = "contaminant", "Contaminant control"
     presets = {"default": Settings(), "paper": Settings(preset="paper", method=PAPER_METHOD)}  # noqa: RUF012
-    attached = ("mesh", "injectors")
+    attached = ("mesh", "injectors", "training_wind")
     settings: Settings
 
     def __init__(
@@ -85,6 +85,8 @@ class Contaminant(base.Application):
         self.parameters, self.training_parameters = (
             on_root(comm, read_wind, wind) for wind in (settings.wind, settings.training_wind)
         )
+        if stored and settings.training_wind is Settings.training_wind:
+            self.training_parameters = stored["training_wind"]
         injectors = stored.get("injectors", model.INJECTORS) if settings.injectors is None else settings.injectors
         injectors = (
             on_root(comm, read_table, injectors, ["x", "y"]) if isinstance(injectors, Path) else np.array(injectors)
@@ -134,7 +136,12 @@ class Contaminant(base.Application):
         return self.problem.objective
 
     def attachments(self) -> dict[str, Array]:
-        return {"points": self.points, "triangles": self.triangles, "injectors": self.model.injectors}
+        return {
+            "points": self.points,
+            "triangles": self.triangles,
+            "injectors": self.model.injectors,
+            "training_wind": self.training_parameters,
+        }
 
     def nodes(self) -> Array:
         return self.model.space.fields[0].layout.gather(self.model.points.T).T
@@ -182,7 +189,7 @@ def recipe(preset: str = "default", basis: POD = POD()) -> OperatorInference:
     """Return the reduced model's recipe. The paper learns the reaction's whole tensor; the default learns one rate."""
     first, second = model.SPECIES
     reaction = (Bilinear if preset == "paper" else Pointwise)(first, second)
-    equations = {first: [Linear(first), reaction], second: [Linear(second), reaction, Input()]}
+    equations: dict[str, list[Term]] = {first: [Linear(first), reaction], second: [Linear(second), reaction, Input()]}
     if preset != "paper":
         return OperatorInference(equations, basis)
     weights = np.logspace(-3, 2, 6).tolist(), np.logspace(-1, 4, 6).tolist()

@@ -42,11 +42,11 @@ def plots(application: Contaminant, result: Result) -> list[Plot]:
     def setting(figure: Any) -> None:
         from matplotlib.tri import Triangulation
 
-        mesh, grid = Triangulation(*points.T, triangles), figure.subplots(1, 3)
+        mesh, grid = Triangulation(points[:, 0], points[:, 1], triangles), figure.subplots(1, 3)
         arrows = np.stack(np.meshgrid(*np.linspace(points.min(axis=0), points.max(axis=0), 26)[1:-1].T), -1).reshape(
             -1, 2
         )
-        arrows = arrows[mesh.get_trifinder()(*arrows.T) >= 0]
+        arrows = arrows[np.asarray(mesh.get_trifinder()(*arrows.T)) >= 0]
         winds = [
             wind_at(arrows, wind, *model.extent) for wind in (application.training_parameters, application.parameters)
         ]

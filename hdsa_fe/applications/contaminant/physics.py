@@ -35,6 +35,7 @@ class Physics:
     reaction: float = 2.0
     duration: float = 0.4
     steps: int = 100
+    substeps: int = 1
     release_center: tuple[float, float] = (0.05, 0.85)
     release_height: float = 50.0
     release_sharpness: float = 50.0
@@ -97,8 +98,6 @@ class ContaminantModel(TransientModel):
     mesh
     physics
     injectors : (injectors, 2)
-    substeps
-        Time steps between two outputs.
     """
 
     def __init__(
@@ -106,7 +105,6 @@ class ContaminantModel(TransientModel):
         mesh: Any,
         physics: Physics = Physics(),
         injectors: Sequence[Sequence[float]] | Array = INJECTORS,
-        substeps: int = 1,
     ) -> None:
         self.physics, self.injectors = physics, finite_array(injectors, "the injectors")
         scalar = fd.FunctionSpace(mesh, "CG", 1)
@@ -139,7 +137,7 @@ class ContaminantModel(TransientModel):
             [set_row(fd.Function(scalar), release), 0.0],
             times,
             explicit=lambda u, v: reaction * u[0] * u[1] * (v[0] + v[1]) * fd.dx,
-            substeps=substeps,
+            substeps=physics.substeps,
             parameters=lambda wind: set_row(self.wind, wind_at(stations, wind, *self.extent).ravel()),
             names=SPECIES,
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 from dataclasses import asdict, replace
 from functools import cache, partial
@@ -45,7 +46,7 @@ class _Enough(Exception):
 
 
 def rival_values(twin: Any, start: Array, evaluations: int, target: float = -np.inf) -> list[float]:
-    """Return the values that L-BFGS-B meets on the full model, up to a count or a target. The last needs no gradient."""
+    """Return the values that L-BFGS-B meets on the full model, up to a count or a target."""
     values: list[float] = []
 
     def at(decision: Array) -> Any:
@@ -55,10 +56,8 @@ def rival_values(twin: Any, start: Array, evaluations: int, target: float = -np.
             raise _Enough
         return point
 
-    try:
+    with contextlib.suppress(_Enough):
         minimize(SimpleNamespace(decisions=twin.decisions, at=at), start, tolerance=1e-6)
-    except _Enough:
-        pass
     return values
 
 

@@ -10,5 +10,18 @@ from hdsa_fe.applications.wildfire.wrf import WrfModel, WrfSettings
 from hdsa_fe.applications.wildfire.wrf_files import read_wrfout
 
 __all__ = [
-    "METHOD", "Ellipse", "FireModel", "FirePhysics", "Grid", "Landscape", "WrfModel", "WrfSettings", "caldera", "misfit", "observe", "read_landscape", "read_observations", "read_wrfout",
+    "METHOD",
+    "Ellipse",
+    "FireModel",
+    "FirePhysics",
+    "Grid",
+    "Landscape",
+    "WrfModel",
+    "WrfSettings",
+    "caldera",
+    "misfit",
+    "observe",
+    "read_landscape",
+    "read_observations",
+    "read_wrfout",
 ]

@@ -13,10 +13,10 @@ import numpy as np
 from hdsa_fe.applications import base
 from hdsa_fe.applications.wildfire.grid import Grid
 from hdsa_fe.applications.wildfire.inversion import METHOD, misfit, observe
-from hdsa_fe.applications.wildfire.landscape import Landscape, caldera
+from hdsa_fe.applications.wildfire.landscape import CALDERA_SIDES, Landscape, caldera
 from hdsa_fe.applications.wildfire.level_set import HOUR, TEST_WIND, TRAINING_WIND, FireModel, FirePhysics, checked_wind
 from hdsa_fe.applications.wildfire.observations import Observations, read_observations
-from hdsa_fe.applications.wildfire.rasters import CELL_LIMIT, read_landscape
+from hdsa_fe.applications.wildfire.rasters import read_landscape
 from hdsa_fe.applications.wildfire.wrf import WrfModel, WrfSettings
 from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
 from hdsa_fe.linalg.arrays import Array, digest
@@ -50,11 +50,17 @@ class LandscapeSettings:
     def read(self) -> Landscape:
         """Read or generate the landscape. Not collective."""
         if self.file is not None:
-            options = {"crs": self.crs, "fuel_band": self.fuel_band, "elevation_in_feet": self.elevation_in_feet}
-            return read_landscape(self.file, self.fuel, self.window, self.cell_size, unburnable=self.unburnable_codes, **options)  # type: ignore[arg-type]
+            options: dict[str, Any] = {
+                "crs": self.crs,
+                "fuel_band": self.fuel_band,
+                "elevation_in_feet": self.elevation_in_feet,
+            }
+            return read_landscape(
+                self.file, self.fuel, self.window, self.cell_size, unburnable=self.unburnable_codes, **options
+            )
         if self != LandscapeSettings(cell_size=self.cell_size):
             raise InputError("a window, a fuel raster and the other landscape settings need a landscape file")
-        if not 1e4 / CELL_LIMIT**0.5 < self.cell_size < 1000:
+        if not 1 <= self.cell_size < 1000:
             raise InputError(f"the caldera's cell size must lie between 1 and 1000 m, got {self.cell_size:g}")
         return caldera(self.cell_size)
 
@@ -94,21 +100,30 @@ class Wildfire(base.Application):
     attached = ("landscape",)
     settings: Settings
 
-    def __init__(self, settings: Settings, attachments: Mapping[str, Array] | None = None, ensemble: Any = None) -> None:
+    def __init__(
+        self, settings: Settings, attachments: Mapping[str, Array] | None = None, ensemble: Any = None
+    ) -> None:
         super().__init__(settings, attachments, ensemble)
         self.parameters, self.training_parameters = checked_wind(settings.wind), checked_wind(settings.training_wind)
         if settings.adjoint:
             raise InputError("the fire model has no adjoint")
         if settings.ignition is not None and settings.observations:
             raise InputError("give either observations or the ignition of a twin experiment, not both")
+
+        def check_fits(cells: float) -> None:
+            # Each rank holds the whole raster, which weighs about a hundredth of a cell's other memory.
+            check_memory(cells * (1 / self.comm.size + 0.01), len(settings.physics.times), self.comm, held_runs=60)
+
         if attachments and settings.landscape == LandscapeSettings():
             self.landscape = Landscape.from_arrays(attachments)
         else:
+            if settings.landscape.file is None and settings.landscape.cell_size > 0:
+                check_fits(np.prod(CALDERA_SIDES) / settings.landscape.cell_size**2)
             self.landscape = on_root(self.comm, settings.landscape.read)
             if attachments and digest(self.landscape.arrays()) != digest(Landscape.from_arrays(attachments).arrays()):
                 raise InputError("the surrogate was trained on another landscape, window or cell size")
         self.truth = None if settings.ignition is None else self.landscape.checked_ignition(settings.ignition)
-        check_memory(self.landscape.fuel.size / self.comm.size, len(settings.physics.times), self.comm, held_runs=60)
+        check_fits(self.landscape.fuel.size)
         self.grid = Grid(self.landscape, self.comm)
         if settings.wrf.template is None:
             self.model: FireModel | WrfModel = FireModel(self.grid, settings.physics, settings.training_box)

@@ -16,7 +16,7 @@ UNIFORM = FirePhysics(hours=2, ignition_radius=120, wind_reduction=False, feedba
 
 
 def uniform_front(cell: float, angle: float, comm: MPI.Comm) -> tuple[Array, Array]:
-    """Burn fuel 2 for two hours in a wind of 2 m/s; return the computed and the exact head, back and flank in metres."""
+    """Burn fuel 2 for two hours in 2 m/s; return the computed and the exact head, back and flank in metres."""
     from scipy.interpolate import RegularGridInterpolator
 
     shape = (round(3000 / cell),) * 2
@@ -37,5 +37,7 @@ def front_checks(comm: MPI.Comm) -> Checks:
     errors = [np.abs(np.subtract(*uniform_front(cell, np.pi / 6, comm))) for cell in (60, 30)]
     checks = Checks([Check.below("head of a uniform fire at 30° to the grid, error in m", errors[0][0], 120)])
     checks.append(Check.below("its back and flank, error in m", errors[0][1:].max(), 30))
-    checks.append(Check.rate("its convergence rate in space and time", np.log2(errors[0].max() / errors[1].max()), 2, 0.5))
+    checks.append(
+        Check.rate("its convergence rate in space and time", np.log2(errors[0].max() / errors[1].max()), 2, 0.5)
+    )
     return checks

@@ -99,9 +99,9 @@ class Grid:
 
         The default box is the middle half of the map along each axis.
         """
-        low, high = self.landscape.bounds + [[self.cell / 2], [-self.cell / 2]]
+        low, high = self.landscape.bounds + self.cell / 2 * np.array([[1], [-1]])
         corners = [0.75 * low + 0.25 * high, 0.25 * low + 0.75 * high] if box is None else np.reshape(box, (2, 2))
         corners = np.clip(corners, low, high)
         if not (corners[0] < corners[1]).all():
-            raise InputError(f"the training box {box} must be xmin, ymin, xmax, ymax, and lie on the landscape")
+            raise InputError(f"the training box {box!r} must be xmin, ymin, xmax, ymax, and lie on the landscape")
         return Vector(["x", "y"], (low, high), (corners[0], corners[1]), snap=self.landscape.nearest_fuel)

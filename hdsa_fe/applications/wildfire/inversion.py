@@ -43,7 +43,9 @@ def misfit(model: FullModel, observations: Observations, weighted: bool = True) 
     if not weighted:
         return Tracking(model, distances, times=times)
     speed = np.maximum(distances[0] - distances[1], 0) / (times[1] - times[0]) if len(times) > 1 else 0.0
-    return Tracking(model, distances, weight=1 / (1 + speed / STEADY_FRONT), times=times, weights=(times[0] / times) ** 4)
+    return Tracking(
+        model, distances, weight=1 / (1 + speed / STEADY_FRONT), times=times, weights=(times[0] / times) ** 4
+    )
 
 
 def relative_misfit(model: FullModel, observations: Observations, trajectory: Array) -> float:

@@ -14,6 +14,9 @@ from hdsa_fe.applications.wildfire.fuels import NO_FUEL
 from hdsa_fe.linalg.arrays import Array, finite_array
 from hdsa_fe.linalg.errors import InputError
 
+#: In metres: the paper's 173 × 133 cells of 60 m.
+CALDERA_SIDES = (10380, 7980)
+
 
 @dataclass(frozen=True, eq=False)
 class Landscape:
@@ -124,7 +127,7 @@ def caldera(cell: float = 60.0) -> Landscape:
 
     Its coordinates start at zero. They are tied to a place in New Mexico only so that GeoJSON works.
     """
-    x, y = np.meshgrid(*(cell * (np.arange(round(length / cell)) + 0.5) for length in (10380, 7980)))
+    x, y = np.meshgrid(*(cell * (np.arange(round(length / cell)) + 0.5) for length in CALDERA_SIDES))
     generator = np.random.default_rng(1)
 
     def noise(wavelength: float) -> Array:

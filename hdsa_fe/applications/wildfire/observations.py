@@ -135,9 +135,8 @@ def read_observations(items: Sequence[PathLike], grid: Grid, ignition_time: str 
     for hours, (level, source) in levels.items():
         burnt = grid.comm.allreduce(int((level < 0).sum()))
         if burnt in (0, grid.field.layout.size):
-            raise InputError(
-                f"{source}: the burn at {hours:g} hours {'covers the whole map' if burnt else 'is empty, or smaller than a cell'}"
-            )
+            fault = "covers the whole map" if burnt else "is empty, or smaller than a cell"
+            raise InputError(f"{source}: the burn at {hours:g} hours {fault}")
     return Observations(
         HOUR * np.array(sorted(levels)), np.array([grid.signed_distance(levels[hours][0]) for hours in sorted(levels)])
     )
@@ -163,7 +162,8 @@ def perimeter_features(times: Array, distances: Array, landscape: Landscape) -> 
     features = []
     for time, distance in zip(times, distances, strict=True):
         padded = np.pad(distance.reshape(landscape.fuel.shape), 1, mode="edge")
-        points, offsets = contourpy.contour_generator(x, y, padded, fill_type="OuterOffset").filled(padded.min() - 1, 0)
+        contours: Any = contourpy.contour_generator(x, y, padded, fill_type="OuterOffset")
+        points, offsets = contours.filled(padded.min() - 1, 0)
         rings = [np.split(outline, starts[1:-1]) for outline, starts in zip(points, offsets, strict=True)]
         features.append(
             feature(

@@ -34,12 +34,22 @@ def present(application: Wildfire, result: Result) -> Presentation:
     """Return the wildfire's part of the output. Collective."""
     landscape, truth, space = application.landscape, application.truth, application.model.decisions
     observations, ellipse = application.observations, Ellipse.of(result)
-    points = {"rom": result.rom_decision, "updated": result.decision, "centroid": application.grid.centroid(observations.distances[0])}
-    extra = Presentation(plots=lambda: _plots(application, result, points), function_space=application.grid.function_space, origin=landscape.corner)
+    points = {
+        "rom": result.rom_decision,
+        "updated": result.decision,
+        "centroid": application.grid.centroid(observations.distances[0]),
+    }
+    extra = Presentation(
+        plots=lambda: _plots(application, result, points),
+        function_space=application.grid.function_space,
+        origin=landscape.corner,
+    )
     extra.lines.append(("ignition in map coordinates", "x {:.0f} m, y {:.0f} m".format(*result.decision)))
     runs = {name: result.run_at(points[name]) for name in ("rom", "updated")}
     extra.summary["relative_misfit"] = {
-        name: None if run is None or run.trajectory is None else relative_misfit(application.model, observations, run.trajectory)
+        name: None
+        if run is None or run.trajectory is None
+        else relative_misfit(application.model, observations, run.trajectory)
         for name, run in runs.items()
     }
     extra.summary.update(centroid=points["centroid"], crs=landscape.crs or None, longitude_latitude=None)
@@ -49,10 +59,14 @@ def present(application: Wildfire, result: Result) -> Presentation:
         extra.lines.append(("longitude, latitude", "{:.5f}, {:.5f}".format(*degrees["updated"])))
         shapes = {name: shapely.Point(point) for name, point in points.items()}
         shapes |= {} if ellipse is None else {"95 % ellipse": shapely.Polygon(ellipse.outline())}
-        extra.files["ignition.geojson"] = _collection([feature(shape, landscape, name=name) for name, shape in shapes.items()])
+        extra.files["ignition.geojson"] = _collection(
+            [feature(shape, landscape, name=name) for name, shape in shapes.items()]
+        )
         if truth is not None:
             whole = application.model.space.gather(observations.distances)
-            extra.files["synthetic_observations.geojson"] = _collection(perimeter_features(observations.times, whole, landscape))
+            extra.files["synthetic_observations.geojson"] = _collection(
+                perimeter_features(observations.times, whole, landscape)
+            )
     else:
         extra.warnings.append("The landscape has no coordinate system, so there is no GeoJSON; set landscape.crs.")
     if ellipse is not None:
@@ -76,7 +90,10 @@ def _plots(application: Wildfire, result: Result, points: dict[str, Any]) -> lis
     observations, ellipse, truth = application.observations, Ellipse.of(result), application.truth
     shown = np.unique(np.linspace(0, len(observations.times) - 1, 3).round().astype(int))
     burns = {"observed": ("black", space.gather(observations.distances[shown]))}
-    for label, colour, decision in (("reduced optimum", BEFORE, result.rom_decision), ("updated", AFTER, result.decision)):
+    for label, colour, decision in (
+        ("reduced optimum", BEFORE, result.rom_decision),
+        ("updated", AFTER, result.decision),
+    ):
         if (run := result.run_at(decision)) is not None and run.trajectory is not None:
             burns[f"full model, {label}"] = colour, space.gather(result.objective.sample(run.trajectory)[shown])
     diagnostics, decisions = surrogate.model.diagnostics, application.model.decisions
@@ -95,17 +112,27 @@ def _plots(application: Wildfire, result: Result, points: dict[str, Any]) -> lis
 
         axes, fitted = figure.subplots(), diagnostics["fitted_runs"]
         backdrop(axes, 1)
-        axes.add_patch(Rectangle(decisions.low, *(decisions.high - decisions.low), fill=False, linestyle=":", label="training box"))
+        axes.add_patch(
+            Rectangle(
+                tuple(decisions.low), *(decisions.high - decisions.low), fill=False, linestyle=":", label="training box"
+            )
+        )
         axes.plot(*surrogate.points[:fitted].T, "k.", label="training ignition")
-        axes.plot(*surrogate.points[fitted:].T, "o", color="white", markeredgecolor="black", label="validation ignition")
-        patches = [Patch(color=FUEL_COLOURS[fuel - 1], label=fuels.NAMES[fuel - 1]) for fuel in np.unique(landscape.fuel)]
+        axes.plot(
+            *surrogate.points[fitted:].T, "o", color="white", markeredgecolor="black", label="validation ignition"
+        )
+        patches = [
+            Patch(color=FUEL_COLOURS[fuel - 1], label=fuels.NAMES[fuel - 1]) for fuel in np.unique(landscape.fuel)
+        ]
         axes.legend(handles=axes.get_legend_handles_labels()[0] + patches, loc="center left", bbox_to_anchor=(1, 0.5))
 
     def fronts(figure: Any) -> None:
         for index, axes in enumerate(figure.subplots(1, len(shown), squeeze=False, sharey=True)[0]):
             backdrop(axes, 0.45)
             for label, (colour, distances) in burns.items():
-                axes.contour(*landscape.axes, distances[index].reshape(landscape.fuel.shape), [0], colors=colour, linewidths=1.1)
+                axes.contour(
+                    *landscape.axes, distances[index].reshape(landscape.fuel.shape), [0], colors=colour, linewidths=1.1
+                )
                 axes.plot([], [], color=colour, label=label)
             axes.set_title(f"{observations.times[shown[index]] / HOUR:.3g} hours")
         figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
@@ -113,7 +140,9 @@ def _plots(application: Wildfire, result: Result, points: dict[str, Any]) -> lis
     def estimates(figure: Any) -> None:
         axes, marks = figure.subplots(), [*points.values()]
         backdrop(axes, 0.45)
-        axes.contour(*landscape.axes, burns["observed"][1][0].reshape(landscape.fuel.shape), [0], colors="black", linewidths=1)
+        axes.contour(
+            *landscape.axes, burns["observed"][1][0].reshape(landscape.fuel.shape), [0], colors="black", linewidths=1
+        )
         axes.plot([], [], "k-", linewidth=1, label="first observed front")
         axes.plot(*points["centroid"], "s", color=NEUTRAL, label="centroid of the first burn")
         axes.plot(*points["rom"], "X", color=BEFORE, markersize=9, label="reduced optimum")
@@ -135,7 +164,9 @@ def _plots(application: Wildfire, result: Result, points: dict[str, Any]) -> lis
         axes.set(xlabel="epoch", ylabel="recurrent loss")
         axes.legend()
 
-    model = "WRF-SFIRE" if application.settings.wrf.template else "hdsa-fe's own level-set model, which is not WRF-SFIRE"
+    model = (
+        "WRF-SFIRE" if application.settings.wrf.template else "hdsa-fe's own level-set model, which is not WRF-SFIRE"
+    )
     return [
         Plot("The estimates", "Axes are map coordinates in metres.", estimates, 4.5),
         Plot("Observed against predicted fronts", f"The full model is {model}.", fronts, 3.3),

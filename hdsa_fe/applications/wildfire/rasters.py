@@ -100,7 +100,8 @@ class Placement:
         heights = heights[*distance_transform_edt(missing, return_distances=False, return_indices=True)]
         if not -500 < heights.min() <= heights.max() < 9000:
             raise InputError(
-                f"elevations from {heights.min():g} to {heights.max():g} are not metres, or hold an undeclared no-data value"
+                f"elevations from {heights.min():g} to {heights.max():g} are not metres, "
+                "or hold an undeclared no-data value"
             )
         return Landscape(heights, fuel.astype(np.int8), self.corner, self.cell, self.crs)
 
@@ -195,7 +196,8 @@ def _check_metres(raster: Any, crs: str, name: str) -> None:
     if system.axis_info[0].unit_conversion_factor != 1:
         raise InputError(f"{name} is in {system.axis_info[0].unit_name.replace('foot', 'feet')}{advice}")
     projection = pyproj.Proj(system)
-    factors = projection.get_factors(*projection(*raster.xy(raster.height // 2, raster.width // 2), inverse=True))
+    x, y = raster.xy(raster.height // 2, raster.width // 2)
+    factors = projection.get_factors(*projection(x, y, inverse=True))
     if not abs((stretch := max(factors.meridional_scale, factors.parallel_scale)) - 1) < 0.05:
         raise InputError(
             f"the projection of {name} stretches distances by {stretch:.2f}, so they are not metres{advice}"
@@ -262,7 +264,8 @@ def read_landscape(
             band = fuel_band or (named[0] if named else 4 if raster.count >= 5 else 2 if raster.count == 2 else None)
             if band is None:
                 raise InputError(
-                    f"cannot tell the fuel among the {raster.count} bands of {path}; give a fuel raster or landscape.fuel_band"
+                    f"cannot tell the fuel among the {raster.count} bands of {path}; "
+                    "give a fuel raster or landscape.fuel_band"
                 )
             codes = read_layer(raster, crs, band, grid, str(path))
     if fuel is not None:

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 def study(application: Wildfire, folder: Path, fires: int, wind: Array) -> str:
-    """Run the study for 1 to `fom_runs` online runs, or what is left of it; write it, and return its tables. Collective."""
+    """Run the study for 1 to `fom_runs` online runs, or what is left of it, and return its tables. Collective."""
     model, settings, comm = application.model, application.settings, application.problem.comm
     ledger, store, space = Ledger(folder / "pieces", comm), folder / "runs", model.decisions
     surrogate = cache(partial(application.train, store, verbose=True))
@@ -50,9 +50,14 @@ def study(application: Wildfire, folder: Path, fires: int, wind: Array) -> str:
     generator = np.random.default_rng([settings.seed, 1])
     truths = [space.admissible(generator.uniform(space.low, space.high)) for _ in range(fires)]
     key = comm.bcast((application.training_plan(), model.fingerprint(wind), asdict(settings.method), settings.fom_runs))
-    records = [ledger.entry((key, truth), partial(experiment, truth)) for truth in progress(truths, "fires", application.problem)]
+    records = [
+        ledger.entry((key, truth), partial(experiment, truth))
+        for truth in progress(truths, "fires", application.problem)
+    ]
     tables, plot = _summarize(records)
-    on_root(comm, write_study, folder, "Wildfire study", records, [row for table in tables for row in (*table, [])], [plot])
+    on_root(
+        comm, write_study, folder, "Wildfire study", records, [row for table in tables for row in (*table, [])], [plot]
+    )
     return "\n\n".join(map(format_table, tables))
 
 
@@ -62,7 +67,9 @@ def _summarize(records: list[dict[str, Any]]) -> tuple[list[list[list[str]]], Pl
 
     def per_fire(titles: list[str], values: Array, style: str) -> list[list[str]]:
         rows = [*enumerate(values, 1), ("mean", values.mean(axis=0))]
-        lines = [[str(name), *(format(value, style) for value in row), f"{1 - row[-1] / row[-2]:.0%}"] for name, row in rows]
+        lines = [
+            [str(name), *(format(value, style) for value in row), f"{1 - row[-1] / row[-2]:.0%}"] for name, row in rows
+        ]
         return [["fire", *titles, "cut"], *lines]
 
     misfits = per_fire(["relative misfit, reduced optimum", "after one run"], columns["misfits"], ".2e")
@@ -70,16 +77,25 @@ def _summarize(records: list[dict[str, Any]]) -> tuple[list[list[list[str]]], Pl
     locations = per_fire(["error in m, centroid", "reduced optimum", "after one run"], distances, ".0f")
     overall = [["online runs", "mean error in m", "RMS error", "truth in the 95 % ellipse", "median long semi-axis"]]
     for index, values in enumerate(errors.T):
-        lengths = [f"{value:.0f}" for value in (values.mean(), np.sqrt(np.mean(values**2)), np.median(columns["semi_axes"][:, index]))]
-        overall.append([str(index + 1), *lengths[:2], f"{columns['inside'][:, index].sum()} of {len(records)}", lengths[2]])
+        lengths = [
+            f"{value:.0f}"
+            for value in (values.mean(), np.sqrt(np.mean(values**2)), np.median(columns["semi_axes"][:, index]))
+        ]
+        overall.append(
+            [str(index + 1), *lengths[:2], f"{columns['inside'][:, index].sum()} of {len(records)}", lengths[2]]
+        )
     training = [["the flow map's validation error", f"{columns['held_out_error'][0]:.2%}"]]
 
     def draw(figure: Any) -> None:
         axes, curves = figure.subplots(), np.column_stack([columns["rom_error"], errors])
         axes.semilogy(curves.T, color="#999999", linewidth=0.5)
         axes.semilogy(curves.mean(axis=0), "o-", label="mean")
-        axes.axhline(columns["centroid_error"].mean(), color="black", linestyle=":", label="centroid of the first burn, mean")
+        axes.axhline(
+            columns["centroid_error"].mean(), color="black", linestyle=":", label="centroid of the first burn, mean"
+        )
         axes.set(xlabel="full runs online", ylabel="location error in m", xticks=range(curves.shape[1]))
         axes.legend()
 
-    return [misfits, locations, overall, training], Plot("Location error", "Each grey line is one synthetic fire.", draw)
+    return [misfits, locations, overall, training], Plot(
+        "Location error", "Each grey line is one synthetic fire.", draw
+    )

@@ -38,7 +38,9 @@ def parse_moment(value: Any, source: str) -> Moment:
         orders = [False] if re.match(r"\d{4}", text) else [False, True]
         defaults = datetime(2000, 1, 1), datetime(2004, 3, 2)  # these expose a missing year, month or day
         readings = {
-            parser.parse(text, default, tzinfos=zone, dayfirst=order) for order in orders for default in defaults
+            parser.parse(text, default=default, tzinfos=zone, dayfirst=order)
+            for order in orders
+            for default in defaults
         }
     except InputError:
         raise

@@ -73,7 +73,7 @@ def uses_degrees(namelist: Any) -> bool:
 def write_ignition(path: PathLike, point: ArrayLike) -> None:
     """Make the namelist's fire one point ignition, and change nothing else.
 
-    `point` is longitude and latitude if the namelist's own ignition is, and otherwise metres from the south-west corner.
+    `point` is longitude and latitude if the namelist's own ignition is, else metres from the south-west corner.
     """
     import f90nml
 
@@ -162,8 +162,10 @@ class WrfModel(CommandModel):
         return checked_wind(parameters)
 
     def write(self, folder: Path, ignition: Array, wind: Array | None) -> None:
-        """Put the ignition and the wind into a copy of the case. A real case takes its wind from its own boundary files."""
+        """Put the ignition and the wind into a copy of the case. A real case has its wind in its boundary files."""
         landscape = self.landscape
+        for stale in folder.glob("wrfout_*"):  # copies of the template's own results
+            stale.unlink()
         write_inputs(folder, ignition, wind)
         write_ignition(
             folder / "namelist.input", landscape.to_degrees(ignition) if self.degrees else ignition - landscape.corner

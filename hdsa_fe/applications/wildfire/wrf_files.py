@@ -121,7 +121,7 @@ def read_wrfout(
         raise InputError("there is no wrfout frame to read")
     available = np.array(sorted(frames))
     times = available[available >= 0] if times is None else times
-    distances, spacing = [], float(np.diff(times).min(initial=np.inf))
+    distances, spacing = [], float(np.diff(times).min() if len(times) > 1 else max(times, default=0))
     for time in times:
         nearest = available[np.argmin(np.abs(available - time))]
         if abs(nearest - time) > 0.02 * spacing:

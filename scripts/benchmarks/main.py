@@ -1,0 +1,41 @@
+"""Print the tables of docs/performance.md. Every ratio comes from one run of this command; keep the machine idle."""
+
+import argparse
+import os
+import platform
+import tempfile
+from pathlib import Path
+
+import hdsa_fe  # noqa: F401  (first, since it limits BLAS to one thread)
+
+# isort: split
+import growth
+import online
+import peers
+from timing import Bench
+
+PARTS = {
+    "online": online.real_time,
+    "rival": online.against_full_optimization,
+    "optimizers": online.optimizers,
+    "wildfire": online.wildfire,
+    "peers": peers.compare,
+    "ensemble": growth.ensemble,
+    "growth": growth.contaminant,
+    "wildfire-growth": growth.wildfire,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all take about 25 minutes")
+    parser.add_argument("--mesh", type=Path, help="a mesh of the paper's size, in the place of the shipped one")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"unknown parts: {', '.join(unknown)}")
+    print(f"{platform.machine()}, {len(os.sched_getaffinity(0))} cores")
+    with tempfile.TemporaryDirectory() as folder:
+        bench = Bench(Path(folder), arguments.mesh)
+        for name in arguments.parts or PARTS:
+            print(f"\n| {name} | measured |\n|---|---|", flush=True)
+            for row in PARTS[name](bench):
+                print("| {} | {} |".format(*row), flush=True)

@@ -1,0 +1,66 @@
+"""What the parts of the benchmark share."""
+
+import os
+import subprocess
+import sys
+import time
+from functools import cached_property
+
+import numpy as np
+from textbook import textbook_solve
+
+from hdsa_fe.applications.contaminant.application import Contaminant, Settings
+
+# A child's peak memory starts at that of its parent, so a small process launches the measured one.
+LAUNCHER = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True)
+print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20)
+"""
+
+
+def timed(function, repeats=1):
+    """Return the median seconds of some calls, and the last result."""
+    seconds = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = function()
+        seconds.append(time.perf_counter() - started)
+    return float(np.median(seconds)), result
+
+
+def process(*arguments, ranks=1):
+    """Run Python; return its seconds, its peak memory in GB, and its output."""
+    command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, *map(str, arguments)]
+    done = subprocess.run(
+        [sys.executable, "-c", LAUNCHER, *command], env=dict(os.environ), capture_output=True, text=True
+    )
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    *output, last = done.stdout.splitlines()
+    return *map(float, last.split()), output
+
+
+class Bench:
+    """The contaminant problem at the paper's size, its surrogate, and the unit U."""
+
+    def __init__(self, folder, mesh):
+        self.folder, self.mesh_flags = folder, [] if mesh is None else ["--mesh", mesh]
+        self.application = Contaminant(Settings(mesh=mesh))
+        self.model, self.objective = self.application.model, self.application.objective()
+        self.wind, self.rates = self.application.parameters, np.full(self.model.decisions.shape, 9.0)
+
+    @cached_property
+    def surrogate(self):
+        return self.application.train()
+
+    @cached_property
+    def textbook(self):
+        """The seconds of one textbook solve with compiled kernels, and its trajectory."""
+        textbook_solve(self.model, self.rates, self.wind, steps=1)
+        return timed(lambda: textbook_solve(self.model, self.rates, self.wind), 2)
+
+    def in_units(self, seconds):
+        unit = self.textbook[0]
+        return f"{seconds:.3g} s = " + (f"U/{unit / seconds:.3g}" if seconds < unit else f"{seconds / unit:.2g} U")
