@@ -27,11 +27,14 @@ MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+# A spreadsheet's #DIV/0! or #N/A is no comment, nor is a label like #3.
+COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A|\d)")
+SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def read_text(path: PathLike, exact: bool = False) -> str:
-    """Decode a file, and give it plain line ends.
+    """Decode a file, and give it plain line ends and spaces.
 
     A file in a legacy code page is read as Latin-1, which keeps numbers and ASCII names right.
     If its other text matters too, `exact` refuses it.
@@ -54,7 +57,7 @@ def read_text(path: PathLike, exact: bool = False) -> str:
         text = data.decode("latin-1")
     if "\0" in text:
         raise InputError(f"{path} is not a text file; export it as text, such as CSV")
-    return re.sub(r"\r+\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a")
+    return re.sub(r"\r+\n?", "\n", text).replace("\xa0", " ").lstrip("\ufeff").rstrip("\x1a")
 
 
 def plain_name(name: str) -> str:
@@ -88,7 +91,7 @@ def _split(text: str, columns: Sequence[str], path: PathLike) -> _Split:
         for index, (_, row) in enumerate(rows[:50]):
             header = [_column(cell) for cell in row]
             if set(columns) <= set(header):
-                return _Split(header, [pair for pair in rows[index + 1 :] if not pair[1][0].startswith("#")], delimiter)
+                return _Split(header, [pair for pair in rows[index + 1 :] if not COMMENT.match(pair[1][0])], delimiter)
             nearest = max(nearest, [name for name in columns if name in header], key=len)
     missing = [name for name in columns if name not in nearest]
     raise InputError(f"{path} needs a header row with the columns {', '.join(columns)}; missing: {', '.join(missing)}")
@@ -116,6 +119,8 @@ def read_table(path: PathLike, columns: Sequence[str], others: str | None = None
     for line, row in table.rows:
         if any(row[len(table.header) :]) or len(row) <= max(places):
             raise InputError(f"{path}, line {line}: {len(row)} values under {len(table.header)} headers")
+        if SUMMARIES & {cell.lower().rstrip(":") for cell in row}:
+            raise InputError(f"{path}, line {line}: this looks like a row of totals or means; remove it")
         for name, place in zip(columns, places, strict=True):
             if not NUMBER.fullmatch(row[place]):
                 raise InputError(f"{path}, line {line}: {name} is {row[place]!r}, which is not a plain number")

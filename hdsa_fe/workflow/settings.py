@@ -18,15 +18,15 @@ from hdsa_fe.linalg.storage import PathLike
 from hdsa_fe.linalg.tables import plain_name, read_text
 
 Settings = TypeVar("Settings")
+#: Settings whose value is one of a few words, in any letter case.
+CHOICES = ("preset", "update", "optimizer")
 WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text", Path: "a file name"}
 
 
 def read_toml(path: PathLike, schema: type) -> dict[str, Any]:
     """Read a file's settings. File names in it are relative to its own folder. Not collective."""
     try:
-        return checked(
-            tomllib.loads(read_text(path, exact=True).replace("\xa0", " ")), schema, Path(path).absolute().parent
-        )
+        return checked(tomllib.loads(read_text(path, exact=True)), schema, Path(path).absolute().parent)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from error
     except InputError as error:
@@ -57,6 +57,10 @@ def checked(
             raise InputError(f"unknown setting {prefix}{spelling}; {hint}")
         if name in result:
             raise InputError(f"{prefix}{name} is set twice")
+        if name == "modes" and value == "all":  # TOML cannot say None
+            value = None
+        if name in CHOICES and isinstance(value, str):
+            value = value.strip().lower()
         if dataclasses.is_dataclass(kinds[name]) and isinstance(value, Mapping):
             result[name] = checked(value, kinds[name], folder, f"{prefix}{name}.", top or schema)
             continue

@@ -60,7 +60,7 @@ def test_a_real_namelist_gets_a_point_and_keeps_the_rest(shared, tmp_path, case,
 
 def test_the_ignition_goes_to_the_nest_with_the_fire(tmp_path):
     (path := tmp_path / "namelist.input").write_text(
-        "&domains max_dom=2, sr_x=0,4 /\n&fire fire_ignition_start_lon1=0,-100 /\n"
+        "&domains max_dom=2, sr_x=0,4 /\n&fire fire_ignition_start_lon1=0,-100 /"
     )
     write_ignition(path, (-101.0, 40.0))
     assert f90nml.read(path)["fire"]["fire_ignition_end_lat1"] == [0, 40.0]

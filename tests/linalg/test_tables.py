@@ -39,6 +39,8 @@ def test_ordinary_variants_read_alike(tmp_path, data):
         ("x,z\n1,2\n", "missing: y"),
         ("x,y,X\n1,2,3\n", "twice"),
         ("x,y\n", "no rows"),
+        ("x,y\n1,2\n#DIV/0!,2\n", "not a plain number"),
+        ("name,x,y\na,1,2\nTotal,1,2\n", "totals"),
     ],
 )
 def test_what_is_ambiguous_is_refused(tmp_path, text, message):

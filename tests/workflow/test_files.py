@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -15,6 +17,18 @@ def test_a_saved_surrogate_gives_the_same_result(folder, surrogate):
     assert np.allclose(loaded.solve(WIND).samples(3), surrogate.solve(WIND).samples(3), atol=1e-6)
     with pytest.raises(hdsa.InputError, match="another mesh"):
         hdsa.Surrogate.load(folder / "s.h5", reaction_problem(9))
+
+
+def test_a_surrogate_of_format_1_still_opens():
+    """The file was written once from `train(reaction_problem(4), REACTION)`, and must never be written again."""
+    problem = reaction_problem(4)
+    stored = hdsa.Surrogate.load(Path(__file__).with_name("format_1_surrogate.h5"), problem)
+    truth = problem.model.solve(stored.points[0])
+    assert problem.model.space.norm(stored.model.predict(stored.points[0]) - truth) < 0.01 * problem.model.space.norm(
+        truth
+    )
+    result = stored.solve(WIND).validate()
+    assert result.objective_value < result.rom_objective_value
 
 
 def test_stored_runs_are_reused_only_while_nothing_changes(folder, problem):

@@ -36,10 +36,11 @@ def read_namelist(path: PathLike) -> Any:
     """Parse a namelist.input that has a fire."""
     import f90nml
 
+    text = read_text(path) + "\n"
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            namelist = f90nml.reads(read_text(path))
+            namelist = f90nml.reads(text)
     except (ValueError, AssertionError, StopIteration) as error:
         raise InputError(f"{path} is not a valid namelist: {error}") from error
     if not isinstance(namelist.get("fire"), Mapping):
@@ -95,7 +96,7 @@ def write_ignition(path: PathLike, point: ArrayLike) -> None:
         values[nest] = value
         changes[name] = values if len(values) > 1 else value
     path = Path(path)
-    write_text(source := path.with_name("namelist.input.template"), read_text(path))
+    write_text(source := path.with_name("namelist.input.template"), read_text(path).rstrip("\n") + "\n")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         f90nml.patch(str(source), {"fire": changes}, str(path))
