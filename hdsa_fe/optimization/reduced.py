@@ -48,8 +48,6 @@ class ReducedProblem:
     ----------
     discrepancy
         δ; zero unless set by `corrected`.
-    tilt : (decision size,)
-        The gradient of an added term that is linear in z and zero at the discrepancy's center.
     squared
         If true, the variable is the square root of the decision.
     """
@@ -57,20 +55,14 @@ class ReducedProblem:
     def __init__(self, model: ReducedModel, objective: Objective) -> None:
         self.model, self.objective, self.decisions = model, objective, objective.decisions
         self.term = state_term(objective, model.basis)
-        self.tilt = np.zeros(self.decisions.size)
-        self.discrepancy = AffineDiscrepancy(self.tilt, np.empty(0), np.empty((0, self.tilt.size)), [])
+        size = self.decisions.size
+        self.discrepancy = AffineDiscrepancy(np.zeros(size), np.empty(0), np.empty((0, size)), [])
         self.squared = False
 
     def corrected(self, discrepancy: AffineDiscrepancy) -> ReducedProblem:
         """Return the problem with a discrepancy added to the state. Collective."""
         other = copy.copy(self)
         other.discrepancy, other.term = discrepancy, self.term.with_fields(discrepancy.fields)
-        return other
-
-    def with_gradient(self, gradient: Array) -> ReducedProblem:
-        """Return the problem tilted so that it has this gradient at the discrepancy's center."""
-        other = copy.copy(self)
-        other.tilt = self.tilt + gradient - self.at(self.discrepancy.center).gradient
         return other
 
     def in_square_roots(self) -> ReducedProblem:
@@ -95,7 +87,7 @@ class Point:
         self.arguments = self.linearization.state, problem.discrepancy.coefficients(decision)
         value, self._in_state, self.in_fields = problem.term.evaluate(*self.arguments)
         penalty, self._in_penalty = problem.objective.penalty(physical)
-        self.value = value + penalty + float(problem.tilt @ (decision - problem.discrepancy.center))
+        self.value = value + penalty
 
     @cached_property
     def _physical_gradient(self) -> Array:
@@ -105,7 +97,7 @@ class Point:
     def gradient(self) -> Array:
         """The (decision size,) gradient."""
         problem = self.problem
-        return self._chain * self._physical_gradient + self.in_fields @ problem.discrepancy.slopes + problem.tilt
+        return self._chain * self._physical_gradient + self.in_fields @ problem.discrepancy.slopes
 
     def tangent(self, directions: Array) -> tuple[Array, Array]:
         """Return the changes of the reduced state and of the discrepancy's coefficients along a block of directions."""

@@ -17,6 +17,7 @@ from hdsa_fe.discrepancy.projector import Projector, hessian_projector
 from hdsa_fe.discrepancy.updates import Gaussian, linear_update, optimum_distribution
 from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.linalg.errors import DivergenceError, InputError
+from hdsa_fe.optimization.matching import MatchedProblem
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.optimization.reduced import Point, ReducedProblem
 from hdsa_fe.optimization.solvers import Optimum, minimize
@@ -234,9 +235,8 @@ class Session:
         problem = self.reduced if model is self.surrogate.model else ReducedProblem(model, self.objective)
         posterior = self._posterior(problem, best)
         problem = problem.corrected(posterior.mean)
-        if best.gradient is not None:
-            problem = problem.with_gradient(best.gradient)
-        optimum = minimize(problem, best.decision, self._region(best.decision), self.method.optimizer)
+        matched = problem if best.gradient is None else MatchedProblem(problem, best.gradient)
+        optimum = minimize(matched, best.decision, self._region(best.decision), self.method.optimizer)
         return optimum.decision, optimum.value, problem.at(optimum.decision), posterior
 
     def estimate(self) -> _Estimate:

@@ -6,6 +6,7 @@ import pytest
 import scipy.optimize
 
 import hdsa_fe as hdsa
+from hdsa_fe.optimization.matching import MatchedProblem
 from hdsa_fe.optimization.reduced import AffineDiscrepancy
 from hdsa_fe.optimization.state_terms import LiftedTerm, QuadraticTerm
 
@@ -32,7 +33,9 @@ def test_the_corrected_problem_equals_the_objective_on_the_mesh(problem, surroga
     assert corrected.at(decision).value == pytest.approx(
         objective(surrogate.model.predict(decision) + discrepancy(decision), decision)
     )
-    assert hdsa.check_derivatives(corrected.with_gradient(np.full(22, 1e-4))).passed
+    matched = MatchedProblem(corrected, np.full(22, 1e-4))
+    assert np.allclose(matched.at(discrepancy.center).gradient, 1e-4)
+    assert hdsa.check_derivatives(corrected).passed and hdsa.check_derivatives(matched).passed
 
 
 def test_square_roots_have_exact_derivatives(problem, surrogate):

@@ -1,0 +1,65 @@
+"""A corrected problem whose gradient is made equal to the full model's at one point."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.reduced import ReducedProblem
+from hdsa_fe.rom.base import Operator
+
+
+class MatchedProblem:
+    """f(z) exp(c · (z − center)) + penalty, where f is the state's part of a corrected problem.
+
+    The error of a gradient shrinks with the objective. An added linear term would not, and overshoots on long steps,
+    so the logarithm's gradient is matched instead. Where f is not positive at the center, the linear term has to do.
+
+    Parameters
+    ----------
+    problem
+        Its discrepancy's center is the point.
+    gradient : (decision size,)
+        The full objective's dual gradient there.
+    """
+
+    def __init__(self, problem: ReducedProblem, gradient: Array) -> None:
+        self.problem, self.decisions, self.center = problem, problem.decisions, problem.discrepancy.center
+        point = problem.at(self.center)
+        missing, size = gradient - point.gradient, point.value - problem.objective.penalty(self.center)[0]
+        self.rate, self.tilt = (missing / size, 0 * missing) if size > 0 else (0 * missing, missing)
+
+    def at(self, decision: Array) -> MatchedPoint:
+        """Solve the reduced model at a flat decision."""
+        return MatchedPoint(self, decision)
+
+
+class MatchedPoint:
+    """The value and exact derivatives at one decision."""
+
+    def __init__(self, matched: MatchedProblem, decision: Array) -> None:
+        self._matched, self._point = matched, matched.problem.at(decision)
+        self.decision, step = self._point.decision, decision - matched.center
+        penalty, self._in_penalty = matched.problem.objective.penalty(decision)
+        self._size, self._factor = self._point.value - penalty, np.exp(min(matched.rate @ step, 200.0))
+        self.value = float(self._size * self._factor + penalty + matched.tilt @ step)
+
+    @cached_property
+    def gradient(self) -> Array:
+        """The (decision size,) dual gradient."""
+        slope = self._point.gradient - self._in_penalty
+        return self._factor * (slope + self._size * self._matched.rate) + self._in_penalty + self._matched.tilt
+
+    def hessian(self) -> Operator:
+        """Return the Hessian's action on (count, decision size) directions."""
+        plain, rate = self._point.hessian(), self._matched.rate
+        partner = self._point.gradient - self._in_penalty + self._size / 2 * rate
+
+        def action(directions: Array) -> Array:
+            penalty = directions @ self._matched.problem.objective.penalty_matrix
+            mixed = np.outer(directions @ rate, partner) + np.outer(directions @ partner, rate)
+            return self._factor * (plain(directions) - penalty + mixed) + penalty
+
+        return action
