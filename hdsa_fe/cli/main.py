@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import gc
 import importlib.util
 import os
 import sys
 import traceback
 import warnings
 from collections.abc import Sequence
+from types import ModuleType
 
 from hdsa_fe.cli.arguments import parse
 from hdsa_fe.cli.install import InstallError, install_firedrake
@@ -23,6 +25,18 @@ def _fail(message: object, status: int = 1) -> int:
     return status
 
 
+def _commands() -> ModuleType:
+    """Import the stack. Its many objects live for ever, and the garbage collector need not walk them."""
+    if "firedrake" not in sys.modules:
+        gc.disable()
+        try:
+            importlib.import_module("hdsa_fe.cli.commands")
+        finally:
+            gc.freeze()
+            gc.enable()
+    return importlib.import_module("hdsa_fe.cli.commands")
+
+
 def main(words: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments, petsc = parse(sys.argv[1:] if words is None else words)
@@ -35,9 +49,7 @@ def main(words: Sequence[str] | None = None) -> int:
         sys.argv = [sys.argv[0], *petsc]  # PETSc reads these as it starts
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: print(f"hdsa-fe: warning: {message}", file=sys.stderr)
-            from hdsa_fe.cli import commands
-
-            return getattr(commands, arguments.command)(arguments) or 0
+            return getattr(_commands(), arguments.command)(arguments) or 0
     except (HdsaError, InstallError) as error:
         return _fail(error)
     except KeyboardInterrupt:

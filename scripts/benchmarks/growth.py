@@ -26,12 +26,12 @@ def _describe(case, base):
 
 
 def ensemble(bench):
-    alone, together = (_case(ranks, problem="ensemble") for ranks in (1, 2))
-    for runs, seconds in alone.items():
-        yield (
-            f"{runs} training runs, two groups against one rank",
-            f"{seconds:.2g} s / {together[runs]:.2g} s = {seconds / together[runs]:.3g}",
-        )
+    # The two alternate, so that a drift in the machine's speed falls on both.
+    pairs = [[_case(ranks, problem="ensemble") for ranks in (1, 2)] for _ in range(3)]
+    for runs in pairs[0][0]:
+        gains = sorted(alone[runs] / together[runs] for alone, together in pairs)
+        spread = f"{gains[0]:.3g} to {gains[2]:.3g}"
+        yield f"{runs} training runs, two groups against one rank", f"{gains[1]:.3g} times faster ({spread})"
 
 
 def contaminant(bench):

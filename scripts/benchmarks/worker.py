@@ -32,7 +32,7 @@ def training_runs():
             return timed(lambda: runner.run(points[:count], keep=False))[0]
 
     # The median passes over the first repeat, which compiles the kernels.
-    return {count: np.median([run(count) for _ in range(5)]) for count in (6, 5)}
+    return {count: np.median([run(count) for _ in range(3)]) for count in (6, 5)}
 
 
 def both_phases(name, given):
