@@ -108,7 +108,9 @@ def write_archive(
                 checked = np.ndim(values) > 0 and np.size(values) > 0
                 file.create_dataset(f"arrays/{name}", data=values, fletcher32=checked)
             for name, (layout, rows) in fields.items():
-                file.create_dataset(f"fields/{name}", (len(rows), layout.size), float, fill_time="never")
+                dataset = file.create_dataset(f"fields/{name}", (len(rows), layout.size), float, fill_time="never")
+                # Allocate now: in parallel that would be collective, and a rank with no entries would miss it.
+                dataset[-1:, -1:] = 0.0
         return draft
 
     draft = on_root(comm, create)

@@ -29,7 +29,8 @@ class MatchedProblem:
         self.problem, self.decisions, self.center = problem, problem.decisions, problem.discrepancy.center
         point = problem.at(self.center)
         missing, size = gradient - point.gradient, point.value - problem.objective.penalty(self.center)[0]
-        self.rate, self.tilt = (missing / size, 0 * missing) if size > 0 else (0 * missing, missing)
+        self.rate: Array = missing / size if size > 0 else 0 * missing
+        self.tilt: Array = 0 * missing if size > 0 else missing
 
     def at(self, decision: Array) -> MatchedPoint:
         """Solve the reduced model at a flat decision."""
