@@ -35,5 +35,5 @@ with pytest.raises(hdsa.InputError, match="NaN"):
     hdsa.train(problem, REACTION, 5)
 
 if WORLD.rank == 0:
-    answers = [calls, result.objective_value, result.samples(20).std(), loaded.objective_value]
-    print(json.dumps({"answers": answers, "reused": loaded.fom_runs["reused"]}))
+    answers = [calls, result.objective_value, loaded.objective_value]
+    print(json.dumps({"answers": answers, "spread": result.samples(20).std()}))

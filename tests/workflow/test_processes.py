@@ -20,6 +20,7 @@ def test_one_to_four_ranks_give_equal_answers(tmp_path):
         found.append(json.loads(next(line for line in done.stdout.splitlines() if line.startswith("{"))))
     for other in found[1:]:
         assert other["answers"] == pytest.approx(found[0]["answers"], rel=1e-5)
+        assert other["spread"] == pytest.approx(found[0]["spread"], rel=1e-3)  # the modes are solved to 1e-4
 
 
 def test_training_that_is_killed_goes_on_where_it_stopped(tmp_path):
