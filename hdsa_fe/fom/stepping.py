@@ -15,7 +15,7 @@ from hdsa_fe.fom.forms import terminals
 from hdsa_fe.fom.spaces import get_row, set_row
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.errors import DivergenceError
-from hdsa_fe.linalg.operators import configure, total
+from hdsa_fe.linalg.operators import configure, default_options, total
 from hdsa_fe.linalg.petsc import PETSc
 
 if TYPE_CHECKING:
@@ -99,7 +99,8 @@ class TimeStepper:
         self.solver.setErrorIfStepFails(False)
         options = {name: value for name, value in model.solver_parameters.items() if name != "mat_type"}
         linear = {"snes_type": "ksponly"} if self.constant_jacobian else {}
-        configure(self.solver, model.options_prefix, linear | options)
+        self._options = linear | options | model.stepping_options
+        configure(self.solver, model.options_prefix, self._options)
 
     def _is_linear_in_inputs(self) -> bool:
         inputs = self.model.inputs
@@ -152,6 +153,11 @@ class TimeStepper:
 
     def run(self, decision: Array) -> Array:
         """Return the (times, local_size) trajectory at a flat decision. Collective."""
+        # Nested solvers, such as a preconditioner's blocks, read their options only when they are first used.
+        with default_options(self.model.options_prefix, self._options):
+            return self._run(decision)
+
+    def _run(self, decision: Array) -> Array:
         model, solver, times = self.model, self.solver, self.model.step_times
         by_knot = decision.reshape(len(model.decisions.knots), -1)
         weights = model.decisions.interpolation([times[0], *model.stage_times])

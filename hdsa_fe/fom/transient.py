@@ -74,6 +74,8 @@ class TransientModel(FormModel):
         if len(self.space.times) < 2 or substeps < 1 or not 0.5 <= theta <= 1:
             raise InputError("a transient model needs two or more times, one or more substeps, and theta from 0.5 to 1")
         self.residual, self.explicit, self.theta = residual, explicit, theta
+        #: Solver options for TS alone, which must not change its results beyond their tolerance.
+        self.stepping_options: dict[str, Any] = {}
         self._initial, self._bcs = initial, bcs
         self.moving_boundary = callable(bcs) and not isinstance(bcs, fd.DirichletBC)
         self._divide(substeps)

@@ -5,7 +5,8 @@ A block has shape (count, local_size): each row is this rank's part of one vecto
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -77,16 +78,25 @@ def direct_solver_options(comm: MPI.Comm) -> dict[str, Any]:
     return options | {"pc_factor_mat_solver_type": "mumps"}
 
 
-def configure(solver: Any, prefix: str, defaults: Mapping[str, Any]) -> None:
-    """Set up a PETSc object from defaults, which options given under `prefix` override."""
+@contextmanager
+def default_options(prefix: str, defaults: Mapping[str, Any]) -> Iterator[None]:
+    """Put options in PETSc's database for a while, unless the user has given them under `prefix`."""
     database = PETSc.Options(prefix)
     added = [name for name in defaults if name not in database]
     for name in added:
         database[name] = defaults[name]
-    solver.setOptionsPrefix(prefix)
-    solver.setFromOptions()
-    for name in added:
-        del database[name]
+    try:
+        yield
+    finally:
+        for name in added:
+            del database[name]
+
+
+def configure(solver: Any, prefix: str, defaults: Mapping[str, Any]) -> None:
+    """Set up a PETSc object from defaults, which options given under `prefix` override."""
+    with default_options(prefix, defaults):
+        solver.setOptionsPrefix(prefix)
+        solver.setFromOptions()
 
 
 class LinearSolver:

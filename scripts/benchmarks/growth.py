@@ -49,8 +49,9 @@ def contaminant(bench):
 
 
 def wildfire(bench):
-    """Eight training runs stand for the 64, at both sizes."""
-    cases = [{"problem": "wildfire", "training_runs": 8, "landscape": {"cell_size": cell}} for cell in (60, 19)]
+    """Eight training runs of three hours stand for the 64 of eight, at both sizes."""
+    short = {"problem": "wildfire", "training_runs": 8, "physics": {"hours": 3}}
+    cases = [short | {"landscape": {"cell_size": cell}} for cell in (60, 19)]
     base, fine = _case(**cases[0]), _case(**cases[1])
     yield f"{base['unknowns']} cells", _describe(base, base)
     yield f"{fine['unknowns']} cells", _describe(fine, base)

@@ -27,7 +27,7 @@ PARTS = {
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all take about 25 minutes")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all take about 15 minutes")
     parser.add_argument("--mesh", type=Path, help="a mesh of the paper's size, in the place of the shipped one")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):

@@ -86,6 +86,13 @@ def test_unstable_explicit_terms_fall_back_to_newton(problem):
     assert model.twin(problem.objective).at(huge).value == pytest.approx(problem.objective(coarse, huge), rel=1e-8)
 
 
+def test_nested_solver_options_reach_the_time_stepper(problem):
+    options = {"ksp_type": "gmres", "pc_type": "asm", "sub_pc_type": "sor"}
+    model, decision = reaction_problem(solver_parameters=options).model, np.ones((11, 2))
+    assert np.allclose(model.solve(decision), problem.model.solve(decision), atol=1e-9)
+    assert model._stepper.solver.getSNES().getKSP().getPC().getASMSubKSP()[0].getPC().getType() == "sor"
+
+
 def test_a_blow_up_is_named_and_the_model_recovers():
     space = fd.FunctionSpace(fd.UnitIntervalMesh(4), "CG", 1)
     model = hdsa.TransientModel(

@@ -26,6 +26,15 @@ INJECTORS = (
     *((0.5, 0.5), (0.5, 0.7), (0.7, 0.7), (0.9, 0.3), (0.9, 1.1), (1.1, 0.7), (1.1, 0.9)),
 )
 
+# One time step reaches only a short way, so local solves with a wide overlap converge at once, and beat MUMPS.
+OVERLAPPING_SOLVES = {
+    "ksp_type": "fgmres",
+    "ksp_rtol": 1e-7,
+    "pc_type": "asm",
+    "sub_pc_type": "lu",
+    "sub_pc_factor_mat_ordering_type": "nd",
+}
+
 
 @dataclass(frozen=True)
 class Physics:
@@ -141,6 +150,9 @@ class ContaminantModel(TransientModel):
             parameters=lambda wind: set_row(self.wind, wind_at(stations, wind, *self.extent).ravel()),
             names=SPECIES,
         )
+        if mesh.comm.size > 1:
+            overlap = int(0.32 * np.sqrt(self.space.fields[0].layout.size / mesh.comm.size)) + 1
+            self.stepping_options = OVERLAPPING_SOLVES | {"pc_asm_overlap": overlap}
 
     def _bump(self, center: ArrayLike, sharpness: float, name: str) -> Array:
         values = np.exp(-sharpness * ((self.points - center) ** 2).sum(axis=1))
