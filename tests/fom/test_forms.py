@@ -88,7 +88,7 @@ def test_unstable_explicit_terms_fall_back_to_newton(problem):
 
 def test_nested_solver_options_reach_the_time_stepper(problem):
     options = {"ksp_type": "gmres", "pc_type": "asm", "sub_pc_type": "sor"}
-    model, decision = reaction_problem(solver_parameters=options).model, np.ones((11, 2))
+    model, decision = reaction_problem(mesh=problem.model.mesh, solver_parameters=options).model, np.ones((11, 2))
     assert np.allclose(model.solve(decision), problem.model.solve(decision), atol=1e-9)
     assert model._stepper.solver.getSNES().getKSP().getPC().getASMSubKSP()[0].getPC().getType() == "sor"
 
