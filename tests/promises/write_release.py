@@ -1,0 +1,87 @@
+"""Record a release's interface, and a small file of every kind that it stores.
+
+Run it once for each release, with that commit's hdsa_fe on the path: python -m tests.promises.write_release FOLDER
+"""
+
+import contextlib
+import json
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import hdsa_fe as hdsa
+from hdsa_fe.cli.main import main
+from tests.promises import cases, interface
+from tests.promises.cases import OFFLINE, ONLINE, SURFACE, TRAINING_RUNS
+
+
+def write_surrogates(folder):
+    expected = {}
+    for name, (make_problem, make_reduction) in cases.SURROGATES.items():
+        problem = make_problem()
+        surrogate = hdsa.train(problem, make_reduction(), None if name == "simplified_physics" else 10, OFFLINE)
+        surrogate.save(folder / f"{name}.h5")
+        expected[name] = {
+            "prediction": problem.model.space.gather(surrogate.model.predict(np.array([0.6, 0.3]))).tolist(),
+            "optimum": surrogate.optimum.decision.tolist(),
+            "points": surrogate.points.tolist(),
+        }
+    return expected
+
+
+def write_stores(folder):
+    for name, make_problem in cases.STORES.items():
+        hdsa.train(make_problem(), SURFACE, TRAINING_RUNS, OFFLINE, store=folder / name).solve(
+            ONLINE, store=folder / name
+        )
+
+
+def write_campaigns(folder):
+    """Leave each campaign once in the middle of its training, and once in the middle of its online runs."""
+    for name, make_problem in cases.CAMPAIGNS.items():
+        campaign = hdsa.Campaign(folder / f"{name}_online", make_problem())
+        requests = campaign.ask_training(SURFACE, 4, OFFLINE)
+        for request in requests[:2]:
+            cases.answer(campaign, request)
+        shutil.copytree(campaign.folder, folder / f"{name}_training")
+        for request in requests[2:]:
+            cases.answer(campaign, request)
+        surrogate = campaign.train(SURFACE, 4, OFFLINE)
+        surrogate.save(campaign.folder / "surrogate.h5")
+        cases.answer(campaign, campaign.ask(surrogate, ONLINE, 3)[0])
+        campaign.ask(surrogate, ONLINE, 3)
+
+
+def write_commands(folder):
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        cases.write_inputs(Path())
+        for problem in ("contaminant", "wildfire"):
+            assert main(["run", problem, "--config", f"{problem}.toml", "--no-report", "--out", f"out/{problem}"]) == 0
+            shutil.copytree(f"out/{problem}", folder / problem)
+        assert main(["ask", "wildfire", "--config", "wildfire.toml", "--out", "campaign"]) == 0
+        model = interface.wildfire.FireModel(
+            interface.wildfire.Grid(interface.wildfire.caldera(600)), interface.wildfire.FirePhysics(hours=3)
+        )
+        for request in sorted(Path("campaign/requests").iterdir())[:3]:
+            given = json.loads((request / "input.json").read_text())
+            np.save("told.npy", model.space.gather(model.solve(given["decision"], given["parameters"])))
+            assert main(["tell", "campaign", request.name, "told.npy"]) == 0
+        shutil.copytree("campaign", folder / "campaign")
+
+
+if __name__ == "__main__":
+    home = Path(sys.argv[1]).absolute()
+    home.mkdir()
+    record = {
+        "signatures": interface.signatures(),
+        "fields": interface.fields(),
+        "flags": {command: interface.flags(command) for command in interface.COMMANDS},
+        "surrogates": write_surrogates(home / "surrogates"),
+    }
+    write_stores(home / "stores")
+    write_campaigns(home / "campaigns")
+    write_commands(home / "commands")
+    (home / "release.json").write_text(json.dumps(record) + "\n")
