@@ -10,8 +10,9 @@ from typing import Any, ClassVar
 
 from mpi4py import MPI
 
+from hdsa_fe.errors import InputError
+from hdsa_fe.files.settings import merged
 from hdsa_fe.linalg.arrays import Array, digest
-from hdsa_fe.linalg.errors import InputError
 from hdsa_fe.optimization.checks import Checks
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.report.output import Presentation, write_report
@@ -19,7 +20,6 @@ from hdsa_fe.rom.base import Reduction
 from hdsa_fe.rom.pod import POD
 from hdsa_fe.workflow.problem import Method, Problem
 from hdsa_fe.workflow.result import Result
-from hdsa_fe.workflow.settings import merged
 from hdsa_fe.workflow.surrogate import Surrogate
 from hdsa_fe.workflow.training import train
 

@@ -9,9 +9,9 @@ from pathlib import Path
 
 from hdsa_fe.applications.base import Application
 from hdsa_fe.cli.loading import WORLD, build, from_archive, given_settings, to_store
-from hdsa_fe.linalg.errors import InputError, on_root
-from hdsa_fe.linalg.storage import write_archive
-from hdsa_fe.linalg.tables import format_table, write_table
+from hdsa_fe.errors import InputError, on_root
+from hdsa_fe.files.storage import write_archive
+from hdsa_fe.files.tables import format_table, write_table
 from hdsa_fe.workflow.campaign import Campaign, Request
 from hdsa_fe.workflow.result import Result
 from hdsa_fe.workflow.surrogate import Surrogate

@@ -14,10 +14,10 @@ import firedrake as fd
 from mpi4py import MPI
 
 from hdsa_fe.applications.base import Application
+from hdsa_fe.errors import InputError, on_root
+from hdsa_fe.files.settings import checked, merged, read_toml, updated
+from hdsa_fe.files.storage import Archive, to_json
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.errors import InputError, on_root
-from hdsa_fe.linalg.storage import Archive, to_json
-from hdsa_fe.workflow.settings import checked, merged, read_toml, updated
 
 WORLD = MPI.COMM_WORLD
 SHARED_FLAGS = ("preset", "seed", "wind", "fom_runs", "adjoint", "deadline")

@@ -13,7 +13,7 @@ from types import ModuleType
 
 from hdsa_fe.cli.arguments import parse
 from hdsa_fe.cli.install import InstallError, install_firedrake
-from hdsa_fe.linalg.errors import HdsaError
+from hdsa_fe.errors import HdsaError
 
 WILDFIRE_MODULES = ("torch", "rasterio", "pyproj", "shapely", "netCDF4", "f90nml")
 

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import scipy.fft
 
+from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.errors import DivergenceError
 
 
 def coefficients(functions: Callable[[Array], Array], top: float, tolerance: float) -> Array:

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdsa_fe.discrepancy.priors import DecisionPrior, FieldPrior, StatePrior
+from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array, trapezoid_weights
-from hdsa_fe.linalg.decisions import DecisionSpace
-from hdsa_fe.linalg.errors import InputError
 from hdsa_fe.linalg.operators import multiply, total
-from hdsa_fe.linalg.spaces import FieldSpace, StateSpace
+from hdsa_fe.spaces.decisions import DecisionSpace
+from hdsa_fe.spaces.states import FieldSpace, StateSpace
 
 PerField = float | Sequence[float] | None
 LENGTH_DIVISOR = {1: 12, 2: 8, 3: 4}

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from hdsa_fe.discrepancy.priors import DecisionPrior, StatePrior
+from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.errors import InputError
 from hdsa_fe.linalg.lowrank import Factored
 from hdsa_fe.optimization.reduced import AffineDiscrepancy
 

@@ -11,13 +11,13 @@ import scipy.linalg
 import scipy.sparse.linalg
 
 from hdsa_fe.discrepancy import chebyshev
+from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array, trapezoid_weights
-from hdsa_fe.linalg.decisions import DecisionSpace
-from hdsa_fe.linalg.errors import InputError
 from hdsa_fe.linalg.lowrank import Factored
 from hdsa_fe.linalg.operators import LinearSolver, interval_stiffness, largest, multiply, total
 from hdsa_fe.linalg.petsc import PETSc, SLEPc
-from hdsa_fe.linalg.spaces import FieldSpace, StateSpace
+from hdsa_fe.spaces.decisions import DecisionSpace
+from hdsa_fe.spaces.states import FieldSpace, StateSpace
 
 
 class FieldPrior:

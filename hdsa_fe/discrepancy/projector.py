@@ -9,8 +9,8 @@ import numpy as np
 import scipy.linalg
 
 from hdsa_fe.discrepancy.priors import DecisionPrior
+from hdsa_fe.errors import DivergenceError, IndefiniteHessianError, InputError
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.errors import DivergenceError, IndefiniteHessianError, InputError
 from hdsa_fe.linalg.operators import configure
 from hdsa_fe.linalg.petsc import PETSc, SLEPc
 from hdsa_fe.optimization.solvers import shell_matrix

@@ -1,1 +1,1 @@
-"""Full-order models: UFL forms under PETSc TS, their taped twin, and outside simulators."""
+"""Full-order models: outside simulators, and UFL forms."""

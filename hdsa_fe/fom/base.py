@@ -7,10 +7,10 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array, finite_array
-from hdsa_fe.linalg.decisions import DecisionSpace
-from hdsa_fe.linalg.errors import InputError
-from hdsa_fe.linalg.spaces import StateSpace
+from hdsa_fe.spaces.decisions import DecisionSpace
+from hdsa_fe.spaces.states import StateSpace
 
 
 class FullModel(ABC):

@@ -14,14 +14,14 @@ from typing import Any
 
 import numpy as np
 
+from hdsa_fe.errors import InputError, SimulatorError, collective, on_root
+from hdsa_fe.files.snapshots import whole_trajectory
+from hdsa_fe.files.storage import PathLike, write_json
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.fom.identity import describe, file_digest
-from hdsa_fe.fom.snapshots import whole_trajectory
 from hdsa_fe.linalg.arrays import Array, digest
-from hdsa_fe.linalg.decisions import DecisionSpace
-from hdsa_fe.linalg.errors import InputError, SimulatorError, collective, on_root
-from hdsa_fe.linalg.spaces import StateSpace
-from hdsa_fe.linalg.storage import PathLike, write_json
+from hdsa_fe.spaces.decisions import DecisionSpace
+from hdsa_fe.spaces.states import StateSpace
 
 
 class ArrayModel(FullModel):

@@ -1,1 +1,1 @@
-"""Inner products, distributed arrays, files and collective errors."""
+"""Arrays, their layout over ranks, PETSc operators and low-rank factors."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hdsa_fe.linalg.errors import InputError
+from hdsa_fe.errors import InputError
 
 Array = NDArray[Any]
 

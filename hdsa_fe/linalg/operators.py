@@ -13,8 +13,8 @@ import numpy as np
 import scipy.sparse as sparse
 from mpi4py import MPI
 
+from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.errors import DivergenceError
 from hdsa_fe.linalg.petsc import PETSc
 
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hdsa_fe.files.tables import format_table
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.tables import format_table
 from hdsa_fe.optimization.solvers import Differentiable
 
 

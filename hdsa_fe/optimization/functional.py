@@ -10,12 +10,12 @@ import numpy as np
 from firedrake.adjoint import stop_annotating
 from numpy.typing import ArrayLike
 
-from hdsa_fe.fom.forms import FormModel, terminals
-from hdsa_fe.fom.spaces import get_row, set_row
+from hdsa_fe.errors import InputError
+from hdsa_fe.fom.forms.base import FormModel, terminals
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.errors import InputError
 from hdsa_fe.linalg.operators import multiply
 from hdsa_fe.optimization.objectives import Objective
+from hdsa_fe.spaces.finite_elements import get_row, set_row
 
 
 class Functional(Objective):

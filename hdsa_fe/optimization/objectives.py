@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sparse
 from numpy.typing import ArrayLike
 
+from hdsa_fe.errors import InputError, collective
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array, finite_array, interpolation_matrix
-from hdsa_fe.linalg.errors import InputError, collective
 from hdsa_fe.linalg.operators import multiply, total
 
 

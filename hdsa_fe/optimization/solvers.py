@@ -9,11 +9,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from hdsa_fe.errors import DivergenceError, InputError
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.decisions import DecisionSpace
-from hdsa_fe.linalg.errors import DivergenceError, InputError
 from hdsa_fe.linalg.operators import configure
 from hdsa_fe.linalg.petsc import PETSc
+from hdsa_fe.spaces.decisions import DecisionSpace
 
 OPTIMIZERS = ("quasi-newton", "trust-region")
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from hdsa_fe.fom.spaces import Field
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.decisions import TimeSeries
 from hdsa_fe.linalg.lowrank import Factored
 from hdsa_fe.linalg.operators import multiply, total
 from hdsa_fe.report.page import AFTER, BEFORE, NEUTRAL, Plot, literal
+from hdsa_fe.spaces.decisions import TimeSeries
+from hdsa_fe.spaces.finite_elements import Field
 from hdsa_fe.workflow.result import Result
 
 

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from hdsa_fe.fom.spaces import Field
+from hdsa_fe.errors import collective, on_root
+from hdsa_fe.files.settings import merged
+from hdsa_fe.files.storage import PathLike, to_json, write_json, write_text
+from hdsa_fe.files.tables import write_table
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.decisions import DecisionSpace, TimeSeries
-from hdsa_fe.linalg.errors import collective, on_root
-from hdsa_fe.linalg.storage import PathLike, to_json, write_json, write_text
-from hdsa_fe.linalg.tables import write_table
 from hdsa_fe.report import figures
 from hdsa_fe.report.page import Plot, render
 from hdsa_fe.report.paraview import write_fields
+from hdsa_fe.spaces.decisions import DecisionSpace, TimeSeries
+from hdsa_fe.spaces.finite_elements import Field
 from hdsa_fe.workflow.result import Result
 from hdsa_fe.workflow.runs import write_run
-from hdsa_fe.workflow.settings import merged
 
 
 @dataclass(frozen=True)

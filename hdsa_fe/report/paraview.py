@@ -11,10 +11,10 @@ import firedrake as fd
 import numpy as np
 from firedrake.adjoint import stop_annotating
 
-from hdsa_fe.fom.spaces import set_row
+from hdsa_fe.errors import collective, on_root
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.errors import collective, on_root
-from hdsa_fe.linalg.spaces import StateSpace
+from hdsa_fe.spaces.finite_elements import set_row
+from hdsa_fe.spaces.states import StateSpace
 
 #: VTK's name for each cell, and its order of Firedrake's vertices.
 CELLS = {

@@ -10,10 +10,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.decisions import DecisionSpace
 from hdsa_fe.linalg.operators import total
-from hdsa_fe.linalg.spaces import StateSpace
 from hdsa_fe.rom.pod import Basis
+from hdsa_fe.spaces.decisions import DecisionSpace
+from hdsa_fe.spaces.states import StateSpace
 
 Operator = Callable[[Array], Array]
 

@@ -8,11 +8,11 @@ from functools import partial
 
 import numpy as np
 
+from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.errors import InputError
 from hdsa_fe.linalg.lowrank import leading_modes
 from hdsa_fe.linalg.operators import largest, multiply, total
-from hdsa_fe.linalg.spaces import StateSpace, consecutive_slices
+from hdsa_fe.spaces.states import StateSpace, consecutive_slices
 
 #: Snapshots wait in panels until they are about this many numbers on a rank; a low-rank sketch then replaces them.
 PANEL, HELD_NUMBERS = 128, 2**24

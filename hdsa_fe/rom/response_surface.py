@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.decisions import DecisionSpace
-from hdsa_fe.linalg.errors import InputError
-from hdsa_fe.linalg.spaces import StateSpace
 from hdsa_fe.rom.base import Linearization, Operator, ReducedModel, Reduction, TrainingSet, relative_error
 from hdsa_fe.rom.pod import POD, Basis
+from hdsa_fe.spaces.decisions import DecisionSpace
+from hdsa_fe.spaces.states import StateSpace
 
 
 def _kernel(first: Array, second: Array, degree: int) -> Array:

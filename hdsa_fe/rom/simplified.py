@@ -12,14 +12,14 @@ from firedrake.adjoint import stop_annotating
 from numpy.typing import ArrayLike
 from pyadjoint import set_working_tape
 
-from hdsa_fe.fom.forms import FormModel
-from hdsa_fe.fom.spaces import get_row, set_row
-from hdsa_fe.fom.taping import Recorder, as_dual
+from hdsa_fe.errors import InputError
+from hdsa_fe.fom.forms.base import FormModel
+from hdsa_fe.fom.forms.taping import Recorder, as_dual
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.decisions import DecisionSpace
-from hdsa_fe.linalg.errors import InputError
-from hdsa_fe.linalg.spaces import StateSpace
 from hdsa_fe.rom.base import Linearization, Operator, ReducedModel, Reduction, TrainingSet
+from hdsa_fe.spaces.decisions import DecisionSpace
+from hdsa_fe.spaces.finite_elements import get_row, set_row
+from hdsa_fe.spaces.states import StateSpace
 
 
 @dataclass(frozen=True)

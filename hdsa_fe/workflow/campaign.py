@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hdsa_fe.errors import InputError, on_root
+from hdsa_fe.files.snapshots import load_trajectory
+from hdsa_fe.files.storage import PathLike, read_json
 from hdsa_fe.fom.external import CommandModel, write_inputs
-from hdsa_fe.fom.snapshots import load_trajectory
 from hdsa_fe.linalg.arrays import Array, digest
-from hdsa_fe.linalg.errors import InputError, on_root
-from hdsa_fe.linalg.storage import PathLike, read_json
 from hdsa_fe.rom.base import Reduction
 from hdsa_fe.workflow.online import Session
 from hdsa_fe.workflow.problem import Method, Problem

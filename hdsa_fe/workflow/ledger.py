@@ -9,9 +9,9 @@ from typing import Any
 
 from mpi4py import MPI
 
+from hdsa_fe.errors import on_root
+from hdsa_fe.files.storage import PathLike, read_json, to_json, write_json
 from hdsa_fe.linalg.arrays import digest
-from hdsa_fe.linalg.errors import on_root
-from hdsa_fe.linalg.storage import PathLike, read_json, to_json, write_json
 
 
 class Ledger:

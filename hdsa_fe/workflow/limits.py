@@ -8,7 +8,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from hdsa_fe.linalg.errors import InputError
+from hdsa_fe.errors import InputError
 
 #: Measured peak memory of a whole run, in units of one trajectory and in bytes for each unknown.
 TRAJECTORY_COPIES, BYTES_PER_UNKNOWN = 10, 4000

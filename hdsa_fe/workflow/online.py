@@ -15,8 +15,8 @@ from hdsa_fe.discrepancy.design import choose_runs
 from hdsa_fe.discrepancy.posterior import Posterior
 from hdsa_fe.discrepancy.projector import Projector, hessian_projector
 from hdsa_fe.discrepancy.updates import Gaussian, linear_update, optimum_distribution
+from hdsa_fe.errors import DivergenceError, InputError
 from hdsa_fe.linalg.arrays import Array, digest
-from hdsa_fe.linalg.errors import DivergenceError, InputError
 from hdsa_fe.optimization.matching import MatchedProblem
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.optimization.reduced import Point, ReducedProblem

@@ -8,8 +8,8 @@ from typing import Any
 from mpi4py import MPI
 
 from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
+from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FullModel
-from hdsa_fe.linalg.errors import InputError
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.optimization.solvers import OPTIMIZERS
 

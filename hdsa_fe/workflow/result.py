@@ -12,10 +12,10 @@ import numpy as np
 
 from hdsa_fe.discrepancy.posterior import Posterior
 from hdsa_fe.discrepancy.updates import Gaussian
+from hdsa_fe.errors import InputError
+from hdsa_fe.files.storage import PathLike
+from hdsa_fe.files.tables import format_table
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.errors import InputError
-from hdsa_fe.linalg.storage import PathLike
-from hdsa_fe.linalg.tables import format_table
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.workflow.problem import Method
 from hdsa_fe.workflow.runs import Runner

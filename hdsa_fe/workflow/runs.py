@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from hdsa_fe.errors import InputError, collective, on_root
+from hdsa_fe.files.storage import Archive, PathLike, write_archive
 from hdsa_fe.linalg.arrays import Array, digest
-from hdsa_fe.linalg.errors import InputError, collective, on_root
-from hdsa_fe.linalg.spaces import StateSpace
-from hdsa_fe.linalg.storage import Archive, PathLike, write_archive
+from hdsa_fe.spaces.states import StateSpace
 from hdsa_fe.workflow.problem import Problem
 
 

@@ -11,14 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
+from hdsa_fe.errors import DivergenceError, InputError, collective
+from hdsa_fe.files.storage import Archive, PathLike, write_archive
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.errors import DivergenceError, InputError, collective
-from hdsa_fe.linalg.storage import Archive, PathLike, write_archive
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.optimization.solvers import Optimum
 from hdsa_fe.rom.base import ReducedModel, Reduction
-from hdsa_fe.rom.flow_map import FlowMap
-from hdsa_fe.rom.operator_inference import OperatorInference
+from hdsa_fe.rom.flow_map.recipe import FlowMap
+from hdsa_fe.rom.inference.recipe import OperatorInference
 from hdsa_fe.rom.pod import Basis
 from hdsa_fe.rom.response_surface import ResponseSurface
 from hdsa_fe.workflow.limits import check_memory

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdsa_fe.fom.snapshots import load_trajectory
+from hdsa_fe.errors import InputError, on_root
+from hdsa_fe.files.snapshots import load_trajectory
+from hdsa_fe.files.storage import PathLike
 from hdsa_fe.linalg.arrays import Array, digest
-from hdsa_fe.linalg.errors import InputError, on_root
-from hdsa_fe.linalg.storage import PathLike
 from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.rom.base import Reduction, TrainingSet
 from hdsa_fe.workflow.limits import check_memory

@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdsa_fe.fom.forms import FormModel
-from hdsa_fe.fom.transient import TransientModel
-from hdsa_fe.linalg.errors import InputError
+from hdsa_fe.errors import InputError
+from hdsa_fe.fom.forms.base import FormModel
+from hdsa_fe.fom.forms.transient import TransientModel
 from hdsa_fe.optimization.checks import Check, Checks, check_convergence, check_derivatives
 from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.workflow.problem import Problem

@@ -6,8 +6,8 @@ import firedrake as fd
 import numpy as np
 
 from hdsa_fe.applications.contaminant.physics import ContaminantModel
-from hdsa_fe.fom.spaces import get_row
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.spaces.finite_elements import get_row
 
 
 def textbook_solve(model: ContaminantModel, rates: Array, wind: Array, steps: int | None = None) -> Array:

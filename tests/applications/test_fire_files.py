@@ -7,9 +7,9 @@ import shapely
 
 from hdsa_fe import InputError
 from hdsa_fe.applications.wildfire import Grid, Landscape, read_landscape, read_observations
-from hdsa_fe.applications.wildfire.observations import feature, read_perimeters
-from hdsa_fe.applications.wildfire.rasters import open_raster
-from hdsa_fe.applications.wildfire.timestamps import parse_moment
+from hdsa_fe.applications.wildfire.inputs.observations import feature, read_perimeters
+from hdsa_fe.applications.wildfire.inputs.rasters import open_raster
+from hdsa_fe.applications.wildfire.inputs.timestamps import parse_moment
 
 CORNER, UTM = np.array([500000.0, 4000000.0]), "EPSG:32613"
 HEIGHTS = 1000 + np.add.outer(np.arange(40.0)[::-1], 0 * np.arange(40.0))  # rising to the north

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 
 from hdsa_fe import InputError
 from hdsa_fe.applications.wildfire import FireModel, FirePhysics, Grid, Landscape
-from hdsa_fe.applications.wildfire.checks import UNIFORM, front_checks, uniform_front
-from hdsa_fe.applications.wildfire.fronts import signed_distance_on_grid
-from hdsa_fe.applications.wildfire.fuels import Fuel
-from hdsa_fe.applications.wildfire.level_set import _Draft
+from hdsa_fe.applications.wildfire.spread.checks import UNIFORM, front_checks, uniform_front
+from hdsa_fe.applications.wildfire.spread.fronts import signed_distance_on_grid
+from hdsa_fe.applications.wildfire.spread.fuels import Fuel
+from hdsa_fe.applications.wildfire.spread.level_set import _Draft
 from tests.helpers import WORLD
 
 pytestmark = pytest.mark.parallel

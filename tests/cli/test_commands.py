@@ -14,7 +14,7 @@ from hdsa_fe.applications.contaminant.physics import ContaminantModel
 from hdsa_fe.cli.arguments import parse
 from hdsa_fe.cli.loading import from_archive
 from hdsa_fe.cli.main import main
-from hdsa_fe.fom.twin import TwinPoint
+from hdsa_fe.fom.forms.twin import TwinPoint
 from tests.helpers import ROOT, launch
 
 SMALL = """

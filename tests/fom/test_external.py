@@ -8,8 +8,8 @@ import pytest
 import scipy.io
 
 import hdsa_fe as hdsa
+from hdsa_fe.errors import on_root
 from hdsa_fe.fom.identity import describe
-from hdsa_fe.linalg.errors import on_root
 from tests.helpers import WORLD, array_model
 
 pytestmark = pytest.mark.parallel

@@ -4,7 +4,7 @@ import pytest
 from pyadjoint import taylor_test
 
 import hdsa_fe as hdsa
-from hdsa_fe.fom.spaces import set_row
+from hdsa_fe.spaces.finite_elements import set_row
 from tests.helpers import WIND, reaction_problem
 
 pytestmark = pytest.mark.parallel

@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hdsa_fe import HdsaError, InputError, TimeSeries, Vector
-from hdsa_fe.linalg.errors import collective, on_root
+from hdsa_fe.errors import collective, on_root
+from hdsa_fe.files.storage import Archive, atomic, write_archive
 from hdsa_fe.linalg.layout import Layout
-from hdsa_fe.linalg.storage import Archive, atomic, write_archive
 from tests.helpers import WORLD
 
 pytestmark = pytest.mark.parallel

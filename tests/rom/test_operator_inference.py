@@ -6,7 +6,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import hdsa_fe as hdsa
-from hdsa_fe.rom.regression import Ridge, time_derivative
+from hdsa_fe.rom.inference.regression import Ridge, time_derivative
 from tests.helpers import REACTION, WIND, array_model
 
 pytestmark = pytest.mark.parallel

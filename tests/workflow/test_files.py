@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hdsa_fe as hdsa
-from hdsa_fe.linalg.errors import on_root
+from hdsa_fe.errors import on_root
 from hdsa_fe.workflow.limits import check_memory
 from tests.helpers import REACTION, WIND, WORLD, reaction_problem
 

@@ -13,16 +13,16 @@ from hdsa_fe.applications import base
 from hdsa_fe.applications.contaminant import physics as model
 from hdsa_fe.applications.contaminant.meshes import SHIPPED_MESH, distribute_mesh, read_triangles
 from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
+from hdsa_fe.errors import InputError, collective, on_root
+from hdsa_fe.files.tables import read_table
 from hdsa_fe.linalg.arrays import Array, interpolation_matrix
-from hdsa_fe.linalg.errors import InputError, collective, on_root
-from hdsa_fe.linalg.tables import read_table
 from hdsa_fe.optimization.checks import Checks
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.report.output import Presentation
 from hdsa_fe.rom.base import Reduction
-from hdsa_fe.rom.operator_inference import OperatorInference
+from hdsa_fe.rom.inference.recipe import OperatorInference
+from hdsa_fe.rom.inference.terms import Bilinear, Input, Linear, Pointwise, Term
 from hdsa_fe.rom.pod import POD
-from hdsa_fe.rom.terms import Bilinear, Input, Linear, Pointwise, Term
 from hdsa_fe.workflow.limits import check_memory
 from hdsa_fe.workflow.problem import Method, Problem
 from hdsa_fe.workflow.result import Result

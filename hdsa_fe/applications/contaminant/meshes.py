@@ -12,10 +12,10 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from hdsa_fe.errors import InputError
+from hdsa_fe.files.storage import PathLike
+from hdsa_fe.files.tables import read_text
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.errors import InputError
-from hdsa_fe.linalg.storage import PathLike
-from hdsa_fe.linalg.tables import read_text
 
 SHIPPED_MESH = Path(__file__).with_name("canyon.msh")
 #: One rank reads the file.

@@ -10,13 +10,13 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdsa_fe.fom.spaces import node_coordinates, set_row
-from hdsa_fe.fom.transient import TransientModel
+from hdsa_fe.errors import InputError
+from hdsa_fe.fom.forms.transient import TransientModel
 from hdsa_fe.linalg.arrays import Array, finite_array
-from hdsa_fe.linalg.decisions import TimeSeries
-from hdsa_fe.linalg.errors import InputError
 from hdsa_fe.linalg.operators import largest
 from hdsa_fe.optimization.objectives import Tracking
+from hdsa_fe.spaces.decisions import TimeSeries
+from hdsa_fe.spaces.finite_elements import node_coordinates, set_row
 
 SPECIES = ("contaminant", "decontaminant")
 TRAINING_WIND = (1.0, 1.0, 10.0, 75.0)

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hdsa_fe.applications.contaminant.application import PAPER_METHOD
+from hdsa_fe.errors import DivergenceError, IndefiniteHessianError, on_root
+from hdsa_fe.files.tables import format_table
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.errors import DivergenceError, IndefiniteHessianError, on_root
-from hdsa_fe.linalg.tables import format_table
 from hdsa_fe.optimization.solvers import minimize
 from hdsa_fe.report.output import write_study
 from hdsa_fe.report.page import Plot

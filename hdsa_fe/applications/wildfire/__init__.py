@@ -1,13 +1,13 @@
 """Finding where a wildfire started from later burn perimeters."""
 
-from hdsa_fe.applications.wildfire.grid import Grid
+from hdsa_fe.applications.wildfire.inputs.observations import read_observations
+from hdsa_fe.applications.wildfire.inputs.rasters import read_landscape
 from hdsa_fe.applications.wildfire.inversion import METHOD, Ellipse, misfit, observe
-from hdsa_fe.applications.wildfire.landscape import Landscape, caldera
-from hdsa_fe.applications.wildfire.level_set import FireModel, FirePhysics
-from hdsa_fe.applications.wildfire.observations import read_observations
-from hdsa_fe.applications.wildfire.rasters import read_landscape
-from hdsa_fe.applications.wildfire.wrf import WrfModel, WrfSettings
-from hdsa_fe.applications.wildfire.wrf_files import read_wrfout
+from hdsa_fe.applications.wildfire.spread.grid import Grid
+from hdsa_fe.applications.wildfire.spread.landscape import Landscape, caldera
+from hdsa_fe.applications.wildfire.spread.level_set import FireModel, FirePhysics
+from hdsa_fe.applications.wildfire.wrf.model import WrfModel, WrfSettings
+from hdsa_fe.applications.wildfire.wrf.output import read_wrfout
 
 __all__ = [
     "METHOD",

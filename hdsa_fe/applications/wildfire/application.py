@@ -11,21 +11,28 @@ from typing import Any
 import numpy as np
 
 from hdsa_fe.applications import base
-from hdsa_fe.applications.wildfire.grid import Grid
+from hdsa_fe.applications.wildfire.inputs.observations import Observations, read_observations
+from hdsa_fe.applications.wildfire.inputs.rasters import read_landscape
 from hdsa_fe.applications.wildfire.inversion import METHOD, misfit, observe
-from hdsa_fe.applications.wildfire.landscape import CALDERA_SIDES, Landscape, caldera
-from hdsa_fe.applications.wildfire.level_set import HOUR, TEST_WIND, TRAINING_WIND, FireModel, FirePhysics, checked_wind
-from hdsa_fe.applications.wildfire.observations import Observations, read_observations
-from hdsa_fe.applications.wildfire.rasters import read_landscape
-from hdsa_fe.applications.wildfire.wrf import WrfModel, WrfSettings
+from hdsa_fe.applications.wildfire.spread.grid import Grid
+from hdsa_fe.applications.wildfire.spread.landscape import CALDERA_SIDES, Landscape, caldera
+from hdsa_fe.applications.wildfire.spread.level_set import (
+    HOUR,
+    TEST_WIND,
+    TRAINING_WIND,
+    FireModel,
+    FirePhysics,
+    checked_wind,
+)
+from hdsa_fe.applications.wildfire.wrf.model import WrfModel, WrfSettings
 from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
+from hdsa_fe.errors import InputError, on_root
 from hdsa_fe.linalg.arrays import Array, digest
-from hdsa_fe.linalg.errors import InputError, on_root
 from hdsa_fe.optimization.checks import Checks
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.report.output import Presentation
 from hdsa_fe.rom.base import Reduction
-from hdsa_fe.rom.flow_map import FlowMap
+from hdsa_fe.rom.flow_map.recipe import FlowMap
 from hdsa_fe.rom.pod import POD
 from hdsa_fe.workflow.limits import check_memory
 from hdsa_fe.workflow.problem import Method, Problem
@@ -174,7 +181,7 @@ class Wildfire(base.Application):
         return present(self, result)
 
     def verify(self) -> Checks:
-        from hdsa_fe.applications.wildfire.checks import front_checks
+        from hdsa_fe.applications.wildfire.spread.checks import front_checks
         from hdsa_fe.workflow.verification import verify
 
         checks = verify(Problem(self.model, self.objective()), self.train(), seed=self.settings.seed)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdsa_fe.applications.wildfire.level_set import HOUR
-from hdsa_fe.applications.wildfire.observations import Observations
+from hdsa_fe.applications.wildfire.inputs.observations import Observations
+from hdsa_fe.applications.wildfire.spread.level_set import HOUR
 from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array

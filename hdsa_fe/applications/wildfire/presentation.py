@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import shapely
 
-from hdsa_fe.applications.wildfire import fuels
+from hdsa_fe.applications.wildfire.inputs.observations import feature, perimeter_features
 from hdsa_fe.applications.wildfire.inversion import Ellipse, relative_misfit
-from hdsa_fe.applications.wildfire.level_set import HOUR
-from hdsa_fe.applications.wildfire.observations import feature, perimeter_features
-from hdsa_fe.linalg.storage import FORMAT_VERSION, to_json
+from hdsa_fe.applications.wildfire.spread import fuels
+from hdsa_fe.applications.wildfire.spread.level_set import HOUR
+from hdsa_fe.files.storage import FORMAT_VERSION, to_json
 from hdsa_fe.report import figures
 from hdsa_fe.report.output import Presentation
 from hdsa_fe.report.page import AFTER, BEFORE, NEUTRAL, Plot

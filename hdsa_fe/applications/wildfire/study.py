@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hdsa_fe.applications.wildfire.inversion import Ellipse, misfit, observe, relative_misfit
+from hdsa_fe.errors import HdsaError, on_root
+from hdsa_fe.files.tables import format_table
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.errors import HdsaError, on_root
-from hdsa_fe.linalg.tables import format_table
 from hdsa_fe.report.output import write_study
 from hdsa_fe.report.page import Plot
 from hdsa_fe.workflow.ledger import Ledger

@@ -1,0 +1,1 @@
+"""Readers of maps and observed burns."""

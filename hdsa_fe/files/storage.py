@@ -1,0 +1,184 @@
+"""Atomic, versioned files whose content does not depend on the number of ranks."""
+
+from __future__ import annotations
+
+import json
+import os
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from mpi4py import MPI
+
+from hdsa_fe.errors import InputError, collective, on_root
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.layout import Layout
+
+FORMAT_VERSION = 1
+PathLike = str | os.PathLike[str]
+
+
+def _draft(path: Path) -> Path:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """Yield a path to write to, which replaces `path` only if the block succeeds. Not collective."""
+    draft = _draft(Path(path))
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 text atomically. Not collective."""
+    with atomic(path) as draft:
+        draft.write_text(text, encoding="utf-8")
+
+
+def to_json(content: Any, indent: int | None = None) -> str:
+    """Serialise nested data that may hold arrays and paths."""
+
+    def plain(value: Any) -> Any:
+        return value.tolist() if isinstance(value, np.ndarray | np.generic) else os.fspath(value)
+
+    return json.dumps(content, default=plain, indent=indent)
+
+
+def write_json(path: PathLike, content: Mapping[str, Any]) -> None:
+    """Write a JSON object with the format version. Not collective."""
+    write_text(path, to_json({"format_version": FORMAT_VERSION, **content}, indent=1) + "\n")
+
+
+def read_json(path: PathLike) -> dict[str, Any]:
+    """Read what `write_json` wrote. Not collective."""
+    try:
+        content = json.loads(Path(path).read_text(encoding="utf-8"))
+        version = int(content.pop("format_version"))
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{path} is damaged, or was not written by hdsa-fe") from error
+    _check_version(version, path)
+    return content
+
+
+def _check_version(version: int, path: PathLike) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this hdsa-fe reads; upgrade it"
+        )
+
+
+def write_archive(
+    path: PathLike,
+    kind: str,
+    comm: MPI.Comm,
+    metadata: Mapping[str, Any],
+    arrays: Mapping[str, Array],
+    fields: Mapping[str, tuple[Layout, Array]],
+) -> None:
+    """Write an HDF5 file atomically. Collective.
+
+    Parameters
+    ----------
+    path, kind
+        The file, and what it is; `Archive.open` checks the kind.
+    comm
+        The ranks that share the fields.
+    metadata, arrays
+        Small data, taken from rank 0.
+    fields
+        Distributed (count, local_size) rows with their layouts. Each rank writes its piece of the stored order.
+    """
+
+    def create() -> Path:
+        draft = _draft(Path(path))
+        with h5py.File(draft, "w") as file:
+            file.attrs.update(kind=kind, format_version=FORMAT_VERSION)
+            file["metadata"] = to_json(metadata)
+            for name, values in arrays.items():
+                checked = np.ndim(values) > 0 and np.size(values) > 0
+                file.create_dataset(f"arrays/{name}", data=values, fletcher32=checked)
+            for name, (layout, rows) in fields.items():
+                dataset = file.create_dataset(f"fields/{name}", (len(rows), layout.size), float, fill_time="never")
+                # Allocate now: in parallel that would be collective, and a rank with no entries would miss it.
+                dataset[-1:, -1:] = 0.0
+        return draft
+
+    draft = on_root(comm, create)
+    try:
+        pieces = {
+            name: (layout.stored_slices[comm.rank], layout.to_stored(rows)) for name, (layout, rows) in fields.items()
+        }
+        driver = {"driver": "mpio", "comm": comm} if comm.size > 1 else {}
+        with collective(comm), h5py.File(draft, "r+", **driver) as file:
+            for name, (place, piece) in pieces.items():
+                if piece.size:
+                    file[f"fields/{name}"][:, place] = piece
+        on_root(comm, draft.replace, path)
+    finally:
+        if comm.rank == 0:
+            draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def _reading(path: Path, kind: str, comm: MPI.Comm) -> Iterator[h5py.File]:
+    with collective(comm):
+        if not path.is_file():
+            raise InputError(f"{path}: no such {kind} file")
+        try:
+            with h5py.File(path, "r", locking=False) as file:
+                yield file
+        except InputError:
+            raise
+        except (OSError, KeyError, ValueError, RuntimeError) as error:
+            raise InputError(f"{path} is truncated or damaged, or is no {kind} file ({error})") from error
+
+
+@dataclass(frozen=True)
+class Archive:
+    """A file from `write_archive`, with its small data read and its fields still on disk."""
+
+    path: Path
+    kind: str
+    metadata: dict[str, Any]
+    arrays: dict[str, Array]
+
+    @classmethod
+    def open(cls, path: PathLike, kind: str, comm: MPI.Comm) -> Archive:
+        """Read the small data, after checking the kind and the format version. Collective."""
+        arrays: dict[str, Array] = {}
+
+        def keep(name: str, item: Any) -> None:
+            if isinstance(item, h5py.Dataset):
+                arrays[name] = item[()]
+
+        with _reading(Path(path), kind, comm) as file:
+            if file.attrs.get("kind") != kind:
+                raise InputError(f"{path} is no {kind} file of hdsa-fe")
+            _check_version(int(file.attrs["format_version"]), path)
+            metadata = json.loads(file["metadata"][()])
+            if "arrays" in file:
+                file["arrays"].visititems(keep)
+        return cls(Path(path), kind, metadata, arrays)
+
+    def group(self, prefix: str) -> dict[str, Array]:
+        """Return the arrays whose names start with `prefix`, without it."""
+        return {name.removeprefix(prefix): values for name, values in self.arrays.items() if name.startswith(prefix)}
+
+    def field(self, name: str, layout: Layout) -> Array:
+        """Read this rank's (count, local_size) rows of a field. Collective."""
+        place = layout.stored_slices[layout.comm.rank]
+        with _reading(self.path, self.kind, layout.comm) as file:
+            piece = file[f"fields/{name}"][:, place]
+            if not np.isfinite(piece).all():
+                raise ValueError(f"{name} is not finite")
+        return layout.from_stored(piece)

@@ -1,0 +1,167 @@
+"""Text and CSV files as people save them. Whatever is ambiguous is refused by name."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hdsa_fe.errors import InputError
+from hdsa_fe.files.storage import PathLike, write_text
+from hdsa_fe.linalg.arrays import Array
+
+TEXT_LIMIT = 2**31
+MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+# A spreadsheet's #DIV/0! or #N/A is no comment, nor is a label like #3.
+COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A|\d)")
+SUMMARIES = {"total", "totals", "sum", "mean", "average"}
+GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def read_text(path: PathLike, exact: bool = False) -> str:
+    """Decode a file, and give it plain line ends and spaces.
+
+    A file in a legacy code page is read as Latin-1, which keeps numbers and ASCII names right.
+    If its other text matters too, `exact` refuses it.
+    """
+    path = Path(path)
+    if not path.is_file() or path.stat().st_size > TEXT_LIMIT:
+        raise InputError(f"{path}: no such file, or one of more than {TEXT_LIMIT} bytes")
+    data = path.read_bytes()
+    encoding = next((name for mark, name in MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if exact or encoding != "utf-8":
+            line = data.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"{path}, line {line}: the text is not {encoding.upper()}; save the file as UTF-8"
+            ) from error
+        text = data.decode("latin-1")
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file; export it as text, such as CSV")
+    return re.sub(r"\r+\n?", "\n", text).replace("\xa0", " ").lstrip("\ufeff").rstrip("\x1a")
+
+
+def plain_name(name: str) -> str:
+    """Return a key or column name in lower case with underscores."""
+    return re.sub(r"[\s\-]+", "_", unicodedata.normalize("NFKC", name).strip().lower())
+
+
+@dataclass(frozen=True)
+class _Split:
+    """A file cut at one delimiter: its header, and the numbered rows below it."""
+
+    header: list[str]
+    rows: list[tuple[int, list[str]]]
+    delimiter: str
+
+
+def _column(name: str) -> str:
+    return plain_name(name.lstrip("#")).strip("_")
+
+
+def _split(text: str, columns: Sequence[str], path: PathLike) -> _Split:
+    lines = unicodedata.normalize("NFKC", text).replace("\u2212", "-").split("\n")
+    nearest: list[str] = []
+    for delimiter in ",;\t| ":
+        source = (" ".join(re.sub(r"^\s*#\s+", "#", line).split()) for line in lines) if delimiter == " " else lines
+        reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
+        try:
+            rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader if any(map(str.strip, row))]
+        except csv.Error:
+            continue
+        for index, (_, row) in enumerate(rows[:50]):
+            header = [_column(cell) for cell in row]
+            if set(columns) <= set(header):
+                return _Split(header, [pair for pair in rows[index + 1 :] if not COMMENT.match(pair[1][0])], delimiter)
+            nearest = max(nearest, [name for name in columns if name in header], key=len)
+    missing = [name for name in columns if name not in nearest]
+    raise InputError(f"{path} needs a header row with the columns {', '.join(columns)}; missing: {', '.join(missing)}")
+
+
+def read_table(path: PathLike, columns: Sequence[str], others: str | None = None) -> Array:
+    """Return the (rows, columns) numbers under the named headers, in the order of `columns`. Not collective.
+
+    Parameters
+    ----------
+    path
+    columns
+    others
+        A pattern for column names that must not be there unless they are in `columns`. Any other column is ignored.
+    """
+    columns = [plain_name(name) for name in columns]
+    table = _split(read_text(path), columns, path)
+    for name in table.header:
+        if (name in columns and table.header.count(name) > 1) or (
+            name not in columns and others and re.fullmatch(others, name)
+        ):
+            raise InputError(f"{path} has the column {name} twice, or one too many; expected {', '.join(columns)}")
+    places = [table.header.index(name) for name in columns]
+    cells = []
+    for line, row in table.rows:
+        if any(row[len(table.header) :]) or len(row) <= max(places):
+            raise InputError(f"{path}, line {line}: {len(row)} values under {len(table.header)} headers")
+        if SUMMARIES & {cell.lower().rstrip(":") for cell in row}:
+            raise InputError(f"{path}, line {line}: this looks like a row of totals or means; remove it")
+        for name, place in zip(columns, places, strict=True):
+            if not NUMBER.fullmatch(row[place]):
+                raise InputError(f"{path}, line {line}: {name} is {row[place]!r}, which is not a plain number")
+            cells.append((line, row[place]))
+    if not cells:
+        raise InputError(f"{path} has no rows of numbers")
+    _check_decimal_mark(cells, table.delimiter, path)
+    values = np.array([float(text.replace(",", ".")) for _, text in cells]).reshape(-1, len(columns))
+    if not np.isfinite(values).all():
+        raise InputError(f"{path} holds a number that is too large")
+    return values
+
+
+def _check_decimal_mark(cells: list[tuple[int, str]], delimiter: str, path: PathLike) -> None:
+    """Refuse numbers whose point or comma may separate thousands."""
+    points, commas = ([cell for cell in cells if mark in cell[1]] for mark in ".,")
+    if points and commas:
+        raise InputError(
+            f"{path}, line {commas[0][0]}: {commas[0][1]!r} has a comma, but {points[0][1]!r} a point; "
+            "use one decimal mark"
+        )
+    doubtful = commas or (points if delimiter == ";" else [])
+    if doubtful and all(GROUPED.fullmatch(text) for _, text in doubtful):
+        line, text = doubtful[0]
+        raise InputError(
+            f"{path}, line {line}: {text!r} may be a decimal or thousands; add a digit, or drop the separator"
+        )
+
+
+def write_table(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write CSV atomically. Text that a spreadsheet would run as a formula is marked as text. Not collective."""
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    for row in (header, *rows):
+        writer.writerow(
+            "'" + cell if isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@")) else cell for cell in row
+        )
+    write_text(path, buffer.getvalue())
+
+
+def format_table(rows: Sequence[Sequence[str]]) -> str:
+    """Align rows of text in columns."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -1,0 +1,1 @@
+"""Full models given as UFL forms: their solvers, and their taped twin."""

@@ -1,0 +1,1 @@
+"""The neural flow map. Only `network` needs PyTorch."""

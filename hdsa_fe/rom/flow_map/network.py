@@ -1,0 +1,161 @@
+"""The flow map in PyTorch: its training, and its derivatives by autograd in float64."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from hdsa_fe.errors import DivergenceError
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.rom.base import Linearization, Operator, ReducedModel
+from hdsa_fe.rom.pod import Basis
+from hdsa_fe.spaces.decisions import DecisionSpace
+
+if TYPE_CHECKING:
+    from hdsa_fe.rom.flow_map.recipe import FlowMap
+
+Tensors = Mapping[str, torch.Tensor]
+
+
+def _features(points: torch.Tensor, centres: torch.Tensor) -> torch.Tensor:
+    """Smooth multiquadrics about as wide as the centres are apart, then 1 and the point itself."""
+    squares = ((points[..., None, :] - centres) ** 2).sum(-1)
+    width = 3 * len(centres) ** (-1 / centres.shape[1])
+    return torch.cat([torch.sqrt(squares + width**2), torch.ones_like(points[..., :1]), points], -1)
+
+
+def fit_encoder(points: Array, starts: Array) -> dict[str, Array]:
+    """Interpolate (points, size) initial coordinates over scaled (points, decision size) decisions."""
+    features = _features(torch.tensor(points), torch.tensor(points)).numpy()
+    polynomial = features[:, len(points) :].T
+    matrix = np.vstack([features, np.pad(polynomial, ((0, 0), (0, len(polynomial))))])
+    return {"centres": points, "encoder": np.linalg.lstsq(matrix, np.pad(starts, ((0, len(polynomial)), (0, 0))))[0]}
+
+
+def _step(weights: Tensors, states: torch.Tensor) -> torch.Tensor:
+    layers = sum(name.startswith("bias") for name in weights)
+    signal = (states - weights["mean"]) @ weights["view"]
+    for layer in range(layers):
+        signal = torch.nn.functional.linear(signal, weights[f"weight{layer}"], weights[f"bias{layer}"])
+        if layer < layers - 1:
+            signal = torch.nn.functional.gelu(signal)
+    return states + weights["drift"] + weights["gain"] * signal
+
+
+def train(
+    recipe: FlowMap, basis: Basis, coordinates: Array, count: int, seed: int
+) -> tuple[dict[str, Array], dict[str, list[float]]]:
+    """Fit to the first `count` of (runs, times, size) coordinates; return the weights and both loss curves."""
+    states, changes = (
+        coordinates[:count].reshape(-1, basis.size),
+        np.diff(coordinates[:count], axis=1).reshape(-1, basis.size),
+    )
+    if recipe.inputs is None:
+        view = np.eye(basis.size) / states.std(axis=0).max()
+    else:
+        seen = np.concatenate([np.arange(part.start, part.stop)[: recipe.inputs] for part in basis.slices])
+        view = np.eye(basis.size)[:, seen] / np.maximum(states.std(axis=0)[seen], 1e-6 * states.std(axis=0).max())
+    fixed = {
+        "mean": states.mean(axis=0),
+        "view": view,
+        "drift": changes.mean(axis=0),
+        "gain": changes.std(axis=0).max(),
+    }
+    generator = np.random.default_rng(seed)
+    learned: dict[str, Array] = {}
+    widths = [view.shape[1], *recipe.hidden, basis.size]
+    for layer, (before, after) in enumerate(itertools.pairwise(widths)):
+        spread = 0.0 if layer == len(recipe.hidden) else before**-0.5  # training starts from the mean change
+        learned |= {f"weight{layer}": generator.normal(0, spread, (after, before)), f"bias{layer}": np.zeros(after)}
+    weights = {name: torch.tensor(values, dtype=torch.float32) for name, values in (fixed | learned).items()}
+    data = torch.tensor(coordinates, dtype=torch.float32)
+
+    def loss(runs: torch.Tensor) -> torch.Tensor:
+        steps = runs.shape[1] - 1
+        # A horizon that spans the run needs the first snapshot alone.
+        current, errors = runs[:, : 1 if recipe.horizon >= steps else steps], []
+        for ahead in range(1, min(recipe.horizon, steps) + 1):
+            current = _step(weights, current[:, : steps + 1 - ahead])
+            errors.append(((current - runs[:, ahead : ahead + current.shape[1]]) / weights["gain"]).flatten())
+        return torch.cat(errors).square().mean()
+
+    first, last = recipe.learning_rates
+    optimizer = torch.optim.AdamW(
+        [weights[name].requires_grad_() for name in learned], first, weight_decay=recipe.weight_decay
+    )
+    schedule = torch.optim.lr_scheduler.ExponentialLR(optimizer, (last / first) ** (1 / recipe.epochs))
+    losses: dict[str, list[float]] = {"epoch": [], "training": [], "validation": []}
+    for epoch in range(recipe.epochs):
+        optimizer.zero_grad()
+        (value := loss(data[:count])).backward()
+        if epoch % 10 == 0:
+            with torch.no_grad():
+                for name, number in zip(losses, (epoch, value.item(), loss(data[count:]).item()), strict=True):
+                    losses[name].append(number)
+        optimizer.step()
+        schedule.step()
+    return {name: values.detach().double().numpy() for name, values in weights.items()}, losses
+
+
+class NetworkModel(ReducedModel):
+    """A trained flow map. Its weights are plain arrays."""
+
+    basis: Basis
+
+    def __init__(
+        self, arrays: dict[str, Array], basis: Basis, decisions: DecisionSpace, diagnostics: dict[str, Any]
+    ) -> None:
+        self._arrays, self.basis, self.diagnostics = arrays, basis, diagnostics
+        self._weights = {name: torch.tensor(values, dtype=torch.float64) for name, values in arrays.items()}
+        self._low, self._width = torch.tensor(decisions.low), torch.tensor(decisions.high - decisions.low)
+
+    def arrays(self) -> dict[str, Array]:
+        return self._arrays
+
+    def rollout(self, decision: torch.Tensor) -> torch.Tensor:
+        """Return the (times, size) coordinates."""
+        states = [_features((decision - self._low) / self._width, self._weights["centres"]) @ self._weights["encoder"]]
+        for _ in self.basis.space.times[1:]:
+            states.append(_step(self._weights, states[-1]))
+        return torch.stack(states)
+
+    def linearize(self, decision: Array) -> Linearization:
+        return _Rollout(self, decision)
+
+
+class _Rollout(Linearization):
+    def __init__(self, model: NetworkModel, decision: Array) -> None:
+        self._decision = torch.tensor(decision, dtype=torch.float64, requires_grad=True)
+        self._states = model.rollout(self._decision)
+        self.state = self._states.detach().numpy()
+        if not np.isfinite(self.state).all():
+            raise DivergenceError("the flow map diverges at this decision")
+
+    def _pull_back(self, dual: torch.Tensor, again: bool = False) -> torch.Tensor:
+        return torch.autograd.grad(self._states, self._decision, dual, retain_graph=True, create_graph=again)[0]
+
+    @cached_property
+    def _jacobian(self) -> Array:
+        """The (decision size, times, size) derivative: that of the adjoint with respect to its argument."""
+        dual = torch.zeros_like(self._states, requires_grad=True)
+        return np.array(
+            [torch.autograd.grad(entry, dual, retain_graph=True)[0].numpy() for entry in self._pull_back(dual, True)]
+        )
+
+    def tangent(self, directions: Array) -> Array:
+        return np.tensordot(directions, self._jacobian, 1)
+
+    def adjoint(self, duals: Array) -> Array:
+        return np.array([self._pull_back(torch.tensor(dual)).numpy() for dual in duals])
+
+    def hessian(self, dual: Array, curvature: Operator) -> Operator:
+        gradient = self._pull_back(torch.tensor(dual), True)
+        bending = np.array(
+            [torch.autograd.grad(entry, self._decision, retain_graph=True)[0].numpy() for entry in gradient]
+        )
+        return lambda block: self.adjoint(curvature(self.tangent(block))) + block @ bending

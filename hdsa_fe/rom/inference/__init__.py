@@ -1,0 +1,1 @@
+"""Operator inference: its terms, regression, time stepping and online refit."""

@@ -1,0 +1,248 @@
+"""Time stepping and exact discrete derivatives of a quadratic system of ODEs."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from hdsa_fe.errors import DivergenceError
+from hdsa_fe.linalg.arrays import Array, uniform_step
+from hdsa_fe.rom.base import Linearization, Operator, ReducedModel
+from hdsa_fe.rom.pod import Basis
+from hdsa_fe.spaces.decisions import DecisionSpace
+
+
+@dataclass(frozen=True)
+class Operators:
+    """The system dx/dt = constant + linear x + inputs p + Σ products[a, b](x_a, x_b).
+
+    Attributes
+    ----------
+    constant : (size,)
+    linear : (size, size)
+    inputs : (size, inputs)
+    products : dict of (size, size of field a, size of field b)
+        Keyed by the pair of field numbers.
+    pointwise : (fields, fields, fields)
+        Entry (f, a, b) is the factor with which the node-by-node product of a and b enters the equation
+        of f. `products` includes these terms; the factors let them extend to new modes.
+    """
+
+    constant: Array
+    linear: Array
+    inputs: Array
+    products: dict[tuple[int, int], Array]
+    pointwise: Array
+
+    @classmethod
+    def zeros(cls, basis: Basis, inputs: int) -> Operators:
+        """Return the system to which terms are added."""
+        size = basis.size
+        return cls(
+            np.zeros(size), np.zeros((size, size)), np.zeros((size, inputs)), {}, np.zeros((len(basis.sizes),) * 3)
+        )
+
+    def product(self, basis: Basis, first: int, second: int) -> Array:
+        """Return the tensor of a pair of fields, adding it if it is not there."""
+        if (first, second) not in self.products:
+            self.products[first, second] = np.zeros((basis.size, basis.sizes[first], basis.sizes[second]))
+        return self.products[first, second]
+
+
+class Stepper:
+    """The second-order rule that takes the linear part at the midpoint, and extrapolates the products to it.
+
+    One step costs one evaluation of the products, which is nearly all the work, and the stiff linear
+    part sets no limit on the step.
+    """
+
+    def __init__(self, operators: Operators, slices: list[slice], step: float) -> None:
+        identity = np.eye(len(operators.linear))
+        inverse = np.linalg.inv(identity - step / 2 * operators.linear)
+        self.propagator = 2 * inverse - identity
+        self.constant = step * inverse @ operators.constant
+        self.inputs = step * inverse @ operators.inputs
+        self.products = [
+            (slices[first], slices[second], np.tensordot(step * inverse, tensor, 1))
+            for (first, second), tensor in operators.products.items()
+        ]
+
+    def rollout(self, initial: Array, inputs: Array) -> Array:
+        """Step (runs, size) states under (steps, runs, inputs) midpoint inputs; return (steps + 1, runs, size)."""
+        states = np.empty((len(inputs) + 1, *initial.shape))
+        states[0] = initial
+        states[1:] = inputs @ self.inputs.T + self.constant
+        propagator = self.propagator.T
+        products = [(first, second, tensor.reshape(len(tensor), -1).T) for first, second, tensor in self.products]
+        previous = states[0]
+        with np.errstate(all="ignore"):
+            for current, following in itertools.pairwise(states):
+                following += current @ propagator
+                ahead = 1.5 * current - 0.5 * previous
+                for first, second, matrix in products:
+                    following += (ahead[:, first, None] * ahead[:, None, second]).reshape(len(ahead), -1) @ matrix
+                previous = current
+        return states
+
+
+def extrapolated(states: Array) -> Array:
+    """Return the states at which each step evaluates the products; time is the first axis."""
+    return 1.5 * states[:-1] - 0.5 * np.concatenate([states[:1], states[:-2]])
+
+
+def midpoint_inputs(decisions: DecisionSpace, times: Array, substeps: int) -> Array:
+    """Return the (steps, knots) matrix that gives the inputs in the middle of each step."""
+    edges = np.linspace(times[0], times[-1], (len(times) - 1) * substeps + 1)
+    return decisions.interpolation((edges[1:] + edges[:-1]) / 2)
+
+
+class PolynomialModel(ReducedModel):
+    """The result of operator inference.
+
+    Parameters
+    ----------
+    initial : (1 + decision size or 1, size)
+        The initial state, then its derivative in the decision if it has one.
+    substeps
+        Steps between two output times.
+    """
+
+    basis: Basis
+
+    def __init__(
+        self,
+        basis: Basis,
+        decisions: DecisionSpace,
+        operators: Operators,
+        initial: Array,
+        substeps: int,
+        diagnostics: dict[str, Any],
+    ) -> None:
+        self.basis, self.decisions, self.operators, self.initial = basis, decisions, operators, initial
+        self.substeps, self.diagnostics = substeps, diagnostics
+        times = basis.space.times
+        self.stepper = Stepper(operators, basis.slices, uniform_step(times, "operator inference") / substeps)
+        self.sampling = scipy.sparse.csr_matrix(midpoint_inputs(decisions, times, substeps))
+
+    def linearize(self, decision: Array) -> Linearization:
+        return _Linearization(self, decision)
+
+    def refit(self, points: Array, trajectories: Sequence[Array]) -> ReducedModel:
+        from hdsa_fe.rom.inference.refit import refit
+
+        return refit(self, points, trajectories)
+
+    def arrays(self) -> dict[str, Array]:
+        parts = self.operators
+        products = {f"product_{first}_{second}": tensor for (first, second), tensor in parts.products.items()}
+        plain = {
+            "constant": parts.constant,
+            "linear": parts.linear,
+            "inputs": parts.inputs,
+            "pointwise": parts.pointwise,
+        }
+        return plain | products | {"initial": self.initial, "substeps": np.array(self.substeps)}
+
+    @classmethod
+    def from_arrays(
+        cls, arrays: Mapping[str, Array], basis: Basis, decisions: DecisionSpace, diagnostics: dict[str, Any]
+    ) -> PolynomialModel:
+        """Undo `arrays`."""
+        products = {
+            (int(name.split("_")[1]), int(name.split("_")[2])): tensor
+            for name, tensor in arrays.items()
+            if name.startswith("product_")
+        }
+        operators = Operators(arrays["constant"], arrays["linear"], arrays["inputs"], products, arrays["pointwise"])
+        return cls(basis, decisions, operators, arrays["initial"], int(arrays["substeps"]), diagnostics)
+
+    def drive(self, decisions: Array) -> tuple[Array, Array]:
+        """Map (count, decision size) linearly to (count, size) initial states and (steps, count, inputs) inputs."""
+        count, (steps, knots) = len(decisions), self.sampling.shape
+        by_knot = decisions.reshape(count, knots, -1).swapaxes(0, 1).reshape(knots, -1)
+        initial = decisions @ self.initial[1:] if len(self.initial) > 1 else np.zeros((count, self.basis.size))
+        return initial, (self.sampling @ by_knot).reshape(steps, count, -1)
+
+    def drive_transposed(self, initial: Array, inputs: Array) -> Array:
+        """Apply the transpose of `drive`."""
+        steps, count, channels = inputs.shape
+        by_knot = (self.sampling.T @ inputs.reshape(steps, -1)).reshape(-1, count, channels)
+        result = by_knot.swapaxes(0, 1).reshape(count, -1)
+        return result + initial @ self.initial[1:].T if len(self.initial) > 1 else result
+
+
+class _Linearization(Linearization):
+    """Inside, blocks have shape (steps + 1, count, size), so that each step is one matrix product."""
+
+    def __init__(self, model: PolynomialModel, decision: Array) -> None:
+        self.model, self.stepper = model, model.stepper
+        initial, inputs = model.drive(decision[None])
+        states = self.stepper.rollout(initial + model.initial[0], inputs)[:, 0]
+        if not (np.abs(states) < 1e100).all():
+            raise DivergenceError("the reduced model diverges at this decision")
+        self.state = states[:: model.substeps]
+        self.ahead = extrapolated(states)
+
+    @cached_property
+    def jacobians(self) -> Array:
+        """The (steps, size, size) derivatives of the products."""
+        steps, size = self.ahead.shape
+        result = np.zeros((steps, size, size))
+        for first, second, tensor in self.stepper.products:
+            result[:, :, first] += (self.ahead[:, second] @ tensor.reshape(-1, tensor.shape[2]).T).reshape(
+                steps, size, -1
+            )
+            result[:, :, second] += np.matmul(self.ahead[:, first], tensor).swapaxes(0, 1)
+        return result
+
+    def _forward(self, directions: Array) -> Array:
+        initial, inputs = self.model.drive(directions)
+        changes = np.concatenate([initial[None], inputs @ self.stepper.inputs.T])
+        previous = changes[0]
+        for current, following, jacobian in zip(changes[:-1], changes[1:], self.jacobians, strict=True):
+            following += current @ self.stepper.propagator.T + (1.5 * current - 0.5 * previous) @ jacobian.T
+            previous = current
+        return changes
+
+    def _backward(self, duals: Array, sources: Array | None = None) -> Array:
+        """Solve the adjoint equation; `sources` are duals of the extrapolated states."""
+        multipliers = np.zeros((len(self.ahead) + 1, len(duals), duals.shape[2]))
+        multipliers[:: self.model.substeps] = duals.swapaxes(0, 1)
+        for step in reversed(range(len(self.ahead))):
+            pulled = multipliers[step + 1] @ self.jacobians[step]
+            if sources is not None:
+                pulled += sources[step]
+            multipliers[step] += multipliers[step + 1] @ self.stepper.propagator + 1.5 * pulled
+            multipliers[max(step - 1, 0)] -= 0.5 * pulled
+        return multipliers
+
+    def _to_decision(self, multipliers: Array) -> Array:
+        return self.model.drive_transposed(multipliers[0], multipliers[1:] @ self.stepper.inputs)
+
+    def tangent(self, directions: Array) -> Array:
+        return self._forward(directions)[:: self.model.substeps].swapaxes(0, 1)
+
+    def adjoint(self, duals: Array) -> Array:
+        return self._to_decision(self._backward(duals))
+
+    def hessian(self, dual: Array, curvature: Operator) -> Operator:
+        multipliers = self._backward(dual[None])[1:, 0]
+        weighted = [(a, b, np.tensordot(multipliers, tensor, 1)) for a, b, tensor in self.stepper.products]
+
+        def action(directions: Array) -> Array:
+            changes = self._forward(directions)
+            ahead = extrapolated(changes)
+            sources = np.zeros_like(ahead)
+            for first, second, matrices in weighted:
+                sources[:, :, first] += ahead[:, :, second] @ matrices.swapaxes(1, 2)
+                sources[:, :, second] += ahead[:, :, first] @ matrices
+            duals = curvature(changes[:: self.model.substeps].swapaxes(0, 1))
+            return self._to_decision(self._backward(duals, sources))
+
+        return action

@@ -1,0 +1,146 @@
+"""Operator inference: a quadratic system of ODEs, fitted to projected trajectories."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hdsa_fe.errors import DivergenceError, InputError
+from hdsa_fe.linalg.arrays import Array, uniform_step
+from hdsa_fe.rom.base import ReducedModel, Reduction, TrainingSet, relative_error
+from hdsa_fe.rom.inference.polynomial import PolynomialModel
+from hdsa_fe.rom.inference.regression import STENCIL, Regression
+from hdsa_fe.rom.inference.terms import Bilinear, Constant, Input, Linear, Pointwise, Quadratic, Term
+from hdsa_fe.rom.pod import POD, Basis
+from hdsa_fe.spaces.decisions import DecisionSpace
+from hdsa_fe.spaces.states import StateSpace
+
+RELATIVE_GRID = (np.logspace(-6, -1, 6), np.logspace(-5, 0, 6))
+
+
+@dataclass(frozen=True)
+class OperatorInference(Reduction):
+    """Learn dx/dt = c + A x + H(x, x) + B p on POD coordinates x, for inputs p.
+
+    Parameters
+    ----------
+    equations
+        For each field's name, its terms. The default gives every field every term.
+    basis
+        How to size the basis.
+    weights : (linear weights, product weights), optional
+        The regularisation weights λ to try; the penalty is λ² times the squared entries. By default
+        each term's features are scaled to unit size, and the grid spans six decades in each weight.
+    derivative
+        "midpoint" fits the model's own time step to pairs of snapshots, which suits rough inputs.
+        "sixth-order" fits finite-difference time derivatives.
+    held_out
+        Choose the weights by the rollout error on runs left out of the fit, and not on the fitted runs.
+    substeps
+        Steps of the reduced model between two output times; more than one needs "sixth-order".
+    """
+
+    equations: Mapping[str, Sequence[Term]] | None = None
+    basis: POD = POD()
+    weights: tuple[Sequence[float], Sequence[float]] | None = None
+    derivative: str = "midpoint"
+    held_out: bool = True
+    substeps: int = 1
+
+    kind = "operator inference"
+    default_runs = 5
+
+    def _equations(self, space: StateSpace) -> list[Sequence[Term]]:
+        if self.equations is None:
+            products = [Quadratic(name) for name in space.names]
+            crossed = [Bilinear(*pair) for pair in itertools.combinations(space.names, 2)]
+            return [[Constant(), Input(), *map(Linear, space.names), *products, *crossed]] * len(space.names)
+        for name, terms in self.equations.items():
+            own = space.fields[space.index(name)].layout
+            for term in terms:
+                layouts = [space.fields[space.index(used)].layout for used in term.fields()]
+                if isinstance(term, Pointwise) and any(layout is not own for layout in layouts):
+                    raise InputError(f"{term} needs fields on the same nodes as {name!r}; use Bilinear")
+        if missing := [name for name in space.names if not self.equations.get(name)]:
+            raise InputError(f"operator inference needs terms for every field, and has none for {missing}")
+        return [self.equations[name] for name in space.names]
+
+    def check(self, space: StateSpace, decisions: DecisionSpace, runs: int) -> None:
+        uniform_step(space.times, "operator inference")
+        self._equations(space)
+        if self.derivative not in ("midpoint", "sixth-order"):
+            raise InputError(f"derivative must be 'midpoint' or 'sixth-order', got {self.derivative!r}")
+        if self.derivative == "sixth-order" and len(space.times) < STENCIL:
+            raise InputError(f"sixth-order derivatives need at least {STENCIL} output times")
+        if self.substeps < 1 or (self.substeps > 1 and self.derivative == "midpoint"):
+            raise InputError("substeps must be at least 1, and more than 1 needs derivative='sixth-order'")
+        if self.weights is not None and not all(len(side) and min(side) > 0 for side in self.weights):
+            raise InputError("the regularisation weights must be two lists of positive numbers")
+        if runs < 1 + self.held_out:
+            raise InputError(f"operator inference needs at least {1 + self.held_out} training runs, got {runs}")
+
+    def fit(self, training: TrainingSet) -> ReducedModel:
+        self.check(training.space, training.decisions, len(training.points))
+        basis = self.basis.fit(training.space, training.trajectories)
+        return self.fit_coordinates(basis, training.decisions, training.points, *training.project(basis))
+
+    def fit_coordinates(
+        self, basis: Basis, decisions: DecisionSpace, points: Array, coordinates: Array, squares: Array
+    ) -> PolynomialModel:
+        """Fit to runs at (runs, decision size) points, given as `TrainingSet.project` returns them."""
+        options = self.derivative == "midpoint", self.substeps, self.weights is None
+        fitter = Regression(self._equations(basis.space), basis, decisions, points, coordinates, *options)
+        linear, product = RELATIVE_GRID if self.weights is None else self.weights
+        if not any(term.is_product for terms in fitter.equations for term in terms):
+            product = product[:1]
+        grid = list(itertools.product(linear, product))
+        runs = np.arange(len(points))
+        folds = np.array_split(runs, min(len(runs), 5)) if self.held_out else [runs]
+        predictions = np.empty((len(grid), *coordinates.shape))
+        for tested in folds:
+            fitted = np.setdiff1d(runs, tested) if self.held_out else runs
+            for candidate, operators in zip(predictions, fitter.operators(fitted, grid), strict=True):
+                candidate[tested] = np.nan if operators is None else fitter.rollout(operators, tested)
+        with np.errstate(all="ignore"):
+            # Each field counts alike, whatever its units.
+            errors = sum(
+                np.sqrt(((predictions[..., part] - coordinates[..., part]) ** 2).sum(axis=(1, 2, 3)))
+                / np.linalg.norm(coordinates[..., part])
+                for part in basis.slices
+            ) + np.zeros(len(grid))
+        order = [index for index in np.argsort(errors) if errors[index] < 1e3]
+        for index, operators in zip(order, fitter.operators(runs, [grid[index] for index in order]), strict=True):
+            if operators is None or not (np.abs(refitted := fitter.rollout(operators, runs)) < 1e100).all():
+                continue
+            if any(
+                len(side) > 2 and value == max(side) for value, side in zip(grid[index], (linear, product), strict=True)
+            ):
+                warnings.warn(f"the best regularisation {grid[index]} is at the top of its grid", stacklevel=2)
+            diagnostics = {
+                "weights": [float(weight) for weight in grid[index]],
+                "training_error": relative_error(refitted, coordinates, squares),
+                "held_out_error": relative_error(predictions[index], coordinates, squares) if self.held_out else None,
+            }
+            initial = _initial_map(points, coordinates[:, 0])
+            return PolynomialModel(basis, decisions, operators, initial, self.substeps, diagnostics)
+        raise DivergenceError("operator inference diverges for every regularisation; try larger weights or fewer modes")
+
+    def restore(
+        self, arrays: Mapping[str, Array], basis: Any, decisions: DecisionSpace, diagnostics: dict[str, Any]
+    ) -> ReducedModel:
+        return PolynomialModel.from_arrays(arrays, basis, decisions, diagnostics)
+
+
+def _initial_map(points: Array, states: Array) -> Array:
+    """Fit the initial state: a constant, or an affine function of the decision if the runs start apart."""
+    mean = states.mean(axis=0)
+    if math.isclose(np.linalg.norm(states - mean), 0, abs_tol=1e-9 * float(np.linalg.norm(states))):
+        return mean[None]
+    slope = np.linalg.lstsq(points - points.mean(axis=0), states - mean, rcond=1e-10)[0]
+    return np.vstack([mean - points.mean(axis=0) @ slope, slope])

@@ -1,0 +1,1 @@
+"""State spaces, decision spaces, and both from finite elements."""

@@ -1,0 +1,178 @@
+"""The space of trajectories: fields with inner products, at a list of times.
+
+A *trajectory* is an array of shape (times, local_size). Each row holds this rank's entries of every
+field, one field after the other. A steady state is a trajectory with one row.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from hdsa_fe.errors import InputError
+from hdsa_fe.linalg.arrays import Array, digest, finite_array, increasing_times, trapezoid_weights
+from hdsa_fe.linalg.layout import Layout
+from hdsa_fe.linalg.operators import block_of, distribute, interval_stiffness, largest, multiply, total
+from hdsa_fe.linalg.petsc import PETSc
+
+
+@dataclass(frozen=True, eq=False)
+class FieldSpace:
+    """One field of the state: its entries, its mass and stiffness matrices, and the dimension of its domain."""
+
+    name: str
+    layout: Layout
+    mass: PETSc.Mat
+    stiffness: PETSc.Mat
+    dimension: int
+
+
+class StateSpace:
+    """Trajectories of one or more fields.
+
+    Attributes
+    ----------
+    slices : list of slice
+        Where each field lies in a row of a trajectory.
+    time_weights : (times,)
+        The trapezoid rule, which is the mass matrix in time.
+    """
+
+    def __init__(self, fields: Sequence[FieldSpace], times: ArrayLike = (0.0,)) -> None:
+        self.fields = list(fields)
+        self.names = [field.name for field in fields]
+        if len(set(self.names)) < len(self.names):
+            raise InputError(f"field names must differ, got {self.names}")
+        self.times = increasing_times(times, "the output times")
+        self.time_weights = trapezoid_weights(self.times)
+        self.comm = fields[0].layout.comm
+        self.slices = consecutive_slices([field.layout.local_size for field in fields])
+        self.local_size = self.slices[-1].stop
+        self.size = sum(field.layout.size for field in fields)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        size: int | None = None,
+        times: ArrayLike = (0.0,),
+        *,
+        mass: Any = None,
+        stiffness: Any = None,
+        grid: Sequence[ArrayLike] | None = None,
+        dimension: int = 1,
+        names: Sequence[str] = ("state",),
+        comm: MPI.Comm = MPI.COMM_WORLD,
+    ) -> StateSpace:
+        """Describe the output of a simulator that works on plain arrays.
+
+        Parameters
+        ----------
+        size
+            Entries in one field, if there is neither a mass matrix nor a grid.
+        times : (times,)
+            The output times; one time means a steady problem.
+        mass, stiffness : (size, size) sparse, optional
+            Without a stiffness matrix the prior has no correlation in space.
+        grid : list of (points,), optional
+            The coordinates along each axis of an array in C order. It gives both matrices.
+        dimension
+            The dimension of the domain that `stiffness` belongs to.
+        names
+            One name for each field; all fields share the matrices.
+        comm
+            The ranks over which the entries are spread.
+        """
+        if sum(choice is not None for choice in (size, mass, grid)) != 1:
+            raise InputError("describe the state by exactly one of size, mass and grid")
+        if grid is not None:
+            axes = [increasing_times(axis, "each axis of the grid") for axis in grid]
+            masses = [sparse.diags(trapezoid_weights(axis)) for axis in axes]
+            mass, dimension = reduce(sparse.kron, masses), len(axes)
+            stiffness = sum(
+                reduce(sparse.kron, [*masses[:index], interval_stiffness(axis), *masses[index + 1 :]])
+                for index, axis in enumerate(axes)
+            )
+        mass = _symmetric(sparse.identity(size) if mass is None else mass, "the mass matrix")
+        stiffness = _symmetric(0 * mass if stiffness is None else stiffness, "the stiffness matrix")
+        if (mass.diagonal() <= 0).any() or stiffness.shape != mass.shape:
+            raise InputError("the mass matrix must be positive definite, and the stiffness matrix of the same shape")
+        layout = Layout.from_indices(np.arange(mass.shape[0])[block_of(mass.shape[0], comm)], comm)
+        matrices = distribute(mass, comm), distribute(stiffness, comm)
+        return cls([FieldSpace(name, layout, *matrices, dimension) for name in names], times)
+
+    def index(self, name: str) -> int:
+        """Return the position of the field with this name."""
+        if name not in self.names:
+            raise InputError(f"no field is called {name!r}; the fields are {self.names}")
+        return self.names.index(name)
+
+    def some_outputs(self, count: int) -> Array:
+        """Return up to `count` evenly spread output numbers, with the first and the last."""
+        return np.unique(np.linspace(0, len(self.times) - 1, count).round().astype(int))
+
+    def subspace(self, fields: slice) -> StateSpace:
+        """Return the space of some of the fields."""
+        return StateSpace(self.fields[fields], self.times)
+
+    def parts(self) -> list[tuple[FieldSpace, slice]]:
+        """Return each field with its place in a row."""
+        return list(zip(self.fields, self.slices, strict=True))
+
+    def fingerprint(self) -> str:
+        """Identify the mesh, fields and inner product on any number of ranks. Collective."""
+        return digest([(field.name, field.layout.checksum(), f"{field.mass.norm():.6e}") for field in self.fields])
+
+    def apply_mass(self, rows: Array) -> Array:
+        """Apply the mass matrix in space to (count, local_size) rows. Collective."""
+        return np.hstack([multiply(field.mass, rows[:, part]) for field, part in self.parts()])
+
+    def norm(self, trajectory: Array) -> float:
+        """Return the norm over space and time. Collective."""
+        squares = np.einsum("tn,tn->t", trajectory, self.apply_mass(trajectory))
+        return float(np.sqrt(total(self.time_weights @ squares, self.comm)))
+
+    def checked(self, trajectory: ArrayLike, name: str) -> Array:
+        """Return the trajectory if it has this space's shape and is finite. Collective."""
+        values = np.asarray(trajectory, dtype=float)
+        expected = (len(self.times), self.local_size)
+        if self.comm.allreduce(values.shape != expected, op=MPI.LOR):
+            raise InputError(f"{name} must have shape (times, local entries) = {expected}, got {values.shape}")
+        if not np.isfinite(largest(values, self.comm)):
+            raise InputError(f"NaN or infinite values in {name}")
+        return values
+
+    def gather(self, rows: Array) -> Array:
+        """Give every rank whole (count, size) rows: field after field, each in stored order. Collective."""
+        return np.hstack([field.layout.gather(rows[:, part]) for field, part in self.parts()])
+
+    def scatter(self, whole: Array | None) -> Array:
+        """Distribute (count, size) rows that rank 0 holds, ordered as `gather` returns them. Collective."""
+        pieces = consecutive_slices([field.layout.size for field in self.fields])
+        return np.hstack(
+            [
+                field.layout.scatter(None if whole is None else whole[:, piece])
+                for field, piece in zip(self.fields, pieces, strict=True)
+            ]
+        )
+
+
+def consecutive_slices(sizes: Sequence[int]) -> list[slice]:
+    """Return the slices of pieces of the given sizes, laid end to end."""
+    ends = np.cumsum([0, *sizes]).tolist()
+    return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
+
+
+def _symmetric(matrix: Any, name: str) -> sparse.csr_matrix:
+    matrix = sparse.csr_matrix(matrix, dtype=float)
+    finite_array(matrix.data, name)
+    if matrix.shape[0] != matrix.shape[1] or abs(matrix - matrix.T).max() > 1e-10 * abs(matrix).max():
+        raise InputError(f"{name} must be square and symmetric")
+    return matrix
