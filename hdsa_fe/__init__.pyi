@@ -13,7 +13,7 @@ from hdsa_fe.files.snapshots import load_trajectory as load_trajectory
 from hdsa_fe.fom.base import FullModel as FullModel
 from hdsa_fe.fom.external import ArrayModel as ArrayModel
 from hdsa_fe.fom.external import CommandModel as CommandModel
-from hdsa_fe.fom.forms.base import SteadyModel as SteadyModel
+from hdsa_fe.fom.forms.steady import SteadyModel as SteadyModel
 from hdsa_fe.fom.forms.transient import TransientModel as TransientModel
 from hdsa_fe.optimization.checks import check_convergence as check_convergence
 from hdsa_fe.optimization.checks import check_derivatives as check_derivatives

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -18,6 +18,22 @@ from hdsa_fe.linalg.operators import LinearSolver, interval_stiffness, largest, 
 from hdsa_fe.linalg.petsc import PETSc, SLEPc
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.states import FieldSpace, StateSpace
+
+
+class _TimeModes(NamedTuple):
+    """Eigenvalues γ and columns Ψ with C_t = Ψ diag(γ) Ψᵀ and Ψᵀ M_t Ψ = I."""
+
+    values: Array
+    vectors: Array
+
+
+class _ScaledMass(NamedTuple):
+    """M scaled by its diagonal, which is well conditioned on any mesh; the scaling; bounds on its spectrum."""
+
+    matrix: PETSc.Mat
+    scaling: Array
+    low: float
+    high: float
 
 
 class FieldPrior:
@@ -59,21 +75,20 @@ class FieldPrior:
         self._solvers: dict[float, LinearSolver] = {}
 
     @cached_property
-    def _time_modes(self) -> tuple[Array, Array]:
-        """Eigenvalues γ and columns Ψ with C_t = Ψ diag(γ) Ψᵀ and Ψᵀ M_t Ψ = I."""
+    def _time_modes(self) -> _TimeModes:
         elliptic = self.time_smoothness * interval_stiffness(self.times) + scipy.sparse.diags(self.time_weights)
         scale = 1 / np.sqrt(self.profile * self.time_weights)
         values, vectors = scipy.linalg.eigh_tridiagonal(
             elliptic.diagonal() * scale**2, elliptic.diagonal(1) * scale[1:] * scale[:-1]
         )
-        return 1 / values, vectors * np.sign(vectors[0] + 1e-300) / np.sqrt(self.time_weights)[:, None]
+        return _TimeModes(1 / values, vectors * np.sign(vectors[0] + 1e-300) / np.sqrt(self.time_weights)[:, None])
 
     @cached_property
     def variance(self) -> float:
         """The factor a. It costs a factorisation, which a field that the objective ignores never needs."""
         if self._variance is not None:
             return self._variance
-        return self._expected_square / (self._time_modes[0].sum() * self._trace())
+        return self._expected_square / (self._time_modes.values.sum() * self._trace())
 
     def _trace(self) -> float:
         """Estimate the trace of (E⁻¹M)². The constant, its largest mode by far, is counted exactly."""
@@ -105,7 +120,7 @@ class FieldPrior:
         self, duals: Array, precision: float, power: float, tolerance: float
     ) -> Iterator[tuple[Array, Array]]:
         """Yield (time modes,) factors and blocks whose products sum to (L²/(aγ) + τ)^-power M⁻¹ duals, L = M⁻¹E."""
-        variances = self.variance * self._time_modes[0]
+        variances = self.variance * self._time_modes.values
         if precision == 0:
             once = self._solve(duals)
             yield variances**power, once if power == 0.5 else self._solve(multiply(self.field.mass, once))
@@ -130,11 +145,11 @@ class FieldPrior:
         result = np.zeros((len(duals.coefficients),) * 2)
         if np.isinf(precision) or largest(duals.rows, self.comm) == 0 or self.variance == 0:
             return result
-        modal = self._time_modes[1].T @ duals.coefficients
+        modal = self._time_modes.vectors.T @ duals.coefficients
         flat = modal.reshape(len(modal), -1)
         if precision == 0:  # symmetry halves the solves
             once = self._solve(duals.rows)
-            terms = iter([(self.variance * self._time_modes[0], once @ multiply(self.field.mass, once).T)])
+            terms = iter([(self.variance * self._time_modes.values, once @ multiply(self.field.mass, once).T)])
         else:
             terms = ((f, block @ duals.rows.T) for f, block in self._expansion(duals.rows, precision, 1, tolerance))
         weighted = sum(factors[:, None] * modal @ total(products, self.comm) for factors, products in terms)
@@ -147,7 +162,7 @@ class FieldPrior:
         result = np.zeros(trajectory.shape)
         if largest(trajectory, self.comm) == 0 or self.variance == 0:
             return result
-        vectors = self._time_modes[1]
+        vectors = self._time_modes.vectors
         (coefficients,), rows = Factored.compress(trajectory[None], self.comm, tolerance**2)
         modal = precision * vectors.T @ (self.time_weights[:, None] * coefficients)
         for factors, block in self._expansion(multiply(self.field.mass, rows), precision, 1, tolerance):
@@ -160,11 +175,10 @@ class FieldPrior:
         if np.isinf(precision) or self.variance == 0:
             return 0 * noise
         terms = self._expansion(self._mass_root(noise), precision, 0.5, tolerance)
-        return self._time_modes[1] @ np.asarray(sum(factors[:, None] * block for factors, block in terms))
+        return self._time_modes.vectors @ np.asarray(sum(factors[:, None] * block for factors, block in terms))
 
     @cached_property
-    def _scaled_mass(self) -> tuple[Any, Array, float, float]:
-        """M scaled by its diagonal, which is well conditioned on any mesh; the scaling; bounds on its spectrum."""
+    def _scaled_mass(self) -> _ScaledMass:
         scaled, scaling = self.field.mass.copy(), self.field.mass.getDiagonal()
         scaling.array[:] **= -0.5
         scaled.diagonalScale(scaling, scaling)
@@ -176,7 +190,7 @@ class FieldPrior:
         solver.solve()
         if not solver.getConverged() or (least := solver.getEigenvalue(0).real) <= 0:
             raise InputError(f"the mass matrix of {self.field.name!r} is not positive definite")
-        return scaled, scaling.array_r.copy(), least / 2, 1.01 * scaled.norm(PETSc.NormType.INFINITY)
+        return _ScaledMass(scaled, scaling.array_r.copy(), least / 2, 1.01 * scaled.norm(PETSc.NormType.INFINITY))
 
     def _mass_root(self, rows: Array) -> Array:
         """Give white noise the covariance M."""

@@ -59,8 +59,9 @@ def linear_update(point: Point, discrepancy: AffineDiscrepancy, projector: Proje
     """
     term = point.problem.term.with_fields(discrepancy.fields)
     state, unperturbed = point.linearization.state, np.zeros(len(discrepancy.fields))
-    in_fields = term.evaluate(state, unperturbed)[2]
-    in_state = term.curvature(state, unperturbed, 0 * state[None], discrepancy.coefficients(point.decision)[None])[0]
+    in_fields = term.evaluate(state, unperturbed).in_fields
+    coefficients = discrepancy.coefficients(point.decision)
+    in_state = term.curvature(state, unperturbed, 0 * state[None], coefficients[None]).in_state
     return point.decision - projector.solve(point.adjoint(in_state)[0] + in_fields @ discrepancy.slopes)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -18,6 +19,15 @@ def scramble(keys: Array) -> Array:
     keys = (keys ^ (keys >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     keys = (keys ^ (keys >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return keys ^ (keys >> np.uint64(31))
+
+
+class _Plan(NamedTuple):
+    """How entries reach the stored order: sorted by key, sent and received in these counts, and sorted again."""
+
+    outgoing: Array
+    send: Array
+    receive: Array
+    incoming: Array
 
 
 class Layout:
@@ -63,17 +73,18 @@ class Layout:
         return result
 
     @cached_property
-    def _plan(self) -> tuple[Array, Array, Array, Array]:
+    def _plan(self) -> _Plan:
         outgoing = np.argsort(self.keys)
         owners = (self.keys >> np.uint64(32)) * np.uint64(self.comm.size) >> np.uint64(32)
         send = np.bincount(owners.astype(int), minlength=self.comm.size)
         receive = np.array(self.comm.alltoall(send.tolist()))
-        return outgoing, send, receive, np.argsort(self._exchange(self.keys[None, outgoing], send, receive)[0])
+        arrived = self._exchange(self.keys[None, outgoing], send, receive)[0]
+        return _Plan(outgoing, send, receive, np.argsort(arrived))
 
     @cached_property
     def stored_slices(self) -> list[slice]:
         """The piece of the stored order that each rank reads and writes."""
-        ends = np.cumsum([0, *self.comm.allgather(len(self._plan[3]))]).tolist()
+        ends = np.cumsum([0, *self.comm.allgather(len(self._plan.incoming))]).tolist()
         return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
 
     def to_stored(self, rows: Array) -> Array:

@@ -11,7 +11,8 @@ from firedrake.adjoint import stop_annotating
 from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import InputError
-from hdsa_fe.fom.forms.base import FormModel, terminals
+from hdsa_fe.fom.forms.analysis import terminals
+from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import multiply
 from hdsa_fe.optimization.objectives import Objective

@@ -28,7 +28,7 @@ class MatchedProblem:
     def __init__(self, problem: ReducedProblem, gradient: Array) -> None:
         self.problem, self.decisions, self.center = problem, problem.decisions, problem.discrepancy.center
         point = problem.at(self.center)
-        missing, size = gradient - point.gradient, point.value - problem.objective.penalty(self.center)[0]
+        missing, size = gradient - point.gradient, point.value - problem.objective.penalty(self.center).value
         self.rate: Array = missing / size if size > 0 else 0 * missing
         self.tilt: Array = 0 * missing if size > 0 else missing
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
@@ -13,6 +14,13 @@ from hdsa_fe.errors import InputError, collective
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array, finite_array, interpolation_matrix
 from hdsa_fe.linalg.operators import multiply, total
+
+
+class Penalty(NamedTuple):
+    """The penalty on a decision, and its (decision size,) dual gradient."""
+
+    value: float
+    gradient: Array
 
 
 class Objective(ABC):
@@ -90,14 +98,14 @@ class Objective(ABC):
         """Return the (samples,) values f_j along a trajectory."""
         return self.densities(self.sample(trajectory[:, self.support]), range(len(self.times)))
 
-    def penalty(self, decision: Array) -> tuple[float, Array]:
+    def penalty(self, decision: Array) -> Penalty:
         """Return the penalty at a flat decision, and its gradient."""
         gradient = self.penalty_matrix @ (decision - self.reference)
-        return float(gradient @ (decision - self.reference)) / 2, gradient
+        return Penalty(float(gradient @ (decision - self.reference)) / 2, gradient)
 
     def __call__(self, trajectory: Array, decision: ArrayLike) -> float:
         """Return J for a (times, local_size) trajectory and the decision that gave it."""
-        return float(self.weights @ self.history(trajectory)) + self.penalty(self.decisions.flat(decision))[0]
+        return float(self.weights @ self.history(trajectory)) + self.penalty(self.decisions.flat(decision)).value
 
 
 def _along_time(matrix: sparse.csr_matrix, values: Array) -> Array:

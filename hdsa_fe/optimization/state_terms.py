@@ -9,7 +9,7 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from mpi4py import MPI
@@ -19,6 +19,21 @@ from hdsa_fe.linalg.lowrank import Factored
 from hdsa_fe.linalg.operators import total
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.rom.pod import Basis
+
+
+class Evaluation(NamedTuple):
+    """f, and its gradients in x and in k."""
+
+    value: float
+    in_state: Array
+    in_fields: Array
+
+
+class Duals(NamedTuple):
+    """Gradients in x and in k, or their changes."""
+
+    in_state: Array
+    in_fields: Array
 
 
 class StateTerm(ABC):
@@ -70,11 +85,11 @@ class StateTerm(ABC):
         return Factored(coefficients, rows)
 
     @abstractmethod
-    def evaluate(self, x: Array, k: Array) -> tuple[float, Array, Array]:
+    def evaluate(self, x: Array, k: Array) -> Evaluation:
         """Return f and its gradients in x and in k."""
 
     @abstractmethod
-    def curvature(self, x: Array, k: Array, dx: Array, dk: Array) -> tuple[Array, Array]:
+    def curvature(self, x: Array, k: Array, dx: Array, dk: Array) -> Duals:
         """Return the changes of the two gradients."""
 
     @abstractmethod
@@ -85,22 +100,22 @@ class StateTerm(ABC):
 class LiftedTerm(StateTerm):
     """Any objective: every evaluation works on the mesh, and is collective."""
 
-    def _pull_back(self, dual: Array, x: Array) -> tuple[Array, Array]:
+    def _pull_back(self, dual: Array, x: Array) -> Duals:
         in_fields = total([np.einsum("tn,tn", dual, field) for field in self.fields], self.comm)
-        return self._padded(dual if self.basis is None else self.basis.restrict(dual), x), in_fields
+        return Duals(self._padded(dual if self.basis is None else self.basis.restrict(dual), x), in_fields)
 
     def _curvatures(self, x: Array, k: Array, dx: Array, dk: Array) -> Array:
         state = self._sampled(x, k)
         changes = (self._sampled(*change) for change in zip(dx, dk, strict=True))
         return self.objective.spread(np.array([self.objective.curvatures(state, u, self.samples) for u in changes]))
 
-    def evaluate(self, x: Array, k: Array) -> tuple[float, Array, Array]:
+    def evaluate(self, x: Array, k: Array) -> Evaluation:
         value = self.objective.weights @ self.objective.densities(self._sampled(x, k), self.samples)
-        return float(value), *self._pull_back(self._gradient(x, k), x)
+        return Evaluation(float(value), *self._pull_back(self._gradient(x, k), x))
 
-    def curvature(self, x: Array, k: Array, dx: Array, dk: Array) -> tuple[Array, Array]:
+    def curvature(self, x: Array, k: Array, dx: Array, dk: Array) -> Duals:
         in_x, in_k = zip(*(self._pull_back(dual, x) for dual in self._curvatures(x, k, dx, dk)), strict=True)
-        return np.array(in_x), np.array(in_k)
+        return Duals(np.array(in_x), np.array(in_k))
 
     def _changes(self, x: Array, k: Array, dx: Array, dk: Array, energy: float) -> Factored:
         return Factored.compress(self._curvatures(x, k, dx, dk), self.comm, energy)
@@ -139,16 +154,17 @@ class QuadraticTerm(StateTerm):
         other.field_slope, other.field_matrix = products[:, 0], products[:, 1:]
         return other
 
-    def evaluate(self, x: Array, k: Array) -> tuple[float, Array, Array]:
+    def evaluate(self, x: Array, k: Array) -> Evaluation:
         (in_x,), (in_k,) = self.curvature(x, k, x[None], k[None])
         slope = self._padded(self.slope, x)
         value = self.constant + np.vdot(x, slope + in_x / 2) + k @ (self.field_slope + in_k / 2)
-        return float(value), slope + in_x, self.field_slope + in_k
+        return Evaluation(float(value), slope + in_x, self.field_slope + in_k)
 
-    def curvature(self, x: Array, k: Array, dx: Array, dk: Array) -> tuple[Array, Array]:
+    def curvature(self, x: Array, k: Array, dx: Array, dk: Array) -> Duals:
         seen = dx[:, :, self.seen]
         in_x = self.objective.spread(self.objective.sample(seen) @ self.matrix) + np.tensordot(dk, self.cross, 1)
-        return self._padded(in_x, dx), np.tensordot(seen, self.cross, ((1, 2), (1, 2))) + dk @ self.field_matrix
+        in_k = np.tensordot(seen, self.cross, ((1, 2), (1, 2))) + dk @ self.field_matrix
+        return Duals(self._padded(in_x, dx), in_k)
 
     def _changes(self, x: Array, k: Array, dx: Array, dk: Array, energy: float) -> Factored:
         # The changes span few of the modes, and each row costs the prior a solve.

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -81,6 +81,13 @@ class ReducedModel(ABC):
         return {}
 
 
+class Projections(NamedTuple):
+    """The (runs, times, size) coordinates of trajectories, and their (runs, times) squared norms."""
+
+    coordinates: Array
+    squares: Array
+
+
 @dataclass(frozen=True)
 class TrainingSet:
     """Full runs to learn from.
@@ -98,14 +105,14 @@ class TrainingSet:
     trajectories: Sequence[Array]
     seed: int = 0
 
-    def project(self, basis: Basis) -> tuple[Array, Array]:
-        """Return the (runs, times, coordinates) projections, and the (runs, times) squared norms. Collective."""
+    def project(self, basis: Basis) -> Projections:
+        """Project every run. Collective."""
         coordinates, squares = [], []
         for trajectory in self.trajectories:
             weighted = self.space.apply_mass(trajectory)
             coordinates.append(basis.restrict(weighted))
             squares.append(total(np.einsum("tn,tn->t", weighted, trajectory), self.space.comm))
-        return np.array(coordinates), np.array(squares)
+        return Projections(np.array(coordinates), np.array(squares))
 
 
 def relative_error(predicted: Array, coordinates: Array, squares: Array) -> float:

@@ -1,11 +1,10 @@
-"""Full models given as UFL forms: what steady and transient ones share, and the steady one."""
+"""What steady and transient UFL models share."""
 
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -13,24 +12,18 @@ import ufl
 from firedrake.adjoint import stop_annotating
 from numpy.typing import ArrayLike
 
-from hdsa_fe.errors import DivergenceError, InputError
+from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FullModel
+from hdsa_fe.fom.forms.analysis import terminals
+from hdsa_fe.fom.forms.taping import Recorder
+from hdsa_fe.fom.forms.twin import Twin
 from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.linalg.operators import direct_solver_options, total
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.finite_elements import Field, get_row, set_row, state_space
 
-if TYPE_CHECKING:
-    from hdsa_fe.fom.forms.taping import Recorder
-
 #: A Firedrake `Constant`, a function of the parameters' values, or None.
 Parameters = Any
-
-
-def terminals(form: Any) -> set[Any]:
-    """Return the coefficients and constants that a form depends on once its derivatives are expanded."""
-    expanded = ufl.algorithms.expand_derivatives(form)
-    return {*expanded.coefficients(), *ufl.algorithms.extract_type(expanded, fd.Constant)}
 
 
 class FormModel(FullModel):
@@ -141,93 +134,15 @@ class FormModel(FullModel):
     def record(self, recorder: Recorder) -> None:
         """Solve on pyadjoint's tape, handing each output state to the recorder. Collective."""
 
-    def twin(self, objective: Any, parameters: ArrayLike | None = None, checkpoints: int | None = None) -> Any:
-        from hdsa_fe.fom.forms.twin import Twin
+    def twin(self, objective: Any, parameters: ArrayLike | None = None, checkpoints: int | None = None) -> Twin:
+        """Return the objective through this model, with pyadjoint's derivatives.
 
+        Parameters
+        ----------
+        objective
+        parameters
+            The model parameters.
+        checkpoints
+            Keep only this many states in memory, and recompute the others. There is then no Hessian.
+        """
         return Twin(self, objective, parameters, checkpoints)
-
-
-@contextmanager
-def named_divergence() -> Iterator[None]:
-    """Report Firedrake's convergence failures as the toolkit's own."""
-    try:
-        yield
-    except fd.ConvergenceError as error:
-        raise DivergenceError("the full model diverges: " + " ".join(str(error).split())) from error
-
-
-class SteadyModel(FormModel):
-    """The solution u of residual(u, v, z) = 0 for all v.
-
-    Parameters
-    ----------
-    function_space
-        Lagrange elements: scalar, vector or mixed.
-    residual : callable (u, v, z) -> form
-        z is a vector of numbers, or a function if the decision is a `Field`.
-    decisions
-    bcs
-        Dirichlet conditions.
-    guess
-        Where Newton's method starts: an expression, or one for each field.
-    parameters
-        What changes between training and use: a `Constant` that the forms contain, or a
-        function that takes the values as an array and updates the forms' coefficients.
-    names
-        One for each field.
-    solver_parameters, options_prefix
-        As in Firedrake. The default is Newton's method with a direct solver.
-    """
-
-    def __init__(
-        self,
-        function_space: Any,
-        residual: Callable[[Any, Any, Any], Any],
-        decisions: DecisionSpace,
-        *,
-        bcs: Any = (),
-        guess: Any = 0.0,
-        parameters: Parameters = None,
-        names: Sequence[str] | None = None,
-        solver_parameters: Mapping[str, Any] | None = None,
-        options_prefix: str = "full_",
-    ) -> None:
-        if len(decisions.knots) > 1:
-            raise InputError("a steady model cannot take a time series as its decision")
-        super().__init__(function_space, decisions, (0.0,), names, parameters, solver_parameters, options_prefix)
-        self.residual, self.guess = residual, guess
-        self.bcs = [bcs] if isinstance(bcs, fd.DirichletBC) else list(bcs)
-        self._state = fd.Function(function_space)
-        self._form = residual(self._state, fd.TestFunction(function_space), self.inputs)
-        self._solver = self._make_solver(self._form, self._state)
-
-    def _make_solver(self, form: Any, state: Any) -> Any:
-        problem = fd.NonlinearVariationalProblem(form, state, self.bcs)
-        return fd.NonlinearVariationalSolver(
-            problem, solver_parameters=self.solver_parameters, options_prefix=self.options_prefix
-        )
-
-    @stop_annotating()
-    def _solve(self, decision: Array, parameters: Array | None) -> Array:
-        self.set_parameters(parameters)
-        self.set_inputs(decision)
-        self.interpolate(self._state, self.guess)
-        with named_divergence():
-            self._solver.solve()
-        return get_row(self._state)[None]
-
-    def _definition(self, state: Array) -> tuple[list[Any], list[Array]]:
-        set_row(self._state, state)
-        guess = get_row(self.interpolate(fd.Function(self.function_space), self.guess))
-        return [self._form], [get_row(fd.assemble(self._form)), self.boundary_values(self.bcs), guess]
-
-    def record(self, recorder: Recorder) -> None:
-        state, inputs = fd.Function(self.function_space), recorder.input_function(self._form)
-        with stop_annotating():
-            self.interpolate(state, self.guess)
-        form = recorder.refresh(self.residual(state, fd.TestFunction(self.function_space), inputs))
-        solver = self._make_solver(form, state)
-        for _ in recorder.steps(1):
-            recorder.load(inputs, np.ones(1))
-            solver.solve()
-            recorder.visit(0, state)

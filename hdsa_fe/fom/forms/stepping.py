@@ -2,40 +2,26 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.adjoint import stop_annotating
 from firedrake.assemble import get_assembler
-from mpi4py import MPI
 
 from hdsa_fe.errors import DivergenceError
-from hdsa_fe.fom.forms.base import terminals
+from hdsa_fe.fom.forms.analysis import terminals
+from hdsa_fe.fom.forms.evolution import Evolution
+from hdsa_fe.fom.forms.failures import ExtrapolationError, check_extrapolation
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.operators import configure, default_options, total
+from hdsa_fe.linalg.operators import configure, default_options
 from hdsa_fe.linalg.petsc import PETSc
 from hdsa_fe.spaces.finite_elements import get_row, set_row
 
-if TYPE_CHECKING:
-    from hdsa_fe.fom.forms.transient import TransientModel
-
 #: With more inputs than this, assembling the source at each step is cheaper than storing one for each input.
 STORED_SOURCES = 64
-
-
-class ExtrapolationError(DivergenceError):
-    """The explicit terms have turned unstable."""
-
-
-def check_extrapolation(step: int, ahead: Array, stage: Array, comm: MPI.Comm) -> None:
-    """Raise if the extrapolated state missed the computed one widely. The first steps have little to go on."""
-    if step > 3:
-        miss = ahead - stage
-        missed, size = total([miss @ miss, stage @ stage], comm)
-        if not missed <= 0.25**2 * size:
-            raise ExtrapolationError("the explicit terms are unstable at this time step")
 
 
 class _Assembler:
@@ -54,9 +40,11 @@ class TimeStepper:
 
     Parameters
     ----------
-    model
+    evolution
     split
-        Extrapolate the model's explicit terms; otherwise they join the residual.
+        Extrapolate the explicit terms; otherwise they join the residual.
+    options
+        PETSc options beside the model's own.
 
     Attributes
     ----------
@@ -67,14 +55,15 @@ class TimeStepper:
     """
 
     @stop_annotating()
-    def __init__(self, model: TransientModel, split: bool) -> None:
-        self.model = model
+    def __init__(self, evolution: Evolution, split: bool, options: Mapping[str, Any]) -> None:
+        self.evolution, self.model = evolution, evolution.model
+        model = evolution.model
         self._factored_shift: float = 0.0
         space, test = model.function_space, fd.TestFunction(model.function_space)
         self.state, self.rate = fd.Function(space), fd.Function(space)
         self.time, self._shift = fd.Constant(0.0), fd.Constant(1.0)
-        self.form = model.residual(self.state, self.rate, test, model.inputs, self.time)
-        self.explicit_form = None if model.explicit is None else model.explicit(self.state, test)
+        self.form = evolution.residual(self.state, self.rate, test, model.inputs, self.time)
+        self.explicit_form = None if evolution.explicit is None else evolution.explicit(self.state, test)
         if self.explicit_form is not None and not split:
             self.form, self.explicit_form = self.form + self.explicit_form, None
         self._residual = _Assembler(self.form)
@@ -89,17 +78,17 @@ class TimeStepper:
         self._solution, self._work = self._operator.createVecs()
         self.solver = PETSc.TS().create(model.space.comm)
         self.solver.setType("theta")
-        self.solver.setTheta(model.theta)
+        self.solver.setTheta(evolution.grid.theta)
         self.solver.setIFunction(self._evaluate, self._work.duplicate())
         self.solver.setIJacobian(self._linearize, self._operator)
-        self.solver.setMaxSteps(len(model.step_times))
+        self.solver.setMaxSteps(len(evolution.grid.times))
         self.solver.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
         self.solver.setMaxSNESFailures(-1)
         self.solver.setMaxStepRejections(0)
         self.solver.setErrorIfStepFails(False)
-        options = {name: value for name, value in model.solver_parameters.items() if name != "mat_type"}
+        own = {name: value for name, value in model.solver_parameters.items() if name != "mat_type"}
         linear = {"snes_type": "ksponly"} if self.constant_jacobian else {}
-        self._options = linear | options | model.stepping_options
+        self._options = linear | own | dict(options)
         configure(self.solver, model.options_prefix, self._options)
 
     def _is_linear_in_inputs(self) -> bool:
@@ -158,13 +147,14 @@ class TimeStepper:
             return self._run(decision)
 
     def _run(self, decision: Array) -> Array:
-        model, solver, times = self.model, self.solver, self.model.step_times
+        model, evolution, solver = self.model, self.evolution, self.solver
+        grid, times = evolution.grid, evolution.grid.times
         by_knot = decision.reshape(len(model.decisions.knots), -1)
-        weights = model.decisions.interpolation([times[0], *model.stage_times])
+        weights = evolution.input_weights()
         model.set_inputs(weights[0] @ by_knot)
         trajectory = np.empty((len(model.space.times), model.space.local_size))
-        trajectory[0] = self._solution.array[:] = current = previous = model.initial_row()
-        boundary = model.boundary_values(model.bcs(times[0]))
+        trajectory[0] = self._solution.array[:] = current = previous = evolution.initial_row()
+        boundary = evolution.boundary_row(times[0])
         self._fixed, self._factored_shift = np.flatnonzero(~np.isnan(boundary)), 0.0
         if self.affine:
             self._store_operators(1 / (times[1] - times[0]))
@@ -172,20 +162,20 @@ class TimeStepper:
         solver.setTime(times[0])
         solver.setStepNumber(0)
         solver.restartStep()
-        for step, length in enumerate(np.diff(times)):
+        for step, length in enumerate(grid.lengths):
             inputs = weights[step + 1] @ by_knot
             if self.affine:
                 self._load = self._source + inputs @ self._sources
             else:
                 self._load = np.zeros(len(current))
-                self.time.assign(model.stage_times[step])
+                self.time.assign(grid.stages[step])
                 model.set_inputs(inputs)
             if self._explicit is not None:
-                ahead = current + model.extrapolation(step) * (current - previous)
+                ahead = current + grid.extrapolation(step) * (current - previous)
                 set_row(self.state, ahead)
                 self._load += self._explicit()
-            if model.moving_boundary:
-                boundary = model.boundary_values(model.bcs(times[step + 1]))
+            if evolution.moving_boundary:
+                boundary = evolution.boundary_row(times[step + 1])
             self._fixed_rates = (boundary[self._fixed] - current[self._fixed]) / length
             solver.setTimeStep(length)
             solver.setConvergedReason(0)
@@ -196,7 +186,7 @@ class TimeStepper:
                 raise failure(f"the full model diverges in the step from t = {times[step]:g} (SNES reason {reason})")
             previous, current = current, self._solution.array_r.copy()
             if self._explicit is not None:
-                check_extrapolation(step, ahead, previous + model.theta * (current - previous), model.space.comm)
-            if (step + 1) % model.substeps == 0:
-                trajectory[(step + 1) // model.substeps] = current
+                check_extrapolation(step, ahead, previous + grid.theta * (current - previous), model.space.comm)
+            if (output := grid.output_after(step)) is not None:
+                trajectory[output] = current
         return trajectory

@@ -4,22 +4,43 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.adjoint import continue_annotation, stop_annotating
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 from pyadjoint import AdjFloat, Block, Control, Tape, set_working_tape
 
-from hdsa_fe.fom.forms.base import FormModel, named_divergence
-from hdsa_fe.fom.forms.stepping import ExtrapolationError
+from hdsa_fe.fom.forms.failures import ExtrapolationError, named_divergence
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import total
+from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.finite_elements import Field, get_row, set_row
+from hdsa_fe.spaces.states import StateSpace
 
-RowMap = Callable[[Array], Array]
+
+class Recordable(Protocol):
+    """What taping asks of a model."""
+
+    space: StateSpace
+    decisions: DecisionSpace
+    mesh: Any
+
+    def checked_parameters(self, parameters: ArrayLike | None) -> Array | None: ...
+
+    def set_parameters(self, values: Array | None) -> None: ...
+
+    def record(self, recorder: Recorder) -> None: ...
+
+
+class RowMap(NamedTuple):
+    """A linear map between rows."""
+
+    forward: Callable[[Array], Array]
+    transpose: Callable[[Array], Array]
 
 
 def as_dual(function: Any, row: Array) -> Any:
@@ -28,9 +49,9 @@ def as_dual(function: Any, row: Array) -> Any:
 
 
 class _AffineBlock(Block):
-    """target = offset + Σ forward(source), on rows. Each map is a pair: forward and its transpose."""
+    """target = offset + Σ forward(source), on rows."""
 
-    def __init__(self, sources: Sequence[Any], maps: Sequence[tuple[RowMap, RowMap]], offset: Array | float) -> None:
+    def __init__(self, sources: Sequence[Any], maps: Sequence[RowMap], offset: Array | float) -> None:
         super().__init__()
         for source in sources:
             self.add_dependency(source)
@@ -38,7 +59,7 @@ class _AffineBlock(Block):
 
     def linear_part(self, sources: Sequence[Any]) -> Any:
         pairs = zip(self.maps, sources, strict=True)
-        return sum(forward(get_row(source)) for (forward, _), source in pairs if source is not None)
+        return sum(each.forward(get_row(source)) for each, source in pairs if source is not None)
 
     def recompute_component(self, inputs: Any, block_variable: Any, *_: Any) -> Any:
         return set_row(fd.Function(block_variable.output.function_space()), self.offset + self.linear_part(inputs))
@@ -47,7 +68,7 @@ class _AffineBlock(Block):
         return set_row(fd.Function(block_variable.output.function_space()), self.linear_part(tlm_inputs))
 
     def evaluate_adj_component(self, inputs: Any, adj_inputs: Any, block_variable: Any, idx: int, *_: Any) -> Any:
-        return as_dual(inputs[idx], self.maps[idx][1](get_row(adj_inputs[0])))
+        return as_dual(inputs[idx], self.maps[idx].transpose(get_row(adj_inputs[0])))
 
     def evaluate_hessian_component(self, inputs: Any, hessian_inputs: Any, adj_inputs: Any, *rest: Any) -> Any:
         return self.evaluate_adj_component(inputs, hessian_inputs, *rest)
@@ -89,7 +110,7 @@ class _SumBlock(Block):
 
 
 class Recorder:
-    """Tapes one run. `FormModel.record` drives it.
+    """Tapes one run. The model's `record` drives it.
 
     Parameters
     ----------
@@ -112,7 +133,7 @@ class Recorder:
 
     def __init__(
         self,
-        model: FormModel,
+        model: Recordable,
         decision: Array,
         terms: Callable[[int | None], Iterable[Any]] = lambda output: (),
         checkpoints: int | None = None,
@@ -176,14 +197,14 @@ class Recorder:
                 return decisions.layout.gather(row[None])[0]
             return np.outer(weights, total(np.ones(nodes) @ row.reshape(nodes, decisions.inputs), target.comm)).ravel()
 
-        self._apply(target, [self.variable], [(forward, transpose)], 0.0)
+        self._apply(target, [self.variable], [RowMap(forward, transpose)], 0.0)
 
     def combine(self, target: Any, *terms: tuple[Array | float, Any], offset: Array | float = 0.0) -> None:
         """Set a function to offset + Σ factor ⊙ function. This differentiates far faster than `assign`."""
         scalings = [partial(np.multiply, factor) for factor, _ in terms]
-        self._apply(target, [source for _, source in terms], list(zip(scalings, scalings, strict=True)), offset)
+        self._apply(target, [source for _, source in terms], [RowMap(scale, scale) for scale in scalings], offset)
 
-    def _apply(self, target: Any, sources: list[Any], maps: list[tuple[Any, Any]], offset: Array | float) -> None:
+    def _apply(self, target: Any, sources: list[Any], maps: list[RowMap], offset: Array | float) -> None:
         block = _AffineBlock(sources, maps, offset)
         self.tape.add_block(block)
         set_row(target, offset + block.linear_part(sources))

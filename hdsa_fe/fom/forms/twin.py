@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from pyadjoint import ReducedFunctional, set_working_tape
 
 from hdsa_fe.errors import InputError
-from hdsa_fe.fom.forms.base import FormModel, named_divergence
-from hdsa_fe.fom.forms.taping import Recorder
+from hdsa_fe.fom.forms.failures import named_divergence
+from hdsa_fe.fom.forms.taping import Recordable, Recorder
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.spaces.finite_elements import get_row, set_row
 
@@ -36,7 +36,7 @@ class Twin:
     """
 
     def __init__(
-        self, model: FormModel, objective: Any, parameters: ArrayLike | None = None, checkpoints: int | None = None
+        self, model: Recordable, objective: Any, parameters: ArrayLike | None = None, checkpoints: int | None = None
     ) -> None:
         if (np.diff(objective.sampling.indptr) != 1).any():
             raise InputError("the adjoint needs an objective whose times are among the model's output times")
@@ -53,8 +53,8 @@ class Twin:
         objective = self.objective
         if output is None:
             yield SimpleNamespace(
-                value=lambda row: objective.penalty(row)[0],
-                slope=lambda row: objective.penalty(row)[1],
+                value=lambda row: objective.penalty(row).value,
+                slope=lambda row: objective.penalty(row).gradient,
                 curvature=lambda row, change: objective.penalty_matrix @ change,
             )
         for sample in np.flatnonzero(objective.sampling.indices == output):

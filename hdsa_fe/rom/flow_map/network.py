@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,9 +15,6 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.rom.base import Linearization, Operator, ReducedModel
 from hdsa_fe.rom.pod import Basis
 from hdsa_fe.spaces.decisions import DecisionSpace
-
-if TYPE_CHECKING:
-    from hdsa_fe.rom.flow_map.recipe import FlowMap
 
 Tensors = Mapping[str, torch.Tensor]
 
@@ -47,18 +44,34 @@ def _step(weights: Tensors, states: torch.Tensor) -> torch.Tensor:
     return states + weights["drift"] + weights["gain"] * signal
 
 
-def train(
-    recipe: FlowMap, basis: Basis, coordinates: Array, count: int, seed: int
-) -> tuple[dict[str, Array], dict[str, list[float]]]:
-    """Fit to the first `count` of (runs, times, size) coordinates; return the weights and both loss curves."""
+class Design(NamedTuple):
+    """The network and its training; `FlowMap` describes each entry."""
+
+    hidden: Sequence[int]
+    inputs: int | None
+    horizon: int
+    epochs: int
+    learning_rates: tuple[float, float]
+    weight_decay: float
+
+
+class Trained(NamedTuple):
+    """A network's weights by name, and its losses by epoch."""
+
+    weights: dict[str, Array]
+    losses: dict[str, list[float]]
+
+
+def train(design: Design, basis: Basis, coordinates: Array, count: int, seed: int) -> Trained:
+    """Fit to the first `count` of (runs, times, size) coordinates; the others validate."""
     states, changes = (
         coordinates[:count].reshape(-1, basis.size),
         np.diff(coordinates[:count], axis=1).reshape(-1, basis.size),
     )
-    if recipe.inputs is None:
+    if design.inputs is None:
         view = np.eye(basis.size) / states.std(axis=0).max()
     else:
-        seen = np.concatenate([np.arange(part.start, part.stop)[: recipe.inputs] for part in basis.slices])
+        seen = np.concatenate([np.arange(part.start, part.stop)[: design.inputs] for part in basis.slices])
         view = np.eye(basis.size)[:, seen] / np.maximum(states.std(axis=0)[seen], 1e-6 * states.std(axis=0).max())
     fixed = {
         "mean": states.mean(axis=0),
@@ -68,9 +81,9 @@ def train(
     }
     generator = np.random.default_rng(seed)
     learned: dict[str, Array] = {}
-    widths = [view.shape[1], *recipe.hidden, basis.size]
+    widths = [view.shape[1], *design.hidden, basis.size]
     for layer, (before, after) in enumerate(itertools.pairwise(widths)):
-        spread = 0.0 if layer == len(recipe.hidden) else before**-0.5  # training starts from the mean change
+        spread = 0.0 if layer == len(design.hidden) else before**-0.5  # training starts from the mean change
         learned |= {f"weight{layer}": generator.normal(0, spread, (after, before)), f"bias{layer}": np.zeros(after)}
     weights = {name: torch.tensor(values, dtype=torch.float32) for name, values in (fixed | learned).items()}
     data = torch.tensor(coordinates, dtype=torch.float32)
@@ -78,19 +91,19 @@ def train(
     def loss(runs: torch.Tensor) -> torch.Tensor:
         steps = runs.shape[1] - 1
         # A horizon that spans the run needs the first snapshot alone.
-        current, errors = runs[:, : 1 if recipe.horizon >= steps else steps], []
-        for ahead in range(1, min(recipe.horizon, steps) + 1):
+        current, errors = runs[:, : 1 if design.horizon >= steps else steps], []
+        for ahead in range(1, min(design.horizon, steps) + 1):
             current = _step(weights, current[:, : steps + 1 - ahead])
             errors.append(((current - runs[:, ahead : ahead + current.shape[1]]) / weights["gain"]).flatten())
         return torch.cat(errors).square().mean()
 
-    first, last = recipe.learning_rates
+    first, last = design.learning_rates
     optimizer = torch.optim.AdamW(
-        [weights[name].requires_grad_() for name in learned], first, weight_decay=recipe.weight_decay
+        [weights[name].requires_grad_() for name in learned], first, weight_decay=design.weight_decay
     )
-    schedule = torch.optim.lr_scheduler.ExponentialLR(optimizer, (last / first) ** (1 / recipe.epochs))
+    schedule = torch.optim.lr_scheduler.ExponentialLR(optimizer, (last / first) ** (1 / design.epochs))
     losses: dict[str, list[float]] = {"epoch": [], "training": [], "validation": []}
-    for epoch in range(recipe.epochs):
+    for epoch in range(design.epochs):
         optimizer.zero_grad()
         (value := loss(data[:count])).backward()
         if epoch % 10 == 0:
@@ -99,7 +112,7 @@ def train(
                     losses[name].append(number)
         optimizer.step()
         schedule.step()
-    return {name: values.detach().double().numpy() for name, values in weights.items()}, losses
+    return Trained({name: values.detach().double().numpy() for name, values in weights.items()}, losses)
 
 
 class NetworkModel(ReducedModel):

@@ -94,8 +94,9 @@ class FlowMap(Reduction):
             starts = np.vstack([basis.project(block) for block in self._initial_states(table)])
         network = _network()
         arrays = network.fit_encoder((table - decisions.low) / (decisions.high - decisions.low), starts)
+        design = network.Design(*(getattr(self, name) for name in network.Design._fields))
         # One rank trains, because threads and rounding would give each rank a different network.
-        trained = network.train(self, basis, coordinates, count, training.seed) if space.comm.rank == 0 else None
+        trained = network.train(design, basis, coordinates, count, training.seed) if space.comm.rank == 0 else None
         weights, losses = space.comm.bcast(trained)
         model = self.restore(arrays | weights, basis, decisions, {"losses": losses})
         predicted = np.array([model.linearize(point).state for point in training.points])

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
@@ -16,6 +16,9 @@ from hdsa_fe.linalg.arrays import Array, uniform_step
 from hdsa_fe.rom.base import Linearization, Operator, ReducedModel
 from hdsa_fe.rom.pod import Basis
 from hdsa_fe.spaces.decisions import DecisionSpace
+
+#: A state beyond this has diverged. Its square still fits a float.
+BLOWN_UP = 1e100
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,14 @@ class Operators:
         return self.products[first, second]
 
 
+class Product(NamedTuple):
+    """Where two fields lie among the coordinates, and the (size, first, second) tensor of their product."""
+
+    first: slice
+    second: slice
+    tensor: Array
+
+
 class Stepper:
     """The second-order rule that takes the linear part at the midpoint, and extrapolates the products to it.
 
@@ -69,7 +80,7 @@ class Stepper:
         self.constant = step * inverse @ operators.constant
         self.inputs = step * inverse @ operators.inputs
         self.products = [
-            (slices[first], slices[second], np.tensordot(step * inverse, tensor, 1))
+            Product(slices[first], slices[second], np.tensordot(step * inverse, tensor, 1))
             for (first, second), tensor in operators.products.items()
         ]
 
@@ -133,11 +144,6 @@ class PolynomialModel(ReducedModel):
     def linearize(self, decision: Array) -> Linearization:
         return _Linearization(self, decision)
 
-    def refit(self, points: Array, trajectories: Sequence[Array]) -> ReducedModel:
-        from hdsa_fe.rom.inference.refit import refit
-
-        return refit(self, points, trajectories)
-
     def arrays(self) -> dict[str, Array]:
         parts = self.operators
         products = {f"product_{first}_{second}": tensor for (first, second), tensor in parts.products.items()}
@@ -152,7 +158,7 @@ class PolynomialModel(ReducedModel):
     @classmethod
     def from_arrays(
         cls, arrays: Mapping[str, Array], basis: Basis, decisions: DecisionSpace, diagnostics: dict[str, Any]
-    ) -> PolynomialModel:
+    ) -> Self:
         """Undo `arrays`."""
         products = {
             (int(name.split("_")[1]), int(name.split("_")[2])): tensor
@@ -184,7 +190,7 @@ class _Linearization(Linearization):
         self.model, self.stepper = model, model.stepper
         initial, inputs = model.drive(decision[None])
         states = self.stepper.rollout(initial + model.initial[0], inputs)[:, 0]
-        if not (np.abs(states) < 1e100).all():
+        if not (np.abs(states) < BLOWN_UP).all():
             raise DivergenceError("the reduced model diverges at this decision")
         self.state = states[:: model.substeps]
         self.ahead = extrapolated(states)

@@ -14,7 +14,8 @@ import numpy as np
 from hdsa_fe.errors import DivergenceError, InputError
 from hdsa_fe.linalg.arrays import Array, uniform_step
 from hdsa_fe.rom.base import ReducedModel, Reduction, TrainingSet, relative_error
-from hdsa_fe.rom.inference.polynomial import PolynomialModel
+from hdsa_fe.rom.inference.polynomial import BLOWN_UP
+from hdsa_fe.rom.inference.refit import AdaptiveModel
 from hdsa_fe.rom.inference.regression import STENCIL, Regression
 from hdsa_fe.rom.inference.terms import Bilinear, Constant, Input, Linear, Pointwise, Quadratic, Term
 from hdsa_fe.rom.pod import POD, Basis
@@ -92,7 +93,7 @@ class OperatorInference(Reduction):
 
     def fit_coordinates(
         self, basis: Basis, decisions: DecisionSpace, points: Array, coordinates: Array, squares: Array
-    ) -> PolynomialModel:
+    ) -> AdaptiveModel:
         """Fit to runs at (runs, decision size) points, given as `TrainingSet.project` returns them."""
         options = self.derivative == "midpoint", self.substeps, self.weights is None
         fitter = Regression(self._equations(basis.space), basis, decisions, points, coordinates, *options)
@@ -116,7 +117,7 @@ class OperatorInference(Reduction):
             ) + np.zeros(len(grid))
         order = [index for index in np.argsort(errors) if errors[index] < 1e3]
         for index, operators in zip(order, fitter.operators(runs, [grid[index] for index in order]), strict=True):
-            if operators is None or not (np.abs(refitted := fitter.rollout(operators, runs)) < 1e100).all():
+            if operators is None or not (np.abs(refitted := fitter.rollout(operators, runs)) < BLOWN_UP).all():
                 continue
             if any(
                 len(side) > 2 and value == max(side) for value, side in zip(grid[index], (linear, product), strict=True)
@@ -128,13 +129,13 @@ class OperatorInference(Reduction):
                 "held_out_error": relative_error(predictions[index], coordinates, squares) if self.held_out else None,
             }
             initial = _initial_map(points, coordinates[:, 0])
-            return PolynomialModel(basis, decisions, operators, initial, self.substeps, diagnostics)
+            return AdaptiveModel(basis, decisions, operators, initial, self.substeps, diagnostics)
         raise DivergenceError("operator inference diverges for every regularisation; try larger weights or fewer modes")
 
     def restore(
         self, arrays: Mapping[str, Array], basis: Any, decisions: DecisionSpace, diagnostics: dict[str, Any]
     ) -> ReducedModel:
-        return PolynomialModel.from_arrays(arrays, basis, decisions, diagnostics)
+        return AdaptiveModel.from_arrays(arrays, basis, decisions, diagnostics)
 
 
 def _initial_map(points: Array, states: Array) -> Array:

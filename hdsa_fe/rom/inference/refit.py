@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.lowrank import leading_modes
 from hdsa_fe.linalg.operators import multiply, total
+from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.rom.inference.polynomial import Operators, PolynomialModel, extrapolated, midpoint_inputs
 from hdsa_fe.rom.inference.regression import Ridge
 from hdsa_fe.rom.inference.terms import triple_products
@@ -22,48 +24,52 @@ NEW_MODES, SNAPSHOTS = 8, 26
 ANCHOR = 0.03
 
 
-def refit(model: PolynomialModel, points: Array, trajectories: Sequence[Array]) -> PolynomialModel:
-    """Return the adapted model, or the given one if that predicts the runs better. Collective.
+class AdaptiveModel(PolynomialModel):
+    """An inferred system that online runs can correct."""
 
-    A change of wind or diffusion changes the linear operator, and a run shows that change on every
-    state that it passes through. So one run corrects the model's slopes, not only its values.
+    def refit(self, points: Array, trajectories: Sequence[Array]) -> ReducedModel:
+        """Return the adapted model, or this one if it predicts the runs better. Collective.
 
-    Parameters
-    ----------
-    model
-    points : (runs, decision size)
-    trajectories : list of (times, local_size)
-    """
-    old, space = model.basis, model.basis.space
-    basis, duals = _enriched(old, trajectories)
-    kept = np.concatenate([part.start + np.arange(size) for part, size in zip(basis.slices, old.sizes, strict=True)])
-    operators = _extended(model.operators, old, basis, kept, duals)
-    runs = np.array(
-        [
-            np.hstack([run[:, part] @ dual.T for part, dual in zip(space.slices, duals, strict=True)])
-            for run in trajectories
-        ]
-    )
-    runs = total(runs, space.comm)
-    _correct_linear_part(operators, basis, model, points, runs)
-    initial = np.zeros((len(model.initial), basis.size))
-    initial[:, kept] = model.initial
-    initial[0] = np.mean(runs[:, 0] - (points @ initial[1:] if len(initial) > 1 else 0), axis=0)
-    adapted = PolynomialModel(basis, model.decisions, operators, initial, model.substeps, model.diagnostics)
+        A change of wind or diffusion changes the linear operator, and a run shows that change on every
+        state that it passes through. So one run corrects the model's slopes, not only its values.
 
-    def misfit(candidate: PolynomialModel, columns: Array) -> float:
-        errors = runs.copy()
-        try:
-            errors[:, :, columns] -= [candidate.linearize(point).state for point in points]
-        except DivergenceError:
-            return np.inf
-        return float(np.linalg.norm(errors))
+        Parameters
+        ----------
+        points : (runs, decision size)
+        trajectories : list of (times, local_size)
+        """
+        basis, duals = _enriched(self.basis, trajectories)
+        starts = [part.start for part in basis.slices]
+        kept = np.concatenate([start + np.arange(size) for start, size in zip(starts, self.basis.sizes, strict=True)])
+        operators = _extended(self.operators, self.basis, basis, kept, duals)
+        runs = np.array([Basis(basis.space, duals, []).restrict(run) for run in trajectories])
+        _correct_linear_part(operators, basis, self, points, runs)
+        initial = np.zeros((len(self.initial), basis.size))
+        initial[:, kept] = self.initial
+        by_decision = points @ initial[1:] if len(initial) > 1 else 0
+        initial[0] = np.mean(runs[:, 0] - by_decision, axis=0)
+        adapted = AdaptiveModel(basis, self.decisions, operators, initial, self.substeps, self.diagnostics)
 
-    return adapted if misfit(adapted, np.arange(basis.size)) < misfit(model, kept) else model
+        def misfit(candidate: PolynomialModel, columns: Array) -> float:
+            errors = runs.copy()
+            try:
+                errors[:, :, columns] -= [candidate.linearize(point).state for point in points]
+            except DivergenceError:
+                return np.inf
+            return float(np.linalg.norm(errors))
+
+        return adapted if misfit(adapted, np.arange(basis.size)) < misfit(self, kept) else self
 
 
-def _enriched(basis: Basis, trajectories: Sequence[Array]) -> tuple[Basis, list[Array]]:
-    """Add the leading modes of what the basis misses; also return each field's modes times its mass matrix."""
+class _Enriched(NamedTuple):
+    """A basis, and each field's modes times its mass matrix."""
+
+    basis: Basis
+    duals: list[Array]
+
+
+def _enriched(basis: Basis, trajectories: Sequence[Array]) -> _Enriched:
+    """Add the leading modes of what the basis misses."""
     space, modes, duals = basis.space, [], []
     chosen = space.some_outputs(SNAPSHOTS)
     for (field, part), old, values in zip(space.parts(), basis.modes, basis.singular_values, strict=True):
@@ -74,17 +80,15 @@ def _enriched(basis: Basis, trajectories: Sequence[Array]) -> tuple[Basis, list[
         new = new[sizes[: len(new)] > 1e-6 * values[0]]  # smaller ones would not be orthogonal to the old
         modes.append(np.vstack([old, new]))
         duals.append(weigh(modes[-1]))
-    return Basis(space, modes, basis.singular_values), duals
+    return _Enriched(Basis(space, modes, basis.singular_values), duals)
 
 
 def _extended(operators: Operators, old: Basis, basis: Basis, kept: Array, duals: list[Array]) -> Operators:
     """Carry the system over to the larger basis."""
     result = Operators.zeros(basis, operators.inputs.shape[1])
-    result.constant[kept], result.inputs[kept], result.pointwise[:] = (
-        operators.constant,
-        operators.inputs,
-        operators.pointwise,
-    )
+    result.constant[kept] = operators.constant
+    result.inputs[kept] = operators.inputs
+    result.pointwise[:] = operators.pointwise
     for before, after in zip(old.slices, basis.slices, strict=True):
         # Until the data say otherwise, a new mode decays like the finest of the old ones.
         finest = np.diag(operators.linear)[before][-NEW_MODES:]
@@ -98,7 +102,10 @@ def _extended(operators: Operators, old: Basis, basis: Basis, kept: Array, duals
         tensor = result.product(basis, int(first), int(second))[basis.slices[row]]
         # Single precision halves the time, and these entries belong to the least important modes.
         for axis in range(3):  # the entries whose first new index is on this axis
-            ranges = [*map(slice, sizes[:axis]), slice(sizes[axis], None), *[slice(None)] * (2 - axis)]
+            old_before = [slice(size) for size in sizes[:axis]]
+            new_here = slice(sizes[axis], None)
+            all_after = [slice(None)] * (2 - axis)
+            ranges = [*old_before, new_here, *all_after]
             parts = [block[rows] for block, rows in zip(blocks, ranges, strict=True)]
             tensor[*ranges] = operators.pointwise[*fields] * triple_products(parts, basis.space.comm, np.float32)
     return result

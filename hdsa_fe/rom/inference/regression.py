@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -77,6 +78,14 @@ class Ridge:
         return solution @ self.features / penalties[self.groups] if self.wide else solution, factors
 
 
+class _KnownProduct(NamedTuple):
+    """A `Pointwise` term: the numbers of its two factors, its tensor, and its (times, runs, rows) values."""
+
+    pair: tuple[int, int]
+    tensor: Array
+    values: Array
+
+
 class Regression:
     """The data of all runs, from which systems are fitted to some of them.
 
@@ -121,19 +130,19 @@ class Regression:
                 (states, states),
                 (decisions.interpolation(space.times) @ by_knot).swapaxes(0, 1),
             )
-        #: For each field: the numbers of the two factors, the tensor, and its values on the data.
         self.pointwise = [
             [self._pointwise(row, term) for term in terms if isinstance(term, Pointwise)]
             for row, terms in enumerate(equations)
         ]
 
-    def _pointwise(self, row: int, term: Pointwise) -> tuple[tuple[int, int], Array, Array]:
+    def _pointwise(self, row: int, term: Pointwise) -> _KnownProduct:
         basis, space, states = self.basis, self.basis.space, self.arguments[1]
         first, second = space.index(term.first), space.index(term.second)
         duals = multiply(space.fields[row].mass, basis.modes[row])
         tensor = triple_products([duals, basis.modes[first], basis.modes[second]], space.comm)
         pairs = Bilinear(*term.fields()).features(basis, states.reshape(-1, basis.size), states)
-        return (first, second), tensor, (pairs @ tensor.reshape(len(tensor), -1).T).reshape(*states.shape[:2], -1)
+        values = pairs @ tensor.reshape(len(tensor), -1).T
+        return _KnownProduct((first, second), tensor, values.reshape(*states.shape[:2], -1))
 
     def _features(self, term: Term, runs: Array) -> tuple[Array, float]:
         """Return a term's scaled features, and the scale."""
@@ -150,7 +159,7 @@ class Regression:
                 [features[term][0] for term in terms],
                 np.array([term.is_product for term in terms]),
                 _samples(self.rates, runs)[:, rows],
-                [_samples(values, runs) for _, _, values in known],
+                [_samples(product.values, runs) for product in known],
             )
             for terms, rows, known in zip(self.equations, basis.slices, self.pointwise, strict=True)
         ]

@@ -1,0 +1,40 @@
+"""How a solve fails: Firedrake's errors under our names, and explicit terms that turn unstable."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import firedrake as fd
+from mpi4py import MPI
+
+from hdsa_fe.errors import DivergenceError
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.operators import total
+
+#: The first steps have little to extrapolate from, and are not judged.
+UNJUDGED_STEPS = 4
+#: An extrapolation that misses by this fraction of the state is taken as unstable.
+WIDEST_MISS = 0.25
+
+
+class ExtrapolationError(DivergenceError):
+    """The explicit terms have turned unstable."""
+
+
+def check_extrapolation(step: int, ahead: Array, stage: Array, comm: MPI.Comm) -> None:
+    """Raise if the extrapolated state missed the computed one widely."""
+    if step >= UNJUDGED_STEPS:
+        miss = ahead - stage
+        missed, size = total([miss @ miss, stage @ stage], comm)
+        if not missed <= WIDEST_MISS**2 * size:
+            raise ExtrapolationError("the explicit terms are unstable at this time step")
+
+
+@contextmanager
+def named_divergence() -> Iterator[None]:
+    """Report Firedrake's convergence failures as the toolkit's own."""
+    try:
+        yield
+    except fd.ConvergenceError as error:
+        raise DivergenceError("the full model diverges: " + " ".join(str(error).split())) from error
