@@ -39,8 +39,8 @@ from hdsa_fe.spaces.decisions import Vector as Vector
 from hdsa_fe.spaces.finite_elements import Field as Field
 from hdsa_fe.spaces.states import StateSpace as StateSpace
 from hdsa_fe.workflow.campaign import Campaign as Campaign
+from hdsa_fe.workflow.method import Method as Method
 from hdsa_fe.workflow.online import Session as Session
-from hdsa_fe.workflow.problem import Method as Method
 from hdsa_fe.workflow.problem import Problem as Problem
 from hdsa_fe.workflow.result import Result as Result
 from hdsa_fe.workflow.surrogate import Surrogate as Surrogate

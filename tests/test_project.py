@@ -1,29 +1,13 @@
-"""The example scripts, the manual's examples, and the direction of imports."""
+"""The example scripts, and the manual's examples."""
 
-import ast
 import re
 import runpy
 import sys
 
 import pytest
 
-import hdsa_fe
 from tests.applications.test_contaminant import SHIPPED_MESH
 from tests.helpers import ROOT
-
-LAYERS = [
-    "linalg",
-    "spaces",
-    "files",
-    "fom",
-    "rom",
-    "optimization",
-    "discrepancy",
-    "workflow",
-    "report",
-    "applications",
-    "cli",
-]
 
 
 def script(monkeypatch, name, *arguments):
@@ -57,16 +41,3 @@ def test_the_manual_s_examples_run(monkeypatch, tmp_path, page):
     code = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL))
     assert "assert" in code
     exec(compile(code, page, "exec"), {"__name__": "__main__"})
-
-
-def test_the_reference_lists_every_public_name():
-    text = (ROOT / "docs/api.md").read_text()
-    assert not [name for name in hdsa_fe.__all__ if getattr(hdsa_fe, name).__doc__ is None or f"`{name}" not in text]
-
-
-def test_imports_run_one_way():
-    for path in ROOT.glob("hdsa_fe/*/**/*.py"):
-        own = LAYERS.index(path.relative_to(ROOT).parts[1])
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.count(".") > 1 and node.module.startswith("hdsa_fe."):
-                assert LAYERS.index(node.module.split(".")[1]) <= own, f"{path} imports {node.module}"

@@ -18,7 +18,8 @@ from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.report.output import Presentation, write_report
 from hdsa_fe.rom.base import Reduction
 from hdsa_fe.rom.pod import POD
-from hdsa_fe.workflow.problem import Method, Problem
+from hdsa_fe.workflow.method import Method
+from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.result import Result
 from hdsa_fe.workflow.surrogate import Surrogate
 from hdsa_fe.workflow.training import train
@@ -49,7 +50,7 @@ class Settings:
             or not (self.deadline is None or self.deadline > 0)
         ):
             raise InputError("fom_runs, training_runs and deadline must be positive, and seed must not be negative")
-        if self.adjoint and self.method.update == "linear":
+        if self.adjoint and not self.method.takes_gradient:
             raise InputError(
                 "the adjoint correction needs a re-solve, so it does not go with the paper's linear update"
             )
@@ -129,9 +130,12 @@ class Application(ABC):
         recipe = settings.preset, settings.seed, asdict(settings.basis), self.training_runs()
         return digest(self.problem.model.fingerprint(self.training_parameters), recipe)
 
-    def provenance(self) -> dict[str, Any]:
-        """Return what a surrogate records of how it was trained."""
-        return {"plan": self.training_plan(), "settings": asdict(self.settings)}
+    def stamped(self, surrogate: Surrogate) -> Surrogate:
+        """Return the surrogate with a record of the settings that trained it."""
+        record = surrogate.record.copy()
+        record["plan"] = self.training_plan()
+        record["settings"] = asdict(self.settings)
+        return replace(surrogate, record=record)
 
     def scored(self, result: Result, store: Path | None) -> Result:
         """Spend the validation runs."""
@@ -142,7 +146,7 @@ class Application(ABC):
         settings, runs = self.settings, self.training_runs()
         options = {"seed": settings.seed, "store": store, "method": settings.method, "verbose": verbose}
         surrogate = train(self.problem, self.reduction(), runs, self.training_parameters, **options)
-        return replace(surrogate, record=surrogate.record | self.provenance())
+        return self.stamped(surrogate)
 
     def solve(self, surrogate: Surrogate, store: Path | None = None, verbose: bool = False) -> Result:
         """Run the online phase."""

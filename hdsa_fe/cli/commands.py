@@ -8,6 +8,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from hdsa_fe.applications.base import Application
+from hdsa_fe.cli.doctor import diagnose
 from hdsa_fe.cli.loading import WORLD, build, from_archive, given_settings, to_store
 from hdsa_fe.errors import InputError, on_root
 from hdsa_fe.files.storage import write_archive
@@ -126,8 +127,7 @@ def ask(arguments: Namespace) -> None:
     if surrogate is None or surrogate.record.get("plan") != application.training_plan():
         if requests := campaign.ask_training(*plan):
             return _list(requests, application, folder)
-        surrogate = campaign.train(*plan, settings.method)
-        surrogate.record.update(application.provenance())
+        surrogate = application.stamped(campaign.train(*plan, settings.method))
         _save(application, surrogate, folder)
     options = {"objective": application.objective(), "method": settings.method, "seed": settings.seed}
     if requests := campaign.ask(surrogate, application.parameters, settings.fom_runs, **options):
@@ -163,8 +163,6 @@ def study(arguments: Namespace) -> None:
 
 def doctor(arguments: Namespace) -> int:
     """Exercise each part of the stack; the status is 1 if one fails."""
-    from hdsa_fe.cli.doctor import diagnose
-
     rows, healthy = diagnose()
     say(format_table(rows))
     return int(not healthy)

@@ -13,7 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 import hdsa_fe
-from hdsa_fe.cli.main import WILDFIRE_MODULES
+from hdsa_fe.cli.requirements import WILDFIRE_MODULES
 from hdsa_fe.errors import on_root
 from hdsa_fe.workflow.result import versions
 from hdsa_fe.workflow.runs import read_run, write_run

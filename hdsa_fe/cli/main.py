@@ -13,9 +13,8 @@ from types import ModuleType
 
 from hdsa_fe.cli.arguments import parse
 from hdsa_fe.cli.install import InstallError, install_firedrake
+from hdsa_fe.cli.requirements import WILDFIRE_MODULES
 from hdsa_fe.errors import HdsaError
-
-WILDFIRE_MODULES = ("torch", "rasterio", "pyproj", "shapely", "netCDF4", "f90nml")
 
 
 def _fail(message: object, status: int = 1) -> int:

@@ -76,6 +76,15 @@ class DecisionSpace:
         """The number of values that a model sees at one time."""
         return self.size // len(self.knots)
 
+    @property
+    def width(self) -> Array:
+        """The (size,) extent of the training range: the unit in which steps are measured."""
+        return self.high - self.low
+
+    def distance(self, first: Array, second: Array) -> float:
+        """Return the largest difference between two flat decisions, as a fraction of the training range."""
+        return float(np.abs((first - second) / self.width).max())
+
     def flat(self, decision: ArrayLike, name: str = "the decision") -> Array:
         """Return a finite decision of the right shape as a (size,) copy."""
         values = finite_array(decision, name)

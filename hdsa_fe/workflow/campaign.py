@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,8 +16,9 @@ from hdsa_fe.files.storage import PathLike, read_json
 from hdsa_fe.fom.external import CommandModel, write_inputs
 from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.rom.base import Reduction
+from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.online import Session
-from hdsa_fe.workflow.problem import Method, Problem
+from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.result import Result
 from hdsa_fe.workflow.runs import Trajectories, read_run, write_run
 from hdsa_fe.workflow.surrogate import Surrogate
@@ -32,6 +33,15 @@ class Request:
     decision: Array
     parameters: Array | None
     folder: Path
+
+
+class _Replay(NamedTuple):
+    """A session after the online runs told so far, the requests still open, and the parameters with their hash."""
+
+    session: Session
+    waiting: list[Request]
+    parameters: Array | None
+    identity: str
 
 
 class Campaign:
@@ -130,10 +140,7 @@ class Campaign:
             self._run_file(name), self.model.space, request.decision, load_trajectory(snapshots, self.model.space)
         )
 
-    def _replay(
-        self, surrogate: Surrogate, parameters: ArrayLike | None, options: dict[str, Any]
-    ) -> tuple[Session, list[Request], Any, str]:
-        """Return the session after the online runs told so far, the open requests, the parameters and their hash."""
+    def _replay(self, surrogate: Surrogate, parameters: ArrayLike | None, options: dict[str, Any]) -> _Replay:
         values = surrogate.parameters if parameters is None else self.model.checked_parameters(parameters)
         session, identity = surrogate.session(**options), self.model.fingerprint(values)[:8]
         posted: list[Request] = []
@@ -143,7 +150,7 @@ class Campaign:
         for request in posted:
             if self._told(request.name):
                 session.tell(request.decision, read_run(self._run_file(request.name), self.model.space))
-        return session, waiting, values, identity
+        return _Replay(session, waiting, values, identity)
 
     def ask(
         self, surrogate: Surrogate, parameters: ArrayLike | None = None, fom_runs: int = 1, **options: Any
@@ -161,5 +168,5 @@ class Campaign:
     def result(self, surrogate: Surrogate, parameters: ArrayLike | None = None, **options: Any) -> Result:
         """Return the best decision from the online runs told so far."""
         started = time.perf_counter()
-        session, _, values, _ = self._replay(surrogate, parameters, options)
-        return session.result(values, started=started)
+        replay = self._replay(surrogate, parameters, options)
+        return replay.session.result(replay.parameters, started=started)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, replace
 from importlib import metadata
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+import hdsa_fe
 from hdsa_fe.discrepancy.posterior import Posterior
 from hdsa_fe.discrepancy.updates import Gaussian
 from hdsa_fe.errors import InputError
@@ -17,32 +18,19 @@ from hdsa_fe.files.storage import PathLike
 from hdsa_fe.files.tables import format_table
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.objectives import Objective
-from hdsa_fe.workflow.problem import Method
+from hdsa_fe.workflow.method import Method
+from hdsa_fe.workflow.records import Run
 from hdsa_fe.workflow.runs import Runner
-
-if TYPE_CHECKING:
-    from hdsa_fe.workflow.surrogate import Surrogate
+from hdsa_fe.workflow.trained import Trained
 
 
 def versions() -> dict[str, str]:
     """Return the versions of the toolkit and of the stack."""
-    import hdsa_fe
-
     found = {"hdsa-fe": hdsa_fe.__version__}
     for name in ("firedrake", "pyadjoint-ad", "petsc4py", "slepc4py", "mpi4py", "h5py", "numpy", "scipy", "torch"):
         with suppress(metadata.PackageNotFoundError):
             found[name] = metadata.version(name)
     return found
-
-
-@dataclass(frozen=True, eq=False)
-class Run:
-    """A full run: its flat decision, objective (infinite if it failed), trajectory, and perhaps gradient."""
-
-    decision: Array
-    value: float
-    trajectory: Array | None = field(repr=False)
-    gradient: Array | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,7 +70,7 @@ class Result:
     seconds: dict[str, float]
     distribution: Gaussian | None
     posterior: Posterior | None
-    surrogate: Surrogate
+    surrogate: Trained
     objective: Objective
     method: Method
     parameters: Array | None
@@ -170,6 +158,4 @@ class Result:
 
     def report(self, folder: PathLike, title: str = "Corrected optimum") -> Path:
         """Write report.html, summary.json, decision.csv and the fields, and return the report's path. Collective."""
-        import hdsa_fe
-
         return hdsa_fe.write_report(self, folder, title)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -16,46 +16,44 @@ from hdsa_fe.files.storage import Archive, PathLike, write_archive
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.optimization.solvers import Optimum
-from hdsa_fe.rom.base import ReducedModel, Reduction
+from hdsa_fe.rom.base import Reduction
 from hdsa_fe.rom.flow_map.recipe import FlowMap
 from hdsa_fe.rom.inference.recipe import OperatorInference
 from hdsa_fe.rom.pod import Basis
 from hdsa_fe.rom.response_surface import ResponseSurface
 from hdsa_fe.workflow.limits import check_memory
+from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.online import Session
-from hdsa_fe.workflow.problem import Method, Problem
+from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.result import Result
 from hdsa_fe.workflow.runs import Runner, progress
+from hdsa_fe.workflow.trained import Trained
 
 STORED_REDUCTIONS = {recipe.kind: recipe for recipe in (OperatorInference(), FlowMap(), ResponseSurface())}
 
 
 @dataclass(frozen=True)
-class Surrogate:
+class Surrogate(Trained):
     """A trained reduced model, with the problem that it stands for. `train` makes one.
 
     Attributes
     ----------
+    problem
     model
         The reduced model; its `diagnostics` hold the training and held-out errors.
+    kind
+        The name of its reduction.
     points : (runs, decision size)
         The training decisions.
     parameters
         The model parameters of the training runs.
     optimum
         The reduced optimum, if the objective was known offline.
+    method
+        The default for `solve`.
     record
         The seed, the number of runs and the time that training took.
     """
-
-    problem: Problem
-    model: ReducedModel
-    kind: str
-    points: Array
-    parameters: Array | None
-    optimum: Optimum | None
-    method: Method = Method()
-    record: dict[str, Any] = field(default_factory=dict)
 
     def session(self, *, objective: Objective | None = None, method: Method | None = None, seed: int = 0) -> Session:
         """Start an online phase whose full runs the caller makes. Collective."""
@@ -102,11 +100,11 @@ class Surrogate:
         space = problem.model.space
         check_memory(space.local_size, len(space.times), problem.comm, held_runs=2 * (fom_runs - 1))
         session = self.session(objective=objective, method=method, seed=seed)
-        if adjoint and session.method.update == "linear":
+        if adjoint and not session.method.takes_gradient:
             raise InputError("the adjoint correction needs a re-solve; it does not go with the linear update")
         twin = problem.model.twin(session.objective, values) if adjoint else None
         runner, stop = Runner(problem, values, store), "budget"
-        expected, adjoint_seconds = self.record.get("seconds_per_run", 0.0), 0.0
+        expected, adjoint_seconds = self.record["seconds_per_run"], 0.0
         for _ in progress(range(-(-fom_runs // session.method.batch)), "online runs" if verbose else "", problem):
             begun = time.perf_counter()
             if deadline is not None and problem.comm.bcast(begun - started + expected > deadline):

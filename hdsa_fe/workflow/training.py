@@ -20,10 +20,12 @@ from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.rom.base import Reduction, TrainingSet
 from hdsa_fe.workflow.limits import check_memory
-from hdsa_fe.workflow.online import objective_mark, reduced_optimum
-from hdsa_fe.workflow.problem import Method, Problem
+from hdsa_fe.workflow.method import Method
+from hdsa_fe.workflow.problem import Problem
+from hdsa_fe.workflow.records import TrainingRecord
 from hdsa_fe.workflow.runs import Runner, Trajectories, write_run
 from hdsa_fe.workflow.surrogate import Surrogate
+from hdsa_fe.workflow.trained import objective_mark, reduced_optimum
 
 #: Training runs larger than this in all, in bytes on a rank, go to disk.
 HELD_IN_MEMORY = 2**27
@@ -115,7 +117,7 @@ def train(
             trajectories = Trajectories(space, items)
         reduced = reduction.fit(TrainingSet(space, model.decisions, points, trajectories, seed))
     optimum = None if problem.objective is None else reduced_optimum(ReducedProblem(reduced, problem.objective), method)
-    record: dict[str, Any] = {
+    record: TrainingRecord = {
         "seed": int(seed),
         "runs": len(points),
         "reused": runner.reused,

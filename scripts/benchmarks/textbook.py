@@ -14,7 +14,7 @@ def textbook_solve(model: ContaminantModel, rates: Array, wind: Array, steps: in
     """Take Crank-Nicolson steps with a default `NonlinearVariationalSolver`; only the data come from the model."""
     model.set_parameters(np.asarray(wind, dtype=float))
     physics, times = model.physics, model.space.times
-    old = model.function(model.initial_row())
+    old = model.function(model.evolution.initial_row())
     new, test = old.copy(deepcopy=True), fd.TestFunction(model.function_space)
     injection = fd.Constant(np.zeros(len(model.injectors)))
 

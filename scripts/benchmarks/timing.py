@@ -9,7 +9,8 @@ from functools import cached_property
 import numpy as np
 from textbook import textbook_solve
 
-from hdsa_fe.applications.contaminant.application import Contaminant, Settings
+from hdsa_fe.applications.contaminant.application import Contaminant
+from hdsa_fe.applications.contaminant.settings import Settings
 
 # A child's peak memory starts at that of its parent, so a small process launches the measured one.
 LAUNCHER = """

@@ -14,8 +14,8 @@ from timing import timed
 
 from hdsa_fe.cli.loading import WORLD, application_class, build
 from hdsa_fe.files.settings import checked
-from hdsa_fe.workflow.online import reduced_optimum
 from hdsa_fe.workflow.runs import Runner
+from hdsa_fe.workflow.trained import reduced_optimum
 
 
 def peak():

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 from hdsa_fe import InputError
-from hdsa_fe.applications.contaminant.application import Contaminant, Settings, read_controls
+from hdsa_fe.applications.contaminant.application import Contaminant
+from hdsa_fe.applications.contaminant.inputs import read_controls
 from hdsa_fe.applications.contaminant.meshes import SHIPPED_MESH, read_triangles
 from hdsa_fe.applications.contaminant.physics import TEST_WIND, TRAINING_WIND, wind_at
+from hdsa_fe.applications.contaminant.settings import Settings
 
 # From an independent solver on the paper's mesh, converged in time.
 REFERENCE = [1.25479, 0.58773, 1.01736, 1.95543, 1.17003, 1.70731]

@@ -17,7 +17,7 @@ from hdsa_fe.applications.wildfire import (
     read_landscape,
     read_wrfout,
 )
-from hdsa_fe.applications.wildfire.wrf.model import write_ignition, write_wind
+from hdsa_fe.applications.wildfire.wrf.case import write_ignition, write_wind
 from tests.applications.fake_wrf import write_wrfout
 from tests.helpers import launch
 

@@ -1,21 +1,25 @@
-"""The contaminant problem's settings, presets and input files."""
+"""The contaminant problem, put together from its settings."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 
 from hdsa_fe.applications import base
 from hdsa_fe.applications.contaminant import physics as model
+from hdsa_fe.applications.contaminant.figures import Scene, plots
+from hdsa_fe.applications.contaminant.inputs import read_controls, read_wind
 from hdsa_fe.applications.contaminant.meshes import SHIPPED_MESH, distribute_mesh, read_triangles
-from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
+from hdsa_fe.applications.contaminant.settings import PAPER_METHOD, Settings
+from hdsa_fe.applications.contaminant.study import study
 from hdsa_fe.errors import InputError, collective, on_root
 from hdsa_fe.files.tables import read_table
-from hdsa_fe.linalg.arrays import Array, interpolation_matrix
+from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.checks import Checks
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.report.output import Presentation
@@ -24,49 +28,10 @@ from hdsa_fe.rom.inference.recipe import OperatorInference
 from hdsa_fe.rom.inference.terms import Bilinear, Input, Linear, Pointwise, Term
 from hdsa_fe.rom.pod import POD
 from hdsa_fe.workflow.limits import check_memory
-from hdsa_fe.workflow.problem import Method, Problem
+from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.result import Result
 from hdsa_fe.workflow.runs import Runner
-
-# With this variation the 95 % intervals were about right on the three tuning winds of docs/results.md.
-DEFAULT_METHOD = Method(hyperparameters=Hyperparameters(variation=0.1, noise=0.0, nonlinearity=1.0))
-PAPER_METHOD = Method(
-    update="linear",
-    square_root=True,
-    # The authors divide the automatic noise variance by 100.
-    hyperparameters=Hyperparameters(
-        smoothness=(0.1, 0.2), variance_floor=(0.05, 0.2), decision_variance=0.009, noise=1e-4
-    ),
-)
-
-
-@dataclass(frozen=True)
-class Settings(base.Settings):
-    """See docs/settings.md."""
-
-    method: Method = DEFAULT_METHOD
-    mesh: Path | None = None
-    injectors: Sequence[tuple[float, float]] | Path | None = None
-    wind: Sequence[float] | Path = model.TEST_WIND
-    training_wind: Sequence[float] | Path = model.TRAINING_WIND
-    controls: Path | None = None
-    training_controls: Sequence[Path] = ()
-    physics: model.Physics = model.Physics()
-
-
-def read_controls(path: Path, knots: Array, names: Sequence[str]) -> Array:
-    """Read q from a table like decision.csv, and return the (knots, injectors) rates q². Not collective."""
-    table = read_table(path, ["time", *names], others=r"q\d+")
-    table = table[np.argsort(table[:, 0])]
-    times, slack = table[:, 0], 1e-6 * knots[-1]
-    if (np.diff(times) == 0).any() or times[0] > knots[0] + slack or abs(times[-1] - knots[-1]) > slack:
-        raise InputError(f"{path}: the times must differ, start by {knots[0]:g} and end at {knots[-1]:g}")
-    return interpolation_matrix(times, knots) @ table[:, 1:] ** 2
-
-
-def read_wind(wind: Sequence[float] | Path) -> Array:
-    """Return the four numbers, or the rows x, y, u, v of a table. Not collective."""
-    return model.checked_wind(read_table(wind, ["x", "y", "u", "v"]) if isinstance(wind, Path) else wind)
+from hdsa_fe.workflow.verification import verify
 
 
 class Contaminant(base.Application):
@@ -144,7 +109,7 @@ class Contaminant(base.Application):
         }
 
     def nodes(self) -> Array:
-        return self.model.space.fields[0].layout.gather(self.model.points.T).T
+        return self.model.nodes()
 
     def scored(self, result: Result, store: Path | None) -> Result:
         result = super().scored(result, store)
@@ -156,19 +121,14 @@ class Contaminant(base.Application):
         return replace(result, fom_runs=result.fom_runs | {"validation": result.fom_runs["validation"] + 1})
 
     def presentation(self, result: Result) -> Presentation:
-        from hdsa_fe.applications.contaminant.figures import plots
-
-        extra = Presentation(np.sqrt, plots=lambda: plots(self, result))
+        scene = Scene(self.model, self.points, self.triangles, self.training_parameters, self.parameters)
+        extra = Presentation(np.sqrt, plots=lambda: plots(scene, result))
         if self._given_value is not None:
             extra.lines.append(("objective of the given controls", f"{self._given_value:.5g}"))
             extra.summary["objective"] = {"given": self._given_value}
         return extra
 
     def verify(self) -> Checks:
-        import firedrake as fd
-
-        from hdsa_fe.workflow.verification import verify
-
         # The injectors are too narrow for a coarse mesh to show a rate, so space is checked with wide ones on a square.
         wide = replace(self.settings.physics, injector_sharpness=30.0, injector_height=1.5, steps=25)
 
@@ -180,8 +140,6 @@ class Contaminant(base.Application):
         return verify(self.problem, self.train(), self.parameters, refine=refine, seed=self.settings.seed)
 
     def study(self, folder: Path, cases: int | None, winds: list[Any] | None) -> str:
-        from hdsa_fe.applications.contaminant.study import study
-
         return study(self, folder, cases or 5, winds)
 
 

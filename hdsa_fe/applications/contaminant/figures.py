@@ -2,23 +2,31 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdsa_fe.applications.contaminant.physics import wind_at
+from hdsa_fe.applications.contaminant.physics import ContaminantModel, wind_at
+from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.report import figures
 from hdsa_fe.report.page import AFTER, Plot
 from hdsa_fe.workflow.result import Result
 
-if TYPE_CHECKING:
-    from hdsa_fe.applications.contaminant.application import Contaminant
+
+class Scene(NamedTuple):
+    """The model, the whole mesh as the first rank holds it, and the two winds."""
+
+    model: ContaminantModel
+    points: Array
+    triangles: Array
+    training_wind: Array
+    wind: Array
 
 
-def plots(application: Contaminant, result: Result) -> list[Plot]:
+def plots(scene: Scene, result: Result) -> list[Plot]:
     """Return every figure of the report. Collective."""
-    model, points, triangles = application.model, application.points, application.triangles
-    physics, space, nodes = model.physics, model.space, application.nodes()
+    model, points, triangles = scene.model, scene.points, scene.triangles
+    physics, space, nodes = model.physics, model.space, model.nodes()
     moments = np.round(np.array([0.15, 0.35, 0.55, 0.8]) * physics.steps).astype(int)
     runs = {"reduced optimum": result.run_at(result.rom_decision), "updated": result.run_at(result.decision)}
     plumes = {
@@ -47,9 +55,7 @@ def plots(application: Contaminant, result: Result) -> list[Plot]:
             -1, 2
         )
         arrows = arrows[np.asarray(mesh.get_trifinder()(*arrows.T)) >= 0]
-        winds = [
-            wind_at(arrows, wind, *model.extent) for wind in (application.training_parameters, application.parameters)
-        ]
+        winds = [wind_at(arrows, wind, *model.extent) for wind in (scene.training_wind, scene.wind)]
         for axes, title in zip(
             grid, (f"{len(points):,} nodes, injectors", "training wind", "online wind"), strict=True
         ):

@@ -27,6 +27,8 @@ INJECTORS = (
 )
 
 # One time step reaches only a short way, so local solves with a wide overlap converge at once, and beat MUMPS.
+# The overlap is this fraction of the number of nodes across a rank's part of the mesh.
+OVERLAP = 0.32
 OVERLAPPING_SOLVES = {
     "ksp_type": "fgmres",
     "ksp_rtol": 1e-7,
@@ -151,7 +153,7 @@ class ContaminantModel(TransientModel):
             names=SPECIES,
         )
         if mesh.comm.size > 1:
-            overlap = int(0.32 * np.sqrt(self.space.fields[0].layout.size / mesh.comm.size)) + 1
+            overlap = int(OVERLAP * np.sqrt(self.space.fields[0].layout.size / mesh.comm.size)) + 1
             self.stepping_options = OVERLAPPING_SOLVES | {"pc_asm_overlap": overlap}
 
     def _bump(self, center: ArrayLike, sharpness: float, name: str) -> Array:
@@ -163,6 +165,10 @@ class ContaminantModel(TransientModel):
 
     def checked_parameters(self, parameters: ArrayLike | None) -> Array:
         return checked_wind(parameters)
+
+    def nodes(self) -> Array:
+        """Return the (nodes, 2) places of a field's entries, in stored order. Collective."""
+        return self.space.fields[0].layout.gather(self.points.T).T
 
     def exposure(self) -> Tracking:
         """Return the objective: ½ ∫ ‖zone ⊙ contaminant‖² + injection_cost ‖p‖² dt."""

@@ -8,11 +8,12 @@ from dataclasses import asdict, replace
 from functools import cache, partial
 from pathlib import Path
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdsa_fe.applications.contaminant.application import PAPER_METHOD
+from hdsa_fe.applications.base import Application
+from hdsa_fe.applications.contaminant.settings import PAPER_METHOD
 from hdsa_fe.errors import DivergenceError, IndefiniteHessianError, on_root
 from hdsa_fe.files.tables import format_table
 from hdsa_fe.linalg.arrays import Array
@@ -20,25 +21,35 @@ from hdsa_fe.optimization.solvers import minimize
 from hdsa_fe.report.output import write_study
 from hdsa_fe.report.page import Plot
 from hdsa_fe.workflow.ledger import Ledger
-from hdsa_fe.workflow.problem import Method
+from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.runs import progress
 from hdsa_fe.workflow.surrogate import Surrogate
-
-if TYPE_CHECKING:
-    from hdsa_fe.applications.contaminant.application import Contaminant
 
 #: The paper's wind, then three on which no default was tuned.
 WINDS = ((1.5, 1.5, 8, 50), (1.8, 0.8, 13, 70), (1.2, 2.0, 5, 40), (0.7, 0.6, 9, 55))
 RIVAL = "full-model optimisation"
 
 
-def _methods(default: Method) -> list[tuple[str, str, Method, bool, int]]:
-    """Return each contender's label, training preset, method, use of the adjoint, and online runs."""
-    listed = [("paper preset", "paper", PAPER_METHOD, False, 1), ("linear update", "default", PAPER_METHOD, False, 1)]
-    listed += [("re-solve", "default", replace(default, update="resolve"), False, runs) for runs in (1, 3)]
-    listed += [("default", "default", default, False, runs) for runs in (1, 2, 3)]
-    listed += [("default, runs by design", "default", replace(default, batch=3), False, 3)]
-    return listed + [("default with adjoints", "default", default, True, runs) for runs in (1, 2)]
+class Contender(NamedTuple):
+    """One method: its label, the preset that trains it, and its online phase."""
+
+    label: str
+    preset: str
+    method: Method
+    adjoint: bool
+    runs: int
+
+
+def _contenders(default: Method) -> list[Contender]:
+    resolve = replace(default, update="resolve")
+    return [
+        Contender("paper preset", "paper", PAPER_METHOD, False, 1),
+        Contender("linear update", "default", PAPER_METHOD, False, 1),
+        *(Contender("re-solve", "default", resolve, False, runs) for runs in (1, 3)),
+        *(Contender("default", "default", default, False, runs) for runs in (1, 2, 3)),
+        Contender("default, runs by design", "default", replace(default, batch=3), False, 3),
+        *(Contender("default with adjoints", "default", default, True, runs) for runs in (1, 2)),
+    ]
 
 
 class _Enough(Exception):
@@ -61,10 +72,10 @@ def rival_values(twin: Any, start: Array, evaluations: int, target: float = -np.
     return values
 
 
-def study(application: Contaminant, folder: Path, seeds: int, winds: list[Any] | None) -> str:
+def study(application: Application, folder: Path, seeds: int, winds: list[Any] | None) -> str:
     """Run the study, or what is left of it; write it to the folder, and return its table. Collective."""
     problem, settings, objective = application.problem, application.settings, application.objective()
-    ledger, model = Ledger(folder / "pieces", problem.comm), application.model
+    ledger, model = Ledger(folder / "pieces", problem.comm), problem.model
 
     @cache
     def surrogate(preset: str, seed: int) -> Surrogate:
@@ -99,7 +110,7 @@ def study(application: Contaminant, folder: Path, seeds: int, winds: list[Any] |
         key = problem.comm.bcast((model.fingerprint(wind), asdict(settings.physics)))
         best = ledger.entry(("optimum", key), partial(optimum, wind))
         common = {"wind": ",".join(f"{value:g}" for value in wind), "seed": seed, "optimum": best["value"]}
-        for label, preset, method, adjoint, runs in _methods(settings.method):
+        for label, preset, method, adjoint, runs in _contenders(settings.method):
             compute = partial(contender, wind, seed, np.array(best["decision"]), preset, method, adjoint, runs)
             found = ledger.entry((key, training, seed, preset, asdict(method), adjoint, runs), compute)
             records.append(common | {"method": label, "runs": runs, "solves": runs * (1 + adjoint)} | found)

@@ -1,7 +1,7 @@
 """Finding where a wildfire started from later burn perimeters."""
 
+from hdsa_fe.applications.wildfire.inputs.landscapes import read_landscape
 from hdsa_fe.applications.wildfire.inputs.observations import read_observations
-from hdsa_fe.applications.wildfire.inputs.rasters import read_landscape
 from hdsa_fe.applications.wildfire.inversion import METHOD, Ellipse, misfit, observe
 from hdsa_fe.applications.wildfire.spread.grid import Grid
 from hdsa_fe.applications.wildfire.spread.landscape import Landscape, caldera

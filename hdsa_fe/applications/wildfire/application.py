@@ -1,9 +1,9 @@
-"""The wildfire problem's settings, presets and input files."""
+"""The wildfire problem, put together from its settings."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -12,20 +12,19 @@ import numpy as np
 
 from hdsa_fe.applications import base
 from hdsa_fe.applications.wildfire.inputs.observations import Observations, read_observations
-from hdsa_fe.applications.wildfire.inputs.rasters import read_landscape
-from hdsa_fe.applications.wildfire.inversion import METHOD, misfit, observe
+from hdsa_fe.applications.wildfire.inversion import misfit, observe
+from hdsa_fe.applications.wildfire.presentation import Inversion, present
+from hdsa_fe.applications.wildfire.settings import PAPER_METHOD, LandscapeSettings, Settings
+from hdsa_fe.applications.wildfire.spread.checks import front_checks
 from hdsa_fe.applications.wildfire.spread.grid import Grid
-from hdsa_fe.applications.wildfire.spread.landscape import CALDERA_SIDES, Landscape, caldera
+from hdsa_fe.applications.wildfire.spread.landscape import CALDERA_SIDES, Landscape
 from hdsa_fe.applications.wildfire.spread.level_set import (
     HOUR,
-    TEST_WIND,
-    TRAINING_WIND,
     FireModel,
-    FirePhysics,
     checked_wind,
 )
-from hdsa_fe.applications.wildfire.wrf.model import WrfModel, WrfSettings
-from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
+from hdsa_fe.applications.wildfire.study import study
+from hdsa_fe.applications.wildfire.wrf.model import WrfModel
 from hdsa_fe.errors import InputError, on_root
 from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.optimization.checks import Checks
@@ -33,61 +32,10 @@ from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.report.output import Presentation
 from hdsa_fe.rom.base import Reduction
 from hdsa_fe.rom.flow_map.recipe import FlowMap
-from hdsa_fe.rom.pod import POD
 from hdsa_fe.workflow.limits import check_memory
-from hdsa_fe.workflow.problem import Method, Problem
+from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.result import Result
-
-PAPER_METHOD = replace(METHOD, update="linear", modes=None, hyperparameters=Hyperparameters())
-
-
-@dataclass(frozen=True)
-class LandscapeSettings:
-    """The arguments of `read_landscape`; without a file, the synthetic caldera."""
-
-    file: Path | None = None
-    fuel: Path | None = None
-    window: tuple[float, float, float, float] | None = None
-    cell_size: float = 60.0
-    crs: str = ""
-    fuel_band: int | None = None
-    elevation_in_feet: bool = False
-    unburnable_codes: Sequence[int] = ()
-
-    def read(self) -> Landscape:
-        """Read or generate the landscape. Not collective."""
-        if self.file is not None:
-            options: dict[str, Any] = {
-                "crs": self.crs,
-                "fuel_band": self.fuel_band,
-                "elevation_in_feet": self.elevation_in_feet,
-            }
-            return read_landscape(
-                self.file, self.fuel, self.window, self.cell_size, unburnable=self.unburnable_codes, **options
-            )
-        if self != LandscapeSettings(cell_size=self.cell_size):
-            raise InputError("a window, a fuel raster and the other landscape settings need a landscape file")
-        if not 1 <= self.cell_size < 1000:
-            raise InputError(f"the caldera's cell size must lie between 1 and 1000 m, got {self.cell_size:g}")
-        return caldera(self.cell_size)
-
-
-@dataclass(frozen=True)
-class Settings(base.Settings):
-    """See docs/settings.md."""
-
-    training_runs: int = FlowMap.default_runs
-    method: Method = METHOD
-    basis: POD = FlowMap.basis
-    landscape: LandscapeSettings = LandscapeSettings()
-    wind: Sequence[float] = TEST_WIND
-    training_wind: Sequence[float] = TRAINING_WIND
-    training_box: tuple[float, float, float, float] | None = None
-    ignition: Sequence[float] | None = None
-    observations: Sequence[Path] = ()
-    ignition_time: str | None = None
-    physics: FirePhysics = FirePhysics()
-    wrf: WrfSettings = WrfSettings()
+from hdsa_fe.workflow.verification import verify
 
 
 class Wildfire(base.Application):
@@ -176,20 +124,13 @@ class Wildfire(base.Application):
         return super().snapshots(files, request)
 
     def presentation(self, result: Result) -> Presentation:
-        from hdsa_fe.applications.wildfire.presentation import present
-
-        return present(self, result)
+        return present(Inversion(self.model, self.grid, self.observations, self.truth), result)
 
     def verify(self) -> Checks:
-        from hdsa_fe.applications.wildfire.spread.checks import front_checks
-        from hdsa_fe.workflow.verification import verify
-
         checks = verify(Problem(self.model, self.objective()), self.train(), seed=self.settings.seed)
         return Checks(checks + front_checks(self.comm))
 
     def study(self, folder: Path, cases: int | None, winds: list[Any] | None) -> str:
-        from hdsa_fe.applications.wildfire.study import study
-
         if winds and len(winds) > 1:
             raise InputError("the wildfire study takes one wind")
-        return study(self, folder, cases or 20, checked_wind(winds[0]) if winds else self.parameters)
+        return study(self, self.grid, folder, cases or 20, checked_wind(winds[0]) if winds else self.parameters)

@@ -13,7 +13,7 @@ from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.objectives import Tracking
-from hdsa_fe.workflow.problem import Method
+from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.result import Result
 
 # The last two values were fixed on synthetic fires other than those that docs/results.md reports.

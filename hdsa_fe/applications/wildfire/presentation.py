@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import shapely
 
-from hdsa_fe.applications.wildfire.inputs.observations import feature, perimeter_features
+from hdsa_fe.applications.wildfire.inputs.observations import Observations, feature, perimeter_features
 from hdsa_fe.applications.wildfire.inversion import Ellipse, relative_misfit
 from hdsa_fe.applications.wildfire.spread import fuels
+from hdsa_fe.applications.wildfire.spread.grid import Grid
 from hdsa_fe.applications.wildfire.spread.level_set import HOUR
+from hdsa_fe.applications.wildfire.wrf.model import WrfModel
 from hdsa_fe.files.storage import FORMAT_VERSION, to_json
+from hdsa_fe.fom.base import FullModel
+from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.report import figures
 from hdsa_fe.report.output import Presentation
 from hdsa_fe.report.page import AFTER, BEFORE, NEUTRAL, Plot
 from hdsa_fe.workflow.result import Result
-
-if TYPE_CHECKING:
-    from hdsa_fe.applications.wildfire.application import Wildfire
 
 FUEL_COLOURS = (
     *("#f4efb0", "#dfe28a", "#f0d264", "#e09a4c", "#d9b278", "#b98f5c", "#9fb97a"),
@@ -26,22 +26,33 @@ FUEL_COLOURS = (
 )
 
 
+class Inversion(NamedTuple):
+    """What was inverted: the full model on its grid, the burns, and the (2,) ignition of a twin experiment."""
+
+    model: FullModel
+    grid: Grid
+    observations: Observations
+    truth: Array | None
+
+
 def _collection(features: list[dict[str, Any]]) -> str:
     return to_json({"type": "FeatureCollection", "format_version": FORMAT_VERSION, "features": features})
 
 
-def present(application: Wildfire, result: Result) -> Presentation:
+def present(inversion: Inversion, result: Result) -> Presentation:
     """Return the wildfire's part of the output. Collective."""
-    landscape, truth, space = application.landscape, application.truth, application.model.decisions
-    observations, ellipse = application.observations, Ellipse.of(result)
+    import shapely
+
+    landscape, truth, space = inversion.grid.landscape, inversion.truth, inversion.model.decisions
+    observations, ellipse = inversion.observations, Ellipse.of(result)
     points = {
         "rom": result.rom_decision,
         "updated": result.decision,
-        "centroid": application.grid.centroid(observations.distances[0]),
+        "centroid": inversion.grid.centroid(observations.distances[0]),
     }
     extra = Presentation(
-        plots=lambda: _plots(application, result, points),
-        function_space=application.grid.function_space,
+        plots=lambda: _plots(inversion, result, points),
+        function_space=inversion.grid.function_space,
         origin=landscape.corner,
     )
     extra.lines.append(("ignition in map coordinates", "x {:.0f} m, y {:.0f} m".format(*result.decision)))
@@ -49,7 +60,7 @@ def present(application: Wildfire, result: Result) -> Presentation:
     extra.summary["relative_misfit"] = {
         name: None
         if run is None or run.trajectory is None
-        else relative_misfit(application.model, observations, run.trajectory)
+        else relative_misfit(inversion.model, observations, run.trajectory)
         for name, run in runs.items()
     }
     extra.summary.update(centroid=points["centroid"], crs=landscape.crs or None, longitude_latitude=None)
@@ -63,7 +74,7 @@ def present(application: Wildfire, result: Result) -> Presentation:
             [feature(shape, landscape, name=name) for name, shape in shapes.items()]
         )
         if truth is not None:
-            whole = application.model.space.gather(observations.distances)
+            whole = inversion.model.space.gather(observations.distances)
             extra.files["synthetic_observations.geojson"] = _collection(
                 perimeter_features(observations.times, whole, landscape)
             )
@@ -85,9 +96,9 @@ def present(application: Wildfire, result: Result) -> Presentation:
     return extra
 
 
-def _plots(application: Wildfire, result: Result, points: dict[str, Any]) -> list[Plot]:
-    landscape, surrogate, space = application.landscape, result.surrogate, application.model.space
-    observations, ellipse, truth = application.observations, Ellipse.of(result), application.truth
+def _plots(inversion: Inversion, result: Result, points: dict[str, Any]) -> list[Plot]:
+    landscape, surrogate, space = inversion.grid.landscape, result.surrogate, inversion.model.space
+    observations, ellipse, truth = inversion.observations, Ellipse.of(result), inversion.truth
     shown = np.unique(np.linspace(0, len(observations.times) - 1, 3).round().astype(int))
     burns = {"observed": ("black", space.gather(observations.distances[shown]))}
     for label, colour, decision in (
@@ -96,7 +107,7 @@ def _plots(application: Wildfire, result: Result, points: dict[str, Any]) -> lis
     ):
         if (run := result.run_at(decision)) is not None and run.trajectory is not None:
             burns[f"full model, {label}"] = colour, space.gather(result.objective.sample(run.trajectory)[shown])
-    diagnostics, decisions = surrogate.model.diagnostics, application.model.decisions
+    diagnostics, decisions = surrogate.model.diagnostics, inversion.model.decisions
 
     def backdrop(axes: Any, opacity: float) -> None:
         from matplotlib.colors import LightSource, to_rgba_array
@@ -165,7 +176,9 @@ def _plots(application: Wildfire, result: Result, points: dict[str, Any]) -> lis
         axes.legend()
 
     model = (
-        "WRF-SFIRE" if application.settings.wrf.template else "hdsa-fe's own level-set model, which is not WRF-SFIRE"
+        "WRF-SFIRE"
+        if isinstance(inversion.model, WrfModel)
+        else "hdsa-fe's own level-set model, which is not WRF-SFIRE"
     )
     return [
         Plot("The estimates", "Axes are map coordinates in metres.", estimates, 4.5),

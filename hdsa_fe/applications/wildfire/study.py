@@ -5,11 +5,13 @@ from __future__ import annotations
 from dataclasses import asdict
 from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from hdsa_fe.applications.base import Application
 from hdsa_fe.applications.wildfire.inversion import Ellipse, misfit, observe, relative_misfit
+from hdsa_fe.applications.wildfire.spread.grid import Grid
 from hdsa_fe.errors import HdsaError, on_root
 from hdsa_fe.files.tables import format_table
 from hdsa_fe.linalg.arrays import Array
@@ -18,13 +20,10 @@ from hdsa_fe.report.page import Plot
 from hdsa_fe.workflow.ledger import Ledger
 from hdsa_fe.workflow.runs import progress
 
-if TYPE_CHECKING:
-    from hdsa_fe.applications.wildfire.application import Wildfire
 
-
-def study(application: Wildfire, folder: Path, fires: int, wind: Array) -> str:
+def study(application: Application, grid: Grid, folder: Path, fires: int, wind: Array) -> str:
     """Run the study for 1 to `fom_runs` online runs, or what is left of it, and return its tables. Collective."""
-    model, settings, comm = application.model, application.settings, application.problem.comm
+    model, settings, comm = application.problem.model, application.settings, application.problem.comm
     ledger, store, space = Ledger(folder / "pieces", comm), folder / "runs", model.decisions
     surrogate = cache(partial(application.train, store, verbose=True))
 
@@ -32,7 +31,7 @@ def study(application: Wildfire, folder: Path, fires: int, wind: Array) -> str:
         observations = observe(model, truth, wind)
         objective = misfit(model, observations, weighted=settings.preset != "paper")
         record: dict[str, Any] = {"truth": truth, "errors": [], "semi_axes": [], "inside": []}
-        record["centroid_error"] = np.linalg.norm(application.grid.centroid(observations.distances[0]) - truth)
+        record["centroid_error"] = np.linalg.norm(grid.centroid(observations.distances[0]) - truth)
         for runs in range(1, settings.fom_runs + 1):  # the store spares repeating the earlier runs
             result = surrogate().solve(wind, runs, objective=objective, store=store)
             if (ellipse := Ellipse.of(result)) is None:

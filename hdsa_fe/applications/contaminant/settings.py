@@ -1,0 +1,37 @@
+"""The contaminant problem's settings and presets."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from hdsa_fe.applications import base
+from hdsa_fe.applications.contaminant import physics as model
+from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
+from hdsa_fe.workflow.method import Method
+
+# With this variation the 95 % intervals were about right on the three tuning winds of docs/results.md.
+DEFAULT_METHOD = Method(hyperparameters=Hyperparameters(variation=0.1, noise=0.0, nonlinearity=1.0))
+PAPER_METHOD = Method(
+    update="linear",
+    square_root=True,
+    # The authors divide the automatic noise variance by 100.
+    hyperparameters=Hyperparameters(
+        smoothness=(0.1, 0.2), variance_floor=(0.05, 0.2), decision_variance=0.009, noise=1e-4
+    ),
+)
+
+
+@dataclass(frozen=True)
+class Settings(base.Settings):
+    """See docs/settings.md."""
+
+    method: Method = DEFAULT_METHOD
+    mesh: Path | None = None
+    injectors: Sequence[tuple[float, float]] | Path | None = None
+    wind: Sequence[float] | Path = model.TEST_WIND
+    training_wind: Sequence[float] | Path = model.TRAINING_WIND
+    controls: Path | None = None
+    training_controls: Sequence[Path] = ()
+    physics: model.Physics = model.Physics()

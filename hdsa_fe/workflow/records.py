@@ -1,0 +1,50 @@
+"""The plain data that the two phases keep of their work."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, NotRequired, TypedDict
+
+from hdsa_fe.linalg.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A full run: its flat decision, objective (infinite if it failed), trajectory, and perhaps gradient."""
+
+    decision: Array
+    value: float
+    trajectory: Array | None = field(repr=False)
+    gradient: Array | None = field(default=None, repr=False)
+
+
+class TrainingRecord(TypedDict):
+    """How a surrogate was trained.
+
+    Attributes
+    ----------
+    seed
+    runs, reused
+        The training runs, and how many of them were found in the store.
+    seconds, seconds_per_run
+        The wall time of the offline phase, and of one full run.
+    objective_mark, bounds
+        They tell whether the offline optimum belongs to today's objective and bounds.
+    plan, settings
+        From the command line: a hash of all that training depended on, and the settings then.
+    """
+
+    seed: int
+    runs: int
+    reused: int
+    seconds: float
+    seconds_per_run: float
+    objective_mark: NotRequired[float]
+    bounds: NotRequired[str]
+    plan: NotRequired[str]
+    settings: NotRequired[dict[str, Any]]
+
+
+def empty_record() -> TrainingRecord:
+    """Return the record of a model that took no training."""
+    return TrainingRecord(seed=0, runs=0, reused=0, seconds=0.0, seconds_per_run=0.0)

@@ -1,0 +1,37 @@
+"""The re-solve: minimise the corrected objective itself."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from hdsa_fe.discrepancy.projector import Projector
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.matching import MatchedProblem
+from hdsa_fe.optimization.reduced import ReducedProblem
+from hdsa_fe.optimization.solvers import minimize
+from hdsa_fe.optimization.trust_region import TrustRegion
+from hdsa_fe.workflow.records import Run
+from hdsa_fe.workflow.updates.base import Estimate, Update
+
+
+class Resolve(Update):
+    """Minimises J(S(z) + δ̄(z), z) in the trust region around the best run."""
+
+    takes_gradient = True
+
+    def _problem(self, runs: Sequence[Run]) -> ReducedProblem:
+        """Return the problem that the discrepancy is to correct."""
+        return self.reduced
+
+    def estimate(self, runs: Sequence[Run], start: Array, region: TrustRegion) -> Estimate:
+        best = min(runs, key=lambda run: run.value)
+        problem = self._problem(runs)
+        posterior = self._posterior(problem, runs, best)
+        corrected = problem.corrected(posterior.mean)
+        matched = corrected if best.gradient is None else MatchedProblem(corrected, best.gradient)
+        optimum = minimize(matched, best.decision, region.around(best.decision), self.options.optimizer)
+        return Estimate(optimum.decision, optimum.value, corrected.at(optimum.decision), posterior)
+
+    def projector(self, estimate: Estimate) -> Projector:
+        # At the region's edge the estimate is no minimum, and the whole Hessian may be indefinite.
+        return self._modes(estimate.point, gauss_newton=True)
