@@ -89,7 +89,7 @@ class Result:
         return None if run is None else run.value
 
     def samples(self, count: int, seed: int | None = None) -> Array:
-        """Draw (count, *shape) plausible optima, within the bounds."""
+        """Draw plausible optima within the bounds, as an array of `count` decisions."""
         if self.distribution is None:
             raise InputError("there is no uncertainty estimate, because no full run was made")
         drawn = self.distribution.sample(count, np.random.default_rng(self.seed if seed is None else seed))

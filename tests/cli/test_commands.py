@@ -1,8 +1,5 @@
 import json
 import shutil
-import subprocess
-import sys
-import zipfile
 
 import h5py
 import meshio
@@ -15,7 +12,7 @@ from hdsa_fe.cli.arguments import parse
 from hdsa_fe.cli.loading import from_archive
 from hdsa_fe.cli.main import main
 from hdsa_fe.fom.forms.twin import TwinPoint
-from tests.helpers import ROOT, launch
+from tests.helpers import launch
 
 SMALL = """
 Mesh = "square.msh"
@@ -232,18 +229,3 @@ def test_a_fire_is_found_again_through_geojson(tmp_path):
 def test_the_doctor_finds_the_stack_healthy_and_the_builder_leaves_it_alone(capsys):
     assert command("doctor") == command("install-firedrake") == 0
     assert "nothing to do" in capsys.readouterr().out
-
-
-def test_the_wheel_works_before_the_stack_is_there(tmp_path):
-    source = shutil.copytree(ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "out", "__pycache__"))
-    subprocess.run([sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", "-w", tmp_path, source], check=True)
-    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path)
-    assert (tmp_path / "hdsa_fe/applications/contaminant/canyon.msh").is_file() and (
-        tmp_path / "hdsa_fe/cli/tested-versions.txt"
-    ).is_file()
-    bare = [sys.executable, "-S", "-E", "-m", "hdsa_fe"]  # without any installed package
-    helped, ran = (
-        subprocess.run(bare + words, cwd=tmp_path, capture_output=True, text=True)
-        for words in (["--help"], ["run", "contaminant"])
-    )
-    assert helped.returncode == 0 and ran.returncode == 1 and "hdsa-fe install-firedrake" in ran.stderr

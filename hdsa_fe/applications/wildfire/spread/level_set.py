@@ -108,9 +108,9 @@ def _minmod(first: Array, second: Array) -> Array:
 
 
 class FireModel(FullModel):
-    """φ_t + R(n) |∇φ| = 0. The decision is the ignition point, the parameters are the wind, and φ is a signed distance.
+    """φ_t + R(n) ‖∇φ‖ = 0. The decision is the ignition point, the parameters are the wind, and φ is a signed distance.
 
-    R |∇φ| is the sum of R₀ |∇φ|, max(0, W·∇φ) and max(0, S·∇φ). Each is upwinded on its own to second order,
+    R ‖∇φ‖ is the sum of R₀ ‖∇φ‖, max(0, W·∇φ) and max(0, S·∇φ). Each is upwinded on its own to second order,
     so no viscosity is needed and a small ignition grows. Time steps are Heun's, at the CFL limit of
     the fuel near the front.
 
