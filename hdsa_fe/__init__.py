@@ -8,14 +8,14 @@ from __future__ import annotations
 
 import ast
 import importlib
-import os
 from pathlib import Path
 from typing import Any
 
+from hdsa_fe import stack
+
 __version__ = "0.1.0"
 
-# Firedrake runs one thread on each rank, and the BLAS libraries read this as they load.
-os.environ.setdefault("OMP_NUM_THREADS", "1")
+stack.limit_threads()
 
 
 def _read_homes() -> dict[str, str]:
@@ -32,6 +32,8 @@ __all__ = list(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'hdsa_fe' has no attribute {name!r}")
+    if _HOMES[name] != "hdsa_fe.errors":
+        stack.check_versions()
     return getattr(importlib.import_module(_HOMES[name]), name)
 
 

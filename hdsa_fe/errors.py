@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -22,6 +23,10 @@ class InputError(HdsaError, ValueError):
 
 class DivergenceError(HdsaError):
     """A solve failed to converge or produced values that are not finite."""
+
+
+class NotFiniteError(DivergenceError, InputError):
+    """NaN or infinite values: bad input, or the output of a run that diverged."""
 
 
 class IndefiniteHessianError(HdsaError):
@@ -57,10 +62,23 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
             raise found[0](found[1]) from failure
 
 
+def unlimited(comm: MPI.Comm) -> MPI.Comm:
+    """Return the communicator with messages of Python objects that may exceed MPI's 2 GB."""
+    from mpi4py.util import pkl5
+
+    return pkl5.Intracomm(comm)  # type: ignore[arg-type]
+
+
 def on_root(comm: MPI.Comm, function: Callable[..., Value], *arguments: Any) -> Value:
     """Call a function on rank 0, and give its result or its error to every rank."""
     value = None
     with collective(comm):
         if comm.rank == 0:
             value = function(*arguments)
-    return comm.bcast(value) if comm.size > 1 else value  # type: ignore[return-value]
+    return unlimited(comm).bcast(value) if comm.size > 1 else value  # type: ignore[return-value]
+
+
+def warn(message: str, comm: MPI.Comm | None = None) -> None:
+    """Give a `UserWarning`. Of the ranks that share the finding, only the first does."""
+    if comm is None or comm.rank == 0:
+        warnings.warn(message, stacklevel=3)

@@ -10,7 +10,7 @@ apt_install() {
 }
 
 prepare() {
-    export PYTHONPATH="$root${PYTHONPATH:+:$PYTHONPATH}" OMP_NUM_THREADS=${OMP_NUM_THREADS:-1}
+    export PYTHONPATH="$root${PYTHONPATH:+:$PYTHONPATH}"
     export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMPI_MCA_rmaps_base_oversubscribe=1
     local has_firedrake='import importlib.util as u; raise SystemExit(u.find_spec("firedrake") is None)'
     if ! python3 -c "$has_firedrake" 2>/dev/null; then

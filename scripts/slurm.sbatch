@@ -10,7 +10,6 @@ set -euo pipefail
 
 # Load your site's modules here, and activate an environment that has Firedrake, slepc4py and hdsa-fe.
 source "${FIREDRAKE_ENVIRONMENT:?set this to the virtual environment}/bin/activate"
-export OMP_NUM_THREADS=1
 out=${SCRATCH:-$PWD}/hdsa-fe # every node must see it
 solvers=(-full_ksp_type gmres -full_pc_type bjacobi -full_ksp_rtol 1e-9 -prior_ksp_type cg -prior_pc_type gamg)
 

@@ -13,10 +13,10 @@ import numpy as np
 from mpi4py import MPI
 
 import hdsa_fe
-from hdsa_fe.cli.requirements import WILDFIRE_MODULES
 from hdsa_fe.errors import on_root
+from hdsa_fe.files.runs import read_run, write_run
+from hdsa_fe.stack import WILDFIRE_MODULES
 from hdsa_fe.workflow.result import versions
-from hdsa_fe.workflow.runs import read_run, write_run
 
 
 def diagnose() -> tuple[list[tuple[str, str]], bool]:

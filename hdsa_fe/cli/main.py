@@ -13,8 +13,8 @@ from types import ModuleType
 
 from hdsa_fe.cli.arguments import parse
 from hdsa_fe.cli.install import InstallError, install_firedrake
-from hdsa_fe.cli.requirements import WILDFIRE_MODULES
 from hdsa_fe.errors import HdsaError
+from hdsa_fe.stack import WILDFIRE_MODULES, check_versions
 
 
 def _fail(message: object, status: int = 1) -> int:
@@ -22,6 +22,11 @@ def _fail(message: object, status: int = 1) -> int:
     if mpi is None or mpi.COMM_WORLD.rank == 0:
         print(f"hdsa-fe: error: {message}", file=sys.stderr, flush=True)
     return status
+
+
+def _has_other_ranks() -> bool:
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi is not None and mpi.COMM_WORLD.size > 1
 
 
 def _commands() -> ModuleType:
@@ -40,6 +45,7 @@ def main(words: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments, petsc = parse(sys.argv[1:] if words is None else words)
     try:
+        check_versions()
         if arguments.command == "install-firedrake":
             install_firedrake(arguments.dry_run)
             return 0
@@ -54,6 +60,8 @@ def main(words: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _fail("interrupted; finished work is kept, and the same command goes on from there", 130)
     except Exception as error:
+        if isinstance(error, MemoryError) and not _has_other_ranks():
+            return _fail(f"out of memory ({error}); use a coarser mesh, fewer output times or more machines")
         if isinstance(error, ModuleNotFoundError) and error.name in WILDFIRE_MODULES:
             return _fail(f"{error.name} is missing; install hdsa-fe with its extra, as in: pip install '.[wildfire]'")
         if os.environ.get("HDSA_FE_TRACEBACK"):
@@ -64,6 +72,6 @@ def main(words: Sequence[str] | None = None) -> int:
             flush=True,
         )
         # The other ranks may not know, and would wait for this one for ever.
-        if (mpi := sys.modules.get("mpi4py.MPI")) is not None and mpi.COMM_WORLD.size > 1:
-            mpi.COMM_WORLD.Abort(1)
+        if _has_other_ranks():
+            sys.modules["mpi4py.MPI"].COMM_WORLD.Abort(1)
         return 1

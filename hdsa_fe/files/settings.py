@@ -29,6 +29,8 @@ def read_toml(path: PathLike, schema: type) -> dict[str, Any]:
         return checked(tomllib.loads(read_text(path, exact=True)), schema, Path(path).absolute().parent)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from error
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply") from None
     except InputError as error:
         raise InputError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from error
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import errno
+import fcntl
 import json
 import os
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -28,13 +30,44 @@ def _draft(path: Path) -> Path:
     return path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
 
 
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems cannot sync a folder
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def publish(draft: Path, path: PathLike) -> None:
+    """Give a finished file its name, so that a crash leaves either the earlier file or the whole new one."""
+    _sync(draft)
+    draft.replace(path)
+    _sync(Path(path).absolute().parent)
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other jobs from writing to a folder, where the file system has locks. Not collective."""
+    folder.mkdir(parents=True, exist_ok=True)
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        with suppress(OSError):
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)
+
+
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a path to write to, which replaces `path` only if the block succeeds. Not collective."""
     draft = _draft(Path(path))
     try:
         yield draft
-        draft.replace(path)
+        publish(draft, path)
     finally:
         draft.unlink(missing_ok=True)
 
@@ -64,7 +97,7 @@ def read_json(path: PathLike) -> dict[str, Any]:
     try:
         content = json.loads(Path(path).read_text(encoding="utf-8"))
         version = int(content.pop("format_version"))
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise InputError(f"{path} is damaged, or was not written by hdsa-fe") from error
     _check_version(version, path)
     return content
@@ -75,6 +108,14 @@ def _check_version(version: int, path: PathLike) -> None:
         raise InputError(
             f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this hdsa-fe reads; upgrade it"
         )
+
+
+def _panels(piece: Array) -> list[slice]:
+    """Cut rows into writes that stay below MPI's limit of 2 GB."""
+    if not piece.size:
+        return []
+    count = max(2**26 // piece.shape[1], 1)
+    return [slice(start, start + count) for start in range(0, len(piece), count)]
 
 
 def write_archive(
@@ -121,9 +162,11 @@ def write_archive(
         driver = {"driver": "mpio", "comm": comm} if comm.size > 1 else {}
         with collective(comm), h5py.File(draft, "r+", **driver) as file:
             for name, (place, piece) in pieces.items():
-                if piece.size:
-                    file[f"fields/{name}"][:, place] = piece
-        on_root(comm, draft.replace, path)
+                for rows in _panels(piece):
+                    file[f"fields/{name}"][rows, place] = piece[rows]
+        with collective(comm):  # each machine has a cache of its own
+            _sync(draft)
+        on_root(comm, publish, draft, path)
     finally:
         if comm.rank == 0:
             draft.unlink(missing_ok=True)

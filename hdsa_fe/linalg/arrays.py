@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hdsa_fe.errors import InputError
+from hdsa_fe.errors import InputError, NotFiniteError
 
 Array = NDArray[Any]
 
@@ -22,8 +22,10 @@ def finite_array(values: ArrayLike, name: str) -> Array:
         array = np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of real numbers") from error
+    if np.ma.is_masked(values):
+        raise InputError(f"missing values (masked, or equal to a fill value) in {name}")
     if not np.isfinite(array).all():
-        raise InputError(f"NaN or infinite values in {name}")
+        raise NotFiniteError(f"NaN or infinite values in {name}")
     return array
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy.special import ndtri
 
+from hdsa_fe.errors import unlimited
 from hdsa_fe.linalg.arrays import Array
 
 
@@ -55,6 +56,15 @@ class Layout:
         """Make the layout whose stored order is that of the given global indices."""
         size = comm.allreduce(len(indices))
         return cls(indices.astype(np.uint64) * np.uint64((2**64 - 1) // max(size, 1)), comm)
+
+    def has_repeats(self) -> bool:
+        """Tell whether two entries, on any ranks, share a key."""
+        (ordered,) = self.to_stored(self.keys[None])
+        return self.comm.allreduce(bool((ordered[1:] == ordered[:-1]).any()), op=MPI.LOR)
+
+    def irregular(self) -> Array:
+        """Return fixed (local_size,) numbers between -1 and 1 that follow the keys."""
+        return (scramble(self.keys) >> np.uint64(12)) / 2**51 - 1
 
     def checksum(self, values: Array | None = None) -> str:
         """Identify the entries, or values on them to single precision, on any number of ranks."""
@@ -102,7 +112,7 @@ class Layout:
 
     def gather(self, rows: Array) -> Array:
         """Give every rank the whole (count, size) rows, in stored order."""
-        return np.concatenate(self.comm.allgather(self.to_stored(rows)), axis=1)
+        return np.concatenate(unlimited(self.comm).allgather(self.to_stored(rows)), axis=1)
 
     def localize(self, whole: Array) -> Array:
         """Take this rank's entries from (count, size) rows that every rank holds in stored order."""
@@ -110,9 +120,11 @@ class Layout:
 
     def scatter(self, whole: Array | None) -> Array:
         """Distribute (count, size) rows that rank 0 holds in stored order."""
+        if whole is not None and self.comm.size == 1:
+            return self.from_stored(whole)
         slices = self.stored_slices
         pieces = None if whole is None or self.comm.rank else [whole[:, piece] for piece in slices]
-        return self.from_stored(self.comm.scatter(pieces))
+        return self.from_stored(unlimited(self.comm).scatter(pieces))
 
     def normal(self, count: int, generator: np.random.Generator) -> Array:
         """Draw (count, local_size) standard normal values that follow the keys, not the ranks."""

@@ -5,8 +5,6 @@ A block has shape (count, local_size): each row is this rank's part of one vecto
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,7 +13,10 @@ from mpi4py import MPI
 
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.options import apply_options, user_options, with_linear_defaults
 from hdsa_fe.linalg.petsc import PETSc
+
+CHOLMOD = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod", "pc_factor_mat_ordering_type": "external"}
 
 
 def total(values: Any, comm: MPI.Comm) -> Array:
@@ -30,6 +31,21 @@ def largest(values: Array, comm: MPI.Comm) -> float:
     """Return the largest magnitude over the ranks; infinity if any value is NaN."""
     local = float(np.maximum(values.max(initial=0.0), -values.min(initial=0.0)))
     return comm.allreduce(np.inf if np.isnan(local) else local, op=MPI.MAX)
+
+
+def summary(values: Array, weights: Array, comm: MPI.Comm) -> str:
+    """Describe distributed values, with their signs and places, in digits that rounding does not reach. Collective.
+
+    `weights` are irregular numbers that follow the entries, not the ranks. NaN counts as zero.
+    """
+    values = np.nan_to_num(values, posinf=0.0, neginf=0.0)
+    size = largest(values, comm)
+    if size == 0:
+        return "0"
+    values = values / size
+    squares, product, reference = total([values @ values, values @ weights, weights @ weights], comm)
+    # The irrational factors keep round numbers away from the edges of the digits.
+    return f"{size * np.sqrt(np.pi * squares):.8e} {product / np.sqrt(squares * reference) + np.pi:.9f}"
 
 
 def multiply(matrix: PETSc.Mat, rows: Array) -> Array:
@@ -70,65 +86,42 @@ def interval_stiffness(points: Array) -> sparse.csr_matrix:
     return sparse.csr_matrix(difference.T @ sparse.diags(1 / np.diff(points)) @ difference)
 
 
-def direct_solver_options(comm: MPI.Comm) -> dict[str, Any]:
-    """Return the options of the fastest sparse LU: PETSc's own on one rank, else MUMPS."""
-    options = {"ksp_type": "preonly", "pc_type": "lu"}
-    if comm.size == 1:
-        return options | {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
-    return options | {"pc_factor_mat_solver_type": "mumps"}
-
-
-@contextmanager
-def default_options(prefix: str, defaults: Mapping[str, Any]) -> Iterator[None]:
-    """Put options in PETSc's database for a while, unless the user has given them under `prefix`."""
-    database = PETSc.Options(prefix)
-    added = [name for name in defaults if name not in database]
-    for name in added:
-        database[name] = defaults[name]
-    try:
-        yield
-    finally:
-        for name in added:
-            del database[name]
-
-
-def configure(solver: Any, prefix: str, defaults: Mapping[str, Any]) -> None:
-    """Set up a PETSc object from defaults, which options given under `prefix` override."""
-    with default_options(prefix, defaults):
-        solver.setOptionsPrefix(prefix)
-        solver.setFromOptions()
-
-
 class LinearSolver:
-    """A solver for one matrix, factored once unless PETSc options under `prefix` say otherwise."""
+    """A solver for one symmetric matrix, factored once unless PETSc options under `prefix` say otherwise."""
 
     def __init__(self, matrix: PETSc.Mat, prefix: str, definite: bool = False) -> None:
         self.prefix, self.matrix = prefix, matrix
         self.solver = PETSc.KSP().create(matrix.comm)
         self.solver.setOperators(matrix)
-        options = direct_solver_options(matrix.comm) | {"ksp_rtol": 1e-12}
-        if definite and matrix.comm.size > 1:
-            options["pc_type"] = "cholesky"
-        elif definite and PETSc.Sys.hasExternalPackage("suitesparse"):
-            options |= {
-                "pc_type": "cholesky",
-                "pc_factor_mat_solver_type": "cholmod",
-                "pc_factor_mat_ordering_type": "external",
-            }
-        configure(self.solver, prefix, options)
+        chosen = user_options(prefix)
+        if definite and "pc_type" not in chosen:
+            if matrix.comm.size > 1:
+                chosen["pc_type"] = "cholesky"
+            elif PETSc.Sys.hasExternalPackage("suitesparse"):
+                chosen = CHOLMOD | chosen
+        self._options = with_linear_defaults(chosen, matrix.comm, pivoting=False)
+        apply_options(self.solver, prefix, self._options)
 
     def solve(self, rows: Array) -> Array:
-        """Solve for each row of a block. A direct solver then reads its factors once for all. Collective."""
-        result = np.empty(rows.shape)
-        if len(rows):
-            sizes = self.matrix.getSizes()[0], (PETSc.DECIDE, len(rows))
-            load, solution = (
-                PETSc.Mat().createDense(sizes, array=block, comm=self.matrix.comm)
-                for block in (np.array(rows, order="C").ravel(), result.ravel())
-            )
-            self.solver.matSolve(load, solution)
-            load.destroy()
-            solution.destroy()
-            if (reason := self.solver.getConvergedReason()) < 0:
-                raise DivergenceError(f"the linear solver with options prefix {self.prefix} failed (reason {reason})")
+        """Solve for each row of a block. Collective."""
+        result = np.zeros(rows.shape)
+        # A direct solver reads its factors once for the whole block. PETSc reports only how the last
+        # column of a block went, so an iterative one gets a row at a time.
+        direct = self._options["ksp_type"] == "preonly"
+        for block in [slice(None)] if direct else (slice(row, row + 1) for row in range(len(rows))):
+            self._solve_into(result[block], rows[block])
         return result
+
+    def _solve_into(self, result: Array, rows: Array) -> None:
+        if not len(rows):
+            return
+        sizes = self.matrix.getSizes()[0], (PETSc.DECIDE, len(rows))
+        load, solution = (
+            PETSc.Mat().createDense(sizes, array=block, comm=self.matrix.comm)
+            for block in (np.array(rows, order="C").ravel(), result.ravel())
+        )
+        self.solver.matSolve(load, solution)
+        load.destroy()
+        solution.destroy()
+        if (reason := self.solver.getConvergedReason()) < 0:
+            raise DivergenceError(f"the linear solver with options prefix {self.prefix} failed (reason {reason})")

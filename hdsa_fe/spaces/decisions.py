@@ -14,9 +14,12 @@ from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array, finite_array, increasing_times, interpolation_matrix, trapezoid_weights
+from hdsa_fe.linalg.memory import require_memory
 from hdsa_fe.linalg.operators import interval_stiffness
 
 Range = tuple[Any, Any]
+#: Drawing a design holds about this many copies of it.
+DESIGN_COPIES = 5
 
 
 class DecisionSpace:
@@ -85,6 +88,14 @@ class DecisionSpace:
         """Return the largest difference between two flat decisions, as a fraction of the training range."""
         return float(np.abs((first - second) / self.width).max())
 
+    def meaning(self) -> dict[str, Any]:
+        """Return, as JSON data, what the entries stand for; the bounds are no part of that. Collective."""
+        return {"names": self.names, "knots": self.knots.tolist()}
+
+    def former_order(self) -> Array:
+        """Return where each entry stands in a file that records no geometry. Collective."""
+        return np.arange(self.size)
+
     def flat(self, decision: ArrayLike, name: str = "the decision") -> Array:
         """Return a finite decision of the right shape as a (size,) copy."""
         values = finite_array(decision, name)
@@ -102,7 +113,8 @@ class DecisionSpace:
 
     def design(self, count: int, generator: np.random.Generator) -> Array:
         """Draw (count, size) training decisions."""
-        drawn = self.low + (self.high - self.low) * self._unit(count, generator)
+        require_memory(DESIGN_COPIES * 8.0 * count * self.size, f"a design of {count} decisions", "ask for fewer")
+        drawn = self.low + self.width * self._unit(count, generator)
         return np.array([self.admissible(row) for row in drawn])
 
     def typical_steps(self) -> Array:

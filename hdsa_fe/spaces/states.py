@@ -7,8 +7,8 @@ field, one field after the other. A steady state is a trajectory with one row.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -17,22 +17,43 @@ import scipy.sparse as sparse
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from hdsa_fe.errors import InputError
+from hdsa_fe.errors import InputError, NotFiniteError
 from hdsa_fe.linalg.arrays import Array, digest, finite_array, increasing_times, trapezoid_weights
 from hdsa_fe.linalg.layout import Layout
-from hdsa_fe.linalg.operators import block_of, distribute, interval_stiffness, largest, multiply, total
+from hdsa_fe.linalg.operators import block_of, distribute, interval_stiffness, largest, multiply, summary, total
 from hdsa_fe.linalg.petsc import PETSc
 
 
 @dataclass(frozen=True, eq=False)
 class FieldSpace:
-    """One field of the state: its entries, its mass and stiffness matrices, and the dimension of its domain."""
+    """One field of the state.
+
+    Attributes
+    ----------
+    name, layout, mass, stiffness
+    dimension
+        That of its domain.
+    geometry
+        Identifies the mesh or grid, where it lies, and the element, on any number of ranks.
+    grid_shape
+        The shape of one snapshot, if the field is on a grid.
+    former_layout
+        Returns the layout of the files that have no `geometry`, where that may be another one.
+    """
 
     name: str
     layout: Layout
     mass: PETSc.Mat
     stiffness: PETSc.Mat
     dimension: int
+    geometry: str = ""
+    grid_shape: tuple[int, ...] = ()
+    former_layout: Callable[[], Layout] | None = None
+
+
+def placement(lowest: Array, extent: float) -> str:
+    """Describe where a domain lies and how large it is, in digits that rounding does not reach."""
+    return f"{extent * np.pi:.7e} {np.floor(lowest / extent * 2**20 + 1 / np.pi).tolist()}"
 
 
 class StateSpace:
@@ -92,6 +113,7 @@ class StateSpace:
         """
         if sum(choice is not None for choice in (size, mass, grid)) != 1:
             raise InputError("describe the state by exactly one of size, mass and grid")
+        axes = []
         if grid is not None:
             axes = [increasing_times(axis, "each axis of the grid") for axis in grid]
             masses = [sparse.diags(trapezoid_weights(axis)) for axis in axes]
@@ -106,7 +128,11 @@ class StateSpace:
             raise InputError("the mass matrix must be positive definite, and the stiffness matrix of the same shape")
         layout = Layout.from_indices(np.arange(mass.shape[0])[block_of(mass.shape[0], comm)], comm)
         matrices = distribute(mass, comm), distribute(stiffness, comm)
-        return cls([FieldSpace(name, layout, *matrices, dimension) for name in names], times)
+        weights = layout.irregular()
+        geometry = [summary(multiply(matrices[0], weights[None])[0], weights, comm)]
+        geometry += [placement(axis[:1], np.ptp(axis) or 1.0) for axis in axes]
+        shape = tuple(len(axis) for axis in axes)
+        return cls([FieldSpace(name, layout, *matrices, dimension, digest(geometry), shape) for name in names], times)
 
     def index(self, name: str) -> int:
         """Return the position of the field with this name."""
@@ -127,8 +153,44 @@ class StateSpace:
         return list(zip(self.fields, self.slices, strict=True))
 
     def fingerprint(self) -> str:
-        """Identify the mesh, fields and inner product on any number of ranks. Collective."""
+        """Identify the fields and the order of their entries, on any number of ranks. Collective."""
         return digest([(field.name, field.layout.checksum(), f"{field.mass.norm():.6e}") for field in self.fields])
+
+    def geometry(self) -> str:
+        """Identify the mesh and where it lies, which the entries alone do not show."""
+        return digest([field.geometry for field in self.fields])
+
+    def has_times(self, times: Array) -> bool:
+        """Tell whether these are the output times."""
+        return times.shape == self.times.shape and np.allclose(times, self.times, 0, 1e-9 * np.ptp(self.times))
+
+    def as_stored(self, metadata: Mapping[str, Any]) -> StateSpace | None:
+        """Return this space in the order of a file with that metadata; None if it is of another space. Collective."""
+        if "geometry" in metadata:
+            return self if (metadata["space"], metadata["geometry"]) == (self.fingerprint(), self.geometry()) else None
+        if metadata["space"] == self.fingerprint():
+            return self
+        return former if metadata["space"] == (former := self.former()).fingerprint() else None
+
+    def former(self) -> StateSpace:
+        """Return this space in the order of the files that have no geometry. Collective."""
+        layouts = [field.former_layout() if field.former_layout else field.layout for field in self.fields]
+        fields = [replace(field, layout=layout) for field, layout in zip(self.fields, layouts, strict=True)]
+        return StateSpace(fields, self.times)
+
+    def metadata(self) -> dict[str, Any]:
+        """Return what a file must hold for `as_stored`. Collective."""
+        return {"space": self.fingerprint(), "geometry": self.geometry()}
+
+    def irregular(self) -> Array:
+        """Return a fixed (local_size,) row of numbers between -1 and 1, the same on any number of ranks."""
+        return np.hstack(
+            [np.sin(7 * (index + 1) * field.layout.irregular()) for index, field in enumerate(self.fields)]
+        )
+
+    def field_norms(self, row: Array) -> Array:
+        """Return the plain Euclidean norm of each field's entries in a row. Collective."""
+        return np.sqrt(total([row[part] @ row[part] for part in self.slices], self.comm))
 
     def apply_mass(self, rows: Array) -> Array:
         """Apply the mass matrix in space to (count, local_size) rows. Collective."""
@@ -141,12 +203,12 @@ class StateSpace:
 
     def checked(self, trajectory: ArrayLike, name: str) -> Array:
         """Return the trajectory if it has this space's shape and is finite. Collective."""
-        values = np.asarray(trajectory, dtype=float)
+        values = np.ma.filled(np.asanyarray(trajectory, dtype=float), np.nan)
         expected = (len(self.times), self.local_size)
         if self.comm.allreduce(values.shape != expected, op=MPI.LOR):
             raise InputError(f"{name} must have shape (times, local entries) = {expected}, got {values.shape}")
         if not np.isfinite(largest(values, self.comm)):
-            raise InputError(f"NaN or infinite values in {name}")
+            raise NotFiniteError(f"NaN or infinite values in {name}")
         return values
 
     def gather(self, rows: Array) -> Array:

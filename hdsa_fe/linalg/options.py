@@ -1,0 +1,75 @@
+"""PETSc options: those that the user chose, and defaults that fit them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+from petsctools import flatten_parameters
+
+from hdsa_fe.linalg.petsc import PETSc
+
+Options = dict[str, Any]
+#: Stands for zero in absolute tolerances, each of which would depend on the units. Its square is still a float.
+NEGLIGIBLE = 1e-150
+FACTORIZATIONS = ("lu", "cholesky")
+PIVOTING = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+#: The fastest sparse LU on one rank. It does not pivot.
+PLAIN = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
+
+
+def user_options(prefix: str, given: Mapping[str, Any] | None = None) -> Options:
+    """Return options given in code, nested or not, overridden by those under `prefix` in PETSc's database."""
+    database = PETSc.Options().getAll()
+    stored = {name.removeprefix(prefix): value for name, value in database.items() if name.startswith(prefix)}
+    return flatten_parameters(dict(given or {})) | stored
+
+
+def affecting_results(options: Mapping[str, Any]) -> Options:
+    """Return the options, as text, without those that only print."""
+    return {name: str(value) for name, value in options.items() if not re.search("monitor|view|_reason", name)}
+
+
+def with_linear_defaults(chosen: Mapping[str, Any], comm: MPI.Comm, pivoting: bool) -> Options:
+    """Complete a linear solver's options. The default is LU, and any inexact solve gets a check of its residual."""
+    options: Options = {"ksp_rtol": 1e-12, "ksp_atol": NEGLIGIBLE, "pc_factor_zeropivot": NEGLIGIBLE, "pc_type": "lu"}
+    options |= chosen
+    if options["pc_type"] not in FACTORIZATIONS:
+        if options.get("ksp_type", "preonly") in ("preonly", "none"):
+            options["ksp_type"] = "fgmres"
+        return options
+    if "pc_factor_mat_solver_type" not in options:
+        options = (PIVOTING if pivoting or comm.size > 1 else PLAIN) | options
+    return {"ksp_type": "preonly"} | options
+
+
+@contextmanager
+def inserted_options(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
+    """Put options in PETSc's database under `prefix` for a while."""
+    database, before = PETSc.Options(prefix), user_options(prefix)
+    changed = [name for name, value in options.items() if name not in before or before[name] != value]
+    for name in changed:
+        database[name] = options[name]
+    try:
+        yield
+    finally:
+        for name in changed:
+            if name in before:
+                database[name] = before[name]
+            else:
+                del database[name]
+
+
+def apply_options(solver: Any, prefix: str, options: Mapping[str, Any]) -> None:
+    """Set up a PETSc object from exactly these options."""
+    with inserted_options(prefix, options):
+        solver.setOptionsPrefix(prefix)
+        solver.setFromOptions()
+
+
+def configure(solver: Any, prefix: str, defaults: Mapping[str, Any]) -> None:
+    """Set up a PETSc object from defaults, which options given under `prefix` override."""
+    apply_options(solver, prefix, user_options(prefix, defaults))

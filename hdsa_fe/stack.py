@@ -1,0 +1,36 @@
+"""What hdsa-fe asks of its environment, and sets in it. This file uses the standard library alone."""
+
+from __future__ import annotations
+
+import functools
+import os
+import re
+from contextlib import suppress
+from importlib import metadata
+
+from hdsa_fe.errors import HdsaError
+
+#: The oldest versions that work. Firedrake needs this NumPy, but does not say so to pip.
+OLDEST = {"firedrake": (2026, 10), "numpy": (2, 1), "scipy": (1, 13)}
+WILDFIRE_MODULES = ("torch", "rasterio", "pyproj", "shapely", "f90nml")
+#: The environment variables that hdsa-fe has set for itself. The programs that it starts do not get them.
+OWN_VARIABLES: dict[str, str] = {}
+
+
+def limit_threads() -> None:
+    """Give each rank one thread, as Firedrake wants. The BLAS libraries read this as they load."""
+    if "OMP_NUM_THREADS" not in os.environ:
+        os.environ["OMP_NUM_THREADS"] = OWN_VARIABLES["OMP_NUM_THREADS"] = "1"
+
+
+@functools.cache
+def check_versions() -> None:
+    """Raise if an installed part of the stack is too old."""
+    for name, oldest in OLDEST.items():
+        with suppress(metadata.PackageNotFoundError):
+            version = metadata.version(name)
+            if tuple(map(int, re.findall(r"\d+", version)[:2])) < oldest:
+                raise HdsaError(
+                    f"hdsa-fe needs {name} {oldest[0]}.{oldest[1]} or later, but this environment has {version}. "
+                    "Upgrade it, or run hdsa-fe install-firedrake in a new environment"
+                )
