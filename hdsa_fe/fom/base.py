@@ -2,19 +2,50 @@
 
 from __future__ import annotations
 
+import uuid
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import InputError
-from hdsa_fe.linalg.arrays import Array, finite_array
+from hdsa_fe.linalg.arrays import Array, digest, finite_array
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.states import StateSpace
 
 
+class Identity(NamedTuple):
+    """Everything but the decision that a run depends on.
+
+    Attributes
+    ----------
+    parts
+        A hash of each part, under the words that name it in a message.
+    unseen
+        What the model refers to, but could not be looked into.
+    """
+
+    parts: dict[str, str]
+    unseen: tuple[str, ...] = ()
+
+    def key(self) -> str:
+        """Return one hash of it all. It never repeats if something is unseen."""
+        return uuid.uuid4().hex[:20] if self.unseen else digest(self.parts)
+
+
+class FormerKey(NamedTuple):
+    """The key of stored runs that record no `Identity`, and whether it missed anything that the identity sees."""
+
+    key: str
+    blind: bool = False
+
+
 class FullModel(ABC):
     """A map from a decision and model parameters to a trajectory.
+
+    A subclass gives `_solve`, and `fingerprint` if its runs are to be stored and reused.
 
     Attributes
     ----------
@@ -41,10 +72,63 @@ class FullModel(ABC):
     def _solve(self, decision: Array, parameters: Array | None) -> Array:
         """Run at a flat decision."""
 
-    @abstractmethod
     def fingerprint(self, parameters: Array | None) -> str:
         """Identify everything but the decision that a run depends on, on any number of ranks. Collective."""
+        return self._in_context(self._describe(parameters), parameters).key()
 
     def twin(self, objective: Any, parameters: ArrayLike | None = None, checkpoints: int | None = None) -> Any:
         """Return the objective through the full model, with derivatives. Only UFL models have one."""
         raise InputError(f"a {type(self).__name__} has no adjoint; only models given as UFL forms do")
+
+    # What follows serves the stores of runs, and is no part of the public interface. All of it is collective.
+
+    def _has_own_fingerprint(self) -> bool:
+        return type(self).fingerprint is not FullModel.fingerprint
+
+    def _describe(self, parameters: Array | None) -> Identity:
+        """Return the identity of the model's own definition."""
+        return Identity({}, () if self._has_own_fingerprint() else (f"a {type(self).__name__} without a fingerprint",))
+
+    def _in_context(self, own: Identity, parameters: Array | None) -> Identity:
+        shared = {
+            "mesh or fields": digest(self.space.metadata()),
+            "output times": digest(self.space.times),
+            "kind of decision": digest(self.decisions.meaning()),
+            "parameters": digest(None if parameters is None else parameters.ravel().tolist()),
+        }
+        return Identity(shared | own.parts, own.unseen)
+
+    def identity(self, parameters: Array | None) -> Identity:
+        """Return what `fingerprint` hashes, part by part.
+
+        :meta private:
+        """
+        found = self._in_context(self._describe(parameters), parameters)
+        if self._has_own_fingerprint():
+            found.parts["definition"] = self.fingerprint(parameters)
+        return found
+
+    def former_key(self, parameters: Array | None) -> FormerKey | None:
+        """Return the key of the runs that record no identity, if such a key could repeat.
+
+        :meta private:
+        """
+        return FormerKey(self.fingerprint(parameters)) if self._has_own_fingerprint() else self._former_key(parameters)
+
+    def _former_key(self, parameters: Array | None) -> FormerKey | None:
+        return None
+
+    def explains(self, trajectory: Array, decision: Array, parameters: Array | None) -> bool | None:
+        """Tell whether a trajectory solves today's equations; None if only another run could show that.
+
+        :meta private:
+        """
+        return None
+
+    @contextmanager
+    def watching_files(self) -> Iterator[dict[str, str]]:
+        """Yield a table that gets a hash of each file that the runs within the block were seen to read.
+
+        :meta private:
+        """
+        yield {}

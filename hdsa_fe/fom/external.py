@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import os
 import shutil
-import signal
-import subprocess
 import tempfile
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hdsa_fe.errors import InputError, SimulatorError, collective, on_root
+from hdsa_fe.files.folders import copy_folder, path_digest
 from hdsa_fe.files.snapshots import whole_trajectory
 from hdsa_fe.files.storage import PathLike, write_json
-from hdsa_fe.fom.base import FullModel
-from hdsa_fe.fom.identity import describe, file_digest
+from hdsa_fe.fom.base import FormerKey, FullModel, Identity
+from hdsa_fe.fom.former_identity import FormerDescription
+from hdsa_fe.fom.identity import describe
+from hdsa_fe.fom.processes import last_lines, run_command
+from hdsa_fe.fom.reading import watch_files
 from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.states import StateSpace
@@ -35,7 +37,8 @@ class ArrayModel(FullModel):
     space, decisions
     settings
         Whatever else the results depend on, such as a version number or the paths of input files. Stored runs
-        are reused only while this, the function's code and the values that it refers to stay the same.
+        are reused only while this, the function's code, the values that it refers to and the files that it
+        reads stay the same.
     """
 
     def __init__(
@@ -47,6 +50,7 @@ class ArrayModel(FullModel):
     ) -> None:
         super().__init__(space, decisions)
         self.function, self.settings = function, settings
+        self._words: set[str] = set()
 
     def _solve(self, decision: Array, parameters: Array | None) -> Array:
         if self.function is None:
@@ -57,12 +61,40 @@ class ArrayModel(FullModel):
                 whole = whole_trajectory(self.function(decision.reshape(self.decisions.shape), parameters), self.space)
         return self.space.scatter(whole)
 
-    def _identity(self) -> Any:
+    def _referred(self) -> dict[str, Any]:
+        """Return what the results depend on beside the settings, under names for messages."""
+        return {"function or what it refers to": (self.function, type(self))}
+
+    def _describe(self, parameters: Array | None) -> Identity:
+        def identify() -> Identity:
+            parts, description = describe(self._referred(), self.settings)
+            self._words = description.words
+            return Identity(parts, tuple(sorted(description.unseen)))
+
+        return on_root(self.space.comm, identify)
+
+    def _formerly_referred(self, description: FormerDescription) -> Any:
         return self.function
 
-    def fingerprint(self, parameters: Array | None) -> str:
-        own = on_root(self.space.comm, lambda: describe((self._identity(), self.settings)))
-        return digest(own, parameters, self.space.fingerprint(), self.space.times, self.decisions.knots)
+    def _former_key(self, parameters: Array | None) -> FormerKey | None:
+        def identify() -> FormerKey | None:
+            description = FormerDescription()
+            own = description((self._formerly_referred(description), self.settings))
+            return FormerKey(own, description.blind) if description.repeatable else None
+
+        if (own := on_root(self.space.comm, identify)) is None:
+            return None
+        context = parameters, self.space.former().fingerprint(), self.space.times, self.decisions.knots
+        return own._replace(key=digest(own.key, *context))
+
+    @contextmanager
+    def watching_files(self) -> Iterator[dict[str, str]]:
+        """:meta private:"""
+        if self.space.comm.rank:
+            yield {}
+            return
+        with watch_files(self._words) as found:
+            yield found
 
 
 def write_inputs(folder: Path, decision: Array, parameters: Array | None) -> None:
@@ -85,7 +117,7 @@ class CommandModel(ArrayModel):
     prepare : callable (folder, decision, parameters)
         Writes the program's inputs; by default input.json.
     template
-        A folder whose content is copied into each run's folder first.
+        A folder whose content is copied into each run's folder first. Links are followed.
     timeout
         Seconds after which the program and all its children are ended.
     settings
@@ -116,21 +148,29 @@ class CommandModel(ArrayModel):
         self.folder, self.output, self.prepare, self.timeout = Path(folder).absolute(), output, prepare, timeout
         self.template = None if template is None else Path(template).absolute()
 
-    def _identity(self) -> Any:
-        named = [shutil.which(self.command[0]) or "", *self.command[1:]]
-        files = [file_digest(Path(word)) for word in named if os.path.isabs(word) and os.path.isfile(word)]
-        return self.command, files, self.template, self.prepare, self.output
+    def _named_files(self, options: bool) -> list[Path]:
+        """Return the files that the command names in full; with `options`, also as in --input=FILE."""
+        arguments = [word.partition("=")[2] if options and word[:1] == "-" else word for word in self.command[1:]]
+        named = [shutil.which(self.command[0]) or "", *arguments]
+        return [Path(word) for word in named if os.path.isabs(word) and os.path.isfile(word)]
+
+    def _referred(self) -> dict[str, Any]:
+        return {
+            "command or a file that it names": (self.command, self._named_files(options=True)),
+            "template": self.template and path_digest(self.template),
+            "prepare or output": (self.prepare, self.output, type(self)),
+        }
+
+    def _formerly_referred(self, description: FormerDescription) -> Any:
+        named = self._named_files(options=False)
+        description.blind |= named != self._named_files(options=True)
+        return self.command, list(map(description.file, named)), self.template, self.prepare, self.output
 
     def stage(self, folder: Path, decision: Array, parameters: Array | None) -> None:
         """Fill a folder with one run's inputs. Not collective."""
         folder.mkdir(parents=True, exist_ok=True)
-        for source in [] if self.template is None else sorted(self.template.rglob("*")):
-            target = folder / source.relative_to(self.template)  # type: ignore[arg-type]
-            if source.is_dir():
-                target.mkdir(exist_ok=True)
-            else:
-                shutil.copyfile(source, target)
-                target.chmod(source.stat().st_mode & 0o777 | 0o200)
+        if self.template is not None:
+            copy_folder(self.template, folder)
         self.prepare(folder, np.reshape(decision, self.decisions.shape), parameters)
 
     def collect(self, folder: Path) -> Any:
@@ -138,7 +178,7 @@ class CommandModel(ArrayModel):
         if callable(self.output):
             return self.output(folder)
         if not (folder / self.output).is_file():
-            raise SimulatorError(f"the program wrote no {self.output} in {folder}{_last_lines(folder)}")
+            raise SimulatorError(f"the program wrote no {self.output} in {folder}{last_lines(folder)}")
         return folder / self.output
 
     def _evaluate(self, decision: Array, parameters: Array | None) -> Any:
@@ -147,45 +187,3 @@ class CommandModel(ArrayModel):
         self.stage(folder, decision, parameters)
         run_command(self.command, folder, self.timeout)
         return self.collect(folder)
-
-
-def _last_lines(folder: Path) -> str:
-    text = ""
-    for name in ("stdout.log", "stderr.log"):
-        with suppress(OSError), (folder / name).open("rb") as log:
-            log.seek(max(log.seek(0, os.SEEK_END) - 4000, 0))
-            if lines := log.read().decode(errors="replace").splitlines()[-10:]:
-                text += f"\nThe end of {name}:\n  " + "\n  ".join(lines)
-    return text
-
-
-def run_command(command: Sequence[str], folder: Path, timeout: float | None) -> None:
-    """Run a program in a folder with its output logged there, and leave none of its processes behind."""
-    # With the launcher's variables, a program that uses MPI itself would try to join this job.
-    inherited = ("OMPI_", "PMIX_", "PMI_", "ORTE_")
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(inherited) or k.startswith("OMPI_ALLOW_")}
-    with (folder / "stdout.log").open("wb") as output, (folder / "stderr.log").open("wb") as errors:
-        try:
-            process = subprocess.Popen(
-                command,
-                cwd=folder,
-                env=environment,
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=errors,
-                process_group=0,
-            )
-        except OSError as error:
-            raise SimulatorError(f"cannot start {command[0]!r}: {error.strerror}") from error
-        try:
-            problem = f"exited with status {status}" if (status := process.wait(timeout)) else ""
-        except subprocess.TimeoutExpired:
-            problem = f"passed its time limit of {timeout:g} s and was ended"
-        finally:
-            # A launcher such as mpiexec needs a moment to pass the request on to its own groups.
-            for request in (signal.SIGTERM, signal.SIGKILL):
-                with suppress(ProcessLookupError, subprocess.TimeoutExpired):
-                    os.killpg(process.pid, request)
-                    process.wait(3)
-    if problem:
-        raise SimulatorError(f"{command[0]} {problem}, in {folder}{_last_lines(folder)}")

@@ -2,28 +2,32 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import firedrake as fd
 import numpy as np
 from firedrake.adjoint import stop_annotating
+from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import InputError
-from hdsa_fe.fom.forms.analysis import terminals
+from hdsa_fe.fom.forms.analysis import local_values
 from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import multiply
+from hdsa_fe.optimization.integral import Integral
 from hdsa_fe.optimization.objectives import Objective
-from hdsa_fe.spaces.finite_elements import get_row, set_row
+from hdsa_fe.spaces.finite_elements import set_row
 
 
 class Functional(Objective):
     """f_j = form(u, t_j), any twice differentiable functional of the state.
 
-    If it is quadratic in u it is found to be so, and reduced once. The form's other coefficients
-    are taken as fixed from then on.
+    If it is quadratic in u it is found to be so, and reduced once. It may interpolate the state, for example onto
+    the points of a `VertexOnlyMesh`. If it contains the model's parameters, each phase evaluates it at its own;
+    `at` does the same for calls of your own, which otherwise see the parameters of the last run.
 
     Parameters
     ----------
@@ -47,47 +51,56 @@ class Functional(Objective):
         if not isinstance(model, FormModel):
             raise InputError("a Functional needs a model given as UFL forms; use Tracking for other models")
         super().__init__(model, regularization, reference, times, weights)
-        self._state, self._change = fd.Function(model.function_space), fd.Function(model.function_space)
-        self._time = fd.Constant(0.0)
-        self._form = form(self._state, self._time)
-        if not isinstance(self._form, fd.Form) or self._form.arguments() or self._state not in terminals(self._form):
-            raise InputError("the objective must be an integral that depends on the state, with no test function")
-        self._slope = fd.derivative(self._form, self._state)
-        self._curvature = fd.derivative(self._slope, self._state, self._change)
-        dependence = terminals(self._curvature)
-        self.quadratic = not dependence & {self._state, self._time} and not _has_branches(self._form)
-        self._matrix = None
-        if self.quadratic and self._change in dependence:
-            with stop_annotating():
-                self._matrix = fd.assemble(fd.derivative(self._slope, self._state), mat_type="aij").petscmat
+        self._model = model
+        self._parameters: Array | None = None
+        self._state, self._time = fd.Function(model.function_space), fd.Constant(0.0)
+        self._written = form(self._state, self._time)
+        self._integral = Integral(self._written, self._state, self._time)
+        self.quadratic = self._integral.quadratic
+        #: The Hessian of a quadratic form, and the values of the coefficients with which it was assembled.
+        self._kept: dict[str, Any] = {}
 
-    def _assembled(self, form: Any, states: Array, samples: Sequence[int]) -> Iterator[Any]:
+    def at(self, parameters: ArrayLike | None) -> Self:
+        """Return the objective at the given model parameters, whatever ran last."""
+        other = copy.copy(self)
+        other._parameters = self._model.checked_parameters(parameters)
+        return other
+
+    def coefficients(self) -> bytes:
+        """Return this rank's present values of the form's coefficients. Collective.
+
+        :meta private:
+        """
+        if self._parameters is not None:
+            self._model.set_parameters(self._parameters)
+        return local_values(self._written, [self._state, self._time])
+
+    def _each(self, states: Array, samples: Sequence[int]) -> Iterator[None]:
+        """Put one state after the other into the form."""
+        if self._parameters is not None:
+            self._model.set_parameters(self._parameters)
         for state, sample in zip(states, samples, strict=True):
-            with stop_annotating():
-                set_row(self._state, state)
-                self._time.assign(self.times[sample])
-                result = fd.assemble(form)
-            yield result
+            set_row(self._state, state)
+            self._time.assign(self.times[sample])
+            yield
 
+    @stop_annotating()
     def densities(self, states: Array, samples: Sequence[int]) -> Array:
-        return np.array(list(self._assembled(self._form, states, samples)))
+        return np.array([self._integral.value() for _ in self._each(states, samples)])
 
+    @stop_annotating()
     def slopes(self, states: Array, samples: Sequence[int]) -> Array:
-        return np.array([get_row(dual) for dual in self._assembled(self._slope, states, samples)])
+        return np.array([self._integral.slope() for _ in self._each(states, samples)])
 
+    @stop_annotating()
     def curvatures(self, states: Array, changes: Array, samples: Sequence[int]) -> Array:
-        if self.quadratic:
-            return np.zeros(changes.shape) if self._matrix is None else multiply(self._matrix, changes)
-        duals, result = self._assembled(self._curvature, states, samples), np.empty(changes.shape)
-        for change, row in zip(changes, result, strict=True):
-            set_row(self._change, change)
-            row[:] = get_row(next(duals))
-        return result
+        if self.quadratic and self._integral.has_matrix:
+            return multiply(self._matrix(), changes)
+        each = zip(self._each(states, samples), changes, strict=True)
+        return np.array([self._integral.curvature(change) for _, change in each])
 
-
-def _has_branches(form: Any) -> bool:
-    """Tell whether a form has kinks, such as |u|, which its second derivative would not show."""
-    from ufl import algorithms, classes
-
-    kinks = (classes.Abs, classes.Conditional, classes.MaxValue, classes.MinValue)
-    return any(algorithms.extract_coefficients(found) for found in algorithms.extract_type(form, kinks))
+    def _matrix(self) -> Any:
+        values = self.coefficients()
+        if self.space.comm.allreduce(self._kept.get("values") != values, op=MPI.LOR):
+            self._kept.update(values=values, matrix=self._integral.matrix())
+        return self._kept["matrix"]

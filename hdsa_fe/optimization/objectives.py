@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sparse
@@ -85,6 +85,10 @@ class Objective(ABC):
     @abstractmethod
     def curvatures(self, states: Array, changes: Array, samples: Sequence[int]) -> Array:
         """Return the (count, support) Hessian actions of f_j on changes of the states."""
+
+    def at(self, parameters: Array | None) -> Self:
+        """Return the objective at the model's checked parameters. Only a `Functional` can depend on them."""
+        return self
 
     def sample(self, trajectories: Array) -> Array:
         """Evaluate (..., outputs, entries) trajectories at the objective's times."""

@@ -13,17 +13,26 @@ from firedrake.adjoint import stop_annotating
 from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import InputError
-from hdsa_fe.fom.base import FullModel
-from hdsa_fe.fom.forms.analysis import terminals
+from hdsa_fe.fom.base import FormerKey, FullModel, Identity
+from hdsa_fe.fom.forms.definition import Definition, describe, former_key
 from hdsa_fe.fom.forms.taping import Recorder
 from hdsa_fe.fom.forms.twin import Twin
-from hdsa_fe.linalg.arrays import Array, digest
-from hdsa_fe.linalg.operators import direct_solver_options, total
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.options import Options, user_options
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.finite_elements import Field, get_row, set_row, state_space
 
 #: A Firedrake `Constant`, a function of the parameters' values, or None.
 Parameters = Any
+
+
+def with_boundary(row: Array, boundary: Array) -> Array:
+    """Return a row with the Dirichlet values of `FormModel.boundary_values` put in."""
+    return np.where(np.isnan(boundary), row, boundary)
+
+
+def _filled(shape: tuple[int, ...], scalar: Any) -> Any:
+    return fd.as_tensor([_filled(shape[1:], scalar)] * shape[0]) if shape else scalar
 
 
 class FormModel(FullModel):
@@ -41,12 +50,9 @@ class FormModel(FullModel):
     ) -> None:
         super().__init__(state_space(function_space, times, names), decisions)
         self.function_space, self.mesh = function_space, function_space.mesh().unique()
-        self._parameters, self.options_prefix = parameters, options_prefix
+        self._parameters, self.options_prefix = parameters, options_prefix.removesuffix("_") + "_"
         self._defaults = parameters.dat.data_ro.copy() if isinstance(parameters, fd.Constant) else None
-        self.solver_parameters = {"snes_rtol": 1e-10, "snes_atol": 1e-13, "ksp_rtol": 1e-12, "mat_type": "aij"}
-        if not {"ksp_type", "pc_type"} & set(solver_parameters or {}):
-            self.solver_parameters |= direct_solver_options(self.space.comm)
-        self.solver_parameters |= solver_parameters or {}
+        self.solver_parameters = dict(solver_parameters or {})
         if isinstance(decisions, Field):
             self.inputs = fd.Function(decisions.function_space)
         else:
@@ -87,16 +93,20 @@ class FormModel(FullModel):
             return get_row(self.interpolate(fd.Function(self.function_space), expressions))
 
     def interpolate(self, function: Any, expressions: Any) -> Any:
-        """Interpolate into a function on the model's space, and return it."""
+        """Interpolate into a function on the model's space, and return it. One number fills every component."""
         listed = list(expressions) if isinstance(expressions, list | tuple) else [expressions]
+        if len(self.function_space) == 1 and (len(listed),) == function.ufl_shape:
+            listed = [fd.as_vector(listed)] if len(listed) > 1 else listed
         if len(listed) not in (1, len(self.function_space)):
             raise InputError(f"give one expression, or one for each of {self.space.names}")
-        if len(listed) < len(self.function_space):
-            if not isinstance(listed[0], ufl.core.expr.Expr):
-                return function.assign(listed[0])
-            return function.interpolate(listed[0])
         for part, expression in zip(function.subfunctions if len(listed) > 1 else [function], listed, strict=True):
-            part.interpolate(expression if isinstance(expression, ufl.core.expr.Expr) else fd.Constant(expression))
+            if not isinstance(expression, ufl.core.expr.Expr):
+                expression = fd.Constant(expression)
+            if part.ufl_shape and not expression.ufl_shape:
+                expression = _filled(part.ufl_shape, expression)
+            if expression.ufl_shape != part.ufl_shape:
+                raise InputError(f"a field of shape {part.ufl_shape} got an expression of shape {expression.ufl_shape}")
+            part.interpolate(expression)
         return function
 
     def boundary_values(self, conditions: Iterable[Any]) -> Array:
@@ -107,28 +117,28 @@ class FormModel(FullModel):
                 condition.apply(marked)
             return get_row(marked)
 
+    def chosen_options(self) -> Options:
+        """Return the solver options that the user has chosen, in the code or on the command line."""
+        given = self.solver_parameters
+        # As in Firedrake, a Krylov method that is named alone gets PETSc's own preconditioner.
+        if "ksp_type" in given and given["ksp_type"] != "preonly":
+            given = {"pc_type": "bjacobi"} | given
+        return user_options(self.options_prefix, given)
+
     @stop_annotating()
-    def fingerprint(self, parameters: Array | None) -> str:
-        """Combine the forms' structure with their residuals at a random state, which show every coefficient."""
+    def _describe(self, parameters: Array | None) -> Identity:
         self.set_parameters(parameters)
-        generator = np.random.default_rng(0)
-        probe = np.hstack([field.layout.normal(1, generator)[0] for field in self.space.fields])
-        self.set_inputs((0.3 * self.decisions.low + 0.7 * self.decisions.high)[: self.decisions.inputs])
-        forms, rows = self._definition(1 + 0.1 * np.tanh(probe))
-        sums = total([np.nansum((row * (2 + np.tanh(probe))) ** 2) for row in rows], self.space.comm)
-        constants = [
-            sorted(item.dat.data_ro.ravel().tolist() for item in terminals(form) if isinstance(item, fd.Constant))
-            for form in forms
-        ]
-        options = {name: value for name, value in self.solver_parameters.items() if not name.startswith("pc_factor")}
-        grid = self.space.fingerprint(), self.space.times, self.decisions.knots
-        return digest(
-            [form.signature() for form in forms], [f"{value:.10e}" for value in sums], constants, grid, options
-        )
+        return describe(self._definition(), self.space)
+
+    @stop_annotating()
+    def _former_key(self, parameters: Array | None) -> FormerKey:
+        self.set_parameters(parameters)
+        definition = self._definition()
+        return FormerKey(former_key(definition, self.space, self.decisions, self.solver_parameters), blind=True)
 
     @abstractmethod
-    def _definition(self, state: Array) -> tuple[list[Any], list[Array]]:
-        """Return the forms, and rows that show their coefficients, boundary values and initial state."""
+    def _definition(self) -> Definition:
+        """Return the model's discrete equations."""
 
     @abstractmethod
     def record(self, recorder: Recorder) -> None:

@@ -4,14 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
-from hdsa_fe.fom.forms.base import FormModel
+from hdsa_fe.errors import InputError
+from hdsa_fe.fom.forms.analysis import local_values
+from hdsa_fe.fom.forms.base import FormModel, with_boundary
+from hdsa_fe.fom.forms.quadrature import with_fixed_quadrature
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.spaces.finite_elements import get_row
+from hdsa_fe.spaces.finite_elements import get_row, set_row
+
+MOST_STEPS = 10**7
+
+
+def check_steps(outputs: Array, substeps: int) -> int:
+    """Return the number of time steps, if it is not absurd."""
+    if (steps := (len(outputs) - 1) * substeps) > MOST_STEPS:
+        raise InputError(f"{steps:.3g} time steps are more than the limit of {MOST_STEPS:.0e}; use fewer substeps")
+    return steps
 
 
 class TimeGrid:
@@ -28,7 +42,8 @@ class TimeGrid:
 
     def __init__(self, outputs: Array, substeps: int, theta: float) -> None:
         self.outputs, self.substeps, self.theta = outputs, substeps, theta
-        positions = np.arange((len(outputs) - 1) * substeps + 1) / substeps
+        steps = check_steps(outputs, substeps)
+        positions = np.arange(steps + 1) / substeps
         self.times = np.interp(positions, range(len(outputs)), outputs)
         self.lengths = np.diff(self.times)
         self.stages = self.times[:-1] + theta * self.lengths
@@ -44,13 +59,39 @@ class TimeGrid:
         return None if rest else output
 
 
+class Forms:
+    """A transient model's residual and explicit terms, on functions that hold the state, its rate and the time.
+
+    Attributes
+    ----------
+    written
+        The residual, and the explicit terms if there are any, as the user wrote them.
+    residual, explicit
+        The same, with fixed quadrature rules.
+    """
+
+    def __init__(self, model: FormModel, residual: Callable[..., Any], explicit: Callable[..., Any] | None) -> None:
+        space, test = model.function_space, fd.TestFunction(model.function_space)
+        self.state, self.rate, self.time = fd.Function(space), fd.Function(space), fd.Constant(0.0)
+        self.variables = [self.state, self.rate, self.time, model.inputs]
+        self.written = [residual(self.state, self.rate, test, model.inputs, self.time)]
+        if explicit is not None:
+            self.written.append(explicit(self.state, test))
+        self.residual = with_fixed_quadrature(self.written[0])
+        self.explicit = None if explicit is None else with_fixed_quadrature(self.written[1])
+
+    @property
+    def whole(self) -> Any:
+        """The residual with the explicit terms."""
+        return self.residual if self.explicit is None else self.residual + self.explicit
+
+
 @dataclass(frozen=True)
 class Evolution:
     """The arguments of `TransientModel`, with the model that holds their spaces, inputs and parameters."""
 
     model: FormModel
-    residual: Callable[[Any, Any, Any, Any, Any], Any]
-    explicit: Callable[[Any, Any], Any] | None
+    forms: Forms
     start: Any
     conditions: Any
     grid: TimeGrid
@@ -78,9 +119,32 @@ class Evolution:
         """Return the initial state for the current inputs, with the boundary values put in. Collective."""
         model = self.model
         row = get_row(model.interpolate(fd.Function(model.function_space), self.initial(model.inputs)))
-        boundary = self.boundary_row(self.grid.times[0])
-        return np.where(np.isnan(boundary), row, boundary)
+        return with_boundary(row, self.boundary_row(self.grid.times[0]))
 
-    def input_weights(self) -> Array:
-        """Return the (1 + steps, knots) weights that give the inputs at the start, and then at each stage."""
-        return self.model.decisions.interpolation([self.grid.times[0], *self.grid.stages])
+    def input_weights(self, step: int | None) -> Array:
+        """Return the (knots,) weights that give the inputs at a step's stage, or at the start."""
+        return self.model.decisions.interpolation([self.grid.times[0] if step is None else self.grid.stages[step]])[0]
+
+    def inputs(self, decision: Array, step: int | None) -> Array:
+        """Return a flat decision's value at a step's stage, or at the start."""
+        return self.input_weights(step) @ decision.reshape(len(self.model.decisions.knots), -1)
+
+    def lacks_inertia(self, trajectory: Array) -> bool:
+        """Tell whether some free unknown has no time derivative at the end of a run. Collective."""
+        forms, space = self.forms, self.model.space
+        set_row(forms.state, trajectory[-1])
+        direction = self.model.function(2 + space.irregular())
+        inertia = get_row(fd.assemble(fd.derivative(forms.residual, forms.rate, direction)))
+        free = np.isnan(self.boundary_row(self.grid.times[-1]))
+        return space.comm.allreduce(bool((inertia[free] == 0).any()), op=MPI.LOR)
+
+    @cached_property
+    def boundary_moves_coefficients(self) -> bool:
+        """Whether asking for the conditions changes the forms too, as a clock that both share does. Collective."""
+        if not self.moving_boundary:
+            return False
+        seen = set()
+        for time in self.grid.times:
+            self.bcs(time)
+            seen.add(hash(local_values(self.forms.whole, self.forms.variables)))
+        return self.model.space.comm.allreduce(len(seen) > 1, op=MPI.LOR)

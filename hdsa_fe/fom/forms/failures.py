@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import firedrake as fd
-from mpi4py import MPI
 
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import total
+from hdsa_fe.spaces.states import StateSpace
 
 #: The first steps have little to extrapolate from, and are not judged.
 UNJUDGED_STEPS = 4
@@ -22,11 +22,11 @@ class ExtrapolationError(DivergenceError):
     """The explicit terms have turned unstable."""
 
 
-def check_extrapolation(step: int, ahead: Array, stage: Array, comm: MPI.Comm) -> None:
+def check_extrapolation(step: int, ahead: Array, stage: Array, space: StateSpace) -> None:
     """Raise if the extrapolated state missed the computed one widely."""
     if step >= UNJUDGED_STEPS:
         miss = ahead - stage
-        missed, size = total([miss @ miss, stage @ stage], comm)
+        missed, size = total([miss @ miss, stage @ stage], space.comm)
         if not missed <= WIDEST_MISS**2 * size:
             raise ExtrapolationError("the explicit terms are unstable at this time step")
 

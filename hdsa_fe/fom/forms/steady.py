@@ -7,13 +7,18 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.adjoint import stop_annotating
 
 from hdsa_fe.errors import InputError
-from hdsa_fe.fom.forms.base import FormModel, Parameters
+from hdsa_fe.fom.forms.base import FormModel, Parameters, with_boundary
+from hdsa_fe.fom.forms.definition import Definition
 from hdsa_fe.fom.forms.failures import named_divergence
+from hdsa_fe.fom.forms.newton import FieldwiseTest, acceptance, agree, newton_options, solves
+from hdsa_fe.fom.forms.quadrature import with_fixed_quadrature
 from hdsa_fe.fom.forms.taping import Recorder
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.options import inserted_options
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.finite_elements import get_row, set_row
 
@@ -38,7 +43,7 @@ class SteadyModel(FormModel):
     names
         One for each field.
     solver_parameters, options_prefix
-        As in Firedrake. The default is Newton's method with a direct solver.
+        As in Firedrake. The default is Newton's method with a direct solver that pivots.
     """
 
     def __init__(
@@ -60,36 +65,69 @@ class SteadyModel(FormModel):
         self.residual, self.guess = residual, guess
         self.bcs = [bcs] if isinstance(bcs, fd.DirichletBC) else list(bcs)
         self._state = fd.Function(function_space)
-        self._form = residual(self._state, fd.TestFunction(function_space), self.inputs)
-        self._solver = self._make_solver(self._form, self._state)
-
-    def _make_solver(self, form: Any, state: Any) -> Any:
-        problem = fd.NonlinearVariationalProblem(form, state, self.bcs)
-        return fd.NonlinearVariationalSolver(
-            problem, solver_parameters=self.solver_parameters, options_prefix=self.options_prefix
-        )
+        self._written = residual(self._state, fd.TestFunction(function_space), self.inputs)
+        self._form = with_fixed_quadrature(self._written)
+        self._chosen = self.chosen_options()
+        self._options = newton_options(self._chosen, self.space.comm, pivoting=True)
+        problem = fd.NonlinearVariationalProblem(self._form, self._state, self.bcs)
+        with inserted_options(self.options_prefix, self._options):
+            self._solver = fd.NonlinearVariationalSolver(
+                problem, solver_parameters=self._options, options_prefix=self.options_prefix
+            )
+        FieldwiseTest.attach(self._solver.snes, self.space)
 
     @stop_annotating()
     def _solve(self, decision: Array, parameters: Array | None) -> Array:
         self.set_parameters(parameters)
-        self.set_inputs(decision)
-        self.interpolate(self._state, self.guess)
+        set_row(self._state, self._guess(decision))
         with named_divergence():
             self._solver.solve()
         return get_row(self._state)[None]
 
-    def _definition(self, state: Array) -> tuple[list[Any], list[Array]]:
+    def _guess(self, inputs: Array) -> Array:
+        self.set_inputs(inputs)
+        return self.row(*self.guess) if isinstance(self.guess, list | tuple) else self.row(self.guess)
+
+    def _residual(self, state: Array) -> Array:
         set_row(self._state, state)
-        guess = get_row(self.interpolate(fd.Function(self.function_space), self.guess))
-        return [self._form], [get_row(fd.assemble(self._form)), self.boundary_values(self.bcs), guess]
+        return get_row(fd.assemble(self._form, bcs=self.bcs))
+
+    @stop_annotating()
+    def explains(self, trajectory: Array, decision: Array, parameters: Array | None) -> bool:
+        self.set_parameters(parameters)
+        (state,), boundary = trajectory, self.boundary_values(self.bcs)
+        guess = with_boundary(self._guess(decision), boundary)
+        if not agree(state, with_boundary(state, boundary), self.space):
+            return False
+        return solves(self._residual, state, guess, self.space, acceptance(self._options))
+
+    def _definition(self) -> Definition:
+        def probe(state: Array, inputs: Array) -> list[Array]:
+            self.set_inputs(inputs)
+            set_row(self._state, state)
+            return [get_row(fd.assemble(self._written))]
+
+        def boundaries() -> list[Array]:
+            return [self.boundary_values(self.bcs)]
+
+        variables = [self._state, self.inputs]
+        return Definition(
+            [self._written], variables, probe, self._guess, boundaries, self.decisions, None, self._chosen
+        )
 
     def record(self, recorder: Recorder) -> None:
-        state, inputs = fd.Function(self.function_space), recorder.input_function(self._form)
+        # The unknown vanishes on the boundary, since a tape would take over the user's own conditions.
+        unknown, state = fd.Function(self.function_space), fd.Function(self.function_space)
+        inputs = recorder.input_function(self._form)
         with stop_annotating():
-            self.interpolate(state, self.guess)
-        form = recorder.refresh(self.residual(state, fd.TestFunction(self.function_space), inputs))
-        solver = self._make_solver(form, state)
+            boundary = self.function(np.nan_to_num(self.boundary_values(self.bcs)))
+            self.interpolate(unknown, self.guess)
+        lifted = unknown + boundary if self.bcs else unknown
+        form = recorder.borrow(ufl.replace(self._form, {self._state: lifted, self.inputs: inputs}))
+        problem = fd.NonlinearVariationalProblem(form, unknown, [each.reconstruct(g=0) for each in self.bcs])
+        solver = fd.NonlinearVariationalSolver(problem, solver_parameters=self._options)
         for _ in recorder.steps(1):
             recorder.load(inputs, np.ones(1))
             solver.solve()
+            recorder.combine(state, (1.0, unknown), offset=get_row(boundary))
             recorder.visit(0, state)

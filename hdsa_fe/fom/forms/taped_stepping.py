@@ -2,102 +2,130 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 
+from hdsa_fe.errors import InputError
 from hdsa_fe.fom.forms.analysis import terminals
-from hdsa_fe.fom.forms.evolution import Evolution
 from hdsa_fe.fom.forms.failures import check_extrapolation
-from hdsa_fe.fom.forms.stepping import TimeStepper
+from hdsa_fe.fom.forms.step_equations import StepEquations
 from hdsa_fe.fom.forms.taping import Recorder
-from hdsa_fe.spaces.finite_elements import get_row
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.options import Options
 
 
 class TapedStepper:
     """Puts one run on a recorder's tape.
 
+    Whatever a step's solve reads is written within that step. Under checkpointing, pyadjoint drops a step's inputs
+    before it takes the step's adjoint, and would then differentiate at the wrong state.
+
     Parameters
     ----------
-    stepper
-        The solver to follow.
-    recorder
+    equations
+        Those of the solver to follow.
+    options, recorder
     """
 
-    def __init__(self, stepper: TimeStepper, recorder: Recorder) -> None:
-        self.evolution: Evolution = stepper.evolution
-        self.model, self.grid, self.recorder = stepper.model, self.evolution.grid, recorder
-        self.split = self.evolution.explicit is not None and not recorder.implicit
+    def __init__(self, equations: StepEquations, options: Options, recorder: Recorder) -> None:
+        self.equations, self.options, self.recorder = equations, options, recorder
+        self.evolution, self.model, self.grid = equations.evolution, equations.model, equations.evolution.grid
+        if self.evolution.boundary_moves_coefficients:
+            raise InputError("bcs changes a coefficient of the residual, which the twin cannot follow; use its t")
         space = self.model.function_space
-        self.unknown, self.state, self.previous, self.ahead, self.boundary = (fd.Function(space) for _ in range(5))
+        self.state, self.before, self.unknown, self.boundary = (fd.Function(space) for _ in range(4))
+        self.ahead, self.last_rate = fd.Function(space), fd.Function(space)
         self.time, self.length = (fd.Function(fd.FunctionSpace(self.model.mesh, "R", 0)) for _ in range(2))
-        self.inputs = recorder.input_function(stepper.form)
-        self.conditions = self.evolution.bcs(self.grid.times[0])
-        form = recorder.refresh(self._form())
-        self.initial = recorder.refresh(self.evolution.initial(self.inputs))
-        self.timed = self.time in terminals(form)
-        linear = stepper.constant_jacobian and (self.split or self.evolution.explicit is None)
-        self.solver = self._solver(form, factor_once=linear and self.grid.even)
+        self.inputs = recorder.input_function(equations.form)
+        self.bounded = self.evolution.moving_boundary or bool(self.evolution.bcs(self.grid.times[0]))
+        self.form = recorder.borrow(self._form())
+        self.initial = recorder.borrow(self.evolution.initial(self.inputs))
+        self.timed = self.time in terminals(self.form)
+        self._solvers: dict[str, Any] = {}
 
     def _form(self) -> Any:
-        evolution, grid = self.evolution, self.grid
-        test = fd.TestFunction(self.model.function_space)
+        equations, grid = self.equations, self.grid
         # The unknown vanishes on the boundary, because the tape would not replay boundary values that change.
-        following = self.unknown + self.boundary if self.conditions else self.unknown
-        stage = grid.theta * following + (1 - grid.theta) * self.state
+        following = self.unknown + self.boundary if self.bounded else self.unknown
         length = fd.Constant(grid.lengths.mean()) if grid.even else self.length
-        form = evolution.residual(stage, (following - self.state) / length, test, self.inputs, self.time)
-        if evolution.explicit is not None:
-            form += evolution.explicit(self.ahead if self.split else stage, test)
+        taped = {
+            equations.state: grid.theta * following + (1 - grid.theta) * self.before,
+            equations.rate: (following - self.before) / length,
+            equations.time: self.time,
+            self.model.inputs: self.inputs,
+        }
+        if equations.lagged:
+            taped |= {equations.lagged[equations.state]: self.before, equations.lagged[equations.rate]: self.last_rate}
+        form = ufl.replace(equations.form, taped)
+        if equations.explicit is not None:
+            form += ufl.replace(equations.explicit, {equations.state: self.ahead})
         return form
 
-    def _solver(self, form: Any, factor_once: bool) -> Any:
-        unknown = self.unknown
-        homogeneous = [condition.reconstruct(g=0) for condition in self.conditions]
-        options = {"solver_parameters": self.model.solver_parameters, "options_prefix": self.model.options_prefix}
-        if not factor_once:
-            return fd.NonlinearVariationalSolver(fd.NonlinearVariationalProblem(form, unknown, homogeneous), **options)
+    def _solver(self, conditions: list[Any]) -> Any:
+        form, unknown = self.form, self.unknown
+        homogeneous = [condition.reconstruct(g=0) for condition in conditions]
+        if not (self.equations.constant_jacobian and self.grid.even):
+            problem = fd.NonlinearVariationalProblem(form, unknown, homogeneous)
+            return fd.NonlinearVariationalSolver(problem, solver_parameters=self.options)
         operator = ufl.algorithms.expand_derivatives(fd.derivative(form, unknown))
         load = ufl.algorithms.expand_derivatives(-fd.replace(form, {unknown: ufl.zero(*unknown.ufl_shape)}))
         problem = fd.LinearVariationalProblem(operator, load, unknown, homogeneous, constant_jacobian=True)
-        return fd.LinearVariationalSolver(problem, **options)
+        return fd.LinearVariationalSolver(problem, solver_parameters=self.options)
 
     def run(self) -> None:
         """Take every step. Collective."""
-        recorder, weights = self.recorder, self.evolution.input_weights()
+        recorder = self.recorder
         for step in recorder.steps(len(self.grid.stages)):
             if step == 0:
-                recorder.load(self.inputs, weights[0])
                 self._start()
-            recorder.load(self.inputs, weights[step + 1])
             self._step(step)
             if (output := self.grid.output_after(step)) is not None:
                 recorder.visit(output, self.state)
 
     def _start(self) -> None:
+        self.recorder.load(self.inputs, self.evolution.input_weights(None))
         start = self.model.interpolate(fd.Function(self.model.function_space), self.initial)
         values = self.evolution.boundary_row(self.grid.times[0])
         self.recorder.combine(self.state, (np.isnan(values), start), offset=np.nan_to_num(values))
         self.recorder.visit(0, self.state)
 
+    def _hold_boundary(self, time: float) -> Any:
+        """Set the Dirichlet values, and return the solver that holds their nodes."""
+        conditions = self.evolution.bcs(time)
+        values = self.model.boundary_values(conditions)
+        self._values = np.nan_to_num(values)
+        held = str(self.model.space.comm.allgather(hash(np.isnan(values).tobytes())))
+        if held not in self._solvers:
+            self._solvers[held] = self._solver(conditions)
+        return self._solvers[held]
+
     def _step(self, step: int) -> None:
-        recorder, grid = self.recorder, self.grid
+        recorder, grid, split = self.recorder, self.grid, self.equations.explicit is not None
+        recorder.load(self.inputs, self.evolution.input_weights(step))
         if self.timed:
-            self.time.assign(grid.stages[step])
+            recorder.combine(self.time, offset=np.array([grid.stages[step]]))
         if not grid.even:
-            self.length.assign(grid.lengths[step])
-        if self.conditions and (step == 0 or self.evolution.moving_boundary):
-            values = self.evolution.boundary_row(grid.times[step + 1])
-            self.boundary.assign(self.model.function(np.nan_to_num(values)))
-        if self.split:
+            recorder.combine(self.length, offset=np.array([grid.lengths[step]]))
+        if step == 0 or self.evolution.moving_boundary:
+            self.solver = self._hold_boundary(grid.times[step + 1])
+        if self.bounded:
+            recorder.combine(self.boundary, offset=self._values)
+        if split:
             factor = grid.extrapolation(step)
-            earlier = [(-factor, self.previous)] if step else []
-            recorder.combine(self.ahead, (1 + factor, self.state), *earlier)
-            recorder.combine(self.previous, (1.0, self.state))
+            recorder.combine(self.ahead, (1 + factor, self.state), *([(-factor, self.before)] if step else []))
+        if self.equations.lagged and step:
+            factor = 1 / grid.lengths[step - 1]
+            recorder.combine(self.last_rate, (factor, self.state), (-factor, self.before))
+        recorder.combine(self.before, (1.0, self.state))
+        recorder.combine(self.unknown, (1.0, self.state), offset=-self._values)  # Newton's method starts here
         self.solver.solve()
-        recorder.combine(self.state, (1.0, self.unknown), offset=get_row(self.boundary))
-        if self.split:
-            stage = grid.theta * get_row(self.state) + (1 - grid.theta) * get_row(self.previous)
-            check_extrapolation(step, get_row(self.ahead), stage, self.model.space.comm)
+        recorder.combine(self.state, (1.0, self.unknown), offset=self._values)
+        if split:
+            recorder.check(partial(self._check, step), self.ahead, self.before, self.state)
+
+    def _check(self, step: int, ahead: Array, before: Array, after: Array) -> None:
+        check_extrapolation(step, ahead, before + self.grid.theta * (after - before), self.model.space)

@@ -14,7 +14,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from pyadjoint import AdjFloat, Block, Control, Tape, set_working_tape
 
-from hdsa_fe.fom.forms.failures import ExtrapolationError, named_divergence
+from hdsa_fe.fom.forms.failures import named_divergence
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import total
 from hdsa_fe.spaces.decisions import DecisionSpace
@@ -109,6 +109,19 @@ class _SumBlock(Block):
         return as_dual(inputs[0], result)
 
 
+class _CheckBlock(Block):
+    """Calls a test that may raise. It has no output, and so no derivative."""
+
+    def __init__(self, test: Callable[..., None], functions: Sequence[Any]) -> None:
+        super().__init__()
+        self.test = test
+        for function in functions:
+            self.add_dependency(function)
+
+    def recompute(self, *_: Any, **__: Any) -> None:
+        self.test(*(get_row(each.saved_output) for each in self.get_dependencies()))
+
+
 class Recorder:
     """Tapes one run. The model's `record` drives it.
 
@@ -129,6 +142,8 @@ class Recorder:
         The block variables of the output states.
     sum
         The taped sum of the terms.
+    replayable
+        Whether the tape holds the model's first choice of scheme, and so suits other decisions too.
     """
 
     def __init__(
@@ -140,18 +155,27 @@ class Recorder:
     ) -> None:
         self.model, self._terms, self._checkpoints = model, terms, checkpoints
         with stop_annotating():
-            entries = fd.FunctionSpace(_entry_mesh(len(decision)), "DG", 0)
-        for self.implicit in (False, True):
-            self.variable, self.states = set_row(fd.Function(entries), decision), []  # type: ignore[var-annotated]
-            self.control = Control(self.variable, riesz_map="l2")
-            self.tape, self.sum = Tape(), AdjFloat(0.0)
-            try:
-                with stop_annotating(), set_working_tape(self.tape), named_divergence():
-                    continue_annotation()
-                    model.record(self)
-                return
-            except ExtrapolationError:
-                continue
+            self._entries = fd.FunctionSpace(_entry_mesh(len(decision)), "DG", 0)
+        self._decision = decision
+        self._borrowed: dict[Any, Any] = {}
+        self.tape = Tape()
+        self.restart(replayable=True)
+        try:
+            with stop_annotating(), set_working_tape(self.tape), named_divergence():
+                continue_annotation()
+                model.record(self)
+        finally:
+            for function, block_variable in self._borrowed.items():
+                function.block_variable = block_variable
+
+    def restart(self, replayable: bool) -> None:
+        """Empty the tape, for another attempt at the run."""
+        self.tape.clear_tape()
+        self.replayable = replayable
+        self.variable = set_row(fd.Function(self._entries), self._decision)
+        self.control = Control(self.variable, riesz_map="l2")
+        self.states: list[Any] = []
+        self.sum = AdjFloat(0.0)
 
     def steps(self, count: int) -> Iterable[int]:
         """Number the time steps, and tell the tape of them if it keeps checkpoints."""
@@ -162,14 +186,24 @@ class Recorder:
         self.tape.enable_checkpointing(Revolve(count, self._checkpoints))
         return self.tape.timestepper(iter(range(count)))
 
-    @staticmethod
-    def refresh(expression: Any) -> Any:
-        """Return the form or expression, after making its coefficients forget what earlier tapes saved of them."""
+    def borrow(self, expression: Any) -> Any:
+        """Return a form or expressions, whose coefficients belong to this tape until the run is recorded.
+
+        A coefficient remembers the value that a tape saved of it. This tape must save today's, and the user's own
+        tape must keep what it has.
+        """
         for item in expression if isinstance(expression, list | tuple) else [expression]:
-            if isinstance(item, ufl.Form | ufl.core.expr.Expr):
+            if isinstance(item, ufl.BaseForm | ufl.core.expr.Expr):
                 for coefficient in ufl.algorithms.extract_coefficients(item):
+                    self._borrowed.setdefault(coefficient, coefficient.block_variable)
                     coefficient.create_block_variable()
         return expression
+
+    def check(self, test: Callable[..., None], *functions: Any) -> None:
+        """Call a test with the rows of some functions, now and in every replay."""
+        block = _CheckBlock(test, functions)
+        self.tape.add_block(block)
+        test(*map(get_row, functions))
 
     def input_function(self, form: Any) -> Any:
         """Return a function to stand for the decision in a form like this one.

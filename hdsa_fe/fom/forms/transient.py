@@ -3,32 +3,45 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import firedrake as fd
 import numpy as np
 from firedrake.adjoint import stop_annotating
 from numpy.typing import ArrayLike
 
-from hdsa_fe.errors import InputError
+from hdsa_fe.errors import DivergenceError, InputError, warn
+from hdsa_fe.fom.forms.analysis import components_used, switches
 from hdsa_fe.fom.forms.base import FormModel, Parameters
-from hdsa_fe.fom.forms.evolution import Evolution, TimeGrid
-from hdsa_fe.fom.forms.failures import ExtrapolationError
+from hdsa_fe.fom.forms.definition import Definition
+from hdsa_fe.fom.forms.evolution import Evolution, Forms, TimeGrid, check_steps
+from hdsa_fe.fom.forms.failures import ExtrapolationError, named_divergence
+from hdsa_fe.fom.forms.newton import newton_options
+from hdsa_fe.fom.forms.step_equations import Scheme
 from hdsa_fe.fom.forms.stepping import TimeStepper
 from hdsa_fe.fom.forms.taped_stepping import TapedStepper
 from hdsa_fe.fom.forms.taping import Recorder
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.options import Options
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.finite_elements import get_row, set_row
+
+Value = TypeVar("Value")
+LAGGED = (
+    "a condition on the state left a time step without a solution, so conditions were evaluated at the start of each "
+    "step. That is of first order in time, and derivatives do not see when a condition switches; smooth it if you can"
+)
 
 
 class TransientModel(FormModel):
     """The solution u of residual(u, u_t, v, z, t) + explicit(u, v) = 0 for all v, stepped by PETSc TS.
 
     The rule is the implicit midpoint rule, of second order. A Jacobian that never changes is factored once.
+    If a condition on the state, such as a thermostat's, leaves a step without a solution, the run is redone
+    with the conditions evaluated at the start of each step.
 
     Parameters
     ----------
@@ -49,7 +62,8 @@ class TransientModel(FormModel):
     substeps
         Steps between two output times.
     theta
-        0.5 is the midpoint rule; 1 is backward Euler, which constraints such as incompressibility need.
+        0.5 is the midpoint rule; 1 is backward Euler. The default is 0.5, or 1 if some unknown has no time
+        derivative, such as the pressure of an incompressible flow: the midpoint rule would let it oscillate.
     parameters, names, solver_parameters, options_prefix
         As in `SteadyModel`.
     """
@@ -65,65 +79,168 @@ class TransientModel(FormModel):
         explicit: Callable[[Any, Any], Any] | None = None,
         bcs: Any = (),
         substeps: int = 1,
-        theta: float = 0.5,
+        theta: float | None = None,
         parameters: Parameters = None,
         names: Sequence[str] | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str = "full_",
     ) -> None:
         super().__init__(function_space, decisions, times, names, parameters, solver_parameters, options_prefix)
-        if len(self.space.times) < 2 or substeps < 1 or not 0.5 <= theta <= 1:
+        if len(self.space.times) < 2 or substeps < 1 or not (theta is None or 0.5 <= theta <= 1):
             raise InputError("a transient model needs two or more times, one or more substeps, and theta from 0.5 to 1")
-        self.evolution = Evolution(self, residual, explicit, initial, bcs, TimeGrid(self.space.times, substeps, theta))
+        check_steps(self.space.times, substeps)
+        self.substeps, self._theta = substeps, theta
+        self._equations, self._initial, self._bcs = (residual, explicit), initial, bcs
         #: Solver options for TS alone, which must not change its results beyond their tolerance.
         self.stepping_options: dict[str, Any] = {}
+        self._steppers: dict[Scheme, TimeStepper] = {}
+        #: Whether a run has shown that the first scheme's linear solver works.
+        self._proven = False
 
-    @property
+    @cached_property
+    @stop_annotating()
+    def _forms(self) -> Forms:
+        return Forms(self, *self._equations)
+
+    @cached_property
+    def _constrained(self) -> bool:
+        """Whether some component of the state has no time derivative."""
+        rate = self._forms.rate
+        return len(components_used(self._forms.residual, rate)) < np.prod(rate.ufl_shape)
+
+    @cached_property
+    def _chosen(self) -> Options:
+        return self.chosen_options()
+
+    @cached_property
     def theta(self) -> float:
         """Where in each step the residual holds."""
-        return self.evolution.grid.theta
+        theta = _theta_from(self._chosen) or self._theta
+        if theta is None:
+            return 1.0 if self._constrained else 0.5
+        if theta < 1 and self._constrained:
+            warn(
+                f"with theta = {theta:g}, the unknowns that have no time derivative can oscillate; use theta = 1",
+                self.space.comm,
+            )
+        return theta
 
-    @property
-    def substeps(self) -> int:
-        """The steps between two output times."""
-        return self.evolution.grid.substeps
+    @cached_property
+    def evolution(self) -> Evolution:
+        """The equations and their time steps.
+
+        :meta private:
+        """
+        grid = TimeGrid(self.space.times, self.substeps, self.theta)
+        return Evolution(self, self._forms, self._initial, self._bcs, grid)
 
     def refined(self, factor: int) -> TransientModel:
         """Return the same model with each time step divided into `factor`."""
         other = copy.copy(self)
-        for cached in ("_stepper", "_newton_stepper"):
-            vars(other).pop(cached, None)
-        grid = TimeGrid(self.space.times, self.substeps * factor, self.theta)
-        other.evolution = replace(self.evolution, model=other, grid=grid)
+        vars(other).pop("evolution", None)
+        other.substeps, other._steppers = self.substeps * factor, {}
         return other
 
     @cached_property
-    def _stepper(self) -> TimeStepper:
-        return TimeStepper(self.evolution, self.evolution.explicit is not None, self.stepping_options)
+    def _schemes(self) -> list[Scheme]:
+        """The ways to take a run, the fastest first. Each is tried when those before it have failed."""
+        forms = self._forms
+        schemes = [Scheme(split=forms.explicit is not None, careful=self._constrained)]
+        if forms.explicit is not None:
+            schemes.append(Scheme(split=True, careful=True))
+        schemes.append(Scheme(split=False, careful=True))
+        if switches(forms.whole, [forms.state, forms.rate]):
+            schemes.append(Scheme(split=False, careful=True, lagged=True))
+        return list(dict.fromkeys(schemes))
 
-    @cached_property
-    def _newton_stepper(self) -> TimeStepper:
-        return TimeStepper(self.evolution, False, self.stepping_options)
+    def _stepper_for(self, scheme: Scheme) -> TimeStepper:
+        if scheme not in self._steppers:
+            tuned = {} if scheme.careful or "pc_type" in self._chosen else self.stepping_options
+            self._steppers[scheme] = TimeStepper(self.evolution, scheme, tuned | self._chosen)
+        return self._steppers[scheme]
+
+    @property
+    def _stepper(self) -> TimeStepper:
+        return self._stepper_for(self._schemes[0])
+
+    def _attempts(self, attempt: Callable[[Scheme], Value]) -> Value:
+        """Return the outcome of the first scheme that does not fail."""
+        unstable = False
+        for scheme in self._schemes:
+            if scheme.split and unstable:
+                continue
+            try:
+                outcome = attempt(scheme)
+            except DivergenceError as error:
+                unstable, failure = unstable or isinstance(error, ExtrapolationError), error
+                continue
+            if scheme.lagged:
+                warn(LAGGED, self.space.comm)
+            return outcome
+        raise failure
 
     @stop_annotating()
     def _solve(self, decision: Array, parameters: Array | None) -> Array:
         self.set_parameters(parameters)
-        try:
-            return self._stepper.run(decision)
-        except ExtrapolationError:
-            return self._newton_stepper.run(decision)
 
-    def _definition(self, state: Array) -> tuple[list[Any], list[Array]]:
-        stepper, evolution, times = self._stepper, self.evolution, self.evolution.grid.times
-        set_row(stepper.state, state)
-        set_row(stepper.rate, state**2)
-        forms, rows = [stepper.form], [evolution.initial_row(), np.full(len(state), self.substeps + self.theta / 2)]
-        if stepper.explicit_form is not None:
-            forms.append(stepper.explicit_form)
-        for time in times if evolution.moving_boundary else times[:1]:
-            rows.append(evolution.boundary_row(time))
-        stepper.time.assign(evolution.grid.stages[-1])
-        return forms, rows + [get_row(fd.assemble(form)) for form in forms]
+        def attempt(scheme: Scheme) -> Array:
+            trajectory = self._stepper_for(scheme).run(decision)
+            self._proven = scheme == self._schemes[0]
+            return trajectory
+
+        trajectory = self._attempts(attempt)
+        if self.calls <= 1 and self.theta < 1 and not self._constrained and self.evolution.lacks_inertia(trajectory):
+            warn("part of the domain has no time derivative, and can oscillate; use theta = 1", self.space.comm)
+        return trajectory
+
+    @stop_annotating()
+    def explains(self, trajectory: Array, decision: Array, parameters: Array | None) -> bool:
+        self.set_parameters(parameters)
+        # The care taken changes no equation.
+        schemes = {(scheme.split, scheme.lagged): scheme for scheme in reversed(self._schemes)}
+        ordered = [scheme for scheme in self._schemes if scheme in schemes.values()]
+        return any(self._stepper_for(scheme).explains(trajectory, decision) for scheme in ordered)
+
+    def _definition(self) -> Definition:
+        evolution, forms, grid = self.evolution, self._forms, self.evolution.grid
+
+        def probe(state: Array, inputs: Array) -> list[Array]:
+            self.set_inputs(inputs)
+            set_row(forms.state, state)
+            set_row(forms.rate, state**2)
+            forms.time.assign(grid.stages[-1])
+            evolution.bcs(grid.times[-1])
+            return [get_row(fd.assemble(form)) for form in forms.written]
+
+        def start(inputs: Array) -> Array:
+            self.set_inputs(inputs)
+            return evolution.initial_row()
+
+        def boundaries() -> Iterator[Array]:
+            return map(evolution.boundary_row, grid.times if evolution.moving_boundary else grid.times[:1])
+
+        steps = self.substeps, self.theta
+        return Definition(forms.written, forms.variables, probe, start, boundaries, self.decisions, steps, self._chosen)
 
     def record(self, recorder: Recorder) -> None:
-        TapedStepper(self._stepper, recorder).run()
+        options = newton_options(self._chosen, self.space.comm, pivoting=self._constrained or not self._proven)
+
+        def attempt(scheme: Scheme) -> None:
+            recorder.restart(replayable=scheme == self._schemes[0])
+            with named_divergence():
+                TapedStepper(self._stepper_for(scheme).equations, options, recorder).run()
+
+        self._attempts(attempt)
+
+
+def _theta_from(options: Options) -> float | None:
+    """Return the θ that PETSc options ask for. Any other way of stepping would not be the model's."""
+    kind = options.get("ts_type", "theta")
+    others = [name for name in options if re.match("ts_(dt|time_step|max_|adapt_type|theta_endpoint)", name)]
+    if kind not in ("theta", "beuler") or any(options[name] != "none" for name in others):
+        named = f"ts_type {kind}" if kind not in ("theta", "beuler") else others[0]
+        raise InputError(f"the option {named} is not supported; set the model's times, substeps and theta")
+    theta = 1.0 if kind == "beuler" else options.get("ts_theta_theta")
+    if theta is not None and not 0.5 <= float(theta) <= 1:
+        raise InputError(f"ts_theta_theta must lie between 0.5 and 1, got {theta}")
+    return theta and float(theta)

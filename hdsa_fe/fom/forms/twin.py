@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pyadjoint import ReducedFunctional, set_working_tape
 
-from hdsa_fe.errors import InputError
+from hdsa_fe.errors import DivergenceError, InputError
 from hdsa_fe.fom.forms.failures import named_divergence
 from hdsa_fe.fom.forms.taping import Recordable, Recorder
 from hdsa_fe.linalg.arrays import Array
@@ -42,12 +42,12 @@ class Twin:
             raise InputError("the adjoint needs an objective whose times are among the model's output times")
         if checkpoints is not None and checkpoints < 1:
             raise InputError(f"checkpoints must be positive, got {checkpoints}")
-        self.model, self.objective, self.decisions = model, objective, model.decisions
+        self.model, self.decisions = model, model.decisions
         self.parameters, self.checkpoints = model.checked_parameters(parameters), checkpoints
+        self.objective = objective.at(self.parameters)
         self.solves = self.adjoints = self.hessians = 0
-        self._functional: ReducedFunctional | None = None
+        self._functional: _OwnTape | None = None
         self._taped_at: TwinPoint | None = None
-        self._adjoint_at: TwinPoint | None = None
 
     def _terms(self, output: int | None) -> Iterator[Any]:
         objective = self.objective
@@ -60,7 +60,7 @@ class Twin:
         for sample in np.flatnonzero(objective.sampling.indices == output):
             yield _Sample(objective, int(sample))
 
-    def reduced_functional(self, decision: ArrayLike) -> ReducedFunctional:
+    def reduced_functional(self, decision: ArrayLike) -> _OwnTape:
         """Tape a run at a decision, and return it for use with pyadjoint's own tools.
 
         Its one control is a function whose data are the flat decision, whole on every rank.
@@ -68,14 +68,7 @@ class Twin:
         self.solves += 1
         self.model.set_parameters(self.parameters)
         recorder = Recorder(self.model, self.decisions.flat(decision), self._terms, self.checkpoints)
-
-        def restore(argument: Any) -> Any:
-            """Constants are not taped, and another run may have changed them."""
-            self.model.set_parameters(self.parameters)
-            return argument
-
-        hooks = dict.fromkeys(("eval_cb_pre", "derivative_cb_pre", "hessian_cb_pre", "tlm_cb_pre"), restore)
-        return _OwnTape(recorder.sum, recorder.control, tape=recorder.tape, **hooks)
+        return _OwnTape(recorder, partial(self.model.set_parameters, self.parameters))
 
     def at(self, decision: ArrayLike) -> TwinPoint:
         """Solve at a decision."""
@@ -85,19 +78,28 @@ class Twin:
         assert self._functional is not None
         return set_row(fd.Function(self._functional.controls[0].control.function_space()), values)
 
-    @contextmanager
-    def _moved_to(self, point: TwinPoint) -> Iterator[ReducedFunctional]:
-        """Yield the functional with its tape at the point."""
-        with named_divergence():
-            if self._functional is None:
+    def _moved_to(self, point: TwinPoint) -> _OwnTape:
+        """Return the functional with its tape at the point."""
+        if self._functional is None or self._taped_at is not point:
+            self._taped_at = None
+            value = self._replayed(point.decision)
+            if value is None:
                 self._functional = self.reduced_functional(point.decision)
-                point.value = float(self._functional.functional)
-            elif self._taped_at is not point:
-                self._taped_at = self._adjoint_at = None
-                self.solves += 1
-                point.value = float(self._functional(self._as_control(point.decision)))
-            self._taped_at = point
-            yield self._functional
+                value = float(self._functional.functional)
+            point.value, self._taped_at = value, point
+        assert self._functional is not None
+        return self._functional
+
+    def _replayed(self, decision: Array) -> float | None:
+        """Return the value from the tape at hand; None if the run needs a new one, perhaps with another scheme."""
+        if self._functional is None or not self._functional.replayable:
+            return None
+        self.solves += 1
+        try:
+            return float(self._functional(self._as_control(decision)))
+        except DivergenceError:
+            self._functional = None
+            return None
 
 
 class TwinPoint:
@@ -107,15 +109,11 @@ class TwinPoint:
 
     def __init__(self, twin: Twin, decision: Array) -> None:
         self.twin, self.decision = twin, decision
-        with twin._moved_to(self):
-            pass
+        twin._moved_to(self)
 
     def _derivative(self) -> Array:
-        with self.twin._moved_to(self) as functional:
-            self.twin.adjoints += 1
-            gradient = get_row(functional.derivative())
-        self.twin._adjoint_at = self
-        return gradient
+        self.twin.adjoints += 1
+        return get_row(self.twin._moved_to(self).derivative())
 
     @cached_property
     def gradient(self) -> Array:
@@ -129,11 +127,10 @@ class TwinPoint:
             raise InputError("pyadjoint has no Hessian under checkpointing; make the twin without checkpoints")
 
         def action(directions: Array) -> Array:
-            if twin._adjoint_at is not self:
-                self._derivative()
+            functional = twin._moved_to(self)
+            twin.adjoints += not functional.has_adjoint
             twin.hessians += len(directions)
-            with twin._moved_to(self) as functional:
-                return np.array([get_row(functional.hessian(twin._as_control(row))) for row in directions])
+            return np.array([get_row(functional.hessian(twin._as_control(row))) for row in directions])
 
         return action
 
@@ -163,12 +160,43 @@ class _Sample:
 
 
 class _OwnTape(ReducedFunctional):
-    """Firedrake's blocks consult the working tape while they replay, so this makes its own the working one."""
+    """A functional that is right whatever was called before it, on this tape or on another.
+
+    Attributes
+    ----------
+    has_adjoint
+        Whether the tape holds the adjoint at its present point, which the Hessian needs.
+    """
+
+    def __init__(self, recorder: Recorder, restore_parameters: Callable[[], None]) -> None:
+        super().__init__(recorder.sum, recorder.control, tape=recorder.tape)
+        self.replayable, self.has_adjoint = recorder.replayable, False
+        self._restore_parameters = restore_parameters
+
+    @contextmanager
+    def _in_place(self) -> Iterator[None]:
+        # Constants are not taped, and Firedrake's blocks consult the working tape while they replay.
+        self._restore_parameters()
+        with set_working_tape(self.tape), named_divergence():
+            yield
 
     def __call__(self, values: Any) -> Any:
-        with set_working_tape(self.tape):
+        self.has_adjoint = False
+        with self._in_place():
             return super().__call__(values)
 
-    def derivative(self, *arguments: Any, **keywords: Any) -> Any:
-        with set_working_tape(self.tape):
-            return super().derivative(*arguments, **keywords)
+    def derivative(self, adj_input: Any = 1.0, **keywords: Any) -> Any:
+        with self._in_place():
+            gradient = super().derivative(adj_input, **keywords)
+        self.has_adjoint = adj_input == 1.0
+        return gradient
+
+    def tlm(self, *arguments: Any, **keywords: Any) -> Any:
+        with self._in_place():
+            return super().tlm(*arguments, **keywords)
+
+    def hessian(self, *arguments: Any, **keywords: Any) -> Any:
+        if not self.has_adjoint:
+            self.derivative()
+        with self._in_place():
+            return super().hessian(*arguments, **keywords)

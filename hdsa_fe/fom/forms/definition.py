@@ -1,0 +1,129 @@
+"""The identity of a UFL model, from its forms and from what they assemble to."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+from hdsa_fe.fom.base import Identity
+from hdsa_fe.fom.forms.analysis import data_of, terminals
+from hdsa_fe.linalg.arrays import Array, digest
+from hdsa_fe.linalg.operators import largest, summary, total
+from hdsa_fe.linalg.options import affecting_results
+from hdsa_fe.spaces.decisions import DecisionSpace
+from hdsa_fe.spaces.finite_elements import LAGRANGE, get_row
+from hdsa_fe.spaces.states import StateSpace
+
+
+class Definition(NamedTuple):
+    """A model's discrete equations, at the parameters that were last set.
+
+    Attributes
+    ----------
+    forms
+        As the user wrote them.
+    variables
+        The functions and constants in them that a run sets itself.
+    probe : callable (state, inputs) -> list of rows
+        Assembles each form there.
+    start : callable (inputs) -> row
+        The initial state, or the guess.
+    boundaries
+        The Dirichlet values at each time, with NaN elsewhere.
+    decisions
+    steps
+        The substeps and θ; None for a steady model.
+    options
+        The solver options that the user chose.
+    """
+
+    forms: Sequence[Any]
+    variables: Sequence[Any]
+    probe: Callable[[Array, Array], list[Array]]
+    start: Callable[[Array], Array]
+    boundaries: Callable[[], Any]
+    decisions: DecisionSpace
+    steps: tuple[int, float] | None
+    options: Mapping[str, Any]
+
+
+def _values(item: Any, comm: MPI.Comm) -> Any:
+    """Describe a constant exactly, and a function by moments of its entries, whose order changes with the ranks."""
+    if isinstance(item, fd.Constant) or item.ufl_element().family() == "Real":
+        return item.dat.data_ro.ravel().tolist()
+    row = np.nan_to_num(get_row(item))
+    if item.ufl_element().family() not in LAGRANGE:
+        row = np.abs(row)  # their signs follow the orientation of the facets
+    size = largest(row, comm) or 1.0
+    moments = total([np.sum(np.exp(power * row / size)) for power in (1, -2)], comm)
+    return [f"{np.pi * value:.8e}" for value in (size, *moments)]
+
+
+def _structure(form: Any) -> Any:
+    if isinstance(form, ufl.FormSum):
+        return [_structure(part) for part in form.components()], str(form.weights())
+    return form.signature() if isinstance(form, ufl.Form) else type(form).__name__
+
+
+def describe(definition: Definition, space: StateSpace) -> Identity:
+    """Return the parts of a model's identity. Collective.
+
+    The forms' signatures and data show every change but a rearrangement of a function's values. Their residuals at
+    an irregular state show that.
+    """
+    weights, comm = space.irregular(), space.comm
+
+    def described(row: Array) -> list[str]:
+        return [summary(row[part], weights[part], comm) for part in space.slices]
+
+    # The inputs must not follow the bounds, which change no run.
+    inputs = 0.3 + 0.4 * np.sin(np.arange(1.0, definition.decisions.inputs + 1)) ** 2
+    start = definition.start(inputs)
+    residuals = [
+        described(row) for state in (1 + 0.1 * weights, 0 * weights) for row in definition.probe(state, inputs)
+    ]
+    data = [_values(item, comm) for form in definition.forms for item in data_of(form, definition.variables)]
+    boundaries = [(described(1.0 * np.isnan(row)), described(row)) for row in definition.boundaries()]
+    parts = {
+        "equations": [_structure(form) for form in definition.forms],
+        "coefficients": (data, residuals),
+        "boundary conditions": boundaries,
+        "initial state": described(start),
+        "time steps": definition.steps,
+        "solver options": affecting_results(definition.options),
+    }
+    return Identity({name: digest(part) for name, part in parts.items()})
+
+
+def former_key(definition: Definition, space: StateSpace, decisions: DecisionSpace, given: Mapping[str, Any]) -> str:
+    """Return the key of the stored runs that record no identity. Never change it: it is part of format 1.
+
+    It is blind to signs and to where a field is held at zero.
+    """
+    former, generator = space.former(), np.random.default_rng(0)
+    probe = np.hstack([field.layout.normal(1, generator)[0] for field in former.fields])
+    inputs = (0.3 * decisions.low + 0.7 * decisions.high)[: decisions.inputs]
+    start, boundaries = definition.start(inputs), list(definition.boundaries())
+    residuals = definition.probe(1 + 0.1 * np.tanh(probe), inputs)
+    if definition.steps is None:
+        rows = [*residuals, *boundaries, start]
+    else:
+        substeps, theta = definition.steps
+        rows = [start, np.full(len(probe), substeps + theta / 2), *boundaries, *residuals]
+    sums = total([np.nansum((row * (2 + np.tanh(probe))) ** 2) for row in rows], space.comm)
+    constants = [
+        sorted(item.dat.data_ro.ravel().tolist() for item in terminals(form) if isinstance(item, fd.Constant))
+        for form in definition.forms
+    ]
+    options = {"snes_rtol": 1e-10, "snes_atol": 1e-13, "ksp_rtol": 1e-12, "mat_type": "aij"}
+    if not {"ksp_type", "pc_type"} & set(given):
+        options |= {"ksp_type": "preonly", "pc_type": "lu"}
+    options = {name: value for name, value in (options | dict(given)).items() if not name.startswith("pc_factor")}
+    grid = former.fingerprint(), space.times, decisions.knots
+    signatures = [form.signature() if isinstance(form, ufl.Form) else "" for form in definition.forms]
+    return digest(signatures, [f"{value:.10e}" for value in sums], constants, grid, options)
