@@ -101,16 +101,20 @@ class Hyperparameters:
         """Return the decision's prior. It depends on no full run."""
         if self.decision_variance is not None:
             return DecisionPrior(space, self.decision_variance, self.decision_smoothness)
-        steps = space.typical_steps()
-        typical = np.vdot(steps, DecisionPrior(space, 1.0, self.decision_smoothness).kernel(steps)) / len(steps)
-        return DecisionPrior(space, self.variation**2 / float(typical), self.decision_smoothness)
+        # Entries may be in different units. Their training ranges make them alike.
+        steps, units = space.typical_steps(), space.width / space.width.max()
+        typical = np.vdot(steps, DecisionPrior(space, 1.0, self.decision_smoothness, units).kernel(steps)) / len(steps)
+        return DecisionPrior(space, self.variation**2 / float(typical), self.decision_smoothness, units)
 
     def noise_variance(self, space: StateSpace, discrepancies: Sequence[Array]) -> float:
         """Return α for the given (times, local_size) discrepancies. Collective."""
         if self.noise == 0:
             return 0.0
         absolute = float(total(sum(np.abs(values).sum() for values in discrepancies), space.comm))
-        return (self.noise * absolute / (len(discrepancies) * len(space.times) * space.size)) ** 2
+        mean = absolute / (len(discrepancies) * len(space.times) * space.size)
+        # α is a squared norm over space and time, so it carries their extent.
+        extent = space.norm(np.ones((len(space.times), space.local_size))) ** 2 / len(space.fields)
+        return (self.noise * mean) ** 2 * extent
 
 
 def _field_prior(

@@ -234,11 +234,13 @@ class StatePrior:
 class DecisionPrior:
     """The covariance W⁻¹ = variance · E⁻¹, or variance · E⁻¹ M E⁻¹ for a field, with E = smoothness A + M.
 
-    The methods act on (count, decision size) blocks.
+    That holds for the decision divided by (decision size,) `units`. The methods act on (count, decision size) blocks.
     """
 
-    def __init__(self, space: DecisionSpace, variance: float = 1.0, smoothness: float | None = None) -> None:
-        self.space, self.variance = space, variance
+    def __init__(
+        self, space: DecisionSpace, variance: float = 1.0, smoothness: float | None = None, units: Array | float = 1.0
+    ) -> None:
+        self.space, self.variance, self.units = space, variance, units
         self.smoothness = space.default_smoothness if smoothness is None else smoothness
         if not (variance > 0 and self.smoothness >= 0):
             raise InputError("the decision prior needs a positive variance, and a smoothness that is not negative")
@@ -251,18 +253,19 @@ class DecisionPrior:
 
     def covariance(self, duals: Array) -> Array:
         """Apply W⁻¹."""
-        columns = self._solve(duals.T)
+        columns = self._solve((duals * self.units).T)
         if self.space.prior_order == 2:
             columns = self._solve(self.space.mass @ columns)
-        return self.variance * columns.T
+        return self.variance * columns.T * self.units
 
     def precision(self, rows: Array) -> Array:
         """Apply W."""
-        columns = self._elliptic @ rows.T
+        columns = self._elliptic @ (rows / self.units).T
         if self.space.prior_order == 2:
             columns = self._elliptic @ self._solve_mass(columns)
-        return columns.T / self.variance
+        return columns.T / self.variance / self.units
 
     def kernel(self, rows: Array) -> Array:
         """Apply K = M W⁻¹ M, the covariance of the discrepancy's slope."""
-        return self.covariance(rows @ self.space.mass) @ self.space.mass
+        weighted = (rows / self.units) @ self.space.mass / self.units
+        return (self.covariance(weighted) / self.units) @ self.space.mass / self.units

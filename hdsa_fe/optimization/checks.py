@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hdsa_fe.errors import DivergenceError
 from hdsa_fe.files.tables import format_table
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.solvers import Differentiable
+
+#: The steps of central differences, as fractions of the direction, and the relative error that one must stay below.
+DIFFERENCE_STEPS, DIFFERENCE_ERROR = (1e-4, 1e-5, 1e-6, 1e-7), 1e-6
 
 
 class Check(NamedTuple):
@@ -78,24 +82,66 @@ def check_derivatives(
     directions = drawn[1:] - center
     point = problem.at(center)
     slope, actions = point.gradient @ directions[0], point.hessian()(directions)
-    steps = 0.2 * 3.0 ** -np.arange(7)
-    values = np.array([problem.at(center + step * directions[0]).value for step in steps])
+    steps, values = _walk(problem, center, directions[0])
     first = values - point.value - steps * slope
     second = first - steps**2 / 2 * (actions[0] @ directions[0])
     floor = noise * max(abs(point.value), np.abs(values).max())
     products = actions @ directions.T
     asymmetry = abs(products[0, 1] - products[1, 0]) / (np.abs(products).max() or 1.0)
-    return Checks(
-        [
-            Check.rate(f"{name} gradient, Taylor rate".strip(), _rate(np.abs(first), 3, floor), 2, 0.1),
-            Check.rate(f"{name} Hessian, Taylor rate".strip(), _rate(np.abs(second), 3, floor), 3, 0.2),
-            Check.below(f"{name} Hessian, asymmetry".strip(), asymmetry, 1e-7),
-        ]
-    )
+    gradient = Check.rate(f"{name} gradient, Taylor rate".strip(), _rate(np.abs(first), 3, floor), 2, 0.1)
+    hessian = Check.rate(f"{name} Hessian, Taylor rate".strip(), _rate(np.abs(second), 3, floor), 3, 0.2)
+
+    def along(step: float) -> Any:
+        return problem.at(center + step * directions[0])
+
+    if not gradient.passed:
+        gradient = _appeal(gradient, lambda step: along(step).value, slope)
+    if gradient.passed and not hessian.passed:
+        hessian = _appeal(hessian, lambda step: along(step).gradient * space.width, actions[0] * space.width)
+    return Checks([gradient, hessian, Check.below(f"{name} Hessian, asymmetry".strip(), asymmetry, 1e-7)])
 
 
-def check_convergence(quantity: Callable[[int], ArrayLike], order: float, name: str = "convergence rate") -> Checks:
-    """Check the rate at which a quantity settles; it is called with the refinement factors 1, 2 and 4."""
-    coarse, middle, fine = (np.asarray(quantity(factor), dtype=float) for factor in (1, 2, 4))
-    changes = np.array([np.linalg.norm(coarse - middle), np.linalg.norm(middle - fine)])
-    return Checks([Check.rate(name, _rate(changes, 2, 1e-12 * float(np.linalg.norm(fine))), order, 0.3)])
+def _walk(problem: Differentiable, center: Array, direction: Array) -> tuple[Array, Array]:
+    """Return steps that shrink threefold, and the values there. The longest are left out if the model diverges."""
+    steps, values = 0.2 * 3.0 ** -np.arange(7), []
+    for step in steps:
+        try:
+            values.append(problem.at(center + step * direction).value)
+        except DivergenceError:
+            if values or step < steps[2]:
+                raise
+    return steps[-len(values) :], np.array(values)
+
+
+def _appeal(failed: Check, quantity: Callable[[float], Any], derivative: Any) -> Check:
+    """Judge a derivative whose Taylor rate fell short by central differences, which can take far shorter steps.
+
+    Kinks, as in a `max_value` penalty, and remainders that change sign spoil the rate of a right derivative.
+    """
+    for step in DIFFERENCE_STEPS:
+        difference = (quantity(step) - quantity(-step)) / (2 * step)
+        error = np.linalg.norm(difference - derivative) / (np.linalg.norm(derivative) or np.inf)
+        if np.any(derivative) and error < DIFFERENCE_ERROR:
+            expected = f"{failed.expected}, or differences within {DIFFERENCE_ERROR:g} (they are within {error:.1g})"
+            return failed._replace(expected=expected, passed=True)
+    return failed
+
+
+def check_convergence(
+    quantity: Callable[[int], ArrayLike], order: float, name: str = "convergence rate", finest: int = 4
+) -> Checks:
+    """Check the rate at which a quantity settles; it is called with the refinement factors 1, 2 and 4.
+
+    While the rate falls short, the factor goes on doubling up to `finest`: a wave, for one, shows its rate late.
+    """
+    coarse, middle = (np.asarray(quantity(factor), dtype=float) for factor in (1, 2))
+    factor = 4
+    while True:
+        fine = np.asarray(quantity(factor), dtype=float)
+        changes = np.array([np.linalg.norm(coarse - middle), np.linalg.norm(middle - fine)])
+        check = Check.rate(name, _rate(changes, 2, 1e-12 * float(np.linalg.norm(fine))), order, 0.3)
+        if check.passed or 2 * factor > finest:
+            return Checks(
+                [check if factor == 4 else check._replace(expected=f"{check.expected}, refined {factor}-fold")]
+            )
+        coarse, middle, factor = middle, fine, 2 * factor

@@ -3,19 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import DivergenceError, InputError
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.operators import configure
+from hdsa_fe.linalg.options import configure
 from hdsa_fe.linalg.petsc import PETSc
 from hdsa_fe.spaces.decisions import DecisionSpace
 
 OPTIMIZERS = ("quasi-newton", "trust-region")
+Bounds = tuple[Array, Array]
+TAO_OPTIONS = {
+    "tao_type": "bqnktr",
+    "tao_gatol": 1e-14,
+    "tao_grtol": 0,
+    "tao_trust0": 0.25,
+    "tao_bnk_init_type": "constant",
+}
+#: The iterations over which the gain is judged, and the most times that a solver is started.
+WINDOW, PASSES = 3, 4
+#: The gradient refutes convergence if it promises this many times the tolerance.
+DOUBT = 100
+#: The relative error of a value, and as fractions of the training range the least step and that of a probe.
+ROUNDING, RESOLUTION, PROBE = 1e-15, 1e-10, 1e-5
+#: In units of the objective: a rise beyond the first counts as a divergence, and is reported as the second.
+FAR_OFF, CEILING = 1e6, 10.0
 
 
 class Differentiable(Protocol):
@@ -47,39 +65,102 @@ def shell_matrix(size: int, action: Callable[[Array], Array]) -> PETSc.Mat:
     return matrix.setUp()
 
 
-class _Scaled:
-    """The problem in variables and values of order one, remembering the best point."""
+class _Search:
+    """One minimisation: its bounds, its best point so far, and the gain that counts as none."""
 
-    def __init__(self, problem: Differentiable, start: Array) -> None:
-        self.problem, self.start = problem, start
-        self.unit = problem.decisions.high - problem.decisions.low
+    def __init__(self, problem: Differentiable, start: Array, bounds: Bounds, tolerance: float) -> None:
+        self.problem, self.tolerance = problem, tolerance
+        self.lower, self.upper = bounds
         self.best = self._latest = problem.at(start)
-        self.scale = abs(self.best.value) or 1.0
-        self.ceiling = self.best.value / self.scale + 10
         self.evaluations = 1
+        self.width = problem.decisions.high - problem.decisions.low
+        #: How much the objective changes over the training range, as far as its first slope shows.
+        self.variation = float(np.abs(self.best.gradient * self.width).sum())
 
-    def point(self, variable: Array) -> Any:
-        decision = self.start + self.unit * variable
+    def at(self, decision: Array) -> Any:
         if not np.array_equal(decision, self._latest.decision):
             self.evaluations += 1
             self._latest = self.problem.at(decision)
             self.best = min(self.best, self._latest, key=lambda point: point.value)
         return self._latest
 
+    @property
+    def size(self) -> float:
+        """The objective's size at the best point. A large constant in it does not count."""
+        return min(abs(self.best.value), self.variation) or self.variation or 1.0
+
+    @property
+    def negligible(self) -> float:
+        return max(self.tolerance * self.size, ROUNDING * abs(self.best.value))
+
+
+class _Pass:
+    """The problem around the best point, in variables and values of order one.
+
+    Parameters
+    ----------
+    search
+    reach
+        The unit of the variables, as a fraction of the training range.
+    """
+
+    def __init__(self, search: _Search, reach: float) -> None:
+        self.search, self.start, self.offset, self.scale = search, search.best.decision, search.best.value, search.size
+        # TAO crashes on bounds that are close in its variables. An entry that cannot move gets no unit at all.
+        self.unit = np.minimum(reach * search.width, search.upper - search.lower)
+        free = self.unit > 0
+        offsets = np.array([search.lower, search.upper]) - self.start
+        self.limits = np.where(free, offsets / np.where(free, self.unit, 1.0), [[-1.0], [1.0]])
+        self.values = [self.offset]
+
+    def point(self, variable: Array) -> Any:
+        if not variable.any() and self.search.best.decision is self.start:
+            return self.search.best
+        return self.search.at(np.clip(self.start + self.unit * variable, self.search.lower, self.search.upper))
+
     def __call__(self, variable: Array) -> tuple[float, Array]:
-        try:
+        with suppress(DivergenceError):
             point = self.point(variable)
-            if point.value / self.scale < 1e6:
-                return point.value / self.scale, self.unit * point.gradient / self.scale
-        except DivergenceError:
-            pass
+            if (value := (point.value - self.offset) / self.scale) < FAR_OFF:
+                return value, self.unit * point.gradient / self.scale
         # Line searches back off from a high finite value, but stop at an infinite one.
-        return self.ceiling, np.zeros(len(variable))
+        return CEILING, np.zeros(len(variable))
+
+    def has_stalled(self) -> bool:
+        """Take note of an iteration, and tell whether the last few have gained nothing."""
+        self.values.append(self.search.best.value)
+        return len(self.values) > WINDOW and self.values[-1 - WINDOW] - self.values[-1] <= self.search.negligible
+
+
+def _descent(problem: Differentiable, point: Any, bounds: Bounds) -> Array:
+    """Return the steepest way down within the bounds, scaled to at most one training range."""
+    width = problem.decisions.high - problem.decisions.low
+    room = np.where(point.gradient > 0, point.decision - bounds[0], bounds[1] - point.decision)
+    slope = np.where(room > RESOLUTION * width, point.gradient * width, 0.0)
+    return -width * slope / (np.abs(slope).max() or 1.0)
+
+
+def is_settled(problem: Differentiable, point: Any, bounds: Bounds, gain: float) -> bool:
+    """Tell whether the steepest descent from a point gains less than `gain`, judging by one more gradient."""
+    direction = _descent(problem, point, bounds)
+    step = np.clip(point.decision + PROBE * direction, *bounds) - point.decision
+    if not (slope := point.gradient @ step) < 0:
+        return bool(np.isfinite(point.gradient).all())
+    try:
+        curvature = (problem.at(point.decision + step).gradient - point.gradient) @ step
+    except DivergenceError:
+        return False
+    if curvature <= 0:
+        farthest = np.clip(point.decision + direction, *bounds) - point.decision
+        return bool(-point.gradient @ farthest <= gain)
+    length = -slope / curvature
+    within = np.clip(point.decision + length * step, *bounds) - point.decision
+    return bool(-point.gradient @ within / 2 <= gain or length * PROBE < RESOLUTION)
 
 
 def minimize(
     problem: Differentiable,
-    start: Array,
+    start: ArrayLike,
     bounds: tuple[Array, Array] | None = None,
     optimizer: str = "quasi-newton",
     tolerance: float = 1e-7,
@@ -99,35 +180,55 @@ def minimize(
         "quasi-newton" is SciPy's L-BFGS-B. "trust-region" is TAO's quasi-Newton trust region, which
         PETSc options with the prefix ``reduced_`` can change; Newton types get the exact Hessian.
     tolerance
-        Stop when an iteration gains less than about this fraction of the starting value.
+        Stop when three iterations together gain less than this fraction of the value reached. The result
+        counts as converged only if the gradient there confirms it.
     iterations
         The most to take.
     """
     if optimizer not in OPTIMIZERS:
         raise InputError(f"optimizer must be one of {OPTIMIZERS}, got {optimizer!r}")
-    lower, upper = bounds or (problem.decisions.lower, problem.decisions.upper)
-    scaled = _Scaled(problem, np.clip(problem.decisions.flat(start), lower, upper))
-    limits = np.array([lower - scaled.start, upper - scaled.start]) / scaled.unit
-    converged = (_scipy if optimizer == "quasi-newton" else _tao)(scaled, limits, tolerance, iterations)
-    return Optimum(np.clip(scaled.best.decision, lower, upper), scaled.best.value, scaled.evaluations, converged)
+    decisions = problem.decisions
+    given = (decisions.lower, decisions.upper) if bounds is None else bounds
+    lower, upper = (np.broadcast_to(np.ravel(side), decisions.size).astype(float) for side in given)
+    if not (lower <= upper).all():
+        raise InputError("no lower bound may exceed its upper bound")
+    search = _Search(problem, np.clip(decisions.flat(start), lower, upper), (lower, upper), tolerance)
+    solver = _scipy if optimizer == "quasi-newton" else _tao
+    converged, reach = False, 1.0
+    for _ in range(PASSES):
+        before, attempt = search.best.value, _Pass(search, reach)
+        solver(attempt, iterations)
+        iterations -= len(attempt.values) - 1
+        if iterations <= 0:
+            break
+        search.evaluations += 1
+        if converged := is_settled(problem, search.best, (lower, upper), DOUBT * search.negligible):
+            break
+        # The solver has stopped on a slope. Start it again, with a first step that would just use up the objective.
+        slope = -search.best.gradient @ _descent(problem, search.best, (lower, upper))
+        shorter = reach if search.best.value < before else reach / 1e3
+        reach = min(shorter, search.size / slope) if slope > 0 else shorter
+    return Optimum(search.best.decision, search.best.value, search.evaluations, converged)
 
 
-def _scipy(scaled: _Scaled, limits: Array, tolerance: float, iterations: int) -> bool:
+def _scipy(scaled: _Pass, iterations: int) -> None:
     import scipy.optimize
 
-    options = {"ftol": tolerance, "gtol": 0.0, "maxiter": iterations, "maxcor": 20}
-    bounds = scipy.optimize.Bounds(*limits)
-    found = scipy.optimize.minimize(
-        scaled, 0 * scaled.start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-    )
-    return bool(found.status != 1)
+    def watch(_: Array) -> None:
+        if scaled.has_stalled():
+            raise StopIteration
+
+    options = {"ftol": 0.0, "gtol": 0.0, "maxiter": iterations, "maxcor": 20}
+    bounds = scipy.optimize.Bounds(*scaled.limits)
+    start = np.zeros(len(scaled.start))
+    scipy.optimize.minimize(scaled, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options, callback=watch)
 
 
-def _tao(scaled: _Scaled, limits: Array, tolerance: float, iterations: int) -> bool:
+def _tao(scaled: _Pass, iterations: int) -> None:
     size = len(scaled.start)
     variable, lower, upper = (
         PETSc.Vec().createWithArray(values, comm=PETSc.COMM_SELF)
-        for values in (np.zeros(size), *np.clip(limits, PETSc.NINFINITY, PETSc.INFINITY))
+        for values in (np.zeros(size), *np.clip(scaled.limits, PETSc.NINFINITY, PETSc.INFINITY))
     )
     current = SimpleNamespace(action=None)
 
@@ -138,21 +239,18 @@ def _tao(scaled: _Scaled, limits: Array, tolerance: float, iterations: int) -> b
     def linearize(_: PETSc.TAO, point: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         current.action = scaled.point(point.array_r).hessian()
 
+    def watch(tao: PETSc.TAO) -> None:
+        if tao.getIterationNumber() and scaled.has_stalled():
+            tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
+
     solver = PETSc.TAO().create(PETSc.COMM_SELF)
     solver.setSolution(variable)
     solver.setVariableBounds(lower, upper)
     solver.setObjectiveGradient(evaluate, variable.duplicate())
-    defaults = {
-        "tao_type": "bqnktr",
-        "tao_gatol": np.sqrt(tolerance) / 10,
-        "tao_max_it": iterations,
-        "tao_trust0": 0.25,
-    }
-    configure(solver, "reduced_", defaults | {"tao_grtol": 0, "tao_bnk_init_type": "constant"})
+    solver.setMonitor(watch)
+    configure(solver, "reduced_", TAO_OPTIONS | {"tao_max_it": iterations})
     if solver.getType().startswith("bn"):
         hessian = shell_matrix(size, lambda block: scaled.unit * current.action(scaled.unit * block) / scaled.scale)
         solver.setHessian(linearize, hessian)
     solver.solve()
-    converged = solver.getConvergedReason() > 0
     solver.destroy()
-    return bool(converged)
