@@ -8,7 +8,7 @@ import pytest
 import hdsa_fe
 from tests.helpers import ROOT
 
-LAYERS = "errors linalg spaces files fom rom optimization discrepancy workflow report applications cli __main__"
+LAYERS = "errors stack linalg spaces files fom rom optimization discrepancy workflow report applications cli __main__"
 
 
 def import_graph(package):
@@ -46,7 +46,7 @@ def test_a_hidden_circle_is_found(tmp_path):
 
 def test_packages_import_only_from_those_before_them():
     def layer(module):
-        return LAYERS.split().index(module.split(".")[1]) if "." in module else -1
+        return LAYERS.split().index(module.split(".")[1]) if "." in module else 1
 
     for module, imported in import_graph(ROOT / "hdsa_fe").items():
         assert not [other for other in imported if layer(other) > layer(module)], module

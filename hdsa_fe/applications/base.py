@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpy as np
 from mpi4py import MPI
 
 from hdsa_fe.errors import InputError
@@ -22,7 +23,7 @@ from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.result import Result
 from hdsa_fe.workflow.surrogate import Surrogate
-from hdsa_fe.workflow.training import train
+from hdsa_fe.workflow.training import MOST_RUNS, train
 
 PRESETS = ("default", "paper")
 
@@ -50,6 +51,8 @@ class Settings:
             or not (self.deadline is None or self.deadline > 0)
         ):
             raise InputError("fom_runs, training_runs and deadline must be positive, and seed must not be negative")
+        if self.training_runs > MOST_RUNS:
+            raise InputError(f"training_runs must not exceed {MOST_RUNS}, got {self.training_runs}")
         if self.adjoint and not self.method.takes_gradient:
             raise InputError(
                 "the adjoint correction needs a re-solve, so it does not go with the paper's linear update"
@@ -124,11 +127,24 @@ class Application(ABC):
             raise InputError(f"tell takes one snapshot file, got {len(files)}")
         return files[0]
 
+    def _recipe(self) -> tuple[Any, ...]:
+        return self.settings.preset, self.settings.seed, asdict(self.settings.basis), self.training_runs()
+
     def training_plan(self) -> str:
         """Return a hash of all that the trained model depends on."""
-        settings = self.settings
-        recipe = settings.preset, settings.seed, asdict(settings.basis), self.training_runs()
-        return digest(self.problem.model.fingerprint(self.training_parameters), recipe)
+        model = self.problem.model
+        return digest(
+            model.fingerprint(self.training_parameters), self._recipe(), model.decisions.low, model.decisions.high
+        )
+
+    def has_trained(self, surrogate: Surrogate) -> bool:
+        """Tell whether a surrogate was trained as these settings would train it."""
+        plan, model = surrogate.record.get("plan"), self.problem.model
+        if plan == self.training_plan():
+            return True
+        former, today = model.former_key(self.training_parameters), [model.decisions.low, model.decisions.high]
+        same_range = np.allclose(surrogate.record.get("training_range", today), today, rtol=1e-7, atol=0)
+        return former is not None and same_range and plan == digest(former.key, self._recipe())
 
     def stamped(self, surrogate: Surrogate) -> Surrogate:
         """Return the surrogate with a record of the settings that trained it."""
@@ -153,9 +169,10 @@ class Application(ABC):
         options = {name: getattr(self.settings, name) for name in ("fom_runs", "method", "adjoint", "deadline", "seed")}
         return surrogate.solve(self.parameters, objective=self.objective(), store=store, verbose=verbose, **options)
 
-    def write(self, result: Result, folder: Path, page: bool = True) -> Presentation:
+    def write(self, result: Result, folder: Path, page: bool = True, warnings: Sequence[str] = ()) -> Presentation:
         """Write the output folder, and return what the application added to it."""
         extra = self.presentation(result)
+        extra.warnings.extend(warnings)
         summary = merged(extra.summary, {"problem": self.name, "settings": asdict(self.settings)})
         summary["training"] = {"settings": result.surrogate.record.get("settings")}
         write_report(result, folder, self.title, replace(extra, summary=summary), page)

@@ -11,6 +11,7 @@ from pathlib import Path
 from hdsa_fe import __version__
 
 PROBLEMS = ("contaminant", "wildfire")
+MOST_CASES = 10_000
 COMMANDS = {
     "run": "train, solve and validate",
     "train": "the offline phase: write DIR/surrogate.h5",
@@ -44,6 +45,13 @@ def positive(text: str) -> int:
     """Read a count."""
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+    return int(text)
+
+
+def cases(text: str) -> int:
+    """Read the size of a study."""
+    if positive(text) > MOST_CASES:
+        raise argparse.ArgumentTypeError(f"a study may have {MOST_CASES} cases")
     return int(text)
 
 
@@ -105,9 +113,7 @@ def _parser() -> argparse.ArgumentParser:
     commands["tell"].add_argument(
         "files", type=Path, nargs="*", metavar="FILE", help="its snapshots, or its wrfout files"
     )
-    commands["study"].add_argument(
-        "--cases", type=positive, metavar="N", help="seeds (default 5), or fires (default 20)"
-    )
+    commands["study"].add_argument("--cases", type=cases, metavar="N", help="seeds (default 5), or fires (default 20)")
     commands["install-firedrake"].add_argument(
         "--dry-run", action="store_true", help="only say what would be installed"
     )

@@ -5,12 +5,13 @@ from __future__ import annotations
 import os
 import shlex
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 
 from hdsa_fe.applications.base import Application
 from hdsa_fe.cli.doctor import diagnose
 from hdsa_fe.cli.loading import WORLD, build, from_archive, given_settings, to_store
-from hdsa_fe.errors import InputError, on_root
+from hdsa_fe.errors import DivergenceError, InputError, SimulatorError, on_root
 from hdsa_fe.files.storage import write_archive
 from hdsa_fe.files.tables import format_table, write_table
 from hdsa_fe.workflow.campaign import Campaign, Request
@@ -47,8 +48,8 @@ def _save(application: Application, surrogate: Surrogate, folder: Path) -> None:
     surrogate.save(folder / SURROGATE, to_store(application), application.attachments())
 
 
-def _finish(application: Application, result: Result, folder: Path, page: bool) -> None:
-    extra = application.write(result, folder, page)
+def _finish(application: Application, result: Result, folder: Path, page: bool, warnings: Sequence[str] = ()) -> None:
+    extra = application.write(result, folder, page, warnings)
     say(
         format_table(
             [*result.table(), *extra.lines, ("written", str(folder / ("report.html" if page else "summary.json")))]
@@ -58,14 +59,23 @@ def _finish(application: Application, result: Result, folder: Path, page: bool) 
         say(f"warning: {warning}")
 
 
+def _score_and_finish(application: Application, result: Result, folder: Path, page: bool) -> None:
+    try:
+        result = application.scored(result, folder / "runs")
+    except (DivergenceError, SimulatorError) as error:
+        _finish(application, result, folder, page, [f"The validation run failed: {error}"])
+        raise
+    _finish(application, result, folder, page)
+
+
 def run(arguments: Namespace) -> None:
     """Train, solve and validate."""
     application, folder = _start(arguments)
     application.objective()  # bad observations must not wait for the training
     surrogate = application.train(folder / "runs", verbose=True)
-    result = application.scored(application.solve(surrogate, folder / "runs", verbose=True), folder / "runs")
-    _finish(application, result, folder, not arguments.no_report)
     _save(application, surrogate, folder)
+    result = application.solve(surrogate, folder / "runs", verbose=True)
+    _score_and_finish(application, result, folder, not arguments.no_report)
 
 
 def train(arguments: Namespace) -> None:
@@ -90,9 +100,8 @@ def solve(arguments: Namespace) -> None:
     folder = _writable(arguments.out or path.parent)
     application = from_archive(path, "surrogate", arguments)
     result = application.solve(Surrogate.load(path, application.problem), folder / "runs", verbose=True)
-    if arguments.validate:
-        result = application.scored(result, folder / "runs")
-    _finish(application, result, folder, not arguments.no_report)
+    finish = _score_and_finish if arguments.validate else _finish
+    finish(application, result, folder, not arguments.no_report)
 
 
 def _list(requests: list[Request], application: Application, folder: Path) -> None:
@@ -124,7 +133,7 @@ def ask(arguments: Namespace) -> None:
         if on_root(WORLD, (folder / SURROGATE).is_file)
         else None
     )
-    if surrogate is None or surrogate.record.get("plan") != application.training_plan():
+    if surrogate is None or not application.has_trained(surrogate):
         if requests := campaign.ask_training(*plan):
             return _list(requests, application, folder)
         surrogate = application.stamped(campaign.train(*plan, settings.method))

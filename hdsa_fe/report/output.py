@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import re
+import shutil
+import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from hdsa_fe.errors import collective, on_root
+from hdsa_fe.files.runs import write_run
 from hdsa_fe.files.settings import merged
-from hdsa_fe.files.storage import PathLike, to_json, write_json, write_text
+from hdsa_fe.files.storage import PathLike, locked, publish, to_json, write_json, write_text
 from hdsa_fe.files.tables import write_table
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.report import figures
@@ -20,7 +24,9 @@ from hdsa_fe.report.paraview import write_fields
 from hdsa_fe.spaces.decisions import DecisionSpace, TimeSeries
 from hdsa_fe.spaces.finite_elements import Field
 from hdsa_fe.workflow.result import Result
-from hdsa_fe.workflow.runs import write_run
+
+#: What a report writes into fields/, and so may remove from there.
+FIELD_FILES = re.compile(r"\d+_\d+\.vtu|states\.pvd|(rom|updated)\.h5")
 
 
 @dataclass(frozen=True)
@@ -70,11 +76,11 @@ def write_report(
 ) -> Path:
     """Write summary.json and decision.csv, and with `page` also report.html and the fields. Collective.
 
-    Everything is drawn before anything is written, and each file is replaced atomically.
+    Everything is written aside first, and each file is then replaced atomically.
     Returns the path of report.html.
     """
     folder, extra, problem = Path(folder), presentation or Presentation(), result.surrogate.problem
-    space, shown = problem.model.space, extra.shown
+    shown = extra.shown
     decisions = {"rom": shown(result.rom_decision).tolist(), "updated": shown(result.decision).tolist()}
     summary = merged(result.summary(), {"decision": decisions, "warnings": extra.warnings}, extra.summary)
     plots = []
@@ -84,31 +90,60 @@ def write_report(
         plots = [figures.decision_plot(result, shown), *figures.history_plots(result)]
         plots += figures.spectrum_plots(result) + figures.discrepancy_plots(result)
 
-    def write() -> None:
-        details = to_json(
-            {name: summary[name] for name in ("seed", "basis_sizes", "training", "settings", "versions")}, 1
-        )
-        texts = extra.files | (
-            {"report.html": render(title, result.table() + extra.lines, plots, extra.warnings, details)} if page else {}
-        )
-        for name, text in texts.items():
-            write_text(folder / name, text)
-        write_decision(folder / "decision.csv", problem.model.decisions, shown(result.decision))
-        write_json(folder / "summary.json", summary)
+    def write(draft: Path) -> None:
+        if page:
+            names = ("seed", "basis_sizes", "training", "settings", "versions")
+            details = to_json({name: summary[name] for name in names}, 1)
+            rows = result.table() + extra.lines
+            write_text(draft / "report.html", render(title, rows, plots, extra.warnings, details))
+        for name, text in extra.files.items():
+            write_text(draft / name, text)
+        write_decision(draft / "decision.csv", problem.model.decisions, shown(result.decision))
+        write_json(draft / "summary.json", summary)
 
-    on_root(problem.comm, write)
-    runs = {"rom": result.run_at(result.rom_decision), "updated": result.run_at(result.decision)}
-    states = {label: run.trajectory for label, run in runs.items() if run is not None and run.trajectory is not None}
-    function_space = extra.function_space or getattr(problem.model, "function_space", None)
-    with collective(problem.across):
-        if page and states and problem.across.rank == 0:
-            if function_space is not None:
-                write_fields(folder / "fields", function_space, space, states, extra.origin)
-            else:
-                for label, decision in (("rom", result.rom_decision), ("updated", result.decision)):
-                    if label in states:
-                        write_run(folder / "fields" / f"{label}.h5", space, decision, states[label])
+    draft = on_root(problem.comm, _new_draft, folder)
+    try:
+        on_root(problem.comm, write, draft)
+        with collective(problem.across):
+            if page and problem.across.rank == 0:
+                _write_states(draft / "fields", result, extra)
+        on_root(problem.comm, _move_in, draft, folder)
+    finally:
+        if problem.comm.rank == 0:
+            shutil.rmtree(draft, ignore_errors=True)
     return folder / "report.html"
+
+
+def _new_draft(folder: Path) -> Path:
+    draft = folder / f".draft-{uuid.uuid4().hex[:8]}"
+    (draft / "fields").mkdir(parents=True)
+    return draft
+
+
+def _write_states(folder: Path, result: Result, extra: Presentation) -> None:
+    model = result.surrogate.problem.model
+    decisions = {"rom": result.rom_decision, "updated": result.decision}
+    runs = {label: result.run_at(decision) for label, decision in decisions.items()}
+    states = {label: run.trajectory for label, run in runs.items() if run is not None and run.trajectory is not None}
+    function_space = extra.function_space or getattr(model, "function_space", None)
+    if function_space is None:
+        for label, trajectory in states.items():
+            write_run(folder / f"{label}.h5", model.space, decisions[label], trajectory)
+    elif states:
+        write_fields(folder, function_space, model.space, states, extra.origin)
+
+
+def _move_in(draft: Path, folder: Path) -> None:
+    """Replace a folder's output by a draft's. Of two jobs that do so at once, one wins whole."""
+    with locked(folder):
+        if fields := sorted((draft / "fields").iterdir()):
+            (folder / "fields").mkdir(exist_ok=True)
+            own = [path for path in (folder / "fields").iterdir() if FIELD_FILES.fullmatch(path.name)]
+            for old in own:
+                if not (draft / "fields" / old.name).exists():
+                    old.unlink()
+        for new in [*fields, *sorted(path for path in draft.iterdir() if path.is_file())]:
+            publish(new, folder / new.relative_to(draft))
 
 
 def write_study(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import shutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 from firedrake.adjoint import stop_annotating
 
 from hdsa_fe.errors import collective, on_root
+from hdsa_fe.files.storage import write_text
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.spaces.finite_elements import set_row
 from hdsa_fe.spaces.states import StateSpace
@@ -31,7 +31,7 @@ MOST_TIMES = 21
 def write_fields(
     folder: Path, function_space: Any, space: StateSpace, trajectories: Mapping[str, Array], origin: Any = 0.0
 ) -> None:
-    """Replace a folder with states.pvd and its pieces, holding up to 21 times of each trajectory. Collective.
+    """Write states.pvd and its pieces into a folder, with up to 21 times of each trajectory. Collective.
 
     Fields that are constant in each cell stay so; all others are given at the vertices.
     """
@@ -45,8 +45,6 @@ def write_fields(
     points = vertices.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension) + origin
     cells = vertices.cell_node_map().values[:, order]
     state = fd.Function(function_space)
-    draft = folder.with_name(f".{folder.name}.draft")
-    on_root(comm, lambda: shutil.rmtree(draft, ignore_errors=True) or draft.mkdir(parents=True))  # type: ignore[func-returns-value]
     listing = []
     for index in space.some_outputs(MOST_TIMES):
         at_points, in_cells = {}, {}
@@ -61,24 +59,17 @@ def write_fields(
                     part = fd.Function(part.function_space().collapse().reconstruct(family="CG", degree=1)).interpolate(
                         part
                     )
-                at_points[title] = part.dat.data_ro_with_halos.reshape(len(points), -1).copy()
+                at_points[title] = part.dat.data_ro_with_halos.reshape(
+                    len(points), part.function_space().block_size
+                ).copy()
         with collective(comm):
             if len(cells):
                 piece = meshio.Mesh(
                     np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), [(kind, cells)], at_points, in_cells
                 )
-                piece.write(draft / f"{index}_{comm.rank}.vtu", compression=None)
+                piece.write(folder / f"{index}_{comm.rank}.vtu", compression=None)
         for rank in np.flatnonzero(comm.allgather(len(cells))):
             listing.append(f'<DataSet timestep="{space.times[index]:.12g}" part="{rank}" file="{index}_{rank}.vtu"/>')
 
-    def publish() -> None:
-        lines = ['<?xml version="1.0"?>', '<VTKFile type="Collection" version="0.1"><Collection>', *listing]
-        (draft / "states.pvd").write_text("\n".join([*lines, "</Collection></VTKFile>\n"]))
-        folder.mkdir(exist_ok=True)
-        for old in set(folder.glob("*_*.vtu")) - {folder / new.name for new in draft.iterdir()}:
-            old.unlink()
-        for new in sorted(draft.iterdir()):
-            new.replace(folder / new.name)
-        draft.rmdir()
-
-    on_root(comm, publish)
+    lines = ['<?xml version="1.0"?>', '<VTKFile type="Collection" version="0.1"><Collection>', *listing]
+    on_root(comm, write_text, folder / "states.pvd", "\n".join([*lines, "</Collection></VTKFile>\n"]))

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from hdsa_fe.errors import warn
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import total
 from hdsa_fe.rom.pod import Basis
@@ -121,6 +122,23 @@ def relative_error(predicted: Array, coordinates: Array, squares: Array) -> floa
     return float(np.sqrt((np.sum((predicted - coordinates) ** 2) + unresolved) / squares.sum()))
 
 
+class FormerFile(NamedTuple):
+    """A surrogate file that records neither geometry nor training range.
+
+    Attributes
+    ----------
+    points : (runs, decision size)
+        As it holds them.
+    seed
+    order : (decision size,)
+        Where it holds each of today's entries of a decision.
+    """
+
+    points: Array
+    seed: int
+    order: Array
+
+
 class Reduction(ABC):
     """A recipe for a reduced model."""
 
@@ -128,6 +146,8 @@ class Reduction(ABC):
     kind: ClassVar[str]
     #: How many full runs `train` makes unless told otherwise.
     default_runs: ClassVar[int]
+    #: Whether the model takes a time series as a function of time, and so stays right when the knots move.
+    follows_knots: ClassVar[bool] = False
 
     @abstractmethod
     def fit(self, training: TrainingSet) -> ReducedModel:
@@ -139,5 +159,29 @@ class Reduction(ABC):
     ) -> ReducedModel:
         """Rebuild a model from its `ReducedModel.arrays` and its basis."""
 
+    def migrate(self, arrays: dict[str, Array], file: FormerFile, decisions: DecisionSpace) -> dict[str, Array]:
+        """Complete the arrays of such a file for `restore`.
+
+        :meta private:
+        """
+        return arrays
+
     def check(self, space: StateSpace, decisions: DecisionSpace, runs: int) -> None:  # noqa: B027
         """Refuse what `fit` would refuse, before any full run is spent."""
+
+
+def recovered_range(points: Array, unit: Array) -> dict[str, Array] | None:
+    """Return the `low` and `width` for which most (runs, size) points are low + width · unit, if there are any."""
+    first, second = np.triu_indices(len(points), 1)
+    with np.errstate(all="ignore"):
+        slopes = np.ma.masked_invalid((points[first] - points[second]) / (unit[first] - unit[second]))
+    width = np.ma.filled(np.ma.median(slopes, axis=0), np.nan)
+    low = np.median(points - width * unit, axis=0)
+    fits = np.abs(points - low - width * unit) <= 1e-7 * width
+    return {"low": low, "width": width} if (fits.mean(axis=0) > 0.5).all() else None
+
+
+def assumed_range(decisions: DecisionSpace) -> dict[str, Array]:
+    """Return today's training range for a file whose own cannot be recovered, and say so."""
+    warn("this surrogate does not record its training range, and is wrong if that differs from today's; train it again")
+    return {"low": decisions.low, "width": decisions.width}

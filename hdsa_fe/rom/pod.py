@@ -62,6 +62,13 @@ class Basis:
             np.matmul(coordinates[:, reduced], modes, out=rows[:, part])
         return rows
 
+    def fieldwise_error(self, predicted: Array, coordinates: Array) -> float:
+        """Sum the fields' relative errors in (..., size) coordinates, so that each counts alike, whatever its units."""
+        with np.errstate(all="ignore"):
+            misses = [np.linalg.norm((predicted - coordinates)[..., part]) for part in self.slices]
+            sizes = [np.linalg.norm(coordinates[..., part]) or 1.0 for part in self.slices]
+            return float(np.sum(np.array(misses) / np.array(sizes)))
+
     def of_fields(self, fields: slice) -> Basis:
         """Return the basis of some of the fields."""
         return Basis(self.space.subspace(fields), self.modes[fields], self.singular_values[fields])

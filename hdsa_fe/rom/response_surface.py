@@ -4,13 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.rom.base import Linearization, Operator, ReducedModel, Reduction, TrainingSet, relative_error
+from hdsa_fe.rom.base import (
+    FormerFile,
+    Linearization,
+    Operator,
+    ReducedModel,
+    Reduction,
+    TrainingSet,
+    assumed_range,
+    recovered_range,
+    relative_error,
+)
 from hdsa_fe.rom.pod import POD, Basis
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.states import StateSpace
@@ -20,12 +30,20 @@ def _kernel(first: Array, second: Array, degree: int) -> Array:
     return (1 + first @ second.T) ** degree
 
 
-def _scaled(points: Array, decisions: DecisionSpace) -> Array:
-    return (points - (decisions.low + decisions.high) / 2) * _gain(decisions)
+def _gain(width: Array) -> Array:
+    return 2 / width / np.sqrt(len(width))
 
 
-def _gain(decisions: DecisionSpace) -> Array:
-    return 2 / (decisions.high - decisions.low) / np.sqrt(decisions.size)
+def _scaled(points: Array, low: Array, width: Array) -> Array:
+    return (points - (low + width / 2)) * _gain(width)
+
+
+class _Fit(NamedTuple):
+    """One regularisation's error, its predictions of the runs left out, and its weights."""
+
+    error: float
+    left_out: Array
+    weights: Array
 
 
 @dataclass(frozen=True)
@@ -55,44 +73,49 @@ class ResponseSurface(Reduction):
         self.check(training.space, training.decisions, len(training.points))
         basis = self.basis.fit(training.space, training.trajectories)
         coordinates, squares = training.project(basis)
-        centers = _scaled(training.points, training.decisions)
+        low, width = training.decisions.low, training.decisions.width
+        centers = _scaled(training.points, low, width)
         gram, fits = _kernel(centers, centers, self.degree), []
         for penalty in np.logspace(-10, 0, 11):
             inverse = np.linalg.inv(gram + penalty * np.eye(len(gram)))
             weights = np.tensordot(inverse, coordinates, 1)
             left_out = coordinates - weights / np.diag(inverse)[:, None, None]
-            fits.append((relative_error(left_out, coordinates, squares), weights))
-        error, weights = min(fits, key=lambda fit: fit[0])
-        arrays = {"centers": centers, "weights": weights, "degree": np.array(self.degree)}
+            fits.append(_Fit(basis.fieldwise_error(left_out, coordinates), left_out, weights))
+        _, left_out, weights = min(fits, key=lambda fit: fit.error)
+        error = relative_error(left_out, coordinates, squares)
+        arrays = {"centers": centers, "weights": weights, "degree": np.array(self.degree), "low": low, "width": width}
         fitted = relative_error(np.tensordot(gram, weights, 1), coordinates, squares)
         return self.restore(arrays, basis, training.decisions, {"training_error": fitted, "held_out_error": error})
 
     def restore(
         self, arrays: Mapping[str, Array], basis: Any, decisions: DecisionSpace, diagnostics: dict[str, Any]
     ) -> ReducedModel:
-        return _Surface(dict(arrays), basis, decisions, diagnostics)
+        return _Surface(dict(arrays), basis, diagnostics)
+
+    def migrate(self, arrays: dict[str, Array], file: FormerFile, decisions: DecisionSpace) -> dict[str, Array]:
+        centers, points = arrays["centers"][:, file.order], file.points[:, file.order]
+        unit = (centers * np.sqrt(decisions.size) + 1) / 2
+        return arrays | {"centers": centers} | (recovered_range(points, unit) or assumed_range(decisions))
 
 
 class _Surface(ReducedModel):
-    def __init__(
-        self, arrays: dict[str, Array], basis: Basis, decisions: DecisionSpace, diagnostics: dict[str, Any]
-    ) -> None:
-        self._arrays, self.basis, self.decisions, self.diagnostics = arrays, basis, decisions, diagnostics
+    def __init__(self, arrays: dict[str, Array], basis: Basis, diagnostics: dict[str, Any]) -> None:
+        self._arrays, self.basis, self.diagnostics = arrays, basis, diagnostics
 
     def arrays(self) -> dict[str, Array]:
         return self._arrays
 
     def linearize(self, decision: Array) -> Linearization:
-        return _SurfacePoint(self.decisions, decision, **self._arrays)
+        return _SurfacePoint(decision, **self._arrays)
 
 
 class _SurfacePoint(Linearization):
     def __init__(
-        self, decisions: DecisionSpace, decision: Array, centers: Array, weights: Array, degree: Array
+        self, decision: Array, centers: Array, weights: Array, degree: Array, low: Array, width: Array
     ) -> None:
         power = np.polynomial.Polynomial.basis(int(degree))
-        arguments = 1 + centers @ _scaled(decision, decisions)
-        self.weights, self.slopes = weights, centers * _gain(decisions)
+        arguments = 1 + centers @ _scaled(decision, low, width)
+        self.weights, self.slopes = weights, centers * _gain(width)
         self.first, self.second = power.deriv(1)(arguments), power.deriv(2)(arguments)
         self.state = np.tensordot(power(arguments), weights, 1)
 

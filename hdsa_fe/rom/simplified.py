@@ -39,11 +39,16 @@ class SimplifiedPhysics(Reduction):
 
     kind = "simplified physics"
     default_runs = 0
+    follows_knots = True
 
     def check(self, space: StateSpace, decisions: DecisionSpace, runs: int) -> None:
         own = self.model.space
-        same = own.fingerprint() == space.fingerprint() and np.array_equal(own.times, space.times)
-        if not same or self.model.decisions.shape != decisions.shape:
+        same = own.metadata() == space.metadata() and np.array_equal(own.times, space.times)
+        if (
+            not same
+            or self.model.decisions.shape != decisions.shape
+            or not np.array_equal(self.model.decisions.knots, decisions.knots)
+        ):
             raise InputError(
                 "the simplified model must share the full model's function space, names, times and decisions"
             )

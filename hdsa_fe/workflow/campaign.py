@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import time
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,9 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdsa_fe.errors import InputError, on_root
+from hdsa_fe.errors import InputError, collective, on_root, warn
+from hdsa_fe.files.runs import Trajectories, read_run, write_run
 from hdsa_fe.files.snapshots import load_trajectory
-from hdsa_fe.files.storage import PathLike, read_json
+from hdsa_fe.files.storage import PathLike, read_json, write_json
+from hdsa_fe.fom.base import FormerKey
 from hdsa_fe.fom.external import CommandModel, write_inputs
 from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.rom.base import Reduction
@@ -20,9 +24,14 @@ from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.online import Session
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.result import Result
-from hdsa_fe.workflow.runs import Trajectories, read_run, write_run
 from hdsa_fe.workflow.surrogate import Surrogate
 from hdsa_fe.workflow.training import train, training_points
+
+KEY_FILE, OWNERS_FILE = "identity.json", "former-keys.json"
+UNCHECKED = (
+    "the runs in {folder} were asked for under keys that miss part of this model, and could not be confirmed. "
+    "They are used; start a new folder if the model has changed since"
+)
 
 
 @dataclass(frozen=True)
@@ -35,8 +44,15 @@ class Request:
     folder: Path
 
 
+class _Keys(NamedTuple):
+    """The hash of today's model, and its key for requests that record no identity, if there are any."""
+
+    current: str
+    former: FormerKey | None
+
+
 class _Replay(NamedTuple):
-    """A session after the online runs told so far, the requests still open, and the parameters with their hash."""
+    """A session after the online runs told so far, the requests still open, the parameters, and the series' name."""
 
     session: Session
     waiting: list[Request]
@@ -91,10 +107,81 @@ class Campaign:
         on_root(self.problem.comm, write_inputs, request.folder, request.decision, parameters)
         return request
 
+    def _keys(self, parameters: Array | None) -> _Keys:
+        identity = self.model.identity(parameters)
+        former = self.model.former_key(parameters) if on_root(self.problem.comm, self._has_former_requests) else None
+        if identity.unseen and former is None:
+            raise InputError(
+                f"the model refers to {identity.unseen[0]}, so a campaign cannot tell whether it has changed. "
+                "It never calls the model: describe that by plain settings, with ArrayModel(None, ...)"
+            )
+        current = digest(identity.parts)
+        if former is not None and on_root(self.problem.comm, self._owners).get(former.key, current) != current:
+            former = None
+        return _Keys(current, former)
+
+    def _has_former_requests(self) -> bool:
+        return any(not (request / KEY_FILE).is_file() for request in self.folder.glob("requests/*"))
+
+    def _owners(self) -> dict[str, str]:
+        """Return the model that first went on under each former key. That key may fit other models too."""
+        return read_json(self.folder / OWNERS_FILE) if (self.folder / OWNERS_FILE).is_file() else {}
+
+    def _former_request(self, name: str, keys: _Keys, parameters: Array | None) -> Request | None:
+        """Return the request of that name, which a former key gave, if there is one at these parameters."""
+        assert keys.former is not None
+        if (request := self._posted(name)) is None:
+            return None
+        asked, today = (None if each is None else each.ravel().tolist() for each in (request.parameters, parameters))
+        if asked != today:
+            return None
+        owners = on_root(self.problem.comm, self._owners)
+        if keys.former.key not in owners and self._told(name):
+            decision = request.decision.ravel()[self.model.decisions.former_order()]
+            explained = self.model.explains(read_run(self._run_file(name), self.model.space), decision, parameters)
+            if keys.former.blind and not explained:
+                warn(UNCHECKED.format(folder=self.folder), self.problem.comm)
+            on_root(self.problem.comm, write_json, self.folder / OWNERS_FILE, owners | {keys.former.key: keys.current})
+        return request
+
     def _training(self, reduction: Reduction, runs: Any, parameters: ArrayLike | None, seed: int) -> dict[str, Array]:
-        identity = self.model.fingerprint(self.model.checked_parameters(parameters))
-        points = training_points(self.problem, reduction, runs, seed)
-        return {f"training-{index:03d}-{digest(identity, point)[:8]}": point for index, point in enumerate(points)}
+        values = self.model.checked_parameters(parameters)
+        keys, planned = self._keys(values), {}
+        for index, point in enumerate(training_points(self.problem, reduction, runs, seed)):
+            name = f"training-{index:03d}-{digest(keys.current, point)[:8]}"
+            if keys.former is not None and self._posted(name) is None:
+                former = f"training-{index:03d}-{digest(keys.former.key, point)[:8]}"
+                name = former if self._former_request(former, keys, values) else name
+            planned[name] = point
+        return planned
+
+    def _explain(self, wanted: list[Request], parameters: Array | None) -> None:
+        """Say why runs that were told at the same decisions do not answer new requests."""
+        parts = self.model.identity(parameters).parts
+
+        def reasons() -> Counter[str]:
+            found: Counter[str] = Counter()
+            for request in wanted:
+                for told in sorted(self.folder.glob(f"runs/{request.name.rpartition('-')[0]}-*.h5"))[:1]:
+                    file = self.folder / "requests" / told.stem / KEY_FILE
+                    earlier = read_json(file) if file.is_file() else {}
+                    changed = [name for name in earlier if earlier[name] != parts.get(name)] or ["the decision"]
+                    found["; ".join(changed) if earlier else "the model, its settings or its parameters"] += 1
+            return found
+
+        for reason, count in on_root(self.problem.comm, reasons).items():
+            message = f"told runs in {self.folder} are not used ({count}), because these have changed: {reason}"
+            warn(f"{message}. If one still holds, tell its file from runs/ to the new request", self.problem.comm)
+
+    def _post_all(self, planned: dict[str, Array], parameters: Array | None) -> list[Request]:
+        new = [name for name in planned if self._posted(name) is None]
+        parts = self.model.identity(parameters).parts if new else {}
+        for name in new:
+            on_root(self.problem.comm, write_json, self.folder / "requests" / name / KEY_FILE, parts)
+        requests = [self._post(name, point, parameters) for name, point in planned.items()]
+        if new:
+            self._explain([request for request in requests if request.name in new], parameters)
+        return requests
 
     def ask_training(
         self,
@@ -105,7 +192,7 @@ class Campaign:
     ) -> list[Request]:
         """Return the training runs that are still missing. The arguments are those of `train`."""
         values, planned = self.model.checked_parameters(parameters), self._training(reduction, runs, parameters, seed)
-        return [self._post(name, point, values) for name, point in planned.items() if not self._told(name)]
+        return self._post_all({name: point for name, point in planned.items() if not self._told(name)}, values)
 
     def train(
         self,
@@ -135,14 +222,30 @@ class Campaign:
         if snapshots is None:
             if not isinstance(self.model, CommandModel):
                 raise InputError(f"give the snapshots of {name}")
-            snapshots = on_root(self.problem.comm, self.model.collect, request.folder)
+            with collective(self.problem.comm):  # a whole trajectory stays on the rank that reads it
+                snapshots = self.model.collect(request.folder) if self.problem.comm.rank == 0 else None
         write_run(
             self._run_file(name), self.model.space, request.decision, load_trajectory(snapshots, self.model.space)
         )
 
+    def _series(self, session: Session, parameters: Array | None) -> str:
+        """Name the online runs that begin at this session's reduced optimum. Another objective has its own."""
+        keys = self._keys(parameters)
+        if keys.former is not None:
+            first = self._former_request(f"online-000-{keys.former.key[:8]}", keys, parameters)
+            if first is not None and session.start_from(first.decision.ravel()):
+                return keys.former.key[:8]
+        for attempt in itertools.count():
+            series = digest(keys.current, attempt)[:8]
+            first = self._posted(f"online-000-{series}")
+            if first is None or session.start_from(first.decision.ravel()):
+                break
+        return series
+
     def _replay(self, surrogate: Surrogate, parameters: ArrayLike | None, options: dict[str, Any]) -> _Replay:
         values = surrogate.parameters if parameters is None else self.model.checked_parameters(parameters)
-        session, identity = surrogate.session(**options), self.model.fingerprint(values)[:8]
+        session = surrogate.session(parameters=values, **options)
+        identity = self._series(session, values)
         posted: list[Request] = []
         while (request := self._posted(f"online-{len(posted):03d}-{identity}")) is not None:
             posted.append(request)
@@ -163,7 +266,8 @@ class Campaign:
         if waiting or (done := len(session.runs)) >= fom_runs:
             return waiting
         points = session.ask()[: fom_runs - done]
-        return [self._post(f"online-{done + turn:03d}-{identity}", point, values) for turn, point in enumerate(points)]
+        names = [f"online-{done + turn:03d}-{identity}" for turn in range(len(points))]
+        return self._post_all(dict(zip(names, points, strict=True)), values)
 
     def result(self, surrogate: Surrogate, parameters: ArrayLike | None = None, **options: Any) -> Result:
         """Return the best decision from the online runs told so far."""

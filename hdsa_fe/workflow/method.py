@@ -12,6 +12,8 @@ from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.workflow.updates import UPDATES
 from hdsa_fe.workflow.updates.base import Options, Update
 
+MOST_AT_ONCE = 1000
+
 
 @dataclass(frozen=True)
 class Method:
@@ -57,6 +59,8 @@ class Method:
         for name in ("modes", "radius", "batch", "starts"):
             if getattr(self, name) is not None and not getattr(self, name) > 0:
                 raise InputError(f"{name} must be positive, got {getattr(self, name)}")
+        if max(self.batch, self.starts) > MOST_AT_ONCE:
+            raise InputError(f"batch and starts must not exceed {MOST_AT_ONCE}")
         if self.square_root and not UPDATES[self.update].takes_square_root:
             raise InputError("square_root goes with update='linear'")
 

@@ -7,23 +7,23 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from hdsa_fe.discrepancy.design import choose_runs
 from hdsa_fe.discrepancy.projector import hessian_projector
 from hdsa_fe.discrepancy.updates import Gaussian
-from hdsa_fe.errors import InputError
+from hdsa_fe.errors import DivergenceError, InputError
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.functional import Functional
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.optimization.trust_region import TrustRegion
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.records import Run
 from hdsa_fe.workflow.result import Result
-from hdsa_fe.workflow.trained import Trained, reduced_optimum
+from hdsa_fe.workflow.trained import SMALL_GAIN, SMALL_STEP, Trained, reduced_optimum
 from hdsa_fe.workflow.updates.base import Estimate
 
-#: The loop has converged once a step is below this fraction of the training range, or the gain below this fraction.
-SMALL_STEP, SMALL_GAIN = 2e-4, 1e-4
 #: The Hessian's modes along which a batch explores, when the method keeps them all.
 EXPLORED_MODES = 15
 
@@ -40,12 +40,22 @@ class Session:
     runs : list of Run
     """
 
-    def __init__(self, surrogate: Trained, objective: Objective | None, method: Method, seed: int) -> None:
+    def __init__(
+        self,
+        surrogate: Trained,
+        objective: Objective | None,
+        method: Method,
+        seed: int,
+        parameters: ArrayLike | None = None,
+    ) -> None:
         if objective is None:
             raise InputError("the problem has no objective; pass one")
         if objective.space is not surrogate.problem.model.space:
             raise InputError("the objective was made for another model")
         self._started = time.perf_counter()
+        self.parameters = None if parameters is None else surrogate.problem.model.checked_parameters(parameters)
+        if parameters is not None:
+            objective = objective.at(self.parameters)
         self.surrogate, self.objective, self.method, self.seed = surrogate, objective, method, seed
         self.decisions, self.space = objective.decisions, objective.space
         if method.square_root and (self.decisions.lower < 0).any():
@@ -54,8 +64,30 @@ class Session:
         self.region = TrustRegion(self.decisions, method.radius)
         self.runs: list[Run] = []
         self._estimate: Estimate | None = None
-        optimum = surrogate.optimum_for(objective) or reduced_optimum(self.update.reduced, method)
+        self._coefficients = self._objective_data()
+        optimum = surrogate.optimum_for(self.update.reduced, method) or reduced_optimum(self.update.reduced, method)
         self.start = self._agreed(self.decisions.admissible(optimum.decision))
+
+    def _objective_data(self) -> bytes:
+        return self.objective.coefficients() if isinstance(self.objective, Functional) else b""
+
+    def start_from(self, decision: Array) -> bool:
+        """Take a flat decision that has a run already as the reduced optimum, if it is as good as one.
+
+        :meta private:
+        """
+        reduced = self.update.reduced
+        if not np.array_equal(self.decisions.admissible(decision), decision):
+            return False
+        if self.decisions.distance(decision, self.start) >= SMALL_STEP:
+            try:
+                least, value = reduced.at(self.start).value, reduced.at(decision).value
+            except DivergenceError:
+                return False
+            if self._agreed(abs(value - least) > SMALL_GAIN * abs(least)):
+                return False
+        self.start = decision
+        return True
 
     def _agreed(self, values: Any) -> Any:
         """Take the first rank's value, so that rounding cannot send ranks different ways."""
@@ -91,6 +123,11 @@ class Session:
         point = self.decisions.flat(decision)
         if trajectory is None and not self.runs:
             raise InputError("the first run must succeed")
+        if self.space.comm.allreduce(self._objective_data() != self._coefficients, op=MPI.LOR):
+            raise InputError(
+                "a coefficient of the objective has changed since the session began; "
+                "if it is a model parameter, pass today's parameters to Surrogate.session"
+            )
         states = None if trajectory is None else self.space.checked(trajectory, "the run's trajectory")
         value = np.inf if states is None else self._agreed(self.objective(states, point))
         if self.runs and len(self.runs) % self.method.batch == 0:  # the rest of a batch only explores
@@ -159,6 +196,6 @@ class Session:
             surrogate=self.surrogate,
             objective=self.objective,
             method=self.method,
-            parameters=parameters,
+            parameters=self.parameters if parameters is None else parameters,
             seed=self.seed,
         )

@@ -28,8 +28,10 @@ class TrainingRecord(TypedDict):
         The training runs, and how many of them were found in the store.
     seconds, seconds_per_run
         The wall time of the offline phase, and of one full run.
-    objective_mark, bounds
-        They tell whether the offline optimum belongs to today's objective and bounds.
+    bounds
+        A hash of those within which the offline optimum was found.
+    training_range
+        Its low and its high corner.
     plan, settings
         From the command line: a hash of all that training depended on, and the settings then.
     """
@@ -39,8 +41,8 @@ class TrainingRecord(TypedDict):
     reused: int
     seconds: float
     seconds_per_run: float
-    objective_mark: NotRequired[float]
     bounds: NotRequired[str]
+    training_range: NotRequired[list[list[float]]]
     plan: NotRequired[str]
     settings: NotRequired[dict[str, Any]]
 

@@ -17,6 +17,7 @@ from hdsa_fe.errors import InputError
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.files.tables import format_table
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.memory import require_memory
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.records import Run
@@ -92,6 +93,7 @@ class Result:
         """Draw plausible optima within the bounds, as an array of `count` decisions."""
         if self.distribution is None:
             raise InputError("there is no uncertainty estimate, because no full run was made")
+        require_memory(24.0 * count * self.decision.size, f"drawing {count} samples", "ask for fewer")
         drawn = self.distribution.sample(count, np.random.default_rng(self.seed if seed is None else seed))
         space = self.objective.decisions
         return np.clip(drawn**2 if self.method.square_root else drawn, space.lower, space.upper).reshape(

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import sys
 import time
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hdsa_fe.errors import InputError, collective, on_root
-from hdsa_fe.files.storage import Archive, PathLike, write_archive
-from hdsa_fe.linalg.arrays import Array, digest
-from hdsa_fe.spaces.states import StateSpace
+from hdsa_fe.errors import DivergenceError, HdsaError, SimulatorError, collective, unlimited
+from hdsa_fe.files.runs import Trajectories
+from hdsa_fe.files.storage import PathLike
+from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.workflow.problem import Problem
+from hdsa_fe.workflow.store import Store
 
 
 def progress(items: Iterable[Any], title: str, problem: Problem) -> Iterable[Any]:
@@ -27,39 +27,8 @@ def progress(items: Iterable[Any], title: str, problem: Problem) -> Iterable[Any
     return tqdm(items, desc=title, file=sys.stderr, mininterval=0.2 if sys.stderr.isatty() else 10)
 
 
-def write_run(path: PathLike, space: StateSpace, decision: Array, trajectory: Array) -> None:
-    """Store one run. Collective."""
-    fields = {str(index): (field.layout, trajectory[:, part]) for index, (field, part) in enumerate(space.parts())}
-    metadata = {"space": space.fingerprint(), "names": space.names}
-    write_archive(path, "run", space.comm, metadata, {"decision": decision, "times": space.times}, fields)
-
-
-def read_run(path: PathLike, space: StateSpace) -> Array:
-    """Read a stored run's trajectory, on any number of ranks. Collective."""
-    archive = Archive.open(path, "run", space.comm)
-    if archive.metadata["space"] != space.fingerprint():
-        raise InputError(f"{path} is a run on another mesh")
-    return np.hstack([archive.field(str(index), field.layout) for index, field in enumerate(space.fields)])
-
-
-@dataclass(frozen=True)
-class Trajectories(Sequence[Array]):
-    """Trajectories that are in memory or in run files; the files are read at each access."""
-
-    space: StateSpace
-    items: Sequence[Array | Path]
-
-    def __len__(self) -> int:
-        return len(self.items)
-
-    def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, slice):
-            return Trajectories(self.space, self.items[index])
-        item = self.items[index]
-        return read_run(item, self.space) if isinstance(item, Path) else item
-
-    def __iter__(self) -> Iterator[Array]:
-        return (self[index] for index in range(len(self)))
+#: A run's trajectory, the file that holds it, or why it failed.
+Outcome = Array | Path | DivergenceError | SimulatorError
 
 
 class Runner:
@@ -81,42 +50,80 @@ class Runner:
 
     def __init__(self, problem: Problem, parameters: Array | None, store: PathLike | None = None) -> None:
         self.problem, self.parameters = problem, parameters
-        self.store = None if store is None else Path(store)
+        self.store = None if store is None else Store(Path(store), problem, parameters)
         self.solved = self.reused = 0
         self.seconds = 0.0
-        if self.store is not None:
-            self._identity = problem.comm.bcast(problem.model.fingerprint(parameters))
 
-    def run(self, points: Sequence[Array] | Array, title: str = "", keep: bool = True) -> Trajectories:
-        """Return the trajectories at flat decisions; without `keep` they stay on disk if there is a store."""
-        problem, model, across = self.problem, self.problem.model, self.problem.across
-        paths = [self.store / f"{digest(self._identity, point)}.h5" for point in points] if self.store else []
-        found = on_root(problem.comm, lambda: [path.is_file() for path in paths]) or [False] * len(points)
-        items: list[Any] = list(paths) or [None] * len(points)
-        missing = [index for index in range(len(points)) if not found[index]]
+    def run(self, points: Sequence[Array] | Array) -> Trajectories:
+        """Return the trajectories at flat decisions, or raise the first failure."""
+        items = []
+        for outcome in self.attempt(points):
+            if isinstance(outcome, HdsaError):
+                raise outcome
+            items.append(outcome)
+        return Trajectories(self.problem.model.space, items)
+
+    def attempt(
+        self, points: Sequence[Array] | Array, title: str = "", keep: bool = True, patient: bool = True
+    ) -> list[Outcome]:
+        """Return what became of a run at each flat decision. One that fails leaves the others be.
+
+        Parameters
+        ----------
+        points
+        title
+            For the progress bar; none is shown without one.
+        keep
+            Hold the trajectories in memory even if there is a store.
+        patient
+            Go on after a simulator has failed, which is often a fault of its set-up that every run would meet.
+        """
+        problem, across = self.problem, self.problem.across
+        outcomes: list[Any] = [self._stored(point) for point in points]
+        if self.store is not None:
+            self.store.explain()
+        missing = [index for index, outcome in enumerate(outcomes) if outcome is None]
         mine = missing[across.rank :: across.size]
-        seconds = 0.0
+        started = time.perf_counter()
         with collective(across):
             for index in progress(mine, title if mine else "", problem):
-                started = time.perf_counter()
-                trajectory = model.solve(points[index], self.parameters)
-                seconds += time.perf_counter() - started
-                if paths:
-                    write_run(paths[index], model.space, points[index], trajectory)
-                if not paths or keep:
-                    items[index] = trajectory
+                outcomes[index] = self._outcome(points[index], keep, patient)
+        self.seconds += max(problem.comm.allgather(time.perf_counter() - started)) if missing else 0.0
         self.solved += len(missing)
         self.reused += len(points) - len(missing)
-        self.seconds += max(problem.comm.allgather(seconds))
-        if not paths and across.size > 1:
+        if across.size > 1:
             for turn, index in enumerate(missing):
-                items[index] = self._share(items[index], turn % across.size)
-        return Trajectories(model.space, items)
+                outcomes[index] = self._share(outcomes[index], points[index], turn % across.size)
+        return outcomes
 
-    def _share(self, trajectory: Array | None, owner: int) -> Array:
-        """Pass a run to the other groups. The stored order spares them having the same partition."""
+    def _stored(self, point: Array) -> Path | None:
+        if self.store is None:
+            return None
+        return self.store.find(point, lambda again: self.problem.model.solve(again, self.parameters))
+
+    def _outcome(self, point: Array, keep: bool, patient: bool) -> Outcome:
+        model = self.problem.model
+        try:
+            if self.store is None:
+                return model.solve(point, self.parameters)
+            with model.watching_files() as files:
+                trajectory = model.solve(point, self.parameters)
+        except (DivergenceError, SimulatorError) as error:
+            if isinstance(error, SimulatorError) and not patient:
+                raise
+            return error
+        self.store.save(point, trajectory, files)
+        return trajectory if keep else self.store.path(point)
+
+    def _share(self, outcome: Any, point: Array, owner: int) -> Outcome:
+        """Pass an outcome to the other groups. The stored order spares them having the same partition."""
+        across = self.problem.across
+        if (failure := across.bcast(outcome if isinstance(outcome, HdsaError) else None, owner)) is not None:
+            return failure
+        if self.store is not None:
+            return self.store.path(point) if outcome is None else outcome
         pieces = []
         for field, part in self.problem.model.space.parts():
-            piece = None if trajectory is None else field.layout.to_stored(trajectory[:, part])
-            pieces.append(field.layout.from_stored(self.problem.across.bcast(piece, owner)))
+            piece = None if outcome is None else field.layout.to_stored(outcome[:, part])
+            pieces.append(field.layout.from_stored(unlimited(across).bcast(piece, owner)))
         return np.hstack(pieces)

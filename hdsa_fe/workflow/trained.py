@@ -6,15 +6,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from hdsa_fe.errors import DivergenceError
+from hdsa_fe.errors import DivergenceError, warn
 from hdsa_fe.linalg.arrays import Array, digest
-from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.optimization.reduced import ReducedProblem
-from hdsa_fe.optimization.solvers import Optimum, minimize
+from hdsa_fe.optimization.solvers import Optimum, is_settled, minimize
 from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.records import TrainingRecord, empty_record
+
+#: A step below this fraction of the training range, or a gain below this fraction of the objective, is not worth a run.
+SMALL_STEP, SMALL_GAIN = 2e-4, 1e-4
 
 
 @dataclass(frozen=True)
@@ -30,13 +32,18 @@ class Trained:
     method: Method = Method()
     record: TrainingRecord = field(default_factory=empty_record)
 
-    def optimum_for(self, objective: Objective) -> Optimum | None:
-        """Return the offline optimum, if it is this objective's. Collective."""
-        decisions = objective.decisions
-        if self.optimum is None or self.record["bounds"] != digest(decisions.lower, decisions.upper):
+    def optimum_for(self, reduced: ReducedProblem, method: Method) -> Optimum | None:
+        """Return the offline optimum, if it is that of today's problem too. Collective."""
+        known, decisions = self.optimum, reduced.decisions
+        same_bounds = self.record.get("bounds") == digest(decisions.lower, decisions.upper)
+        if known is None or not same_bounds or method.starts > self.method.starts:
             return None
-        mark = objective_mark(objective, self.model, self.optimum.decision)
-        return self.optimum if np.isclose(mark, self.record["objective_mark"], rtol=1e-9, atol=0) else None
+        point = reduced.at(known.decision)
+        if not np.isclose(point.value, known.value, rtol=1e-7, atol=0):
+            return None
+        # Another objective may happen to have the same value there, but then it has a slope.
+        settled = is_settled(reduced, point, (decisions.lower, decisions.upper), SMALL_GAIN * abs(point.value))
+        return known if settled else None
 
 
 def reduced_optimum(problem: ReducedProblem, method: Method) -> Optimum:
@@ -55,11 +62,6 @@ def reduced_optimum(problem: ReducedProblem, method: Method) -> Optimum:
         )
     found = [minimize(problem, values[value], optimizer=method.optimizer) for value in sorted(values)[: method.starts]]
     best = min(found, key=lambda optimum: optimum.value)
+    if not best.converged:
+        warn("the reduced optimisation did not converge; its best point is used", problem.objective.space.comm)
     return replace(best, evaluations=sum(optimum.evaluations for optimum in found))
-
-
-def objective_mark(objective: Objective, model: ReducedModel, decision: Array) -> float:
-    """Return a number that changes with the objective: its value if one of the model's states were held throughout."""
-    times = len(objective.space.times)
-    state = model.predict(decision, slice(times // 2, times // 2 + 1))
-    return objective(np.broadcast_to(state, (times, state.shape[1])), decision)

@@ -13,22 +13,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdsa_fe.errors import InputError, on_root
+from hdsa_fe.errors import HdsaError, InputError, on_root, warn
+from hdsa_fe.files.runs import Trajectories, write_run
 from hdsa_fe.files.snapshots import load_trajectory
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.linalg.arrays import Array, digest
+from hdsa_fe.linalg.memory import check_memory
 from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.rom.base import Reduction, TrainingSet
-from hdsa_fe.workflow.limits import check_memory
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.records import TrainingRecord
-from hdsa_fe.workflow.runs import Runner, Trajectories, write_run
+from hdsa_fe.workflow.runs import Runner
 from hdsa_fe.workflow.surrogate import Surrogate
-from hdsa_fe.workflow.trained import objective_mark, reduced_optimum
+from hdsa_fe.workflow.trained import reduced_optimum
 
 #: Training runs larger than this in all, in bytes on a rank, go to disk.
 HELD_IN_MEMORY = 2**27
+#: The most training runs. Every reduction holds at least a matrix over all pairs of them.
+MOST_RUNS = 20_000
 
 
 def training_points(problem: Problem, reduction: Reduction, runs: int | ArrayLike | None, seed: int) -> Array:
@@ -38,6 +41,8 @@ def training_points(problem: Problem, reduction: Reduction, runs: int | ArrayLik
         raise InputError(f"the seed must be a whole number that is not negative, got {seed!r}")
     runs = reduction.default_runs if runs is None else runs
     if isinstance(runs, int | np.integer):
+        if runs > MOST_RUNS:
+            raise InputError(f"{runs} training runs are more than the limit of {MOST_RUNS}")
         reduction.check(problem.model.space, decisions, int(runs))
         return decisions.design(int(runs), np.random.default_rng(seed)) if runs > 0 else np.empty((0, decisions.size))
     points = np.array([decisions.flat(run, "a training decision") for run in runs])  # type: ignore[union-attr]
@@ -59,6 +64,46 @@ def _folder(problem: Problem, store: PathLike | None, runs: int) -> Iterator[Pat
         yield folder
     finally:
         on_root(problem.comm, shutil.rmtree, folder)
+
+
+def _given(problem: Problem, points: Array, snapshots: Sequence[Any], folder: Path | None) -> Trajectories:
+    """Read the user's own results; with a folder, keep them there and not in memory."""
+    if isinstance(snapshots, Trajectories):
+        return snapshots
+    space = problem.model.space
+    items: list[Array | Path] = []
+    for index, (point, source) in enumerate(zip(points, snapshots, strict=True)):
+        trajectory = load_trajectory(source, space)
+        if folder is None:
+            items.append(trajectory)
+            continue
+        path = folder / f"given-{problem.across.rank}-{index}.h5"
+        write_run(path, space, point, trajectory)
+        items.append(path)
+    return Trajectories(space, items)
+
+
+def _finished(runner: Runner, reduction: Reduction, points: Array, seed: int, verbose: bool) -> TrainingSet:
+    """Make the training runs. A few that diverge are left out, since the others are paid for."""
+    model = runner.problem.model
+    outcomes = runner.attempt(points, "training runs" if verbose else "", keep=False, patient=False)
+    failures = [outcome for outcome in outcomes if isinstance(outcome, HdsaError)]
+    good = [not isinstance(outcome, HdsaError) for outcome in outcomes]
+    if 2 * len(failures) > len(points):
+        raise failures[0]
+    if failures:
+        try:
+            reduction.check(model.space, model.decisions, sum(good))
+        except InputError:
+            raise failures[0] from None
+        warn(
+            f"{len(failures)} of {len(points)} training runs failed, and are left out: {failures[0]}",
+            runner.problem.comm,
+        )
+    items = [outcome for outcome in outcomes if not isinstance(outcome, HdsaError)]
+    return TrainingSet(
+        model.space, model.decisions, points[np.array(good, dtype=bool)], Trajectories(model.space, items), seed
+    )
 
 
 def train(
@@ -101,30 +146,23 @@ def train(
         raise InputError("with snapshots, runs must list the decision of each")
     points = training_points(problem, reduction, runs, seed)
     check_memory(space.local_size, len(space.times), problem.comm)
-    with _folder(problem, store, len(points)) as folder:
+    with _folder(problem, store if snapshots is None else None, len(points)) as folder:
         runner = Runner(problem, values, folder if snapshots is None else None)
         if snapshots is None:
-            trajectories = runner.run(points, "training runs" if verbose else "", keep=False)
-        elif isinstance(snapshots, Trajectories):
-            trajectories = snapshots
+            training = _finished(runner, reduction, points, seed, verbose)
         else:
-            items: list[Array | Path] = []
-            for index, (point, source) in enumerate(zip(points, snapshots, strict=True)):
-                items.append(load_trajectory(source, space))
-                if folder is not None:
-                    write_run(path := folder / f"given-{problem.across.rank}-{index}.h5", space, point, items[-1])  # type: ignore[arg-type]
-                    items[-1] = path
-            trajectories = Trajectories(space, items)
-        reduced = reduction.fit(TrainingSet(space, model.decisions, points, trajectories, seed))
-    optimum = None if problem.objective is None else reduced_optimum(ReducedProblem(reduced, problem.objective), method)
+            training = TrainingSet(space, model.decisions, points, _given(problem, points, snapshots, folder), seed)
+        reduced = reduction.fit(training)
+    optimum = None
+    if problem.objective is not None:
+        optimum = reduced_optimum(ReducedProblem(reduced, problem.objective.at(values)), method)
     record: TrainingRecord = {
         "seed": int(seed),
         "runs": len(points),
         "reused": runner.reused,
         "seconds": time.perf_counter() - started,
         "seconds_per_run": runner.seconds / max(-(-runner.solved // problem.across.size), 1),
+        "bounds": digest(model.decisions.lower, model.decisions.upper),
+        "training_range": [model.decisions.low.tolist(), model.decisions.high.tolist()],
     }
-    if optimum is not None and problem.objective is not None:
-        record["objective_mark"] = objective_mark(problem.objective, reduced, optimum.decision)
-        record["bounds"] = digest(model.decisions.lower, model.decisions.upper)
-    return Surrogate(problem, reduced, reduction.kind, points, values, optimum, method, record)
+    return Surrogate(problem, reduced, reduction.kind, training.points, values, optimum, method, record)

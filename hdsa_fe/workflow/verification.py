@@ -15,6 +15,9 @@ from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.surrogate import Surrogate
 
+#: How far the steps and the mesh are refined before a rate that falls short counts as a failure.
+FINEST_IN_TIME, FINEST_IN_SPACE = 64, 8
+
 
 def verify(
     problem: Problem,
@@ -36,7 +39,7 @@ def verify(
     parameters
         For the full model.
     refine : callable (factor) -> Problem, optional
-        The problem on a mesh that is finer by the factors 1, 2 and 4, to check convergence in space.
+        The problem on a mesh that is finer by the factors 1, 2 and 4, and 8 if need be, to check convergence in space.
     space_order
         The rate expected of the objective there.
     seed
@@ -45,6 +48,8 @@ def verify(
     if objective is None:
         raise InputError("the checks need a problem with an objective")
     decisions = model.decisions
+    if isinstance(model, FormModel):
+        objective = objective.at(model.checked_parameters(parameters))
     decision = decisions.design(1, np.random.default_rng(seed))[0]
     if surrogate is not None:
         checks += check_derivatives(ReducedProblem(surrogate.model, objective), decision, seed + 1, "reduced")
@@ -58,7 +63,7 @@ def verify(
         def sampled(factor: int) -> ArrayLike:
             return objective.history(model.refined(factor).solve(decision, parameters))
 
-        checks += check_convergence(sampled, 2 if model.theta == 0.5 else 1, "convergence rate in time")
+        checks += check_convergence(sampled, 2 if model.theta == 0.5 else 1, "convergence rate in time", FINEST_IN_TIME)
     if refine is not None:
 
         def value(factor: int) -> float:
@@ -67,7 +72,7 @@ def verify(
             assert finer.objective is not None
             return finer.objective(finer.model.solve(point, parameters), point)
 
-        checks += check_convergence(value, space_order, "convergence rate in space")
+        checks += check_convergence(value, space_order, "convergence rate in space", FINEST_IN_SPACE)
     if not checks:
         raise InputError("nothing can be checked: the model is no UFL model, and no surrogate was given")
     return checks

@@ -9,7 +9,7 @@ import scipy.io
 
 import hdsa_fe as hdsa
 from hdsa_fe.errors import on_root
-from hdsa_fe.fom.identity import describe
+from hdsa_fe.fom.identity import Description
 from tests.helpers import WORLD, array_model
 
 pytestmark = pytest.mark.parallel
@@ -104,6 +104,9 @@ def test_a_shell_string_is_refused(folder):
 
 
 def test_a_function_s_identity_follows_its_code_and_values(tmp_path):
+    def describe(item):
+        return Description()(item)
+
     def scaled(factor):
         return lambda decision, parameters: factor * decision
 

@@ -5,7 +5,7 @@ import pytest
 
 import hdsa_fe as hdsa
 from hdsa_fe.errors import on_root
-from hdsa_fe.workflow.limits import check_memory
+from hdsa_fe.linalg.memory import check_memory
 from tests.helpers import REACTION, WIND, WORLD, reaction_problem
 
 pytestmark = pytest.mark.parallel

@@ -20,6 +20,7 @@ from hdsa_fe.applications.contaminant.study import study
 from hdsa_fe.errors import InputError, collective, on_root
 from hdsa_fe.files.tables import read_table
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.memory import check_memory
 from hdsa_fe.optimization.checks import Checks
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.report.output import Presentation
@@ -27,7 +28,6 @@ from hdsa_fe.rom.base import Reduction
 from hdsa_fe.rom.inference.recipe import OperatorInference
 from hdsa_fe.rom.inference.terms import Bilinear, Input, Linear, Pointwise, Term
 from hdsa_fe.rom.pod import POD
-from hdsa_fe.workflow.limits import check_memory
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.result import Result
 from hdsa_fe.workflow.runs import Runner

@@ -27,12 +27,12 @@ from hdsa_fe.applications.wildfire.study import study
 from hdsa_fe.applications.wildfire.wrf.model import WrfModel
 from hdsa_fe.errors import InputError, on_root
 from hdsa_fe.linalg.arrays import Array, digest
+from hdsa_fe.linalg.memory import check_memory
 from hdsa_fe.optimization.checks import Checks
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.report.output import Presentation
 from hdsa_fe.rom.base import Reduction
 from hdsa_fe.rom.flow_map.recipe import FlowMap
-from hdsa_fe.workflow.limits import check_memory
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.result import Result
 from hdsa_fe.workflow.verification import verify

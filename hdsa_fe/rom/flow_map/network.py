@@ -14,7 +14,6 @@ from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.rom.base import Linearization, Operator, ReducedModel
 from hdsa_fe.rom.pod import Basis
-from hdsa_fe.spaces.decisions import DecisionSpace
 
 Tensors = Mapping[str, torch.Tensor]
 
@@ -120,12 +119,10 @@ class NetworkModel(ReducedModel):
 
     basis: Basis
 
-    def __init__(
-        self, arrays: dict[str, Array], basis: Basis, decisions: DecisionSpace, diagnostics: dict[str, Any]
-    ) -> None:
+    def __init__(self, arrays: dict[str, Array], basis: Basis, diagnostics: dict[str, Any]) -> None:
         self._arrays, self.basis, self.diagnostics = arrays, basis, diagnostics
         self._weights = {name: torch.tensor(values, dtype=torch.float64) for name, values in arrays.items()}
-        self._low, self._width = torch.tensor(decisions.low), torch.tensor(decisions.high - decisions.low)
+        self._low, self._width = self._weights["low"], self._weights["width"]
 
     def arrays(self) -> dict[str, Array]:
         return self._arrays

@@ -12,7 +12,15 @@ import numpy as np
 
 from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array, uniform_step
-from hdsa_fe.rom.base import ReducedModel, Reduction, TrainingSet, relative_error
+from hdsa_fe.rom.base import (
+    FormerFile,
+    ReducedModel,
+    Reduction,
+    TrainingSet,
+    assumed_range,
+    recovered_range,
+    relative_error,
+)
 from hdsa_fe.rom.pod import POD, Basis
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.states import StateSpace
@@ -93,7 +101,8 @@ class FlowMap(Reduction):
         else:
             starts = np.vstack([basis.project(block) for block in self._initial_states(table)])
         network = _network()
-        arrays = network.fit_encoder((table - decisions.low) / (decisions.high - decisions.low), starts)
+        arrays = network.fit_encoder((table - decisions.low) / decisions.width, starts)
+        arrays |= {"low": decisions.low, "width": decisions.width}
         design = network.Design(*(getattr(self, name) for name in network.Design._fields))
         # One rank trains, because threads and rounding would give each rank a different network.
         trained = network.train(design, basis, coordinates, count, training.seed) if space.comm.rank == 0 else None
@@ -113,7 +122,16 @@ class FlowMap(Reduction):
     def restore(
         self, arrays: Mapping[str, Array], basis: Basis, decisions: DecisionSpace, diagnostics: dict[str, Any]
     ) -> ReducedModel:
-        return _network().NetworkModel(dict(arrays), basis, decisions, diagnostics)
+        return _network().NetworkModel(dict(arrays), basis, diagnostics)
+
+    def migrate(self, arrays: dict[str, Array], file: FormerFile, decisions: DecisionSpace) -> dict[str, Array]:
+        from scipy.stats import qmc
+
+        # The encoder's centres are the scaled training points, or else a table; the points then follow the seed.
+        centres = arrays["centres"]
+        designed = qmc.Halton(decisions.size, seed=np.random.default_rng(file.seed)).random(len(file.points))
+        found = recovered_range(file.points[: len(centres)], centres) if len(centres) < len(file.points) else None
+        return arrays | (found or recovered_range(file.points, designed) or assumed_range(decisions))
 
     def as_published(self) -> FlowMap:
         """Return the recipe with the paper's basis, network, loss and schedule."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from hdsa_fe.errors import DivergenceError, InputError
 from hdsa_fe.linalg.arrays import Array, uniform_step
-from hdsa_fe.rom.base import ReducedModel, Reduction, TrainingSet, relative_error
+from hdsa_fe.rom.base import FormerFile, ReducedModel, Reduction, TrainingSet, relative_error
 from hdsa_fe.rom.inference.polynomial import BLOWN_UP
 from hdsa_fe.rom.inference.refit import AdaptiveModel
 from hdsa_fe.rom.inference.regression import STENCIL, Regression
@@ -56,6 +56,7 @@ class OperatorInference(Reduction):
 
     kind = "operator inference"
     default_runs = 5
+    follows_knots = True
 
     def _equations(self, space: StateSpace) -> list[Sequence[Term]]:
         if self.equations is None:
@@ -108,13 +109,7 @@ class OperatorInference(Reduction):
             fitted = np.setdiff1d(runs, tested) if self.held_out else runs
             for candidate, operators in zip(predictions, fitter.operators(fitted, grid), strict=True):
                 candidate[tested] = np.nan if operators is None else fitter.rollout(operators, tested)
-        with np.errstate(all="ignore"):
-            # Each field counts alike, whatever its units.
-            errors = sum(
-                np.sqrt(((predictions[..., part] - coordinates[..., part]) ** 2).sum(axis=(1, 2, 3)))
-                / np.linalg.norm(coordinates[..., part])
-                for part in basis.slices
-            ) + np.zeros(len(grid))
+        errors = np.array([basis.fieldwise_error(candidate, coordinates) for candidate in predictions])
         order = [index for index in np.argsort(errors) if errors[index] < 1e3]
         for index, operators in zip(order, fitter.operators(runs, [grid[index] for index in order]), strict=True):
             if operators is None or not (np.abs(refitted := fitter.rollout(operators, runs)) < BLOWN_UP).all():
@@ -128,7 +123,7 @@ class OperatorInference(Reduction):
                 "training_error": relative_error(refitted, coordinates, squares),
                 "held_out_error": relative_error(predictions[index], coordinates, squares) if self.held_out else None,
             }
-            initial = _initial_map(points, coordinates[:, 0])
+            initial = _initial_map(points, coordinates[:, 0], decisions.width)
             return AdaptiveModel(basis, decisions, operators, initial, self.substeps, diagnostics)
         raise DivergenceError("operator inference diverges for every regularisation; try larger weights or fewer modes")
 
@@ -137,11 +132,18 @@ class OperatorInference(Reduction):
     ) -> ReducedModel:
         return AdaptiveModel.from_arrays(arrays, basis, decisions, diagnostics)
 
+    def migrate(self, arrays: dict[str, Array], file: FormerFile, decisions: DecisionSpace) -> dict[str, Array]:
+        if len(decisions.knots) > 1:
+            return arrays
+        initial = arrays["initial"]
+        slopes = initial[1:][file.order] if len(initial) > 1 else initial[1:]
+        return arrays | {"inputs": arrays["inputs"][:, file.order], "initial": np.vstack([initial[:1], slopes])}
 
-def _initial_map(points: Array, states: Array) -> Array:
+
+def _initial_map(points: Array, states: Array, width: Array) -> Array:
     """Fit the initial state: a constant, or an affine function of the decision if the runs start apart."""
     mean = states.mean(axis=0)
     if math.isclose(np.linalg.norm(states - mean), 0, abs_tol=1e-9 * float(np.linalg.norm(states))):
         return mean[None]
-    slope = np.linalg.lstsq(points - points.mean(axis=0), states - mean, rcond=1e-10)[0]
+    slope = np.linalg.lstsq((points - points.mean(axis=0)) / width, states - mean, rcond=1e-10)[0] / width[:, None]
     return np.vstack([mean - points.mean(axis=0) @ slope, slope])

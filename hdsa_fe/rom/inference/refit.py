@@ -56,7 +56,7 @@ class AdaptiveModel(PolynomialModel):
                 errors[:, :, columns] -= [candidate.linearize(point).state for point in points]
             except DivergenceError:
                 return np.inf
-            return float(np.linalg.norm(errors))
+            return basis.fieldwise_error(runs - errors, runs)
 
         return adapted if misfit(adapted, np.arange(basis.size)) < misfit(self, kept) else self
 

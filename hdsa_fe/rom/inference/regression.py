@@ -12,7 +12,7 @@ import scipy.linalg
 from hdsa_fe.linalg.arrays import Array, uniform_step
 from hdsa_fe.linalg.operators import multiply
 from hdsa_fe.rom.inference.polynomial import Operators, Stepper, extrapolated, midpoint_inputs
-from hdsa_fe.rom.inference.terms import Bilinear, Pointwise, Term, triple_products
+from hdsa_fe.rom.inference.terms import Bilinear, Input, Pointwise, Term, triple_products
 from hdsa_fe.rom.pod import Basis
 from hdsa_fe.spaces.decisions import DecisionSpace
 
@@ -118,6 +118,7 @@ class Regression:
         self.step = uniform_step(space.times, "operator inference")
         self.basis, self.coordinates, self.substeps, self.normalize = basis, coordinates, substeps, normalize
         self.equations = [[term for term in terms if not isinstance(term, Pointwise)] for terms in equations]
+        self.input_units = decisions.width.reshape(len(decisions.knots), -1).max(axis=0)
         by_knot = points.reshape(len(points), len(decisions.knots), -1)
         self.drive = (midpoint_inputs(decisions, space.times, substeps) @ by_knot).swapaxes(0, 1)
         states = coordinates.swapaxes(0, 1)
@@ -144,10 +145,13 @@ class Regression:
         values = pairs @ tensor.reshape(len(tensor), -1).T
         return _KnownProduct((first, second), tensor, values.reshape(*states.shape[:2], -1))
 
-    def _features(self, term: Term, runs: Array) -> tuple[Array, float]:
+    def _features(self, term: Term, runs: Array) -> tuple[Array, Array | float]:
         """Return a term's scaled features, and the scale."""
         block = term.features(self.basis, _samples(self.arguments[term.is_product], runs), _samples(self.inputs, runs))
-        scale = (float(np.linalg.norm(block)) or 1.0) if self.normalize else 1.0
+        if not self.normalize:
+            return block, 1.0
+        units = self.input_units if isinstance(term, Input) else 1.0
+        scale = units * (float(np.linalg.norm(block / units)) or 1.0)
         return block / scale, scale
 
     def operators(self, runs: Array, grid: Sequence[Sequence[float]]) -> Iterator[Operators | None]:

@@ -85,7 +85,7 @@ class Update(ABC):
 
     @cached_property
     def reduced(self) -> ReducedProblem:
-        """The problem through the offline model. A refit whose optimum was found offline never needs it."""
+        """The problem through the offline model."""
         return ReducedProblem(self.model, self.objective)
 
     @abstractmethod

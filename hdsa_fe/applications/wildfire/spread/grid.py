@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
@@ -12,13 +13,13 @@ from numpy.typing import ArrayLike
 from hdsa_fe.applications.wildfire.spread.fronts import signed_distance
 from hdsa_fe.applications.wildfire.spread.landscape import Landscape
 from hdsa_fe.errors import InputError
-from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.linalg.layout import Layout
 from hdsa_fe.linalg.operators import total
 from hdsa_fe.linalg.petsc import PETSc
 from hdsa_fe.spaces.decisions import Vector
 from hdsa_fe.spaces.finite_elements import field_space, node_coordinates
-from hdsa_fe.spaces.states import StateSpace
+from hdsa_fe.spaces.states import StateSpace, placement
 
 
 class Grid:
@@ -42,7 +43,8 @@ class Grid:
         places = np.floor(node_coordinates(self.function_space) / self.cell).astype(int)
         self.centres = landscape.corner + self.cell * (places + 0.5)
         self.indices = places[:, 1] * columns + places[:, 0]
-        self.field = field_space(self.function_space, "distance", Layout.from_indices(self.indices, comm))
+        field = field_space(self.function_space, "distance", Layout.from_indices(self.indices, comm))
+        self.field = replace(field, geometry=digest(field.geometry, placement(landscape.bounds[0], self.cell)))
 
         trial, test = fd.TrialFunction(self.function_space), fd.TestFunction(self.function_space)
         normal, direction, width = fd.FacetNormal(self.mesh), fd.Constant((1.0, 0.0)), fd.Constant(self.cell)

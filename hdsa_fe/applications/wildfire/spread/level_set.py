@@ -14,7 +14,8 @@ from hdsa_fe.applications.wildfire.spread.grid import Grid
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array, digest, finite_array
-from hdsa_fe.linalg.operators import LinearSolver, configure, largest, multiply
+from hdsa_fe.linalg.operators import LinearSolver, largest, multiply
+from hdsa_fe.linalg.options import affecting_results, configure, user_options
 from hdsa_fe.linalg.petsc import PETSc
 
 HOUR = 3600.0
@@ -24,6 +25,8 @@ BAND, LEG = 7.0, 4.0
 #: The longest time in seconds for which the fire-induced wind is held, and the fastest that it blows in m/s.
 LONGEST_LEG, FASTEST_DRAFT = 600.0, 5.0
 COURANT = 0.7
+#: A year in hours.
+LONGEST_FIRE, MOST_OUTPUTS = 8760, 100_000
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,8 @@ class FirePhysics:
         """The output times in seconds."""
         if not (self.hours > 0 and self.outputs_per_hour > 0 and self.feedback >= 0):
             raise InputError("hours and outputs_per_hour must be positive, and feedback must not be negative")
+        if self.hours > LONGEST_FIRE or self.hours * self.outputs_per_hour > MOST_OUTPUTS:
+            raise InputError(f"a fire may last {LONGEST_FIRE} hours, and have {MOST_OUTPUTS} output times")
         return np.linspace(0, HOUR * self.hours, int(np.ceil(self.hours * self.outputs_per_hour - 1e-9)) + 1)
 
     def radius(self, cell: float) -> float:
@@ -134,12 +139,17 @@ class FireModel(FullModel):
         self._solver.setRHSFunction(self._rate, self._level.duplicate())
         self._solver.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
         configure(self._solver, "fire_", {"ts_type": "rk", "ts_rk_type": "2a", "ts_adapt_type": "none"})
+        self._options = [affecting_results(user_options(prefix)) for prefix in ("fire_", "draft_")]
+        if self._options[0].get("ts_adapt_type", "none") != "none":
+            raise InputError("the fire model sets its own time steps, so -fire_ts_adapt_type must be none")
 
     def checked_parameters(self, parameters: ArrayLike | None) -> Array:
         return checked_wind(parameters)
 
     def fingerprint(self, parameters: Array | None) -> str:
-        return digest("level set", BAND, LEG, COURANT, self.grid.landscape.arrays(), asdict(self.physics), parameters)
+        scheme = "level set", BAND, LEG, COURANT
+        chosen = [self._options] if any(self._options) else []
+        return digest(*scheme, self.grid.landscape.arrays(), asdict(self.physics), parameters, *chosen)
 
     def _rate(self, _: PETSc.TS, time: float, level: PETSc.Vec, result: PETSc.Vec) -> None:
         grid, band = self.grid, self._band

@@ -24,6 +24,7 @@ from hdsa_fe.applications.wildfire.wrf.output import read_wrfout
 from hdsa_fe.errors import InputError, on_root
 from hdsa_fe.files.storage import PathLike, read_json
 from hdsa_fe.fom.external import CommandModel, write_inputs
+from hdsa_fe.fom.former_identity import FormerDescription
 from hdsa_fe.linalg.arrays import Array
 
 
@@ -68,7 +69,12 @@ class WrfModel(CommandModel):
         self.nest, self.degrees = fire_nest(namelist), uses_degrees(namelist)
         self.start = float(on_nest(namelist, "fire_ignition_start_time1"))
 
-    def _identity(self) -> Any:
+    def _referred(self) -> dict[str, Any]:
+        referred = super()._referred()
+        del referred["prepare or output"]  # they are this class's own methods
+        return referred | {"landscape or ignition radius": (self.landscape.arrays(), self.radius)}
+
+    def _formerly_referred(self, description: FormerDescription) -> Any:
         return self.command, self.template, self.landscape.arrays(), self.radius
 
     def checked_parameters(self, parameters: ArrayLike | None) -> Array:

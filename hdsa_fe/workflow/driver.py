@@ -1,0 +1,84 @@
+"""An online phase that makes its own full runs."""
+
+from __future__ import annotations
+
+import time
+from pathlib import Path
+
+from hdsa_fe.errors import HdsaError, warn
+from hdsa_fe.files.runs import read_run
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.workflow.online import Session
+from hdsa_fe.workflow.result import Result
+from hdsa_fe.workflow.runs import Runner, progress
+from hdsa_fe.workflow.trained import SMALL_STEP
+
+
+class Driver:
+    """Answers a session's requests. Everything is collective.
+
+    Parameters
+    ----------
+    session, runner
+    adjoint
+        Also give the session the full gradient at each new best run.
+    started
+        When the online phase began, on the clock of `time.perf_counter`.
+    """
+
+    def __init__(self, session: Session, runner: Runner, adjoint: bool, started: float) -> None:
+        self.session, self.runner, self.started, self.problem = session, runner, started, runner.problem
+        self.twin = self.problem.model.twin(session.objective, runner.parameters) if adjoint else None
+        self.adjoint_seconds = 0.0
+
+    def run(self, budget: int, deadline: float | None, verbose: bool) -> Result:
+        """Make up to `budget` runs, of which none is expected to end after the deadline."""
+        session, runner, stop = self.session, self.runner, "budget"
+        expected = session.surrogate.record["seconds_per_run"]
+        if runner.store is not None and (stored := runner.store.nearest(session.start)) is not None:
+            session.start_from(stored)
+        batches = -(-budget // session.method.batch)
+        for _ in progress(range(batches), "online runs" if verbose else "", self.problem):
+            begun = time.perf_counter()
+            if deadline is not None and self.problem.comm.bcast(begun - self.started + expected > deadline):
+                stop = "deadline"
+                break
+            if not (points := session.ask()[: budget - len(session.runs)]):
+                break
+            self._answer([self._or_stored(point.ravel()) for point in points])
+            self._add_gradient()
+            expected = time.perf_counter() - begun
+        adjoints = self.twin.adjoints if self.twin else 0
+        counts = {"online": runner.solved + runner.reused, "reused": runner.reused, "adjoint": adjoints}
+        return session.result(runner.parameters, stop, counts, self.started, runner.seconds + self.adjoint_seconds)
+
+    def _or_stored(self, point: Array) -> Array:
+        """Prefer a stored run that is as good as at the decision. Rounding moves it with the number of ranks."""
+        session, store = self.session, self.runner.store
+        if store is None or not session.runs or (stored := store.nearest(point)) is None:
+            return point
+        is_new = all(session.decisions.distance(stored, run.decision) > 0 for run in session.runs)
+        allowed = session.decisions.distance(session.decisions.admissible(stored), stored) == 0
+        return stored if is_new and allowed and session.decisions.distance(stored, point) < SMALL_STEP else point
+
+    def _answer(self, points: list[Array]) -> None:
+        pairs = list(zip(points, self.runner.attempt(points), strict=True))
+        if not self.session.runs:  # a session must begin with a success
+            pairs.sort(key=lambda pair: isinstance(pair[1], HdsaError))
+        for point, outcome in pairs:
+            if not isinstance(outcome, HdsaError):
+                self.session.tell(
+                    point, read_run(outcome, self.session.space) if isinstance(outcome, Path) else outcome
+                )
+            elif self.session.runs:
+                warn(f"an online run failed, and its decision is avoided: {outcome}", self.problem.comm)
+                self.session.tell(point, None)
+            else:
+                raise outcome
+
+    def _add_gradient(self) -> None:
+        best = self.session.best
+        if self.twin is not None and best.gradient is None:
+            before = time.perf_counter()
+            self.session.tell_gradient(self.twin.at(best.decision).gradient)
+            self.adjoint_seconds += time.perf_counter() - before
