@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from hdsa_fe.errors import InputError
@@ -22,6 +24,13 @@ def write_run(
     fields = {str(index): (field.layout, trajectory[:, part]) for index, (field, part) in enumerate(space.parts())}
     metadata = {**space.metadata(), "names": space.names, **(notes or {})}
     write_archive(path, "run", space.comm, metadata, {"decision": decision, "times": space.times}, fields)
+
+
+def is_run(path: PathLike) -> bool:
+    """Tell a stored run from other files. Not collective."""
+    with suppress(OSError), h5py.File(path, "r", locking=False) as file:
+        return file.attrs.get("kind") == "run" and "format_version" in file.attrs
+    return False
 
 
 def read_run(path: PathLike, space: StateSpace) -> Array:

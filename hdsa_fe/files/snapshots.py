@@ -1,4 +1,4 @@
-"""Trajectories from whole arrays and from NumPy, HDF5 and MATLAB files."""
+"""Trajectories from whole arrays and from files. Where a file has two meanings, it is refused."""
 
 from __future__ import annotations
 
@@ -7,109 +7,137 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
-from hdsa_fe.errors import InputError, collective
+from hdsa_fe.errors import InputError, collective, on_root
+from hdsa_fe.files.array_files import Named, read_arrays
+from hdsa_fe.files.checkpoints import is_checkpoint, read_checkpoint
+from hdsa_fe.files.runs import is_run, read_run
 from hdsa_fe.linalg.arrays import Array, finite_array, increasing_times
 from hdsa_fe.spaces.states import StateSpace
 
-#: The most numbers in one array of a file; a whole run passes through one rank.
-SIZE_LIMIT = 2**31
 TIME_NAMES = ("times", "time", "t")
 STATE_NAMES = ("snapshots", "states", "state", "u")
 
 
-def read_arrays(path: Path) -> dict[str, Any]:
-    """Read every numeric array of a .npy, .npz, HDF5 or .mat file, telling them by content. No pickle is loaded."""
-    with path.open("rb") as file:
-        start = file.read(128)
-    try:
-        if h5py.is_hdf5(path):
-            return _read_hdf5(path, matlab=start.startswith(b"MATLAB"))
-        if start.startswith(b"\x93NUMPY"):
-            return {"snapshots": _within_limit(np.load(path, mmap_mode="r", allow_pickle=False), path)}
-        if start.startswith(b"PK"):
-            with np.load(path, allow_pickle=False) as archive:
-                if sum(entry.file_size for entry in archive.zip.infolist()) > 8 * SIZE_LIMIT:
-                    raise InputError(f"{path} holds more than {SIZE_LIMIT} numbers")
-                found = dict(archive)
-        elif start.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
-            import scipy.io
-
-            found = {name: values for name, values in scipy.io.loadmat(path).items() if not name.startswith("__")}
-        else:
-            raise InputError(f"{path} is not a NumPy, HDF5 or MATLAB file")
-    except InputError:
-        raise
-    except Exception as error:  # each library has its own kinds
-        raise InputError(f"{path} is truncated or damaged, or holds Python objects ({error})") from error
-    return {name: values for name, values in found.items() if values.dtype.kind in "biufc"}
+def _is_list(values: Any) -> bool:
+    """Tell whether an array increases along its one long axis, as times do."""
+    return np.size(values) in (*np.shape(values), 1) and bool((np.diff(np.ravel(values)) > 0).all())
 
 
-def _within_limit(array: Any, path: Path) -> Any:
-    if array.size > SIZE_LIMIT:
-        raise InputError(f"{path} holds an array of {array.size} numbers; the limit is {SIZE_LIMIT}")
-    return array
+class _Contents:
+    """The arrays of one source, and which of them are the times and the state."""
 
+    def __init__(self, arrays: list[Named], space: StateSpace, label: str, from_file: bool) -> None:
+        self.arrays, self.space, self.label, self.from_file = arrays, space, label, from_file
+        self.clocks = self._clocks()
+        self.others = [array for array in arrays if all(array is not clock for clock in self.clocks)]
+        self.times = space.times
+        if self.clocks:
+            self.times = increasing_times(np.ma.ravel(self.clocks[0].values), f"the times of {label}")
 
-def _read_hdf5(path: Path, matlab: bool) -> dict[str, Any]:
-    found = {}
+    def _called(self, arrays: list[Named], name: str) -> list[Named]:
+        """Return the arrays with a name; in its own letter case if there are any, else in any."""
+        exact = [array for array in arrays if array.leaf == name]
+        return exact or [array for array in arrays if array.leaf.lower() == name.lower()]
 
-    def keep(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and item.dtype.kind in "biufc" and not name.startswith("#"):
-            values = _within_limit(item, path)[()]
-            found[name.rpartition("/")[2] if name.rpartition("/")[2] not in found else name] = (
-                values.T if matlab else values
+    def _clocks(self) -> list[Named]:
+        timed = [
+            array for array in self.arrays if array.leaf.lower() in TIME_NAMES and array.leaf not in self.space.names
+        ]
+        clocks = [array for array in timed if array.leaf != "T"]
+        if not clocks:  # T is as often a temperature, or the final time
+            clocks = [array for array in timed if self._could_time(array) and np.size(array.values) > 1]
+        if any(not np.array_equal(np.ravel(clock.values), np.ravel(clocks[0].values)) for clock in clocks):
+            raise InputError(
+                f"{self.label} have several lists of times that differ: {[clock.name for clock in clocks]}"
             )
+        return clocks
 
-    with h5py.File(path, "r") as file:
-        file.visititems(keep)
-    return found
+    def _could_time(self, array: Named) -> bool:
+        """Tell whether an array could be the times of another one."""
+        sizes = {self.space.size, *(field.layout.size for field in self.space.fields)}
+        others = [np.size(other.values) for other in self.arrays if other is not array]
+        return _is_list(array.values) and any(np.size(array.values) * size in others for size in sizes)
+
+    def _one(self, candidates: list[Named]) -> Named:
+        if len(candidates) != 1:
+            raise InputError(
+                f"cannot tell which of {sorted(array.name for array in candidates or self.others)} are {self.label}, "
+                f"{len(self.times)} times of {self.space.size} entries; "
+                f"name one 'snapshots', or one each {self.space.names}"
+            )
+        return candidates[0]
+
+    def _check_unnamed_times(self, state: list[Named]) -> None:
+        for array in self.others if len(self.times) > 1 and not self.clocks else []:
+            fits = all(array is not part for part in state) and np.size(array.values) == len(self.times)
+            if fits and _is_list(array.values) and not self.space.has_times(np.ravel(array.values)):
+                raise InputError(f"{array.name} may be the times of {self.label}; call it 'times', or remove it")
+
+    def rows(self) -> Array:
+        """Return the state as (times, size) rows."""
+        space, by_field = self.space, [self._called(self.others, name) for name in self.space.names]
+        whole = [array for array in self.others if array.leaf.lower() in STATE_NAMES]
+        # A single field that is merely called "state" has no name of its own.
+        if all(by_field) and space.names != ["state"]:
+            state = [self._one(candidates) for candidates in by_field]
+            self._check_unnamed_times(state)
+            pairs = zip(state, space.fields, strict=True)
+            return np.hstack([self._as_rows(array, field.layout.size, field.grid_shape) for array, field in pairs])
+        fitting = [array for array in self.others if np.size(array.values) == len(self.times) * space.size]
+        named = self._called(self.others, "snapshots") or whole
+        array = self._one(named or (self.others if len(self.others) == 1 else fitting))
+        self._check_unnamed_times([array])
+        return self._as_rows(array, space.size, space.fields[0].grid_shape)
+
+    def _as_rows(self, named: Named, size: int, grid_shape: tuple[int, ...]) -> Array:
+        """Return (times, size) rows from an array that has time on its first or its last axis."""
+        array, count = finite_array(named.values, self.label), len(self.times)
+        first, last = array.shape[:1] == (count,), array.shape[-1:] == (count,)
+        if named.time_axis is not None:
+            array = np.moveaxis(array, named.time_axis, 0)
+            first, last = len(array) == count, False
+        if array.size != count * size or not (first or last or count == 1):
+            raise InputError(
+                f"{self.label} must hold {count} times of {size} entries, with time first or last; got {array.shape}"
+            )
+        if self.from_file and first and last and array.ndim > 1 and count > 1:
+            raise InputError(
+                f"{self.label} have shape {array.shape}, so time could be first or last; "
+                "pass them as an array, time first"
+            )
+        if last and not first:
+            array = np.moveaxis(array, -1, 0)
+        shape = tuple(length for length in (array.shape[1:] if count > 1 else array.shape) if length > 1)
+        if shape != grid_shape and sorted(shape) == sorted(grid_shape):
+            raise InputError(
+                f"each of {self.label} has shape {shape}, but the grid {grid_shape}; order their axes alike"
+            )
+        return array.reshape(count, size)
 
 
-def _as_rows(values: Any, size: int, count: int, name: str) -> Array:
-    """Return (count, size) rows from an array that has time on its first or its last axis."""
-    array = finite_array(values, name)
-    if count == 1 and array.size == size:
-        return array.reshape(1, size)
-    first, last = array.shape[:1] == (count,), array.shape[-1:] == (count,)
-    if array.size != count * size or not (first or last):
-        raise InputError(
-            f"{name} must hold {count} times of {size} entries, with time first or last; got {array.shape}"
-        )
-    return array.reshape(count, size) if first else array.reshape(size, count).T
+def _contents(source: Any, space: StateSpace) -> _Contents:
+    if isinstance(source, str | os.PathLike):
+        path = Path(source)
+        arrays = read_checkpoint(path, space) if is_checkpoint(path) else read_arrays(path)
+        return _Contents(arrays, space, f"the snapshots of {source}", from_file=True)
+    given = source if isinstance(source, Mapping) else {"snapshots": source}
+    return _Contents([Named(str(name), values) for name, values in given.items()], space, "the snapshots", False)
 
 
 def whole_trajectory(source: Any, space: StateSpace) -> Array:
     """Do the work of `load_trajectory` on one rank, and return the (times, size) array."""
-    label, arrays = "the snapshots", source if isinstance(source, Mapping) else {"snapshots": source}
-    if isinstance(source, str | os.PathLike):
-        label, arrays = f"the snapshots of {source}", read_arrays(Path(source))
-    arrays = {str(name).lower(): values for name, values in arrays.items()}
-    clock = next((name for name in TIME_NAMES if name in arrays and name not in map(str.lower, space.names)), None)
-    times = increasing_times(np.ravel(arrays.pop(clock)), f"the times of {label}") if clock else space.times
-    if all(name.lower() in arrays for name in space.names):
-        parts = [(arrays[field.name.lower()], field.layout.size) for field in space.fields]
-    elif len(chosen := [name for name in STATE_NAMES if name in arrays] or list(arrays)) == 1:
-        parts = [(arrays[chosen[0]], space.size)]
-    else:
-        raise InputError(
-            f"cannot tell which of {sorted(arrays)} are {label}; name one 'snapshots', or one each {space.names}"
-        )
-    for values, _ in parts:
-        shape = np.shape(values) if isinstance(values, np.ndarray) else ()
-        if isinstance(source, str | os.PathLike) and len(shape) > 1 and 1 < shape[0] == shape[-1] == len(times):
-            raise InputError(
-                f"{label} have shape {shape}, so time could be first or last; pass them as an array, time first"
-            )
-    rows = np.hstack([_as_rows(values, size, len(times), label) for values, size in parts])
+    contents = _contents(source, space)
+    rows, times = contents.rows(), contents.times
     slack = 1e-6 * np.ptp(space.times)
     if len(times) == len(space.times) and (len(times) == 1 or np.abs(times - space.times).max() <= slack):
         return rows
+    if len(space.times) == 1:
+        raise InputError(f"{contents.label} hold {len(times)} times, but the model is steady; keep only its solution")
     if times[0] > space.times[0] + slack or times[-1] < space.times[-1] - slack:
         raise InputError(
-            f"{label} run from t = {times[0]:g} to {times[-1]:g}, which does not cover the model's "
+            f"{contents.label} run from t = {times[0]:g} to {times[-1]:g}, which does not cover the model's "
             f"{space.times[0]:g} to {space.times[-1]:g}"
         )
     from scipy.interpolate import CubicSpline
@@ -123,11 +151,14 @@ def load_trajectory(source: Any, space: StateSpace) -> Array:
     Parameters
     ----------
     source
-        An array with time on its first or last axis, a dictionary of arrays, or the path of a .npy, .npz,
-        HDF5 or .mat file. Several arrays need names: "snapshots", or one for each field. If "times" is
-        among them, the snapshots are resampled onto the space's times by cubic splines.
+        An array with time on its first or last axis, a dictionary of arrays, or the path of a .npy, .npz, HDF5,
+        NetCDF or .mat file, of a Firedrake checkpoint, or of a stored run. If several arrays have the state's size,
+        they need names: "snapshots", or one for each field. If "times" is among them, the snapshots are resampled
+        onto the space's times by cubic splines.
     space
     """
+    if path := on_root(space.comm, lambda: isinstance(source, str | os.PathLike) and is_run(source) and source):
+        return read_run(path, space)
     whole = None
     with collective(space.comm):
         if space.comm.rank == 0:

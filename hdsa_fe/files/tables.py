@@ -7,7 +7,7 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,8 +17,10 @@ import numpy as np
 from hdsa_fe.errors import InputError
 from hdsa_fe.files.storage import PathLike, write_text
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.memory import require_memory
 
-TEXT_LIMIT = 2**31
+#: The longest text, and about how many times its size it takes to parse it.
+TEXT_LIMIT, TEXT_COPIES = 2**31, 12
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -30,6 +32,11 @@ NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 # A spreadsheet's #DIV/0! or #N/A is no comment, nor is a label like #3.
 COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A|\d)")
 SUMMARIES = {"total", "totals", "sum", "mean", "average"}
+UNIT = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
+#: What instruments and their software write in the place of a missing value.
+MISSING = re.compile(
+    r"-9{2,}([.,](9+|0*))?|\+?9{3,}([.,](9+|0*))?|-3276[78]([.,]0*)?|[+-]?[\d.,]+[eE]\+?0?([2-9]\d|\d{3})"
+)
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -42,6 +49,7 @@ def read_text(path: PathLike, exact: bool = False) -> str:
     path = Path(path)
     if not path.is_file() or path.stat().st_size > TEXT_LIMIT:
         raise InputError(f"{path}: no such file, or one of more than {TEXT_LIMIT} bytes")
+    require_memory(TEXT_COPIES * path.stat().st_size, f"reading {path}", "use a smaller file")
     data = path.read_bytes()
     encoding = next((name for mark, name in MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
@@ -67,22 +75,33 @@ def plain_name(name: str) -> str:
 
 @dataclass(frozen=True)
 class _Split:
-    """A file cut at one delimiter: its header, and the numbered rows below it."""
+    """A file cut at one delimiter: its header with any units, and the numbered rows below it."""
 
     header: list[str]
+    units: list[str]
     rows: list[tuple[int, list[str]]]
     delimiter: str
 
 
-def _column(name: str) -> str:
-    return plain_name(name.lstrip("#")).strip("_")
+def _column(cell: str) -> str:
+    return plain_name(UNIT.sub("", cell.lstrip("#"))).strip("_")
+
+
+def _unit(cell: str) -> str:
+    found = UNIT.search(cell)
+    return "" if found is None else re.sub(r"[\s^*·]", "", found[1].lower())
+
+
+def _single_spaces(line: str) -> str:
+    """Leave one space between cells, and none before a comment's first word or a unit."""
+    return " ".join(re.sub(r"\s+(?=[(\[])", "", re.sub(r"^\s*#\s+", "#", line)).split())
 
 
 def _split(text: str, columns: Sequence[str], path: PathLike) -> _Split:
     lines = unicodedata.normalize("NFKC", text).replace("\u2212", "-").split("\n")
     nearest: list[str] = []
     for delimiter in ",;\t| ":
-        source = (" ".join(re.sub(r"^\s*#\s+", "#", line).split()) for line in lines) if delimiter == " " else lines
+        source = map(_single_spaces, lines) if delimiter == " " else lines
         reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
         try:
             rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader if any(map(str.strip, row))]
@@ -91,13 +110,20 @@ def _split(text: str, columns: Sequence[str], path: PathLike) -> _Split:
         for index, (_, row) in enumerate(rows[:50]):
             header = [_column(cell) for cell in row]
             if set(columns) <= set(header):
-                return _Split(header, [pair for pair in rows[index + 1 :] if not COMMENT.match(pair[1][0])], delimiter)
+                below = [pair for pair in rows[index + 1 :] if not COMMENT.match(pair[1][0])]
+                return _Split(header, list(map(_unit, row)), below, delimiter)
             nearest = max(nearest, [name for name in columns if name in header], key=len)
     missing = [name for name in columns if name not in nearest]
     raise InputError(f"{path} needs a header row with the columns {', '.join(columns)}; missing: {', '.join(missing)}")
 
 
-def read_table(path: PathLike, columns: Sequence[str], others: str | None = None) -> Array:
+def read_table(
+    path: PathLike,
+    columns: Sequence[str],
+    others: str | None = None,
+    units: Mapping[str, Mapping[str, float]] | None = None,
+    measured: Collection[str] = (),
+) -> Array:
     """Return the (rows, columns) numbers under the named headers, in the order of `columns`. Not collective.
 
     Parameters
@@ -106,6 +132,10 @@ def read_table(path: PathLike, columns: Sequence[str], others: str | None = None
     columns
     others
         A pattern for column names that must not be there unless they are in `columns`. Any other column is ignored.
+    units
+        For a column, the units that its header may give in brackets, each with its factor. Others are refused.
+    measured
+        The columns in which codes such as -9999 stand for a missing value, and are refused.
     """
     columns = [plain_name(name) for name in columns]
     table = _split(read_text(path), columns, path)
@@ -115,6 +145,13 @@ def read_table(path: PathLike, columns: Sequence[str], others: str | None = None
         ):
             raise InputError(f"{path} has the column {name} twice, or one too many; expected {', '.join(columns)}")
     places = [table.header.index(name) for name in columns]
+    factors = []
+    for name, place in zip(columns, places, strict=True):
+        known = {"": 1.0, "-": 1.0, **(units or {}).get(name, {})}
+        if (unit := table.units[place]) not in known:
+            advice = f"use {' or '.join(list(known)[2:])}" if len(known) > 2 else "convert the column, and remove it"
+            raise InputError(f"{path}: the unit {unit!r} of the column {name} is not read; {advice}")
+        factors.append(known[unit])
     cells = []
     for line, row in table.rows:
         if any(row[len(table.header) :]) or len(row) <= max(places):
@@ -124,6 +161,10 @@ def read_table(path: PathLike, columns: Sequence[str], others: str | None = None
         for name, place in zip(columns, places, strict=True):
             if not NUMBER.fullmatch(row[place]):
                 raise InputError(f"{path}, line {line}: {name} is {row[place]!r}, which is not a plain number")
+            if name in measured and MISSING.fullmatch(row[place]):
+                raise InputError(
+                    f"{path}, line {line}: {name} is {row[place]}, a code for a missing value; remove the row"
+                )
             cells.append((line, row[place]))
     if not cells:
         raise InputError(f"{path} has no rows of numbers")
@@ -131,7 +172,7 @@ def read_table(path: PathLike, columns: Sequence[str], others: str | None = None
     values = np.array([float(text.replace(",", ".")) for _, text in cells]).reshape(-1, len(columns))
     if not np.isfinite(values).all():
         raise InputError(f"{path} holds a number that is too large")
-    return values
+    return values * factors
 
 
 def _check_decimal_mark(cells: list[tuple[int, str]], delimiter: str, path: PathLike) -> None:

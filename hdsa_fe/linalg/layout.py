@@ -50,6 +50,8 @@ class Layout:
         self.comm = comm
         self.local_size = len(keys)
         self.size: int = comm.allreduce(self.local_size)
+        #: Identifies the entries, on any number of ranks.
+        self.mark = f"{self.size}:{comm.allreduce(int(scramble(keys).sum(dtype=np.uint64))) % 2**64:016x}"
 
     @classmethod
     def from_indices(cls, indices: Array, comm: MPI.Comm) -> Layout:
@@ -65,13 +67,6 @@ class Layout:
     def irregular(self) -> Array:
         """Return fixed (local_size,) numbers between -1 and 1 that follow the keys."""
         return (scramble(self.keys) >> np.uint64(12)) / 2**51 - 1
-
-    def checksum(self, values: Array | None = None) -> str:
-        """Identify the entries, or values on them to single precision, on any number of ranks."""
-        mixed = scramble(self.keys)
-        if values is not None:
-            mixed = scramble(mixed ^ (values.astype(np.float32) + np.float32(0)).view(np.uint32).astype(np.uint64))
-        return f"{self.size}:{self.comm.allreduce(int(mixed.sum(dtype=np.uint64))) % 2**64:016x}"
 
     def _exchange(self, rows: Array, send: Array, receive: Array) -> Array:
         """Send send[p] consecutive columns to rank p, and join those that arrive."""

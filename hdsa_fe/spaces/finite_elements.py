@@ -108,7 +108,7 @@ class _Positions:
         """Identify the cells, and where the mesh lies."""
         centers = self.centers.dat.data_ro.reshape(-1, self.mesh.geometric_dimension)
         cells = Layout(_keys(centers, 1, self.mesh.comm, bins=2**20), self.mesh.comm)
-        return digest(cells.checksum(), placement(self.corner, self.extent))
+        return digest(cells.mark, placement(self.corner, self.extent))
 
 
 @stop_annotating()
@@ -185,7 +185,7 @@ class Field(DecisionSpace):
         self.default_smoothness = (np.ptp(self.points, axis=0).max() / 2) ** 2 / 8
 
     def meaning(self) -> dict[str, Any]:
-        return super().meaning() | {"mesh": digest(self.layout.checksum(), self._field.geometry)}
+        return super().meaning() | {"mesh": digest(self.layout.mark, self._field.geometry)}
 
     def former_order(self) -> Array:
         assert self._field.former_layout is not None

@@ -154,7 +154,7 @@ class StateSpace:
 
     def fingerprint(self) -> str:
         """Identify the fields and the order of their entries, on any number of ranks. Collective."""
-        return digest([(field.name, field.layout.checksum(), f"{field.mass.norm():.6e}") for field in self.fields])
+        return digest([(field.name, field.layout.mark, f"{field.mass.norm():.6e}") for field in self.fields])
 
     def geometry(self) -> str:
         """Identify the mesh and where it lies, which the entries alone do not show."""

@@ -13,12 +13,11 @@ import numpy as np
 from hdsa_fe.applications import base
 from hdsa_fe.applications.contaminant import physics as model
 from hdsa_fe.applications.contaminant.figures import Scene, plots
-from hdsa_fe.applications.contaminant.inputs import read_controls, read_wind
+from hdsa_fe.applications.contaminant.inputs import read_controls, read_injectors, read_wind
 from hdsa_fe.applications.contaminant.meshes import SHIPPED_MESH, distribute_mesh, read_triangles
 from hdsa_fe.applications.contaminant.settings import PAPER_METHOD, Settings
 from hdsa_fe.applications.contaminant.study import study
 from hdsa_fe.errors import InputError, collective, on_root
-from hdsa_fe.files.tables import read_table
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.memory import check_memory
 from hdsa_fe.optimization.checks import Checks
@@ -53,9 +52,7 @@ class Contaminant(base.Application):
         if stored and settings.training_wind is Settings.training_wind:
             self.training_parameters = stored["training_wind"]
         injectors = stored.get("injectors", model.INJECTORS) if settings.injectors is None else settings.injectors
-        injectors = (
-            on_root(comm, read_table, injectors, ["x", "y"]) if isinstance(injectors, Path) else np.array(injectors)
-        )
+        injectors = on_root(comm, read_injectors, injectors) if isinstance(injectors, Path) else np.array(injectors)
         if len(injectors) == 0 or not np.array_equal(injectors, stored.get("injectors", injectors)):
             raise InputError("there must be injectors, and the same ones that the surrogate was trained with")
         #: The whole mesh, on the first rank alone.

@@ -1,4 +1,4 @@
-"""The contaminant problem's tables: controls and winds."""
+"""The contaminant problem's tables: controls, winds and injectors."""
 
 from __future__ import annotations
 
@@ -12,10 +12,18 @@ from hdsa_fe.errors import InputError
 from hdsa_fe.files.tables import read_table
 from hdsa_fe.linalg.arrays import Array, interpolation_matrix
 
+#: A header that gives units is taken to mean a mesh in metres, and a clock in seconds.
+METRES = {"m": 1.0}
+SPEEDS = (
+    dict.fromkeys(("m/s", "ms-1"), 1.0)
+    | {"km/h": 1 / 3.6, "mph": 0.44704}
+    | dict.fromkeys(("kt", "kn", "knots"), 1852 / 3600)
+)
+
 
 def read_controls(path: Path, knots: Array, names: Sequence[str]) -> Array:
     """Read q from a table like decision.csv, and return the (knots, injectors) rates q². Not collective."""
-    table = read_table(path, ["time", *names], others=r"q\d+")
+    table = read_table(path, ["time", *names], others=r"q\d+", units={"time": {"s": 1.0}}, measured=names)
     table = table[np.argsort(table[:, 0])]
     times, slack = table[:, 0], 1e-6 * knots[-1]
     if (np.diff(times) == 0).any() or times[0] > knots[0] + slack or abs(times[-1] - knots[-1]) > slack:
@@ -25,4 +33,12 @@ def read_controls(path: Path, knots: Array, names: Sequence[str]) -> Array:
 
 def read_wind(wind: Sequence[float] | Path) -> Array:
     """Return the four numbers, or the rows x, y, u, v of a table. Not collective."""
-    return model.checked_wind(read_table(wind, ["x", "y", "u", "v"]) if isinstance(wind, Path) else wind)
+    if not isinstance(wind, Path):
+        return model.checked_wind(wind)
+    units = {"x": METRES, "y": METRES, "u": SPEEDS, "v": SPEEDS}
+    return model.checked_wind(read_table(wind, list(units), units=units, measured=("u", "v")), str(wind))
+
+
+def read_injectors(path: Path) -> Array:
+    """Return the rows x, y of a table. Not collective."""
+    return read_table(path, ["x", "y"], units={"x": METRES, "y": METRES})

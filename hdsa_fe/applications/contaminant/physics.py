@@ -93,11 +93,18 @@ def wind_at(points: Array, wind: ArrayLike, left: float, width: float) -> Array:
     return np.column_stack([turned.real, turned.imag])
 
 
-def checked_wind(wind: ArrayLike | None) -> Array:
+def checked_wind(wind: ArrayLike | None, name: str = "the wind table") -> Array:
     """Return four numbers, or a table of four columns."""
     values = finite_array(np.empty(0) if wind is None else wind, "the wind")
     if values.ndim not in (1, 2) or values.shape[-1] != 4 or not values.size:
         raise InputError(f"the wind needs 4 numbers (speed, sway, frequency, turn in degrees), got {values.size}")
+    if values.ndim == 2:
+        places, counts = np.unique(np.unique(values, axis=0)[:, :2], axis=0, return_counts=True)
+        if counts.max() > 1:
+            x, y = places[counts.argmax()]
+            raise InputError(
+                f"{name} has {counts.max()} different winds at ({x:g}, {y:g}); keep one time for each station"
+            )
     return values
 
 

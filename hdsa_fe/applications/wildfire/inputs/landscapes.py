@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,6 +17,34 @@ from hdsa_fe.errors import InputError
 from hdsa_fe.files.storage import PathLike
 
 FEET = ("ft", "foot", "feet", "us survey foot")
+#: The words in the names of bands, LANDFIRE's among them.
+LAYERS = {
+    "other": r"\b(asp|aspect|slp[dp]?|slope|canopy|cc|ch|cb[dh]|ev[cht]|fccs|fv[cht]|duff|moisture|load\w*)\d*\b",
+    "fuel": r"fbfm|\bfuels?\b|\bnfuel|\bf(m)?(13|40)\b",
+    "elevation": r"elev|\b(dem|dtm|terrain|altitude|zsf)\d*\b",
+}
+
+
+def _words(description: str | None) -> list[str]:
+    return re.findall(r"[a-z]+\d*", (description or "").lower())
+
+
+def _layer_named(description: str | None) -> str | None:
+    """Return what a band's name says that it holds, if it says anything known."""
+    words = " ".join(_words(description))
+    return next((layer for layer, pattern in LAYERS.items() if re.search(pattern, words)), None)
+
+
+def _band(raster: Any, layer: str, usual: int | None, path: PathLike) -> int:
+    """Return the band that is named as a layer, or else its usual one, unless that is named as another."""
+    layers = [_layer_named(description) for description in raster.descriptions]
+    if layer in layers:
+        return layers.index(layer) + 1
+    if usual is not None and layers[usual - 1] is None:
+        return usual
+    names = f" ({', '.join(map(str, raster.descriptions))})" if any(raster.descriptions) else ""
+    advice = "give a fuel raster or landscape.fuel_band" if layer == "fuel" else "name its band, or give it first"
+    raise InputError(f"cannot tell the {layer} among the {raster.count} bands of {path}{names}; {advice}")
 
 
 def _check_metres(raster: Any, crs: str, name: str) -> None:
@@ -60,7 +89,7 @@ def read_landscape(
     Parameters
     ----------
     path
-        A landscape file with elevation in band 1, or a WRF geo_em file.
+        A landscape file, whose elevation is the band so named or else the first; or a WRF geo_em file.
     fuel
         A raster of fuel codes, if they are not in `path`.
     window : (xmin, ymin, xmax, ymax), optional
@@ -70,7 +99,8 @@ def read_landscape(
     crs
         The coordinate system of a file that names none.
     fuel_band
-        By default band 4 of five or more, as in an LCP file; band 2 of two; band 1 of a separate file.
+        By default the band so named; else band 4 of five or more, as in an LCP file; band 2 of two; band 1 of a
+        separate file.
     elevation_in_feet
         For a file that does not say so itself.
     unburnable
@@ -89,28 +119,18 @@ def read_landscape(
         _check_metres(raster, crs, str(path))
         west, south, east, north = raster.bounds
         grid = Placement.within((west, min(south, north), east, max(south, north)), window, cell, crs)
-        terrain = read_layer(raster, crs, 1, grid, str(path))
-        unit = (raster.tags(1).get("ELEVATION_UNIT_NAME") or raster.units[0] or "").lower()
-        if elevation_in_feet or unit in FEET:
+        band = _band(raster, "elevation", 1, path)
+        terrain = read_layer(raster, crs, band, grid, str(path))
+        unit = (raster.tags(band).get("ELEVATION_UNIT_NAME") or raster.units[band - 1] or "").lower()
+        if elevation_in_feet or unit in FEET or set(_words(raster.descriptions[band - 1])) & set(FEET):
             terrain = replace(terrain, values=FOOT * terrain.values)
         if fuel is None:
-            named = [
-                number
-                for number, text in enumerate(raster.descriptions, 1)
-                if any(word in (text or "").lower() for word in ("fuel model", "fbfm"))
-            ]
-            band = fuel_band or (named[0] if named else 4 if raster.count >= 5 else 2 if raster.count == 2 else None)
-            if band is None:
-                raise InputError(
-                    f"cannot tell the fuel among the {raster.count} bands of {path}; "
-                    "give a fuel raster or landscape.fuel_band"
-                )
-            codes = read_layer(raster, crs, band, grid, str(path))
+            usual = 4 if raster.count >= 5 else 3 - band if raster.count == 2 else None
+            codes = read_layer(raster, crs, fuel_band or _band(raster, "fuel", usual, path), grid, str(path))
     if fuel is not None:
         with open_raster(fuel) as (raster, own):
-            codes = read_layer(
-                raster, own, fuel_band or (4 if raster.count >= 5 else 1), grid, f"the fuel raster {fuel}"
-            )
+            band = fuel_band or _band(raster, "fuel", 4 if raster.count >= 5 else 1, fuel)
+            codes = read_layer(raster, own, band, grid, f"the fuel raster {fuel}")
         covered = replace(codes, values=np.ones(codes.values.shape)).resampled(grid, "nearest", 0.0).mean()
         if covered < 0.95:
             raise InputError(

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdsa_fe.applications.wildfire.inputs.rasters import CELL_LIMIT, Layer
+from hdsa_fe.applications.wildfire.inputs.rasters import BYTES_PER_CELL, CELL_LIMIT, Layer
 from hdsa_fe.errors import InputError
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.memory import require_memory
 
 #: WRF's earth is a sphere.
 SPHERE = "+R=6370000 +units=m +no_defs"
@@ -71,6 +72,9 @@ def fire_grid(dataset: Any) -> FireGrid:
         sides.append(float(spacing) / refinement)
     if valid[0].stop * valid[1].stop > CELL_LIMIT:
         raise InputError(f"{dataset.filepath()} has more than {CELL_LIMIT} fire cells")
+    require_memory(
+        BYTES_PER_CELL * valid[0].stop * valid[1].stop, f"reading {dataset.filepath()}", "use a smaller nest"
+    )
     return FireGrid((valid[0], valid[1]), (sides[1], sides[0]))
 
 

@@ -30,6 +30,26 @@ class Observations:
     distances: Array
 
 
+def _burn(polygon: Any) -> Any:
+    """Return the area within a polygon's rings.
+
+    GeoJSON has one outer ring and then holes, but agencies list a fire's separate parts as rings of one polygon, in
+    any order. So a ring is a hole only if it lies within the larger ones.
+    """
+    import shapely
+
+    rings = shapely.get_rings(polygon)
+    areas = shapely.make_valid(shapely.polygons(rings), method="structure", keep_collapsed=False)
+    order, burn = np.argsort(-shapely.area(areas)), shapely.Polygon()
+    for index in order:
+        # A ring that winds against the largest is meant as a hole, even if it was drawn a little over the edge.
+        against = rings[index].is_ccw != rings[order[0]].is_ccw
+        inside = areas[index].intersection(burn).area > (0.5 if against else 0.99) * areas[index].area
+        repeated = not against and areas[index].equals(areas[order[0]])
+        burn = burn.difference(areas[index]) if inside and not repeated else burn.union(areas[index])
+    return burn
+
+
 def read_perimeters(path: PathLike, moment: Moment | None = None) -> list[tuple[Moment, Any]]:
     """Return each polygon of a GeoJSON file with its time, in longitude and latitude. Not collective."""
     import shapely
@@ -44,6 +64,8 @@ def read_perimeters(path: PathLike, moment: Moment | None = None) -> list[tuple[
         ]
     except InputError:
         raise
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply to be GeoJSON") from None
     except (ValueError, KeyError, TypeError, AttributeError, IndexError, shapely.errors.ShapelyError) as error:
         raise InputError(f"{path} is not valid GeoJSON: {error}") from error
     found = []
@@ -57,7 +79,7 @@ def read_perimeters(path: PathLike, moment: Moment | None = None) -> list[tuple[
             raise InputError(f"{path} is not in longitude and latitude, as GeoJSON must be")
         if reach[1] > 90:
             raise InputError(f"{path} has latitudes beyond 90: its latitude and longitude are swapped")
-        polygon = shapely.make_valid(shapely.force_2d(shape), method="structure", keep_collapsed=False)
+        polygon = shapely.union_all([_burn(part) for part in shapely.get_parts(shapely.force_2d(shape))])
         found.append((feature_moment(properties, str(path)) if moment is None else moment, polygon))
     if not found:
         raise InputError(f"{path} holds no perimeter: the burn is empty")
@@ -86,6 +108,8 @@ def _perimeter_level(polygon: Any, grid: Grid, source: str) -> Array:
 def _mask_level(path: Path, grid: Grid) -> Array:
     """Return (local cells,) values whose zero lies where half of a cell is burnt. No data counts as unburnt."""
     with open_raster(path) as (raster, crs):
+        if raster.count > 1:
+            raise InputError(f"the burn mask {path} has {raster.count} bands; keep only the one with the burn")
         layer = read_layer(raster, crs, 1, grid.landscape, f"the burn mask {path}")
     values = np.nan_to_num(layer.values)
     if len(marks := np.setdiff1d(values, [0])) > 1 or (marks < 0).any():

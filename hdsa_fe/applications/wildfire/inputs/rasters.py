@@ -17,9 +17,12 @@ from hdsa_fe.errors import InputError
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.files.tables import read_text
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.memory import require_memory
 
 #: The most cells that are read from a raster, and that a landscape may have.
 CELL_LIMIT = 200_000_000
+#: Reading and resampling take about this much for each.
+BYTES_PER_CELL = 70
 #: Stands in for a missing coordinate system while resampling; it is never reported.
 UNPLACED = "EPSG:3857"
 
@@ -73,7 +76,7 @@ class Placement:
     def within(cls, extent: Sequence[float], window: Sequence[float] | None, cell: float, crs: str) -> Placement:
         """Lay cells over a window, or over the whole (west, south, east, north) extent."""
         west, south, east, north = extent if window is None else window
-        if not (cell > 0 and west < east and south < north):
+        if not (cell > 1e-3 and west < east and south < north):
             raise InputError("the window must be xmin, ymin, xmax, ymax, and the cell size positive")
         if min(west - extent[0], south - extent[1], extent[2] - east, extent[3] - north) < -cell:
             spans = ", ".join(f"{value:.8g}" for value in extent)
@@ -83,6 +86,7 @@ class Placement:
             raise InputError(
                 f"the window has {shape[1]} x {shape[0]} cells of {cell:g} m; it needs 8 x 8 to {CELL_LIMIT}"
             )
+        require_memory(BYTES_PER_CELL * shape[0] * shape[1], "the landscape", "choose a smaller window or larger cells")
         return cls((float(west), float(south)), shape, cell, crs)
 
     def landscape(self, elevation: Layer, codes: Layer, source: str, unburnable: Sequence[int]) -> Landscape:
@@ -171,6 +175,7 @@ def read_layer(raster: Any, crs: str, band: int, target: Landscape | Placement, 
         raise InputError(f"{name} does not overlap the landscape's window")
     if np.prod(last - first) > CELL_LIMIT:
         raise InputError(f"{name} has more than {CELL_LIMIT} cells in the window; choose a smaller one")
+    require_memory(BYTES_PER_CELL * np.prod(last - first), f"reading {name}", "choose a smaller window")
     window = rasterio.windows.Window(*first, *(last - first))
     values = raster.read(band, window=window, masked=True).astype(float).filled(np.nan)
     values[values == -9999] = np.nan  # LCP files use it without saying so

@@ -13,7 +13,20 @@ from hdsa_fe.files.tables import plain_name
 #: Hours after the ignition, or a date and time.
 Moment = float | datetime
 TIME_KEYS = ("hours", "time", "timestamp", "datetime", "date_time", "perimeterdatetime", "poly_polygondatetime", "date")
+#: A named zone with an offset, and perhaps its long name in brackets.
+ZONE = re.compile(r"(?<![A-Za-z])(?![AaPp][Mm])([A-Za-z]{1,5}) ?([+\u2212-]) ?(\d\d?):?(\d\d)?\)?(?: ?\([^()]*\))?$")
 CLOCK = r"\d{1,2}:\d\d|(?<=[ T_])\d{4}(\d\d)?Z?$"
+
+
+def _plain_zone(text: str, source: str) -> str:
+    """Write UTC+2 as +02:00. dateutil gives it POSIX's meaning, which is the opposite of everyone else's."""
+    if (found := ZONE.search(text)) is None:
+        return text
+    name, sign, hours, minutes = found.groups()
+    if name.upper() not in ("UTC", "GMT", "UT", "Z") or "Etc/" in text:
+        raise InputError(f"{source}: the time zone in {text!r} is ambiguous; write its offset alone, like -07:00")
+    clock = re.sub(r"(?<=[ T])(\d\d)(\d\d)$", r"\1:\2", text[: found.start()].rstrip(" ("))
+    return f"{clock} {'+' if sign == '+' else '-'}{int(hours):02d}:{minutes or '00'}"
 
 
 def parse_moment(value: Any, source: str) -> Moment:
@@ -21,16 +34,18 @@ def parse_moment(value: Any, source: str) -> Moment:
     from dateutil import parser
 
     text = str(value).strip()
+    if re.fullmatch(r"0\d{2,3}h?|[1-9],000", text):
+        raise InputError(f"{source}: {value!r} may be hours or a time of day; write plain hours, or a date and time")
     if re.fullmatch(r"[+-]?\d{1,4}([.,]\d*)?\s*h?", text):
         return float(text.rstrip("h").replace(",", "."))
     if re.fullmatch(r"1\d{12}(\.0)?", text):
         return datetime.fromtimestamp(float(text) / 1000, UTC)
-    if not re.search(CLOCK, text):
+    if not re.search(CLOCK, ZONE.sub("", text).strip()) and not re.search(CLOCK, text):
         raise InputError(f"{source}: {value!r} is neither hours after the ignition nor a date with a time of day")
-    text = text.replace("_", " ")
+    text = _plain_zone(text.replace("_", " "), source)
 
     def zone(name: str | None, offset: int | None) -> int | None:
-        if name and offset is None:
+        if name and (offset is None or re.search(rf"{name} ?[+-]", text)) and not (name == "UTC" and offset == 0):
             raise InputError(f"{source}: the time zone {name} in {value!r} is ambiguous; write its offset, like -07:00")
         return offset
 
@@ -51,11 +66,35 @@ def parse_moment(value: Any, source: str) -> Moment:
     return readings.pop()
 
 
+def _date_with_clock(found: Mapping[str, Any], source: str) -> Moment | None:
+    """Join a time of day with the date that stands beside it, if the properties are so."""
+    dates = [key for key in found if re.search("date(?!_?time)", key) and not re.search(CLOCK, str(found[key]))]
+    clock = next((key for key in ("time", "acq_time") if key in found), None)
+    if clock is None or not dates:
+        return None
+    text = str(found[clock]).strip()
+    # Satellites give the day as acq_date, and the time in UTC as HHMM, often without its leading zeros.
+    satellite = clock == "acq_time" and "acq_date" in dates
+    if re.fullmatch(r"\d{1,4}(\.0)?" if satellite else r"\d{3,4}", text):
+        hours, minutes = divmod(int(float(text)), 100)
+        text = f"{hours}:{minutes:02d}"
+    elif re.fullmatch(r"\d{1,4}([.,]\d*)?", text):
+        raise InputError(
+            f"{source}: beside {dates[0]}, {clock} = {text} may be hours or a time of day; call it 'hours' if it is"
+        )
+    if not re.match(r"\d{1,2}:\d\d|\d{4} ?(Z|UTC|GMT)", text):
+        return None
+    date = next((key for key in ("date", "acq_date") if key in dates), dates[0])
+    if date not in ("date", "acq_date") and len({str(found[key]) for key in dates}) > 1:
+        raise InputError(f"{source}: cannot tell which of {dates} goes with the time of day {text}; call it 'date'")
+    return parse_moment(f"{found[date]} {text}{'Z' if satellite else ''}", source)
+
+
 def feature_moment(properties: Mapping[str, Any], source: str) -> Moment:
     """Find a feature's time in its properties, or at the end of its name."""
     found = {plain_name(name): value for name, value in properties.items() if value not in (None, "")}
-    if "date" in found and re.fullmatch(r"\d{1,2}:?\d\d(:\d\d)?", str(found.get("time", ""))):
-        return parse_moment(f"{found['date']} {found['time']}", source)
+    if "hours" not in found and (moment := _date_with_clock(found, source)) is not None:
+        return moment
     for key in TIME_KEYS:
         if key in found:
             return parse_moment(found[key], source)
