@@ -13,12 +13,18 @@ from pathlib import Path
 from hdsa_fe.cli.install import PINS, InstallError, cache_directory, install_firedrake
 
 
+def numbers(version: str) -> list[int]:
+    return [int(part) for part in re.findall(r"\d+", version)]
+
+
 def is_installed(requirement: str) -> bool:
+    """Tell whether a package is there, in at least the version that follows any >=."""
+    name, _, oldest = requirement.partition(">=")
     try:
-        metadata.version(re.split(r"[<>=]", requirement)[0])
+        version = metadata.version(re.split(r"[<>=]", name)[0])
     except metadata.PackageNotFoundError:
         return False
-    return True
+    return numbers(version) >= numbers(oldest.partition(",")[0])
 
 
 def main() -> None:

@@ -1,15 +1,17 @@
 """Small problems that several tests share."""
 
-import os
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+import pytest
 from mpi4py import MPI
 
 import hdsa_fe as hdsa
+from hdsa_fe.fom.processes import child_environment
 
 WORLD = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
@@ -66,8 +68,13 @@ def interval_matrices(points):
 
 def launch(*arguments, ranks=1, folder=ROOT, wait=True):
     """Run Python in a new process, or under mpiexec. A hang fails the test."""
-    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    environment = child_environment() | {"PYTHONPATH": str(ROOT)}
     command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, *map(str, arguments)]
     if not wait:
         return subprocess.Popen(command, cwd=folder, env=environment)
     return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=400)
+
+
+def warns(message):
+    """Expect a warning, which only the first rank gives."""
+    return pytest.warns(UserWarning, match=message) if WORLD.rank == 0 else nullcontext()

@@ -241,7 +241,7 @@ def _tao(scaled: _Pass, iterations: int) -> None:
 
     def watch(tao: PETSc.TAO) -> None:
         if tao.getIterationNumber() and scaled.has_stalled():
-            tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
+            tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
 
     solver = PETSc.TAO().create(PETSc.COMM_SELF)
     solver.setSolution(variable)

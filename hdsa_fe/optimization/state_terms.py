@@ -14,6 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from mpi4py import MPI
 
+from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.lowrank import Factored
 from hdsa_fe.linalg.operators import total
@@ -136,6 +137,25 @@ class QuadraticTerm(StateTerm):
         self.matrix = self.basis.restrict(self._mode_duals)
         self.cross = np.empty((0, *self.slope.shape))
         self.field_slope, self.field_matrix = np.empty(0), np.empty((0, 0))
+        self._check()
+
+    def _check(self) -> None:
+        """Compare with the objective itself at one state, since a subclass may have inherited `quadratic`."""
+        objective, last = self.objective, [len(self.samples) - 1]
+        # A state of the snapshots' size, so that no term drowns in another.
+        spectra = zip(self.basis.singular_values, self.basis.sizes, strict=True)
+        state = np.concatenate([values[:size] * np.cos(np.arange(size)) for values, size in spectra])[None]
+        row = self.basis.lift(state)
+        terms = [
+            objective.densities(0 * row, last)[0],
+            np.vdot(self.basis.restrict(self._slope_on_mesh[last]), state),
+            np.vdot(state @ self.matrix, state) / 2,
+        ]
+        if not abs(objective.densities(row, last)[0] - sum(terms)) <= 1e-6 * np.abs(terms).sum():
+            raise InputError(
+                f"the {type(objective).__name__} is not quadratic with one Hessian for all times, or its derivatives "
+                "are wrong; set quadratic = False"
+            )
 
     def _apply(self, rows: Array) -> Array:
         return self.objective.curvatures(rows, rows, [0] * len(rows))

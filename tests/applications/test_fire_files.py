@@ -1,4 +1,5 @@
 import json
+from datetime import datetime
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from hdsa_fe import InputError
 from hdsa_fe.applications.wildfire import Grid, Landscape, read_landscape, read_observations
 from hdsa_fe.applications.wildfire.inputs.observations import feature, read_perimeters
 from hdsa_fe.applications.wildfire.inputs.rasters import open_raster
-from hdsa_fe.applications.wildfire.inputs.timestamps import parse_moment
+from hdsa_fe.applications.wildfire.inputs.timestamps import feature_moment, parse_moment
 
 CORNER, UTM = np.array([500000.0, 4000000.0]), "EPSG:32613"
 HEIGHTS = 1000 + np.add.outer(np.arange(40.0)[::-1], 0 * np.arange(40.0))  # rising to the north
@@ -171,3 +172,44 @@ def test_dates_in_several_spellings(text):
 def test_ambiguous_dates_are_refused(text):
     with pytest.raises(InputError):
         parse_moment(text, "")
+
+
+def test_bands_are_found_by_their_names(tmp_path):
+    path = raster(tmp_path / "l.tif", 0 * HEIGHTS + 270, FUELS, HEIGHTS)
+    with rasterio.open(path, "r+") as file:
+        file.descriptions = "LF2020_Asp", "LF2024_FBFM40", "LF2020_Elev"
+    assert read_landscape(path).elevation.min() == 1000.5
+    with rasterio.open(path, "r+") as file:
+        file.descriptions = "aspect", "fuel model", "band three"
+    with pytest.raises(InputError, match="cannot tell the elevation"):
+        read_landscape(path)
+
+
+def test_a_ring_is_a_hole_only_inside_another(tmp_path):
+    def square(x, size):
+        return [[x, x], [x, x + size], [x + size, x + size], [x + size, x], [x, x]]
+
+    rings = [square(0, 0.1), square(1, 2), square(1.5, 1), square(4, 1)]
+    (tmp_path / "p.json").write_text(json.dumps({"type": "Polygon", "coordinates": rings}))
+    ((_, burn),) = read_perimeters(tmp_path / "p.json", 2.0)
+    assert burn.area == pytest.approx(0.01 + 4 - 1 + 1)
+
+
+@pytest.mark.parametrize(
+    ("properties", "expected"),
+    [
+        ({"time": "2026-07-11 15:00 UTC-07:00"}, "2026-07-11T22:00Z"),
+        ({"time": "2026-07-11 15:00 GMT+2"}, "2026-07-11T13:00Z"),
+        ({"time": "Sat Jul 11 2026 15:00:00 GMT-0600 (Mountain Daylight Time)"}, "2026-07-11T21:00Z"),
+        ({"acq_date": "2026-07-11", "acq_time": 5}, "2026-07-11T00:05Z"),
+        ({"acq_date": "2026-07-11", "time": "0005"}, "2026-07-11T00:05"),
+    ],
+)
+def test_offsets_and_times_of_day(properties, expected):
+    assert feature_moment(properties, "file") == datetime.fromisoformat(expected)
+
+
+@pytest.mark.parametrize("properties", [{"time": "0930"}, {"date": "2026-07-11", "time": 9}])
+def test_a_time_of_day_is_never_taken_as_hours(properties):
+    with pytest.raises(InputError, match="hours or a time of day"):
+        feature_moment(properties, "file")

@@ -108,3 +108,19 @@ def test_chosen_runs_explore_different_directions():
     prior = DecisionPrior(hdsa.Vector(2, (-1, 1)))
     runs = choose_runs(2, prior, np.eye(2), np.zeros(2), np.zeros((1, 2)), (-np.ones(2), np.ones(2)), 1.0)
     assert np.abs(runs).max() <= 1 and np.linalg.cond(runs) < 2
+
+
+@pytest.mark.parametrize("copies", [3, 5])
+@pytest.mark.parametrize("decay", [0.9, 0.5])
+def test_every_copy_of_a_repeated_eigenvalue_is_found(copies, decay):
+    spectrum = np.repeat(decay ** np.arange(40), copies)
+    found = hdsa.hessian_projector(lambda rows: rows * spectrum, np.ones(len(spectrum), bool), 15)
+    assert np.allclose(found.values, spectrum[:15], rtol=1e-3)
+    assert np.allclose(found.vectors @ found.vectors.T, np.eye(15), atol=1e-6)
+
+
+@pytest.mark.parametrize("size", [4, 60])
+def test_a_cut_among_equal_eigenvalues_is_told(size):
+    spectrum = np.array([3, 2, 2, *0.9 ** np.arange(size - 3)])
+    with pytest.warns(UserWarning, match="among equal eigenvalues"):
+        hdsa.hessian_projector(lambda rows: rows * spectrum, np.ones(size, bool), 2)

@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hdsa_fe import InputError
+from hdsa_fe.applications.contaminant.inputs import read_wind
 from hdsa_fe.files.tables import read_table, write_table
 
 CLEAN = "x,y\n0.1,2.5\n-3,4e-2\n"
@@ -65,3 +66,23 @@ def test_written_numbers_read_back_exactly(tmp_path_factory, rows):
 def test_names_are_not_written_as_formulas(tmp_path):
     write_table(tmp_path / "t.csv", ["=1+1", "b"], [[-1.5, "@x"]])
     assert (tmp_path / "t.csv").read_text() == "'=1+1,b\n-1.5,'@x\n"
+
+
+def test_a_wind_table_s_units_are_converted(tmp_path):
+    (tmp_path / "w.csv").write_text("x (m),y [m],u (m/s),v (km/h)\n0,0,4,36\n")
+    assert read_wind(tmp_path / "w.csv") == pytest.approx(np.array([[0, 0, 4, 10]]))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x,y,u,v\n0,0,4,1\n0,1,-9999,1\n", "line 3: u is -9999, a code for a missing value"),
+        ("x,y,u,v\n0,0,4,9.96921e+36\n", "missing value"),
+        ("time,x,y,u,v\n0,0,0,4,0\n1,0,0,-4,0\n", "2 different winds at"),
+        ("x (ft),y,u,v\n0,0,4,1\n", "the unit 'ft'"),
+    ],
+)
+def test_a_doubtful_wind_table_is_refused(tmp_path, text, message):
+    (tmp_path / "w.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_wind(tmp_path / "w.csv")

@@ -1,9 +1,11 @@
 import json
 import xml.etree.ElementTree as xml
 
+import firedrake as fd
 import meshio
 import numpy as np
 import pytest
+from mpi4py import MPI
 
 import hdsa_fe as hdsa
 from hdsa_fe.report import page
@@ -42,3 +44,25 @@ def test_users_text_stays_text_and_a_failure_leaves_the_earlier_report(folder, m
     with pytest.raises((ZeroDivisionError, hdsa.HdsaError)):
         result.report(folder, "second")
     assert (folder / "report.html").read_text() == before
+
+
+def one_cell_result(comm, target):
+    space = fd.FunctionSpace(fd.UnitIntervalMesh(1, comm=comm), "CG", 1)
+    model = hdsa.SteadyModel(space, lambda u, v, z: (u - z[0]) * v * fd.dx, hdsa.Vector(1, (0, 1)))
+    return hdsa.train(hdsa.Problem(model, hdsa.Tracking(model, target)), hdsa.ResponseSurface(1), 3).solve().validate()
+
+
+@pytest.mark.parallel
+def test_a_rank_without_cells_can_report(folder):
+    assert one_cell_result(WORLD, 0.3).report(folder).is_file() and (folder / "fields/states.pvd").is_file()
+
+
+@pytest.mark.parallel
+def test_of_two_jobs_that_report_into_one_folder_one_wins_whole(folder):
+    result = one_cell_result(MPI.COMM_SELF, 0.25 + WORLD.rank / 2)
+    WORLD.barrier()
+    result.report(folder)
+    WORLD.barrier()
+    (decision,) = json.loads((folder / "summary.json").read_text())["decision"]["updated"]
+    assert float((folder / "decision.csv").read_text().split()[1]) == pytest.approx(decision)
+    assert not list(folder.glob(".*")) and list(folder.glob("fields/*.vtu"))

@@ -11,7 +11,7 @@ import ufl
 from mpi4py import MPI
 
 from hdsa_fe.fom.base import Identity
-from hdsa_fe.fom.forms.analysis import data_of, terminals
+from hdsa_fe.fom.forms.analysis import data_of, nodes, terminals
 from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.linalg.operators import largest, summary, total
 from hdsa_fe.linalg.options import affecting_results
@@ -64,16 +64,47 @@ def _values(item: Any, comm: MPI.Comm) -> Any:
     return [f"{np.pi * value:.8e}" for value in (size, *moments)]
 
 
+def _label(node: Any, data: list[Any]) -> Any:
+    """Describe one node of an expression, without the numbers that UFL gives to whatever it makes."""
+    if isinstance(node, ufl.classes.MultiIndex):
+        return [int(index) if isinstance(index, ufl.classes.FixedIndex) else None for index in node]
+    if isinstance(node, ufl.classes.ScalarValue):
+        return float(node)
+    if isinstance(node, fd.Function | fd.Constant):
+        return data.index(node), node.ufl_shape, isinstance(node, fd.Function) and repr(node.ufl_element())
+    return type(node).__name__
+
+
 def _structure(form: Any) -> Any:
+    """Describe a form. Its signature would not do: UFL orders sums and products by what their constants held."""
     if isinstance(form, ufl.FormSum):
         return [_structure(part) for part in form.components()], str(form.weights())
-    return form.signature() if isinstance(form, ufl.Form) else type(form).__name__
+    if not isinstance(form, ufl.Form):
+        return type(form).__name__
+    data = data_of(form)
+    hashes: dict[Any, str] = {}
+    for node in nodes(form):
+        operands = [hashes[operand] for operand in node.ufl_operands]
+        unordered = isinstance(node, ufl.classes.Sum | ufl.classes.Product | ufl.classes.Inner)
+        is_conjugate = isinstance(node, ufl.classes.Conj)
+        hashes[node] = (
+            operands[0] if is_conjugate else digest(_label(node, data), sorted(operands) if unordered else operands)
+        )
+    return sorted(
+        digest(hashes[each.integrand()], each.integral_type(), each.subdomain_id(), _rule(each.metadata()))
+        for each in form.integrals()
+    )
+
+
+def _rule(metadata: Mapping[str, Any]) -> Any:
+    """Describe a quadrature rule; one that is an object counts by its weights."""
+    return {name: np.asarray(getattr(value, "weights", str(value))).tolist() for name, value in metadata.items()}
 
 
 def describe(definition: Definition, space: StateSpace) -> Identity:
     """Return the parts of a model's identity. Collective.
 
-    The forms' signatures and data show every change but a rearrangement of a function's values. Their residuals at
+    The forms' structure and data show every change but a rearrangement of a function's values. Their residuals at
     an irregular state show that.
     """
     weights, comm = space.irregular(), space.comm

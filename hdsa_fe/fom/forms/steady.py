@@ -80,7 +80,8 @@ class SteadyModel(FormModel):
     def _solve(self, decision: Array, parameters: Array | None) -> Array:
         self.set_parameters(parameters)
         set_row(self._state, self._guess(decision))
-        with named_divergence():
+        # Firedrake would leave these options in PETSc's database, where the next model takes them for the user's.
+        with named_divergence(), inserted_options(self.options_prefix, self._options):
             self._solver.solve()
         return get_row(self._state)[None]
 

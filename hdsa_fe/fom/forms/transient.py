@@ -106,7 +106,7 @@ class TransientModel(FormModel):
     def _constrained(self) -> bool:
         """Whether some component of the state has no time derivative."""
         rate = self._forms.rate
-        return len(components_used(self._forms.residual, rate)) < np.prod(rate.ufl_shape)
+        return len(components_used(self._forms.residual, rate)) < int(np.prod(rate.ufl_shape))
 
     @cached_property
     def _chosen(self) -> Options:
