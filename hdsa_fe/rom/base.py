@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from hdsa_fe.errors import warn
+from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import total
 from hdsa_fe.rom.pod import Basis
@@ -72,6 +73,10 @@ class ReducedModel(ABC):
         """Return the (times, local_size) trajectory at a flat decision, or some of its rows, as a new array."""
         state = self.linearize(decision).state[outputs]
         return state if self.basis is None else self.basis.lift(state)
+
+    def at(self, model: FullModel, parameters: Array | None) -> ReducedModel:
+        """Return the model that stands for a full one at its checked parameters. Most know of neither. Collective."""
+        return self
 
     def refit(self, points: Array, trajectories: Sequence[Array]) -> ReducedModel:
         """Return a model adapted to online runs at (runs, decision size) points; this one if it cannot adapt."""

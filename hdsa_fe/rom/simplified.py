@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from pyadjoint import set_working_tape
 
 from hdsa_fe.errors import InputError
+from hdsa_fe.fom.base import FullModel
 from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.fom.forms.taping import Recorder, as_dual
 from hdsa_fe.linalg.arrays import Array
@@ -55,31 +56,38 @@ class SimplifiedPhysics(Reduction):
 
     def fit(self, training: TrainingSet) -> ReducedModel:
         self.check(training.space, training.decisions, 0)
-        return _TapedModel(self.model, self.model.checked_parameters(self.parameters))
+        return _TapedModel(self.model, self.model.checked_parameters(self.parameters), training.space)
 
     def restore(
         self, arrays: Mapping[str, Array], basis: Any, decisions: DecisionSpace, diagnostics: dict[str, Any]
     ) -> ReducedModel:
-        return _TapedModel(self.model, self.model.checked_parameters(self.parameters))
+        return _TapedModel(self.model, self.model.checked_parameters(self.parameters), self.model.space)
 
 
 class _TapedModel(ReducedModel):
-    def __init__(self, model: FormModel, parameters: Array | None) -> None:
-        self.model, self.parameters = model, parameters
+    """`space` is the full model's. Two meshes that were made alike need not be split alike over the ranks."""
+
+    def __init__(self, model: FormModel, parameters: Array | None, space: StateSpace) -> None:
+        self.model, self.parameters, self.space = model, parameters, space
         self.basis, self.diagnostics = None, {}
 
+    def at(self, model: FullModel, parameters: Array | None) -> ReducedModel:
+        SimplifiedPhysics(self.model).check(model.space, model.decisions, 0)
+        return _TapedModel(self.model, self.parameters, model.space)
+
     def linearize(self, decision: Array) -> Linearization:
-        return _TapedRun(self.model, self.parameters, decision)
+        return _TapedRun(self.model, self.parameters, decision, self.space)
 
 
 class _TapedRun(Linearization):
     """Each point has a tape of its own, swept with pyadjoint's tangent, adjoint and Hessian passes."""
 
-    def __init__(self, model: FormModel, parameters: Array | None, decision: Array) -> None:
-        self.model, self.parameters = model, parameters
+    def __init__(self, model: FormModel, parameters: Array | None, decision: Array, space: StateSpace) -> None:
+        self.model, self.parameters, self.space = model, parameters, space
         model.set_parameters(parameters)
         self.run = Recorder(model, decision)
-        self.state = np.array([get_row(variable.saved_output) for variable in self.run.states])
+        self._own = np.array([get_row(variable.saved_output) for variable in self.run.states])
+        self.state = space.taken_from(model.space, self._own)
 
     def _sweep(self, name: str) -> None:
         tape = self.run.tape
@@ -89,7 +97,7 @@ class _TapedRun(Linearization):
 
     def _backward(self, name: str, dual: Array) -> Array:
         self.run.tape.reset_variables(("adjoint",) if name == "adj" else ("hessian",))
-        for variable, row in zip(self.run.states, dual, strict=True):
+        for variable, row in zip(self.run.states, self.model.space.taken_from(self.space, dual), strict=True):
             setattr(variable, f"{name}_value", as_dual(variable.output, row))
         self._sweep(name)
         return get_row(getattr(self.run.control, f"{name}_value"))
@@ -99,7 +107,8 @@ class _TapedRun(Linearization):
         self.run.control.tlm_value = set_row(fd.Function(self.run.variable.function_space()), direction)
         self._sweep("tlm")
         changes = (variable.tlm_value for variable in self.run.states)
-        return np.array([0 * self.state[0] if change is None else get_row(change) for change in changes])
+        rows = np.array([0 * self._own[0] if change is None else get_row(change) for change in changes])
+        return self.space.taken_from(self.model.space, rows)
 
     def tangent(self, directions: Array) -> Array:
         return np.array([self._forward(direction) for direction in directions])

@@ -111,6 +111,7 @@ def read_surrogate(path: PathLike, problem: Problem, reduction: Reduction | None
     model = reduction.restore(arrays, basis, decisions, metadata["diagnostics"])
 
     parameters = None if metadata["parameters"] is None else np.array(metadata["parameters"], dtype=float)
+    model = model.at(problem.model, parameters)
     optimum = metadata["optimum"]
     if optimum is not None:
         optimum = Optimum(**optimum | {"decision": np.array(optimum["decision"])[order]})
