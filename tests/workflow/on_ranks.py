@@ -30,7 +30,7 @@ result.report(folder / f"report{WORLD.size}")
 loaded = hdsa.Surrogate.load(folder / "first.h5", problem).solve(WIND, store=folder / "runs").validate()
 
 solve = problem.model._solve
-problem.model._solve = lambda *given: solve(*given) * (np.nan if WORLD.rank == WORLD.size - 1 else 1)
+problem.model._solve = lambda *given: solve(*given) * (np.nan if comm.rank == comm.size - 1 else 1)
 with pytest.raises(hdsa.InputError, match="NaN"):
     hdsa.train(problem, REACTION, 5)
 
