@@ -116,3 +116,9 @@ def test_a_case_runs_as_a_command_and_through_a_campaign(tmp_path):
     assert len(campaign.ask_training(*plan)) == 2
     (case / "namelist.input").write_text(NAMELIST.replace("ifire = 2", "ifire = 1"))
     assert len(campaign.ask_training(*plan)) == 3
+
+
+def test_colour_codes_in_a_namelist_are_refused(tmp_path):
+    (tmp_path / "namelist.input").write_text(NAMELIST.replace("ifire", "\x1b[31mifire\x1b[0m"))
+    with pytest.raises(hdsa.InputError, match="colour codes"):
+        write_ignition(tmp_path / "namelist.input", (1, 2))

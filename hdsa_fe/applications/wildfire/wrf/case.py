@@ -22,6 +22,8 @@ def read_namelist(path: PathLike) -> Any:
     import f90nml
 
     text = read_text(path) + "\n"
+    if "\x1b" in text:
+        raise InputError(f"{path} holds terminal colour codes, which would become part of its names; remove them")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
