@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.options import apply_options, user_options, with_linear_defaults
+from hdsa_fe.linalg.options import Options, apply_options, user_options, with_linear_defaults
 from hdsa_fe.linalg.petsc import PETSc
 
 CHOLMOD = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod", "pc_factor_mat_ordering_type": "external"}
@@ -48,13 +48,14 @@ def summary(values: Array, weights: Array, comm: MPI.Comm) -> str:
     return f"{size * np.sqrt(np.pi * squares):.8e} {product / np.sqrt(squares * reference) + np.pi:.9f}"
 
 
-def multiply(matrix: PETSc.Mat, rows: Array) -> Array:
-    """Apply a matrix to each row of a block. Collective."""
-    source, target = matrix.createVecs()
+def multiply(matrix: PETSc.Mat, rows: Array, transposed: bool = False) -> Array:
+    """Apply a matrix, or its transpose, to each row of a block. Collective."""
+    source, target = matrix.createVecs()[:: -1 if transposed else 1]
+    product = matrix.multTranspose if transposed else matrix.mult
     result = np.empty((len(rows), target.local_size))
     for row, out in zip(rows, result, strict=True):
         source.array[:] = row
-        matrix.mult(source, target)
+        product(source, target)
         out[:] = target.array_r
     source.destroy()
     target.destroy()
@@ -87,20 +88,32 @@ def interval_stiffness(points: Array) -> sparse.csr_matrix:
 
 
 class LinearSolver:
-    """A solver for one symmetric matrix, factored once unless PETSc options under `prefix` say otherwise."""
+    """A solver for one matrix, factored once unless the `given` options or PETSc's under `prefix` say otherwise."""
 
-    def __init__(self, matrix: PETSc.Mat, prefix: str, definite: bool = False) -> None:
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        prefix: str,
+        definite: bool = False,
+        given: Options | None = None,
+        pivoting: bool = False,
+    ) -> None:
         self.prefix, self.matrix = prefix, matrix
         self.solver = PETSc.KSP().create(matrix.comm)
         self.solver.setOperators(matrix)
-        chosen = user_options(prefix)
+        chosen = user_options(prefix, given)
         if definite and "pc_type" not in chosen:
             if matrix.comm.size > 1:
                 chosen["pc_type"] = "cholesky"
             elif PETSc.Sys.hasExternalPackage("suitesparse"):
                 chosen = CHOLMOD | chosen
-        self._options = with_linear_defaults(chosen, matrix.comm, pivoting=False)
+        self._options = with_linear_defaults(chosen, matrix.comm, pivoting)
         apply_options(self.solver, prefix, self._options)
+
+    def destroy(self) -> None:
+        """Free the matrix and its factors now. On several ranks PETSc would put that off. Collective."""
+        self.solver.destroy()
+        self.matrix.destroy()
 
     def solve(self, rows: Array) -> Array:
         """Solve for each row of a block. Collective."""

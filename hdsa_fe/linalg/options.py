@@ -16,6 +16,8 @@ Options = dict[str, Any]
 #: Stands for zero in absolute tolerances, each of which would depend on the units. Its square is still a float.
 NEGLIGIBLE = 1e-150
 FACTORIZATIONS = ("lu", "cholesky")
+#: Preconditioners that need nothing but the matrix.
+ALGEBRAIC = (*FACTORIZATIONS, "ilu", "icc", "jacobi", "bjacobi", "sor", "asm", "gamg", "hypre", "none")
 PIVOTING = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
 #: The fastest sparse LU on one rank. It does not pivot.
 PLAIN = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}

@@ -65,7 +65,7 @@ def _lowest(places: Array, comm: MPI.Comm) -> Array:
     return np.min(comm.allgather(places.min(axis=0, initial=np.inf)), axis=0)
 
 
-def _keys(places: Array, components: int, comm: MPI.Comm, bins: int = 2**26) -> Array:
+def place_keys(places: Array, components: int, comm: MPI.Comm, bins: int = 2**26) -> Array:
     """Hash (entries, dimension) places, relative to their bounding box, and each entry's component."""
     places = places - _lowest(places, comm)
     # The irrational offset keeps round coordinates away from the edges of the bins.
@@ -99,7 +99,7 @@ class _Positions:
         places = self.of_nodes(function_space)
         if function_space.ufl_element().family() in DISCONTINUOUS:
             places = np.hstack([places, _at_nodes(function_space, self.centers)])
-        layout = Layout(_keys(places, function_space.block_size, self.mesh.comm), self.mesh.comm)
+        layout = Layout(place_keys(places, function_space.block_size, self.mesh.comm), self.mesh.comm)
         if layout.has_repeats():
             raise InputError("two nodes of the mesh lie at the same place; merge duplicate nodes")
         return layout
@@ -107,7 +107,7 @@ class _Positions:
     def geometry(self) -> str:
         """Identify the cells, and where the mesh lies."""
         centers = self.centers.dat.data_ro.reshape(-1, self.mesh.geometric_dimension)
-        cells = Layout(_keys(centers, 1, self.mesh.comm, bins=2**20), self.mesh.comm)
+        cells = Layout(place_keys(centers, 1, self.mesh.comm, bins=2**20), self.mesh.comm)
         return digest(cells.mark, placement(self.corner, self.extent))
 
 
@@ -121,7 +121,7 @@ def _former_layout(function_space: Any) -> Layout:
     if function_space.ufl_element().family() in DISCONTINUOUS:
         centers = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(fd.SpatialCoordinate(mesh))
         places = np.hstack([places, _at_nodes(function_space, centers)])
-    return Layout(_keys(places, function_space.block_size, mesh.comm), mesh.comm)
+    return Layout(place_keys(places, function_space.block_size, mesh.comm), mesh.comm)
 
 
 @stop_annotating()

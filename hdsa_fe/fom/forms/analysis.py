@@ -21,7 +21,9 @@ LINEAR = (
 
 
 def integrands(form: Any) -> list[Any]:
-    """Return the integrands of a form, or of a sum of forms and assembled loads."""
+    """Return the integrands of a form, or of a sum of forms and assembled loads. An expression is its own."""
+    if isinstance(form, classes.Expr):
+        return [form]
     if isinstance(form, ufl.FormSum):
         return [integrand for part in form.components() for integrand in integrands(part)]
     return [integral.integrand() for integral in form.integrals()] if isinstance(form, ufl.Form) else []
@@ -63,15 +65,16 @@ def _degrees(form: Any, variables: Collection[Any]) -> dict[Any, float]:
 
 def degree(form: Any, variables: Collection[Any]) -> float:
     """Return a bound on a form's degree as a polynomial in some of its terminals together; infinity if it is none."""
-    if not all(isinstance(part, ufl.Form | fd.Cofunction) for part in _summands(form)):
+    if not all(isinstance(part, ufl.Form | fd.Cofunction | classes.Expr) for part, _ in summands(form)):
         return math.inf
     expanded = expand_derivatives(form)
     found = _degrees(expanded, set(variables))
     return max((found[integrand] for integrand in integrands(expanded)), default=0)
 
 
-def _summands(form: Any) -> list[Any]:
-    return list(form.components()) if isinstance(form, ufl.FormSum) else [form]
+def summands(form: Any) -> list[tuple[Any, Any]]:
+    """Return the forms and assembled loads in a sum of them, each with its factor."""
+    return list(zip(form.components(), form.weights(), strict=True)) if isinstance(form, ufl.FormSum) else [(form, 1)]
 
 
 def switches(form: Any, variables: Collection[Any]) -> list[Any]:
@@ -116,7 +119,7 @@ def components_used(form: Any, function: Any) -> set[tuple[int, ...]]:
 def data_of(form: Any, skipped: Collection[Any] = ()) -> list[Any]:
     """Return a form's constants, functions and assembled loads, in the order in which they were made."""
     found = {node for node in nodes(form) if isinstance(node, fd.Function | fd.Constant)} - set(skipped)
-    loads = [part for part in _summands(form) if isinstance(part, fd.Cofunction)]
+    loads = [part for part, _ in summands(form) if isinstance(part, fd.Cofunction)]
     return sorted(found, key=lambda item: (isinstance(item, fd.Constant), item.count())) + loads
 
 

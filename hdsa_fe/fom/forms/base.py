@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -15,6 +16,7 @@ from numpy.typing import ArrayLike
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FormerKey, FullModel, Identity
 from hdsa_fe.fom.forms.definition import Definition, describe, former_key
+from hdsa_fe.fom.forms.discrete import Discrete
 from hdsa_fe.fom.forms.taping import Recorder
 from hdsa_fe.fom.forms.twin import Twin
 from hdsa_fe.linalg.arrays import Array
@@ -31,8 +33,8 @@ def with_boundary(row: Array, boundary: Array) -> Array:
     return np.where(np.isnan(boundary), row, boundary)
 
 
-def _filled(shape: tuple[int, ...], scalar: Any) -> Any:
-    return fd.as_tensor([_filled(shape[1:], scalar)] * shape[0]) if shape else scalar
+def _filled(shape: tuple[int, ...], entries: Iterator[Any]) -> Any:
+    return fd.as_tensor([_filled(shape[1:], entries) for _ in range(shape[0])]) if shape else next(entries)
 
 
 class FormModel(FullModel):
@@ -94,20 +96,40 @@ class FormModel(FullModel):
 
     def interpolate(self, function: Any, expressions: Any) -> Any:
         """Interpolate into a function on the model's space, and return it. One number fills every component."""
+        for part, expression in self._fitted(function, expressions):
+            part.interpolate(expression)
+        return function
+
+    def by_field(self, expressions: Any) -> list[Any]:
+        """Return what `interpolate` would put into each field.
+
+        :meta private:
+        """
+        function = fd.Function(self.function_space)
+        fitted = [expression for _, expression in self._fitted(function, expressions)]
+        if len(fitted) == len(self.function_space):
+            return fitted
+        entries = iter(fitted[0])
+        shapes = [part.ufl_shape for part in function.subfunctions]
+        return [_filled(shape, entries) for shape in shapes]
+
+    def _fitted(self, function: Any, expressions: Any) -> list[tuple[Any, Any]]:
+        """Return the function, or each of its fields, with an expression of its shape."""
         listed = list(expressions) if isinstance(expressions, list | tuple) else [expressions]
         if len(self.function_space) == 1 and (len(listed),) == function.ufl_shape:
             listed = [fd.as_vector(listed)] if len(listed) > 1 else listed
         if len(listed) not in (1, len(self.function_space)):
             raise InputError(f"give one expression, or one for each of {self.space.names}")
+        pairs = []
         for part, expression in zip(function.subfunctions if len(listed) > 1 else [function], listed, strict=True):
             if not isinstance(expression, ufl.core.expr.Expr):
                 expression = fd.Constant(expression)
             if part.ufl_shape and not expression.ufl_shape:
-                expression = _filled(part.ufl_shape, expression)
+                expression = _filled(part.ufl_shape, itertools.repeat(expression))
             if expression.ufl_shape != part.ufl_shape:
                 raise InputError(f"a field of shape {part.ufl_shape} got an expression of shape {expression.ufl_shape}")
-            part.interpolate(expression)
-        return function
+            pairs.append((part, expression))
+        return pairs
 
     def boundary_values(self, conditions: Iterable[Any]) -> Array:
         """Return a row that holds the Dirichlet values, and NaN elsewhere. Collective."""
@@ -139,6 +161,13 @@ class FormModel(FullModel):
     @abstractmethod
     def _definition(self) -> Definition:
         """Return the model's discrete equations."""
+
+    @abstractmethod
+    def discretized(self) -> Discrete:
+        """Return the model's equations as a recurrence. Collective.
+
+        :meta private:
+        """
 
     @abstractmethod
     def record(self, recorder: Recorder) -> None:

@@ -9,11 +9,13 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from mpi4py import MPI
 
 from hdsa_fe.errors import InputError
-from hdsa_fe.fom.forms.analysis import local_values
+from hdsa_fe.fom.forms.analysis import local_values, nodes, switches, with_lagged_switches
 from hdsa_fe.fom.forms.base import FormModel, with_boundary
+from hdsa_fe.fom.forms.discrete import AHEAD, RATE, STATE, SWITCH_RATE, SWITCH_STATE, Discrete
 from hdsa_fe.fom.forms.quadrature import with_fixed_quadrature
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.spaces.finite_elements import get_row, set_row
@@ -52,6 +54,17 @@ class TimeGrid:
     def extrapolation(self, step: int) -> float:
         """Return the factor of the last change that carries the state on to this step's stage."""
         return float(self.theta * self.lengths[step] / self.lengths[step - 1]) if step else 0.0
+
+    def stencils(self) -> Array:
+        """Return the (steps, 5, 3) weights of the new state and of the last two in each slot of a `Discrete`."""
+        stencils = np.zeros((len(self.lengths), 5, 3))
+        factors = np.array([self.extrapolation(step) for step in range(len(self.lengths))])
+        stencils[:, STATE, :2] = self.theta, 1 - self.theta
+        stencils[:, RATE, :2] = np.outer(1 / self.lengths, [1, -1])
+        stencils[:, AHEAD, 1], stencils[:, AHEAD, 2] = 1 + factors, -factors
+        stencils[:, SWITCH_STATE, 1] = 1
+        stencils[1:, SWITCH_RATE, 1:] = stencils[:-1, RATE, :2]
+        return stencils
 
     def output_after(self, step: int) -> int | None:
         """Return the number of the output at which a step ends, if it ends at one."""
@@ -128,6 +141,45 @@ class Evolution:
     def inputs(self, decision: Array, step: int | None) -> Array:
         """Return a flat decision's value at a step's stage, or at the start."""
         return self.input_weights(step) @ decision.reshape(len(self.model.decisions.knots), -1)
+
+    def discretized(self) -> Discrete:
+        """Return the same equations as a recurrence, with the ways of stepping that the model would try."""
+        model, forms, grid = self.model, self.forms, self.grid
+        slots = [forms.state, forms.rate, *(fd.Function(model.function_space) for _ in range(3))]
+        form, count, lagged = forms.residual, 2 if forms.explicit is None else 3, grid.stencils()
+        split = lagged.copy()
+        split[:, [SWITCH_STATE, SWITCH_RATE]] = split[:, [STATE, RATE]]
+        implicit = split.copy()
+        implicit[:, AHEAD] = implicit[:, STATE]
+        schemes = [split] if forms.explicit is None else [split, implicit]
+        if switches(form, slots[:2]):
+            form, count = (
+                with_lagged_switches(form, {forms.state: slots[SWITCH_STATE], forms.rate: slots[SWITCH_RATE]}),
+                5,
+            )
+            schemes.append(lagged)
+        if forms.explicit is not None:
+            form = form + ufl.replace(forms.explicit, {forms.state: slots[AHEAD]})
+
+        def enter(step: int) -> None:
+            forms.time.assign(grid.stages[step])
+            self.bcs(grid.times[step + 1])
+
+        initial = model.by_field(self.initial(model.inputs))
+        return Discrete(
+            form,
+            slots[:count],
+            [scheme[:, :count] for scheme in schemes],
+            grid.times,
+            model.decisions.interpolation([grid.times[0], *grid.stages]),
+            np.arange(0, len(grid.times), grid.substeps),
+            enter,
+            lambda state: self.boundary_row(grid.times[state]),
+            self.moving_boundary,
+            self.initial_row,
+            initial if any(model.inputs in set(nodes(expression)) for expression in initial) else None,
+            forms.time,
+        )
 
     def lacks_inertia(self, trajectory: Array) -> bool:
         """Tell whether some free unknown has no time derivative at the end of a run. Collective."""

@@ -27,12 +27,29 @@ def with_fixed_quadrature(form: Any) -> Any:
     chosen = fd.parameters["form_compiler"].get("quadrature_degree", "auto")
     if not isinstance(form, ufl.Form) or chosen != "auto" or form.base_form_operators():
         return form
-    # Firedrake gives one rule to all integrals that share these.
+    return ufl.Form([integral for group in _groups(form) for integral in _fixed(group)])
+
+
+def named_rules(form: Any) -> list[Any]:
+    """Return one integral for each region and rule of a form from `with_fixed_quadrature`, with its degree named."""
+    found = []
+    for group in _groups(form):
+        first = group.integrals()[0]
+        metadata = dict(first.metadata())
+        if "quadrature_degree" not in metadata:
+            chosen = fd.parameters["form_compiler"].get("quadrature_degree", "auto")
+            metadata["quadrature_degree"] = _estimate(group) if chosen == "auto" else chosen
+        found.append(first.reconstruct(sum(each.integrand() for each in group.integrals()), metadata=metadata))
+    return found
+
+
+def _groups(form: Any) -> list[Any]:
+    """Split a form into the parts to which Firedrake gives one rule each."""
     groups = defaultdict(list)
     for integral in form.integrals():
         place = integral.integral_type(), integral.ufl_domain(), integral.subdomain_id()
         groups[*place, str(sorted(integral.metadata().items()))].append(integral)
-    return ufl.Form([integral for group in groups.values() for integral in _fixed(ufl.Form(group))])
+    return [ufl.Form(group) for group in groups.values()]
 
 
 def _is_exact(form: Any) -> bool:

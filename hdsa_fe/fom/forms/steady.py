@@ -13,6 +13,7 @@ from firedrake.adjoint import stop_annotating
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.forms.base import FormModel, Parameters, with_boundary
 from hdsa_fe.fom.forms.definition import Definition
+from hdsa_fe.fom.forms.discrete import Discrete
 from hdsa_fe.fom.forms.failures import named_divergence
 from hdsa_fe.fom.forms.newton import FieldwiseTest, acceptance, agree, newton_options, solves
 from hdsa_fe.fom.forms.quadrature import with_fixed_quadrature
@@ -114,6 +115,27 @@ class SteadyModel(FormModel):
         variables = [self._state, self.inputs]
         return Definition(
             [self._written], variables, probe, self._guess, boundaries, self.decisions, None, self._chosen
+        )
+
+    def discretized(self) -> Discrete:
+        def boundary(_: int) -> Array:
+            return self.boundary_values(self.bcs)
+
+        def start() -> Array:
+            return with_boundary(self.row(*self.by_field(self.guess)), boundary(0))
+
+        stencil, times, outputs = np.array([[[1.0, 0.0, 0.0]]]), np.zeros(2), np.array([1])
+        return Discrete(
+            self._form,
+            [self._state],
+            [stencil],
+            times,
+            np.ones((2, 1)),
+            outputs,
+            lambda _: None,
+            boundary,
+            False,
+            start,
         )
 
     def record(self, recorder: Recorder) -> None:

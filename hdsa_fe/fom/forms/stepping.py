@@ -18,11 +18,9 @@ from hdsa_fe.fom.forms.failures import check_extrapolation
 from hdsa_fe.fom.forms.newton import FieldwiseTest, acceptance, agree, newton_options, solves
 from hdsa_fe.fom.forms.step_equations import Scheme, StepEquations
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.options import apply_options, inserted_options
+from hdsa_fe.linalg.options import ALGEBRAIC, apply_options, inserted_options
 from hdsa_fe.linalg.petsc import PETSc
 
-#: Preconditioners that need nothing but the matrix.
-ALGEBRAIC = ("lu", "cholesky", "ilu", "icc", "jacobi", "bjacobi", "sor", "asm", "gamg", "hypre", "none")
 #: A stored run with substeps is checked by stepping through this many of its intervals again,
 CHECKED_INTERVALS = 4
 #: and each must end within this share of the stored state.

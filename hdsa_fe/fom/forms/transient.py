@@ -17,6 +17,7 @@ from hdsa_fe.errors import DivergenceError, InputError, warn
 from hdsa_fe.fom.forms.analysis import components_used, switches
 from hdsa_fe.fom.forms.base import FormModel, Parameters
 from hdsa_fe.fom.forms.definition import Definition
+from hdsa_fe.fom.forms.discrete import Discrete
 from hdsa_fe.fom.forms.evolution import Evolution, Forms, TimeGrid, check_steps
 from hdsa_fe.fom.forms.failures import ExtrapolationError, named_divergence
 from hdsa_fe.fom.forms.newton import newton_options
@@ -221,6 +222,10 @@ class TransientModel(FormModel):
 
         steps = self.substeps, self.theta
         return Definition(forms.written, forms.variables, probe, start, boundaries, self.decisions, steps, self._chosen)
+
+    @stop_annotating()
+    def discretized(self) -> Discrete:
+        return self.evolution.discretized()
 
     def record(self, recorder: Recorder) -> None:
         options = newton_options(self._chosen, self.space.comm, pivoting=self._constrained or not self._proven)

@@ -1,0 +1,156 @@
+"""A steady or transient UFL model as one recurrence, for those who project it or linearise it.
+
+Step n finds the state x[n + 1] at which the form vanishes. The form sees the states through *slots*: functions that
+each stand for a combination of x[n + 1], x[n] and x[n - 1]. A steady model has one step, and x[0] is its guess.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from hdsa_fe.linalg.arrays import Array
+
+#: The numbers of the slots. Those that a form does not have are left out from the end, or are never used.
+STATE, RATE, AHEAD, SWITCH_STATE, SWITCH_RATE = range(5)
+
+
+@dataclass(frozen=True, eq=False)
+class Discrete:
+    """See the module.
+
+    Attributes
+    ----------
+    form
+    slots
+        The functions that stand for the state in the form.
+    stencils : list of (steps, slots, 3)
+        The slots' weights of the three states. Each is a way to step, which is tried when those before it fail.
+    times, input_weights : (steps + 1,), (steps + 1, knots)
+        The states' times; the weights that give the inputs at the start, and then in each step.
+    outputs : (times,)
+        The numbers of the states that make up a trajectory.
+    enter : callable (step)
+        Puts a step's time into the form.
+    boundary : callable (state's number) -> row
+        The Dirichlet values, with NaN elsewhere.
+    moving
+        Whether those change in time.
+    start : callable () -> row
+        x[0] for the model's present inputs.
+    initial
+        Its expression in each field, if those contain the inputs.
+    clock
+        The constant that holds the time, if there is one.
+    """
+
+    form: Any
+    slots: list[Any]
+    stencils: list[Array]
+    times: Array
+    input_weights: Array
+    outputs: Array
+    enter: Callable[[int], None]
+    boundary: Callable[[int], Array]
+    moving: bool
+    start: Callable[[], Array]
+    initial: list[Any] | None = None
+    clock: Any = None
+
+    @property
+    def steps(self) -> int:
+        """The number of steps."""
+        return len(self.times) - 1
+
+    @property
+    def steady(self) -> bool:
+        """Whether there is no time."""
+        return self.clock is None
+
+    def inputs(self, decisions: Array) -> Array:
+        """Map (count, decision size) decisions to (steps + 1, count, inputs); one row serves if they are constant."""
+        knots = self.input_weights.shape[1]
+        if knots == 1:
+            return decisions[None]
+        return np.tensordot(self.input_weights, decisions.reshape(len(decisions), knots, -1), (1, 1))
+
+    def inputs_transposed(self, duals: Array) -> Array:
+        """Map (steps + 1, count, inputs) duals to (count, decision size)."""
+        return np.tensordot(self.input_weights, duals, (0, 0)).swapaxes(0, 1).reshape(duals.shape[1], -1)
+
+    def all_states(self, trajectory: Array) -> Array:
+        """Return the (steps + 1, entries) states of a trajectory. Those between two outputs are interpolated."""
+        if self.steady:
+            return np.vstack([trajectory, trajectory])
+        if len(trajectory) == len(self.times):
+            return trajectory
+        from scipy.interpolate import CubicSpline
+
+        return CubicSpline(self.times[self.outputs], trajectory)(self.times)
+
+
+def at_step(values: Array, step: Any) -> Array:
+    """Index the first axis of an array that holds a single entry if it is the same at every step."""
+    if len(values) > 1:
+        return values[step]
+    return values[0] if isinstance(step, int) else values
+
+
+def slot_values(stencils: Array, states: Array) -> Array:
+    """Return the (slots, steps, ...) values of the slots for (steps + 1, ...) states."""
+    window = np.array([states[1:], states[:-1], np.concatenate([states[:1], states[:-2]])])
+    return np.einsum("nsj,jn...->sn...", stencils, window)
+
+
+def add_slot_duals(stencils: Array, slot: int, values: Array, duals: Array) -> None:
+    """Add to (steps + 1, count, entries) duals of the states what (steps, count, entries) duals of a slot imply."""
+    weights = stencils[:, slot, :, None, None]
+    duals[1:] += weights[:, 0] * values
+    duals[:-1] += weights[:, 1] * values
+    duals[:-2] += (weights[:, 2] * values)[1:]
+
+
+class StepOperators(Protocol):
+    """The derivatives of each step's residual, acting on (count, entries) blocks."""
+
+    stencils: Array
+    #: The slots that the residual depends on.
+    active: list[int]
+
+    def apply(self, step: int, slot: int, rows: Array, transposed: bool) -> Array:
+        """Apply the derivative in one slot."""
+
+    def solve(self, step: int, rows: Array, transposed: bool) -> Array:
+        """Invert the derivative in x[n + 1]. Held entries come out as zero."""
+
+
+def sweep_forward(operators: StepOperators, start: Array, load: Callable[[int], Array]) -> Array:
+    """Return the (steps + 1, count, entries) changes of the states that undo a change `load(step)` of each residual."""
+    changes = np.empty((len(operators.stencils) + 1, *start.shape))
+    changes[0] = start
+    for step, stencil in enumerate(operators.stencils):
+        residual = load(step)
+        for slot in operators.active:
+            _, current, previous = stencil[slot]
+            if current or previous:
+                known = current * changes[step] + previous * changes[step - 1] if previous else current * changes[step]
+                residual = residual + operators.apply(step, slot, known, False)
+        changes[step + 1] = -operators.solve(step, residual, False)
+    return changes
+
+
+def sweep_backward(operators: StepOperators, duals: Array) -> Array:
+    """Turn (steps + 1, count, entries) duals of the states, in place, into that of x[0] and each step's multiplier."""
+    for step in reversed(range(len(operators.stencils))):
+        duals[step + 1] = multiplier = -operators.solve(step, duals[step + 1], True)
+        for slot in operators.active:
+            _, current, previous = operators.stencils[step, slot]
+            if current or previous:
+                pulled = operators.apply(step, slot, multiplier, True)
+                duals[step] += current * pulled
+                if previous:
+                    duals[step - 1] += previous * pulled
+    return duals
