@@ -32,6 +32,7 @@ from hdsa_fe.rom.inference.terms import Linear as Linear
 from hdsa_fe.rom.inference.terms import Pointwise as Pointwise
 from hdsa_fe.rom.inference.terms import Quadratic as Quadratic
 from hdsa_fe.rom.pod import POD as POD
+from hdsa_fe.rom.projection.recipe import Projection as Projection
 from hdsa_fe.rom.response_surface import ResponseSurface as ResponseSurface
 from hdsa_fe.rom.simplified import SimplifiedPhysics as SimplifiedPhysics
 from hdsa_fe.spaces.decisions import TimeSeries as TimeSeries

@@ -103,6 +103,8 @@ class TrainingSet:
     points : (runs, decision size)
     trajectories : sequence of (times, local_size)
         Each access may read the disk.
+    model, parameters
+        What made them.
     """
 
     space: StateSpace
@@ -110,6 +112,8 @@ class TrainingSet:
     points: Array
     trajectories: Sequence[Array]
     seed: int = 0
+    model: FullModel | None = None
+    parameters: Array | None = None
 
     def project(self, basis: Basis) -> Projections:
         """Project every run. Collective."""

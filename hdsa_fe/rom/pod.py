@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -89,14 +90,21 @@ class POD:
     energy: float = 1e-5
     modes: int | Sequence[int] | None = None
 
-    def fit(self, space: StateSpace, snapshots: Iterable[Array]) -> Basis:
-        """Build the basis from blocks of (count, local_size) snapshots, holding only a few at a time. Collective."""
+    def counts(self, space: StateSpace) -> list[Any]:
+        """Check the settings, and return the number of modes of each field, or None.
+
+        :meta private:
+        """
         if not 0 < self.energy < 1:
             raise InputError(f"the POD's residual energy must lie between 0 and 1, got {self.energy}")
         counts = [None] * len(space.fields) if self.modes is None else np.atleast_1d(self.modes).tolist()
         if len(counts) not in (1, len(space.fields)) or any(count is not None and count < 1 for count in counts):
             raise InputError(f"modes must be a positive count, or one for each of {space.names}")
-        counts *= len(space.fields) // len(counts)
+        return counts * (len(space.fields) // len(counts))
+
+    def fit(self, space: StateSpace, snapshots: Iterable[Array]) -> Basis:
+        """Build the basis from blocks of (count, local_size) snapshots, holding only a few at a time. Collective."""
+        counts = self.counts(space)
         weighers = [partial(multiply, field.mass) for field in space.fields]
         # What the sketch drops must be far below what the basis may leave out.
         dropped = 1e-3 * self.energy if self.modes is None else 0.0

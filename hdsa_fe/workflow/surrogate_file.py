@@ -17,13 +17,16 @@ from hdsa_fe.rom.base import FormerFile, Reduction
 from hdsa_fe.rom.flow_map.recipe import FlowMap
 from hdsa_fe.rom.inference.recipe import OperatorInference
 from hdsa_fe.rom.pod import Basis
+from hdsa_fe.rom.projection.recipe import Projection
 from hdsa_fe.rom.response_surface import ResponseSurface
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.trained import Trained
 
-STORED_REDUCTIONS = {recipe.kind: recipe for recipe in (OperatorInference(), FlowMap(), ResponseSurface())}
+STORED_REDUCTIONS = {
+    recipe.kind: recipe for recipe in (OperatorInference(), FlowMap(), ResponseSurface(), Projection())
+}
 
 
 def write_surrogate(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -114,10 +113,6 @@ class OperatorInference(Reduction):
         for index, operators in zip(order, fitter.operators(runs, [grid[index] for index in order]), strict=True):
             if operators is None or not (np.abs(refitted := fitter.rollout(operators, runs)) < BLOWN_UP).all():
                 continue
-            if any(
-                len(side) > 2 and value == max(side) for value, side in zip(grid[index], (linear, product), strict=True)
-            ):
-                warnings.warn(f"the best regularisation {grid[index]} is at the top of its grid", stacklevel=2)
             diagnostics = {
                 "weights": [float(weight) for weight in grid[index]],
                 "training_error": relative_error(refitted, coordinates, squares),

@@ -1,0 +1,207 @@
+"""The bases of a projection: snapshots' modes, with what Dirichlet values and constraints need beside them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse.linalg
+from mpi4py import MPI
+
+from hdsa_fe.fom.forms.discrete import STATE
+from hdsa_fe.fom.forms.linearized import Linearized
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.lowrank import leading_modes
+from hdsa_fe.linalg.operators import LinearSolver, largest, multiply, total
+from hdsa_fe.linalg.petsc import PETSc
+from hdsa_fe.rom.pod import Basis
+from hdsa_fe.rom.projection.equations import Boundary
+from hdsa_fe.spaces.finite_elements import Field
+from hdsa_fe.spaces.states import FieldSpace, StateSpace
+
+#: For each field, (count, local entries) rows whose sizes say how much each matters.
+Sketch = list[Array]
+#: A sketch keeps at most this many rows, and loses about this fraction of their squares.
+SKETCH_ROWS, SKETCH_ENERGY = 200, 1e-13
+#: A `Field` with more entries than this is replaced by that many coordinates.
+DECISION_MODES = 300
+
+
+def _leading(field: FieldSpace, rows: Array, energy: float, count: int | None) -> tuple[Array, Array]:
+    modes, values = leading_modes(rows, partial(multiply, field.mass), field.layout.comm, energy, count)
+    return modes, values[: len(modes)]
+
+
+def _compressed(field: FieldSpace, rows: Array) -> Array:
+    kept = rows[:0]
+    for start in range(0, len(rows), SKETCH_ROWS):
+        modes, values = _leading(
+            field, np.vstack([kept, rows[start : start + SKETCH_ROWS]]), SKETCH_ENERGY, SKETCH_ROWS
+        )
+        kept = values[:, None] * modes
+    return kept
+
+
+def sketch(space: StateSpace, trajectories: Array, weight: float = 1.0) -> Sketch:
+    """Return (times, count, local_size) trajectories, each scaled to the norm `weight` in every field. Collective."""
+    found = []
+    for field, part in space.parts():
+        rows = trajectories[:, :, part].reshape(trajectories.shape[0] * trajectories.shape[1], -1)
+        squares = np.einsum("kn,kn->k", rows, multiply(field.mass, rows)).reshape(trajectories.shape[:2])
+        norms = np.sqrt(np.abs(total(squares.sum(axis=0), space.comm)))
+        scales = np.tile(weight / np.where(norms > 0, norms, np.inf), len(trajectories))
+        found.append(_compressed(field, scales[:, None] * rows))
+    return found
+
+
+def merged(space: StateSpace, sketches: Sequence[Sketch], weights: Sequence[float] | None = None) -> Sketch:
+    """Return one sketch of several. Collective."""
+    weights = weights or [1.0] * len(sketches)
+    return [
+        _compressed(field, np.vstack([weight * each[index] for each, weight in zip(sketches, weights, strict=True)]))
+        for index, field in enumerate(space.fields)
+    ]
+
+
+def spanned(space: StateSpace, rows: Sketch) -> Basis:
+    """Return an orthonormal basis of a sketch's rows. Collective."""
+    found = [_leading(field, each, SKETCH_ENERGY, None) for field, each in zip(space.fields, rows, strict=True)]
+    return Basis(space, *zip(*found, strict=True))
+
+
+def sketch_of(basis: Basis) -> Sketch:
+    """Return the sketch that a basis was made from."""
+    return [
+        (values[:, None] * modes)[values > 0] for modes, values in zip(basis.modes, basis.singular_values, strict=True)
+    ]
+
+
+class _Smoother:
+    """Solves with one field's Laplacian, away from its held entries."""
+
+    def __init__(self, field: FieldSpace, held: Array) -> None:
+        self.held, ones = held, np.ones((1, len(held)))
+        volume = float(total(multiply(field.mass, ones).sum(), field.layout.comm))
+        self.matrix = field.mass.copy()
+        self.matrix.axpy(volume ** (2 / field.dimension), field.stiffness)
+        self._solver: LinearSolver | None = None
+
+    def solve(self, duals: Array) -> Array:
+        if self._solver is None:
+            matrix = self.matrix.copy()
+            matrix.zeroRowsColumns((np.flatnonzero(self.held) + matrix.getOwnershipRange()[0]).astype(PETSc.IntType))
+            self._solver = LinearSolver(matrix, "prior_", definite=True)
+        return self._solver.solve(duals * ~self.held) * ~self.held
+
+    def extended(self, rows: Array) -> Array:
+        """Return the smoothest functions that have the rows' held values."""
+        edge = rows * self.held
+        if largest(edge, self.matrix.comm.tompi4py()) == 0:
+            return edge
+        return edge - self.solve(multiply(self.matrix, edge))
+
+
+def _beside(field: FieldSpace, modes: Array, rows: Array) -> Array:
+    """Return orthonormal modes of what some rows add to a basis."""
+    if len(rows) == 0:
+        return rows
+    weigh, comm = partial(multiply, field.mass), field.layout.comm
+    size = np.sqrt(total(np.vdot(rows, weigh(rows)), comm))
+    for least in (1e-7 * size, 0.5):  # the second pass restores the orthogonality that cancellation has cost
+        rows, values = _leading(field, rows - total(weigh(rows) @ modes.T, comm) @ modes, 0.0, None)
+        if len(rows := rows[values > least]) == 0:
+            break
+    return rows
+
+
+class Trial(NamedTuple):
+    """A basis, its free coordinates, and the (steps + 1 or 1, size) values that the Dirichlet data give the others."""
+
+    basis: Basis
+    free: Array
+    prescribed: Array
+
+
+def trial_basis(
+    space: StateSpace,
+    rows: Sketch,
+    boundary: Boundary,
+    energy: float,
+    counts: Sequence[int],
+    multipliers: dict[int, list[int]],
+    linearize: Callable[[], Linearized],
+) -> Trial:
+    """Build the basis. Collective.
+
+    Each field gets the leading modes of its sketch, made to vanish on the held entries. A constrained field also gets a
+    supremizer for each mode of its multiplier, without which a saddle point loses its stability. Last come the lifts,
+    which carry the Dirichlet values.
+    """
+    smoothers = [_Smoother(field, boundary.held[part]) for field, part in space.parts()]
+    modes, values = [], []
+    for field, own, smoother, count in zip(space.fields, rows, smoothers, counts, strict=True):
+        # A field that no snapshot has excited still needs an equation.
+        own = np.vstack(
+            [own - smoother.extended(own), 1e-9 * smoother.solve(multiply(field.mass, np.ones((1, own.shape[1]))))]
+        )
+        leading, sizes = _leading(field, own, energy, count)
+        modes.append(leading * ~smoother.held)
+        values.append(sizes)
+    operator = linearize() if multipliers else None
+    for multiplier, constrained in multipliers.items():
+        assert operator is not None
+        embedded = np.zeros((len(modes[multiplier]), space.local_size))
+        embedded[:, space.slices[multiplier]] = modes[multiplier]
+        forces = operator.apply(operator.discrete.steps - 1, STATE, embedded, False)
+        for index in constrained:
+            supremizers = smoothers[index].solve(forces[:, space.slices[index]])
+            modes[index] = np.vstack([modes[index], _beside(space.fields[index], modes[index], supremizers)])
+
+    free, prescribed, start = [], [], 0
+    for index, (field, smoother) in enumerate(zip(space.fields, smoothers, strict=True)):
+        given = boundary.values[:, start : (start := start + smoother.held.sum())]
+        lifts, coordinates = _lifts(field, smoother, modes[index], given)
+        free.append(np.arange(len(modes[index]) + len(lifts)) < len(modes[index]))
+        prescribed.append(np.pad(coordinates, ((0, 0), (len(modes[index]), 0))))
+        modes[index] = np.vstack([modes[index], lifts])
+        values[index] = np.pad(values[index], (0, len(modes[index]) - len(values[index])))
+    return Trial(Basis(space, modes, values), np.flatnonzero(np.concatenate(free)), np.hstack(prescribed))
+
+
+def _lifts(field: FieldSpace, smoother: _Smoother, modes: Array, given: Array) -> tuple[Array, Array]:
+    """Return modes that take on the (times, held) given values, and their (times, lifts) coordinates."""
+    comm = field.layout.comm
+    shapes, _ = leading_modes(given, lambda block: block, comm, 1e-24)
+    lifts = np.zeros((len(shapes), len(smoother.held)))
+    if len(shapes) == 0:
+        return lifts, given[:, :0]
+    lifts[:, smoother.held] = shapes
+    lifts = _beside(field, modes, smoother.extended(lifts))
+    on_edge = total(lifts[:, smoother.held] @ shapes.T, comm)
+    return lifts, total(given @ shapes.T, comm) @ np.linalg.pinv(on_edge)
+
+
+def decision_modes(decisions: Field, known: Array, basis: Basis, operators: Sequence[Linearized]) -> Array:
+    """Return (count, size) orthonormal fields: the known decisions, and those to which the modes' equations respond.
+
+    They are exact for a field that enters linearly. Collective.
+    """
+    modes, duals = basis.lift(np.eye(basis.size)), []
+    for operator in operators:
+        operator.begin()
+        steps = np.unique(np.linspace(0, operator.discrete.steps - 1, 3).astype(int))
+        duals += [operator.initial_by_inputs(basis.space.apply_mass(modes), True)]
+        duals += [operator.by_inputs(int(step), modes, True) for step in steps]
+    solve = scipy.sparse.linalg.splu(decisions.mass.tocsc()).solve
+    # The minor modes matter less, but a linear term needs them all.
+    importance = np.concatenate([np.maximum(values / values[0], 1e-6) ** 0.5 for values in basis.singular_values])
+    blocks = [_unit(decisions, solve(block.T).T) * importance[:, None] for block in duals if block.any()]
+    rows = np.vstack([10 * _unit(decisions, np.vstack([known, np.ones(decisions.size)])), *blocks])
+    return leading_modes(rows, lambda block: block @ decisions.mass, MPI.COMM_SELF, 1e-14, DECISION_MODES)[0]
+
+
+def _unit(decisions: Field, rows: Array) -> Array:
+    norms = np.sqrt(np.einsum("kn,kn->k", rows, rows @ decisions.mass))
+    return rows / np.where(norms > 0, norms, np.inf)[:, None]

@@ -1,0 +1,230 @@
+"""A UFL model's equations, analysed once and then projected onto any basis at any parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.adjoint import stop_annotating
+from mpi4py import MPI
+
+from hdsa_fe.errors import HdsaError
+from hdsa_fe.fom.base import FullModel
+from hdsa_fe.fom.forms.analysis import data_of, local_values, summands, switches
+from hdsa_fe.fom.forms.base import FormModel
+from hdsa_fe.fom.forms.discrete import RATE
+from hdsa_fe.fom.forms.linearized import Linearizer
+from hdsa_fe.fom.forms.quadrature import named_rules
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.rom.pod import Basis
+from hdsa_fe.rom.projection.formulas import derivative, is_state
+from hdsa_fe.rom.projection.initial import InitialState
+from hdsa_fe.rom.projection.integrands import Evaluated, Integrand, Modes
+from hdsa_fe.rom.projection.points import Nodes, Quadrature
+from hdsa_fe.rom.projection.sampling import Examples, sampled_term
+from hdsa_fe.rom.projection.scalars import INPUTS, TEST, Datum, Jet, NotProjectable, Part, Symbols, part_of
+from hdsa_fe.rom.projection.tensors import constant_term, tensor_terms
+from hdsa_fe.rom.projection.terms import Place, Term, Terms
+from hdsa_fe.spaces.finite_elements import Field, get_row
+
+
+class Projected(NamedTuple):
+    """Some terms, how many points they keep, and the largest relative error that those leave."""
+
+    terms: list[Term]
+    points: int
+    error: float
+
+
+class Boundary(NamedTuple):
+    """Which (local_size,) entries are held, and their (steps + 1, held) values, or one row if those are constant."""
+
+    held: Array
+    values: Array
+
+
+@contextmanager
+def _refusing(what: str) -> Iterator[None]:
+    try:
+        yield
+    except HdsaError:
+        raise
+    except Exception as error:  # UFL and the form compiler each have their own kinds
+        raise NotProjectable(f"Firedrake cannot tabulate {what} ({type(error).__name__}: {error})") from error
+
+
+class Equations:
+    """Raises `NotProjectable` if it cannot follow the model. Everything is collective.
+
+    Attributes
+    ----------
+    model, discrete
+    """
+
+    @stop_annotating()
+    def __init__(self, model: FullModel, parameters: Array | None) -> None:
+        if not isinstance(model, FormModel):
+            raise NotProjectable(f"a {type(model).__name__} has no UFL forms")
+        model.set_parameters(parameters)
+        self.model, self.discrete, self.space = model, model.discretized(), model.space
+        discrete = self.discrete
+        self.field = model.decisions if isinstance(model.decisions, Field) else None
+        self.spaces = [part.collapse() for part in model.function_space] + [self.field and self.field.function_space]
+        self._constants = [each for each in data_of(discrete.form, [model.inputs]) if isinstance(each, fd.Constant)]
+        self._clocks = [
+            each for each, values in self._ticks().items() if np.ptp(values, axis=0).any() or each is discrete.clock
+        ]
+        slots = {function: slot for slot, function in enumerate(discrete.slots)}
+        self.symbols = Symbols(
+            model.mesh, slots | {model.inputs: INPUTS, discrete.form.arguments()[0]: TEST}, self._clocks
+        )
+
+    def _ticks(self) -> dict[Any, Array]:
+        """Return the (steps, entries) values of the form's constants."""
+        discrete, seen = self.discrete, set()
+        values: dict[Any, list[Array]] = {constant: [] for constant in self._constants}
+        for step in range(discrete.steps):
+            discrete.enter(step)
+            for constant, rows in values.items():
+                rows.append(constant.dat.data_ro.ravel().copy())
+            if discrete.moving:
+                seen.add(hash(local_values(discrete.form, [*self._constants, *discrete.slots, self.model.inputs])))
+        if self.space.comm.allreduce(len(seen) > 1, op=MPI.LOR):
+            raise NotProjectable("its bcs change a function in the form as time goes on; write that with t instead")
+        return {constant: np.array(rows) for constant, rows in values.items()}
+
+    @cached_property
+    def linearizer(self) -> Linearizer:
+        """For solves with the full operator."""
+        return Linearizer(self.model, self.discrete)
+
+    @cached_property
+    @stop_annotating()
+    def integrands(self) -> list[Integrand]:
+        """Those of the residual, one for each rule and region."""
+        found = []
+        for form, weight in summands(self.discrete.form):
+            if isinstance(form, fd.Cofunction):
+                continue
+            if not isinstance(form, ufl.Form) or any(each.ufl_domain() != self.model.mesh for each in form.integrals()):
+                raise NotProjectable("its form has a part that is no integral over the model's mesh")
+            for integral in named_rules(form):
+                with _refusing(f"its {integral.integral_type().replace('_', ' ')} integral"):
+                    expression = self.symbols.rewritten(weight * integral.integrand())
+                    if not isinstance(expression, ufl.classes.Zero):
+                        found.append(Integrand(Quadrature(integral), expression, self.symbols, self.spaces))
+        return found
+
+    @cached_property
+    @stop_annotating()
+    def _initial_integrands(self) -> list[Integrand]:
+        found = []
+        for field, expression in enumerate(self.discrete.initial or ()):
+            parts = [Part(component, (), "") for component in range(self.spaces[field].value_size)]
+            with _refusing("its initial state"):
+                products = [
+                    self.symbols.rewritten(part_of(expression, part)) * self.symbols.symbol(Jet(TEST, field, part))
+                    for part in parts
+                ]
+                if not isinstance(whole := ufl.as_ufl(sum(products)), ufl.classes.Zero):
+                    found.append(Integrand(Nodes(self.spaces[field]), whole, self.symbols, self.spaces))
+        return found
+
+    @cached_property
+    def multipliers(self) -> dict[int, list[int]]:
+        """The fields that enforce a constraint, such as a pressure, each with the fields that it constrains.
+
+        Such a field's own equation has neither its rate nor its gradient, and less of it than theirs have of them.
+        """
+        meanings, count = self.symbols.meanings, len(self.space.fields)
+        orders = np.zeros((count, count), dtype=int)
+        for integrand in self.integrands if count > 1 else ():
+            for symbol in self.symbols.within(integrand.expression):
+                if not (isinstance(test := meanings[symbol], Jet) and test.slot == TEST):
+                    continue
+                for other in self.symbols.within(derivative(integrand.expression, symbol)):
+                    if isinstance(jet := meanings[other], Jet) and is_state(jet):
+                        order = 2 if jet.slot == RATE or jet.part.axes else 1
+                        orders[test.field, jet.field] = max(orders[test.field, jet.field], order)
+        own = np.diag(orders)
+        constrains = (orders > 0) & (orders.T > 0) & (own[:, None] < own)
+        return {field: np.flatnonzero(row).tolist() for field, row in enumerate(constrains) if row.any()}
+
+    @cached_property
+    def has_switches(self) -> bool:
+        """Whether the residual has a condition on the state or the decision, and so may jump."""
+        return bool(switches(self.discrete.form, [*self.discrete.slots, self.model.inputs]))
+
+    @cached_property
+    def is_affine(self) -> bool:
+        """Whether the residual is affine in the state."""
+        return all(integrand.is_affine(integrand.expression) for integrand in self.integrands)
+
+    @stop_annotating()
+    def boundary(self) -> Boundary:
+        """Return the Dirichlet values at the present parameters."""
+        held, values, moved = ~np.isnan(self.discrete.boundary(0)), [], False
+        for state in range(self.discrete.steps + 1 if self.discrete.moving else 1):
+            row = self.discrete.boundary(state)
+            moved |= not np.array_equal(np.isnan(row), ~held)
+            values.append(row[held])
+        if self.space.comm.allreduce(moved, op=MPI.LOR):
+            raise NotProjectable("its Dirichlet conditions move to other nodes as time goes on")
+        return Boundary(held, np.array(values))
+
+    def _project(self, evaluated: Evaluated, examples: Examples, size: int) -> Projected:
+        terms, left = tensor_terms(evaluated, self.discrete.steps)
+        found = Projected(list(terms), 0, 0.0)
+        # The affine part is then evaluated once for a run, and not in every iteration.
+        for affine in (True, False):
+            parts = [whole for term in left if evaluated.integrand.is_affine(whole := term.whole()) == affine]
+            if parts:
+                term, error = sampled_term(evaluated, sum(parts), examples, size)
+                found = _joined([found, Projected([term], len(term.weights), error)])
+        return found
+
+    @stop_annotating()
+    def residual(self, basis: Basis, decision_modes: Array | None, examples: Examples) -> Projected:
+        """Project the residual at the present parameters."""
+        ticks = self._ticks()
+        if any(np.ptp(values, axis=0).any() for each, values in ticks.items() if each not in set(self._clocks)):
+            raise NotProjectable("a constant in its form changes in time at some parameters, and not at others")
+        modes = Modes(basis.modes, basis.modes, basis.slices, decision_modes)
+        with _refusing("the data in its form"):
+            evaluated = [Evaluated(integrand, modes, ticks) for integrand in self.integrands]
+        found = _joined([self._project(each, examples, basis.size) for each in evaluated])
+        for load, weight in summands(self.discrete.form):
+            if isinstance(load, fd.Cofunction):
+                factor = self.symbols.rewritten(weight)
+                if any(isinstance(self.symbols.meanings[each], Jet | Datum) for each in self.symbols.within(factor)):
+                    raise NotProjectable("an assembled load in its form has a function as its factor")
+                values = basis.restrict(get_row(load)[None])[0]
+                found.terms.append(constant_term(Place(TEST, 0, basis.size), values, factor, evaluated[0]))
+        return found
+
+    @stop_annotating()
+    def initial(self, basis: Basis, decision_modes: Array | None, examples: Examples) -> tuple[InitialState, float]:
+        """Project the initial state at the present parameters. Returns the error of any sampled points too."""
+        if self.discrete.initial is None:
+            return InitialState(basis.project(self.discrete.start()[None])[0], Terms([], basis.size)), 0.0
+        boundary = self.discrete.boundary(0)
+        duals = self.space.apply_mass(basis.lift(np.eye(basis.size))) * np.isnan(boundary)
+        tests = [duals[own, part] for own, part in zip(basis.slices, self.space.slices, strict=True)]
+        modes = Modes(basis.modes, tests, basis.slices, decision_modes)
+        at_start = Examples(examples.arguments[-1:], 0 * examples.steps)
+        found = _joined(
+            [self._project(Evaluated(each, modes, {}), at_start, basis.size) for each in self._initial_integrands]
+        )
+        return InitialState(
+            basis.project(np.nan_to_num(boundary)[None])[0], Terms(found.terms, basis.size)
+        ), found.error
+
+
+def _joined(parts: list[Projected]) -> Projected:
+    terms = [term for part in parts for term in part.terms]
+    return Projected(terms, sum(part.points for part in parts), max((part.error for part in parts), default=0.0))

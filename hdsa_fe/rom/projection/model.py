@@ -1,0 +1,233 @@
+"""The projected model: what it has learned, and its equations at one set of parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from firedrake.adjoint import stop_annotating
+
+from hdsa_fe.fom.base import FullModel
+from hdsa_fe.fom.forms.discrete import at_step, slot_values
+from hdsa_fe.fom.forms.linearized import Linearized
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.rom.base import ReducedModel
+from hdsa_fe.rom.pod import Basis
+from hdsa_fe.rom.projection.bases import (
+    DECISION_MODES,
+    Sketch,
+    Trial,
+    decision_modes,
+    merged,
+    sketch,
+    sketch_of,
+    trial_basis,
+)
+from hdsa_fe.rom.projection.equations import Equations, Projected
+from hdsa_fe.rom.projection.initial import InitialState
+from hdsa_fe.rom.projection.sampling import Examples
+from hdsa_fe.rom.projection.scalars import NotProjectable
+from hdsa_fe.rom.projection.stepping import Coordinates, Solution, System
+from hdsa_fe.rom.projection.terms import Terms
+
+#: The most modes of a field's snapshots: if the model is steady or linear, and otherwise. A multiplier gets a third.
+MODES, NONLINEAR_MODES = 120, 60
+#: How many states a sampled term is fitted to, and by what share of their size half of them are moved from the runs.
+EXAMPLES, SCATTER = 160, 0.2
+#: A run counts this much more than the snapshots that only widen the basis.
+RUN_WEIGHT = 30.0
+
+
+class Settings(NamedTuple):
+    """The fields of `Projection`. A count of zero leaves the choice open, and so do negative directions."""
+
+    energy: float
+    counts: tuple[int, ...]
+    directions: int
+
+
+@dataclass(frozen=True)
+class Memory:
+    """Runs at (runs, decision size) points, as (runs, times, size) coordinates. The last `recent` matter most."""
+
+    basis: Basis
+    points: Array
+    coordinates: Array
+    recent: int = 0
+
+    def within(self, basis: Basis) -> Memory:
+        """Return the same runs in another basis. Collective."""
+        change = basis.project(self.basis.lift(np.eye(self.basis.size)))
+        return Memory(basis, self.points, self.coordinates @ change, self.recent)
+
+
+class Stored(ReducedModel):
+    """A projected model as a file holds it. It needs the forms, which `at` supplies."""
+
+    def __init__(self, settings: Settings, memory: Memory, diagnostics: dict[str, Any]) -> None:
+        self.settings, self.memory, self.diagnostics = settings, memory, diagnostics
+        self.basis: Basis = memory.basis
+
+    def at(self, model: FullModel, parameters: Array | None) -> ProjectedModel:
+        return ProjectedModel(Equations(model, parameters), parameters, self, sketch_of(self.basis))
+
+    def linearize(self, decision: Array) -> Solution:
+        raise NotProjectable("a stored projection needs its full model")
+
+    def arrays(self) -> dict[str, Array]:
+        settings = {name: np.array(value) for name, value in self.settings._asdict().items()}
+        return settings | {"points": self.memory.points, "coordinates": self.memory.coordinates}
+
+
+class ProjectedModel(Stored):
+    """Galerkin's method on a basis of snapshots, at fixed parameters. Making one and its first use are collective.
+
+    Parameters
+    ----------
+    equations, parameters
+    earlier
+        Its settings, runs and diagnostics carry over.
+    rows
+        What the basis is to span.
+    points, trajectories, recent
+        More runs, and whether they matter more than the earlier ones.
+    """
+
+    @stop_annotating()
+    def __init__(
+        self,
+        equations: Equations,
+        parameters: Array | None,
+        earlier: Stored,
+        rows: Sketch,
+        points: Sequence[Array] = (),
+        trajectories: Sequence[Array] = (),
+        recent: bool = False,
+    ) -> None:
+        self.equations, self.parameters, self.discrete = equations, parameters, equations.discrete
+        self.settings, self.memory, self.decisions = earlier.settings, earlier.memory, equations.model.decisions
+        self._trial = self._trial_basis(rows)
+        memory = earlier.memory.within(basis := self._trial.basis)
+        if len(points):
+            coordinates = np.concatenate([memory.coordinates, [basis.project(each) for each in trajectories]])
+            memory = Memory(basis, np.vstack([memory.points, *points]), coordinates, len(points) * recent)
+        super().__init__(earlier.settings, memory, dict(earlier.diagnostics))
+
+    def _trial_basis(self, rows: Sketch) -> Trial:
+        equations, space = self.equations, self.equations.space
+        equations.model.set_parameters(self.parameters)
+        if not self.discrete.steady:  # today's start may be one that no run had
+            equations.model.set_inputs(self.discrete.inputs(self.memory.points[-1:])[0, 0])
+            start = sketch(space, self.discrete.start()[None, None])
+            rows = [np.vstack(pair) for pair in zip(rows, start, strict=True)]
+        usual = MODES if self.discrete.steady or equations.is_affine else NONLINEAR_MODES
+        counts = [
+            count or (usual // 3 if field in equations.multipliers else usual)
+            for field, count in enumerate(self.settings.counts)
+        ]
+        boundary = equations.boundary()
+        return trial_basis(
+            space, rows, boundary, self.settings.energy, counts, equations.multipliers, lambda: self._operator(-1)
+        )
+
+    def at(self, model: FullModel, parameters: Array | None) -> ProjectedModel:
+        equations = self.equations if model is self.equations.model else Equations(model, parameters)
+        return ProjectedModel(equations, parameters, self, sketch_of(self.basis))
+
+    def enriched(
+        self, rows: Sketch, points: Sequence[Array], trajectories: Sequence[Array], recent: bool = True
+    ) -> ProjectedModel:
+        """Return the model with more rows in its basis, and more runs, which lead if `recent`. Collective."""
+        both = [np.vstack(pair) for pair in zip(sketch_of(self.basis), rows, strict=True)]
+        return ProjectedModel(self.equations, self.parameters, self, both, points, trajectories, recent)
+
+    def refit(self, points: Array, trajectories: Sequence[Array]) -> ProjectedModel:
+        space = self.equations.space
+        rows = merged(space, [sketch(space, each[:, None], RUN_WEIGHT) for each in trajectories])
+        return self.enriched(rows, list(points), trajectories)
+
+    def linearized(self, decision: Array, states: Array) -> Linearized:
+        """Return the full model's equations linearised along (steps + 1, local_size) states."""
+        return Linearized(self.equations.linearizer, self.parameters, decision, states)
+
+    def _operator(self, run: int) -> Linearized:
+        states = self.memory.basis.lift(self.discrete.all_states(self.memory.coordinates[run]))
+        return self.linearized(self.memory.points[run], states)
+
+    def _examples(self, compression: Array | None) -> Examples:
+        """Draw steps of the runs, half of them from the recent ones, and scatter every other one."""
+        generator, discrete, memory = np.random.default_rng(0), self.discrete, self.memory
+        chances = np.ones(len(memory.points))
+        if memory.recent:
+            chances[-memory.recent :] += len(chances) / memory.recent
+        runs = generator.choice(len(chances), EXAMPLES, p=chances / chances.sum())
+        steps = generator.integers(discrete.steps, size=EXAMPLES)
+        states = np.empty((len(discrete.slots), EXAMPLES, self.basis.size))
+        for run in np.unique(runs):
+            values = slot_values(discrete.stencils[0], discrete.all_states(memory.coordinates[run]))
+            states[:, runs == run] = values[:, steps[runs == run]]
+        scatter = (np.arange(EXAMPLES) % 2 + 0.05)[:, None]
+        for part, values in zip(self.basis.slices, self.basis.singular_values, strict=True):
+            spectrum = np.sqrt(np.maximum(values / values[0], 1e-6))
+            sizes = np.sqrt(np.mean(np.sum(states[:, :, part] ** 2, axis=2), axis=1))[:, None, None]
+            noise = generator.normal(size=(EXAMPLES, len(values))) * spectrum / np.linalg.norm(spectrum)
+            states[:, :, part] += SCATTER * scatter * sizes * noise
+        moves = self.decisions.design(EXAMPLES, generator) - memory.points[runs]
+        points = memory.points[runs] + generator.uniform(size=scatter.shape) * scatter / 1.05 * moves
+        inputs = discrete.inputs(points if compression is None else points @ compression.T)
+        return Examples([*states, inputs[(steps + 1) % len(inputs), np.arange(EXAMPLES)]], steps)
+
+    @cached_property
+    @stop_annotating()
+    def system(self) -> System:
+        """The projected equations. Nothing in them grows with the mesh, but for a `Field` decision's own entries."""
+        equations, basis, field = self.equations, self.basis, self.equations.field
+        fields = compression = None
+        if field is not None and field.size > DECISION_MODES:
+            operators = [self._operator(-1 - run) for run in range(max(self.memory.recent, 1))[:3]]
+            fields = decision_modes(field, self.memory.points, basis, operators)
+            compression = fields @ field.mass
+        on_mesh = field and field.layout.localize(np.eye(field.size) if fields is None else fields)
+        equations.model.set_parameters(self.parameters)
+        examples = self._examples(compression)
+        residual = equations.residual(basis, on_mesh, examples)  # type: ignore[arg-type]
+        initial, error = equations.initial(basis, on_mesh, examples)  # type: ignore[arg-type]
+        self.diagnostics |= {"sampled_points": residual.points, "sampling_error": max(residual.error, error)}
+        sizes = [np.linalg.norm(self.memory.coordinates[..., part], axis=-1).mean() or 1.0 for part in basis.slices]
+        coordinates = Coordinates(self._trial.free, self._trial.prescribed, basis.slices, np.array(sizes))
+        system = System(self.discrete, coordinates, residual.terms, initial, compression, self._guesses)
+        self._check(system, residual, initial, error)
+        return system
+
+    def _check(self, system: System, residual: Projected, initial: InitialState, initial_error: float) -> None:
+        """Compare with what Firedrake assembles, at a state near the last run."""
+        discrete, basis, decision = self.discrete, self.basis, self.memory.points[-1]
+        states = discrete.all_states(self.memory.coordinates[-1])
+        states = states * (1 + 0.05 * np.cos(np.arange(states.size)).reshape(states.shape))
+        step, inputs = discrete.steps // 2, system.inputs(decision[None])[:, 0]
+        arguments = [*slot_values(discrete.stencils[0], states)[:, [step]], at_step(inputs, step + 1)[None]]
+        parts = np.array(
+            [Terms([term], basis.size).residual(arguments, slice(step, step + 1))[0] for term in residual.terms]
+        )
+        assembled = basis.restrict(self.linearized(decision, basis.lift(states)).residual(step)[None])[0]
+        free = self._trial.free
+        pairs = [(parts.sum(axis=0)[free] - assembled[free], np.abs(parts).sum(axis=0)[free], residual.error)]
+        if discrete.initial is not None:
+            self.equations.model.set_inputs(discrete.inputs(decision[None])[0, 0])
+            start = basis.project(discrete.start()[None])[0]
+            pairs.append((initial.value(inputs[0]) - start, start, initial_error))
+        for miss, size, error in pairs:
+            if np.linalg.norm(miss) > (1e-5 + 30 * error) * np.linalg.norm(size):
+                raise NotProjectable("its projected form differs from the one that Firedrake assembles")
+
+    def _guesses(self, decision: Array) -> list[Array]:
+        """Return the state of the nearest run, a recent one if there is any, and then the model's own guess."""
+        memory = self.memory
+        distances = np.linalg.norm((memory.points[-memory.recent :] - decision) / self.decisions.width, axis=1)
+        return [memory.coordinates[-memory.recent :][np.argmin(distances), 0], self.system.initial.offset]
+
+    def linearize(self, decision: Array) -> Solution:
+        return self.system.solve(decision)

@@ -1,0 +1,115 @@
+"""The recipe of a projected model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hdsa_fe.errors import DivergenceError, InputError
+from hdsa_fe.fom.base import FullModel
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.rom.base import ReducedModel, Reduction, TrainingSet
+from hdsa_fe.rom.pod import POD
+from hdsa_fe.rom.projection.bases import Sketch, merged, sketch, spanned
+from hdsa_fe.rom.projection.equations import Equations
+from hdsa_fe.rom.projection.model import Memory, ProjectedModel, Settings, Stored
+from hdsa_fe.rom.projection.scalars import NotProjectable
+from hdsa_fe.spaces.decisions import DecisionSpace
+from hdsa_fe.spaces.states import StateSpace
+
+#: The last runs test the model before they join it.
+HELD_OUT = 3
+
+
+@dataclass(frozen=True)
+class Projection(Reduction):
+    """Project a UFL model's own forms onto a basis of snapshots, at whatever parameters it is used with.
+
+    Each online run joins the basis with its adjoint and a few tangents, which are linear solves with the full operator.
+
+    Parameters
+    ----------
+    basis
+        Its `modes` are an upper limit here. The default limit is 120 for each field, or 60 if the model is transient
+        and nonlinear.
+    directions
+        How many tangents each run gets. The default is 30 for a steady model, which solves for all of them with one
+        factorisation, and 3 for a transient one.
+    """
+
+    basis: POD = POD(1e-13)
+    directions: int | None = None
+
+    kind = "projection"
+    default_runs = 12
+
+    def _settings(self, space: StateSpace) -> Settings:
+        if self.directions is not None and not 0 <= self.directions <= 1000:
+            raise InputError(f"directions must lie between 0 and 1000, got {self.directions}")
+        counts = tuple(count or 0 for count in self.basis.counts(space))
+        return Settings(self.basis.energy, counts, -1 if self.directions is None else self.directions)
+
+    def check(self, space: StateSpace, decisions: DecisionSpace, runs: int) -> None:
+        self._settings(space)
+        if runs < 1:
+            raise InputError("a projection needs at least one training run")
+
+    def check_model(self, model: FullModel, parameters: Array | None) -> None:
+        """Refuse a model that cannot be projected, before any full run is spent. Collective.
+
+        :meta private:
+        """
+        try:
+            equations = Equations(model, parameters)
+            equations.boundary()
+            if not equations.integrands:
+                raise NotProjectable("its form is empty")
+        except NotProjectable as error:
+            raise NotProjectable(
+                f"the model cannot be projected, since {error}; leave the reduction to train"
+            ) from None
+
+    def fit(self, training: TrainingSet) -> ProjectedModel:
+        assert training.model is not None
+        space, points, count = training.space, training.points, len(training.points)
+        self.check(space, training.decisions, count)
+        equations = Equations(training.model, training.parameters)
+        fitted = count - min(HELD_OUT, count // 4)
+        first = replace(training, points=points[:fitted], trajectories=training.trajectories[:fitted])
+        rows = _sketched(first.trajectories, space, count)
+        basis = spanned(space, rows)
+        memory = Memory(basis, first.points, first.project(basis).coordinates)
+        model = ProjectedModel(equations, training.parameters, Stored(self._settings(space), memory, {}), rows)
+        if fitted == count:
+            return model
+        held_out = training.trajectories[fitted:]
+        model.diagnostics["held_out_error"] = _error(model, points[fitted:], held_out)
+        return model.enriched(_sketched(held_out, space, count), list(points[fitted:]), held_out, recent=False)
+
+    def restore(
+        self, arrays: Mapping[str, Array], basis: Any, decisions: DecisionSpace, diagnostics: dict[str, Any]
+    ) -> ReducedModel:
+        settings = Settings(float(arrays["energy"]), tuple(arrays["counts"].tolist()), int(arrays["directions"]))
+        return Stored(settings, Memory(basis, arrays["points"], arrays["coordinates"]), diagnostics)
+
+
+def _sketched(trajectories: Sequence[Array], space: StateSpace, runs: int) -> Sketch:
+    """Return the sketch of some of the runs, which all together have the weight 1."""
+    rows = [np.empty((0, field.layout.local_size)) for field in space.fields]
+    for trajectory in trajectories:
+        rows = merged(space, [rows, sketch(space, trajectory[:, None], runs**-0.5)])
+    return rows
+
+
+def _error(model: ProjectedModel, points: Array, trajectories: Sequence[Array]) -> float:
+    space, squares = model.basis.space, np.zeros(2)
+    for point, trajectory in zip(points, trajectories, strict=True):
+        try:
+            miss = model.predict(point) - trajectory
+        except DivergenceError:
+            miss = trajectory
+        squares += np.square([space.norm(miss), space.norm(trajectory)])
+    return float(np.sqrt(squares[0] / (squares[1] or 1.0)))

@@ -1,0 +1,311 @@
+"""Solving the projected equations step by step, and their exact discrete derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from hdsa_fe.errors import DivergenceError
+from hdsa_fe.fom.forms.discrete import (
+    AHEAD,
+    STATE,
+    Discrete,
+    add_slot_duals,
+    at_step,
+    slot_values,
+    sweep_backward,
+    sweep_forward,
+)
+from hdsa_fe.fom.forms.failures import UNJUDGED_STEPS, WIDEST_MISS
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.rom.base import Linearization, Operator
+from hdsa_fe.rom.projection.initial import InitialState
+from hdsa_fe.rom.projection.scalars import INPUTS
+from hdsa_fe.rom.projection.terms import Term, Terms, apply_bends
+
+#: Newton's method ends at a step of this relative size, or at one below the second that no longer shrinks.
+CONVERGED, ROUNDING = 1e-12, 1e-6
+#: It keeps its factors while each step is this much shorter than the last.
+CHORD, MOST_ITERATIONS, LEAST_DAMPING = 0.02, 60, 1e-3
+#: A state beyond this has diverged.
+BLOWN_UP = 1e100
+
+
+class Coordinates(NamedTuple):
+    """What the solver must know of the basis.
+
+    Attributes
+    ----------
+    free : (unknowns,)
+        The coordinates that are solved for.
+    prescribed : (steps + 1, size)
+        The values of the others, which carry the Dirichlet values. One row serves if they never change.
+    fields, sizes
+        Each field's slice, and the usual norm of its coordinates.
+    """
+
+    free: Array
+    prescribed: Array
+    fields: list[slice]
+    sizes: Array
+
+
+def _added(first: dict[int, Array], second: dict[int, Array]) -> dict[int, Array]:
+    return first | {slot: first[slot] + values if slot in first else values for slot, values in second.items()}
+
+
+class System:
+    """A model's projected equations at fixed parameters.
+
+    Parameters
+    ----------
+    discrete, coordinates, terms, initial
+    compression : (inputs, decision size), optional
+        Gives the inputs from a `Field` that has too many entries to be used as it is.
+    guesses : callable (decision) -> list of (size,)
+        Where a steady model's Newton's method starts, in turn.
+    """
+
+    def __init__(
+        self,
+        discrete: Discrete,
+        coordinates: Coordinates,
+        terms: Sequence[Term],
+        initial: InitialState,
+        compression: Array | None,
+        guesses: Callable[[Array], list[Array]],
+    ) -> None:
+        self.discrete, self.coordinates, self.initial = discrete, coordinates, initial
+        self.compression, self.guesses = compression, guesses
+        self.size, self.state_slots = coordinates.prescribed.shape[1], set(range(len(discrete.slots)))
+        self.nonlinear = Terms([term for term in terms if not term.affine], self.size)
+        self.driven = Terms([term for term in terms if term.affine and INPUTS in term.slots], self.size)
+        self.fixed = Terms([term for term in terms if term.affine and INPUTS not in term.slots], self.size)
+        self.zeros = [np.zeros((1, self.size))] * len(discrete.slots)
+        self.load, self.matrices = self.fixed.residual(self.zeros), self.fixed.slopes(self.zeros, self.state_slots)
+        self._inverses: dict[int, Array] = {}
+
+    def inputs(self, decisions: Array) -> Array:
+        """Map (count, decision size) linearly to (steps + 1, count, inputs); one row serves if they are constant."""
+        return self.discrete.inputs(decisions if self.compression is None else decisions @ self.compression.T)
+
+    def inputs_transposed(self, duals: Array) -> Array:
+        """Apply the transpose of `inputs`."""
+        pulled = self.discrete.inputs_transposed(duals)
+        return pulled if self.compression is None else pulled @ self.compression
+
+    def inverses(self, scheme: int, matrices: dict[int, Array]) -> Array:
+        """Return the (steps, size, size) inverses of the derivative in each step's new state, or one for all."""
+        weights = self.discrete.stencils[scheme][:, :, 0]
+        implicit = [slot for slot in matrices if slot != INPUTS and weights[:, slot].any()]
+        unchanged = all(matrices[slot] is self.matrices.get(slot) for slot in implicit)
+        if unchanged and scheme in self._inverses:
+            return self._inverses[scheme]
+        if np.allclose(weights, weights[0], rtol=1e-12, atol=0):
+            weights = weights[:1]
+        block = (slice(None), *np.ix_(self.coordinates.free, self.coordinates.free))
+        whole = np.asarray(sum(weights[:, slot, None, None] * matrices[slot] for slot in implicit))
+        inverses = np.zeros(whole.shape)
+        try:
+            inverses[block] = np.linalg.inv(whole[block])
+        except np.linalg.LinAlgError:
+            raise DivergenceError("the reduced model's equations are singular at this decision") from None
+        if unchanged:
+            self._inverses[scheme] = inverses
+        return inverses
+
+    def solve(self, decision: Array) -> Solution:
+        """Try each way of stepping, and each guess, until one works."""
+        inputs = self.inputs(decision[None])[:, 0]
+        starts = self.guesses(decision) if self.discrete.steady else [self.initial.value(inputs[0])]
+        for scheme in range(len(self.discrete.stencils)):
+            for start in starts:
+                try:
+                    with np.errstate(all="ignore"):
+                        return Solution(self, scheme, inputs, _Rollout(self, scheme, inputs).run(start))
+                except DivergenceError as error:
+                    failure = error
+        raise failure
+
+
+class _Rollout:
+    """One pass through the steps. All that is affine in the states is evaluated beforehand, for all steps at once."""
+
+    def __init__(self, system: System, scheme: int, inputs: Array) -> None:
+        self.system, self.stencils = system, system.discrete.stencils[scheme]
+        self.inputs = inputs[1:] if len(inputs) > 1 else inputs
+        at_rest = [*system.zeros, self.inputs]
+        self.load = system.load + system.driven.residual(at_rest)
+        self.matrices = _added(system.matrices, system.driven.slopes(at_rest, system.state_slots))
+        self.implicit = {slot for slot in system.state_slots if self.stencils[:, slot, 0].any()}
+        self.inverses = None if self.implicit & system.nonlinear.slots else system.inverses(scheme, self.matrices)
+
+    def run(self, start: Array) -> Array:
+        free, prescribed, _, _ = self.system.coordinates
+        states = np.empty((len(self.stencils) + 1, len(start)))
+        states[0], states[1:] = start, at_step(prescribed, slice(1, None))
+        for step in range(len(self.stencils)):
+            states[step + 1, free] = states[step, free]
+            window = states[[step + 1, step, max(step - 1, 0)]]
+            if self.inverses is None:
+                states[step + 1] = self._newton(step, window)
+            else:
+                states[step + 1] -= at_step(self.inverses, step) @ self._residual(step, window)
+        if not (np.abs(states) < BLOWN_UP).all() or self._is_unstable(states):
+            raise DivergenceError("the reduced model diverges at this decision")
+        return states
+
+    def _is_unstable(self, states: Array) -> bool:
+        """Judge the explicit terms as the full model does."""
+        if AHEAD not in self.system.nonlinear.slots | set(self.matrices) or AHEAD in self.implicit:
+            return False
+        stage, ahead = slot_values(self.stencils[:, [STATE, AHEAD]], states)[:, UNJUDGED_STEPS:]
+        return bool((np.linalg.norm(ahead - stage, axis=1) > WIDEST_MISS * np.linalg.norm(stage, axis=1)).any())
+
+    def _arguments(self, step: int, window: Array) -> list[Array]:
+        return [*(self.stencils[step] @ window)[:, None], at_step(self.inputs, slice(step, step + 1))]
+
+    def _residual(self, step: int, window: Array) -> Array:
+        arguments = self._arguments(step, window)
+        residual = at_step(self.load, step) + self.system.nonlinear.residual(arguments, slice(step, step + 1))[0]
+        for slot, matrices in self.matrices.items():
+            residual += at_step(matrices, step) @ arguments[slot][0]
+        return residual
+
+    def _factored(self, step: int, window: Array) -> Callable[[Array], Array]:
+        """Return the map from a window to its Newton step, with the derivative at this window."""
+        free, weights = self.system.coordinates.free, self.stencils[step, :, 0]
+        slopes = self.system.nonlinear.slopes(self._arguments(step, window), self.implicit, slice(step, step + 1))
+        matrix = sum(weights[slot] * values[0] for slot, values in slopes.items())
+        matrix = matrix + sum(weights[slot] * at_step(values, step) for slot, values in self.matrices.items())
+        factors, pivots, _ = lapack.dgetrf(matrix[free][:, free])
+
+        def correction(at: Array) -> Array:
+            change = np.zeros(at.shape)
+            change[0, free] = -lapack.dgetrs(factors, pivots, self._residual(step, at)[free])[0]
+            return change
+
+        return correction
+
+    def _newton(self, step: int, window: Array) -> Array:
+        """Damp each step until the next one is shorter, which no scaling of the equations can change."""
+        _, _, fields, sizes = self.system.coordinates
+        scales = np.empty(window.shape[1])
+        for part, size in zip(fields, sizes, strict=True):
+            scales[part] = 1 / (size + np.linalg.norm(window[0, part]))
+        correction, fresh, damping = self._factored(step, window), True, 1.0
+        change = correction(window)
+        for _ in range(MOST_ITERATIONS):
+            if (length := np.linalg.norm(scales * change[0])) < CONVERGED:
+                return window[0] + change[0]
+            trial = window + damping * change
+            following = correction(trial)
+            ratio = np.linalg.norm(scales * following[0]) / length
+            if fresh and length < ROUNDING and not ratio < 0.5:
+                return trial[0]
+            if ratio < 1:
+                window, change, fresh, damping = trial, following, False, min(2 * damping, 1.0)
+            elif fresh and (damping := damping / 3) < LEAST_DAMPING:
+                break
+            if not fresh and not ratio < CHORD:
+                correction, fresh = self._factored(step, window), True
+                change = correction(window)
+        raise DivergenceError("the reduced model diverges at this decision")
+
+
+@dataclass(eq=False)
+class Solution(Linearization):
+    """The (steps + 1, size) `states` for (steps + 1, inputs) inputs. Blocks are (steps + 1, count, size) inside."""
+
+    system: System
+    scheme: int
+    inputs: Array
+    states: Array
+
+    def __post_init__(self) -> None:
+        self.discrete = self.system.discrete
+        self.stencils, self.state = self.discrete.stencils[self.scheme], self.states[self.discrete.outputs]
+
+    @cached_property
+    def _arguments(self) -> list[Array]:
+        return [*slot_values(self.stencils, self.states), at_step(self.inputs, slice(1, None))]
+
+    @cached_property
+    def _varying(self) -> Terms:
+        return Terms(self.system.driven.terms + self.system.nonlinear.terms, self.system.size)
+
+    @cached_property
+    def _slopes(self) -> dict[int, Array]:
+        return _added(self.system.matrices, self._varying.slopes(self._arguments, {INPUTS, *self.system.state_slots}))
+
+    @cached_property
+    def _inverses(self) -> Array:
+        return self.system.inverses(self.scheme, self._slopes)
+
+    @cached_property
+    def _initial_slope(self) -> Array:
+        return self.system.initial.slope(self.inputs[0])
+
+    @cached_property
+    def active(self) -> list[int]:
+        """The slots that the residual depends on."""
+        return [slot for slot in self._slopes if slot != INPUTS]
+
+    def apply(self, step: int, slot: int, rows: Array, transposed: bool) -> Array:
+        """See `StepOperators`."""
+        matrix = at_step(self._slopes[slot], step)
+        return rows @ (matrix if transposed else matrix.T)
+
+    def solve(self, step: int, rows: Array, transposed: bool) -> Array:
+        """See `StepOperators`."""
+        matrix = at_step(self._inverses, step)
+        return rows @ (matrix if transposed else matrix.T)
+
+    def _forward(self, inputs: Array) -> Array:
+        loads = np.zeros((1, inputs.shape[1], self.system.size))
+        if INPUTS in self._slopes:
+            loads = at_step(inputs, slice(1, None)) @ self._slopes[INPUTS].swapaxes(1, 2)
+        return sweep_forward(self, inputs[0] @ self._initial_slope.T, lambda step: at_step(loads, step))
+
+    def _spread(self, duals: Array) -> Array:
+        spread = np.zeros((len(self.states), len(duals), self.system.size))
+        spread[self.discrete.outputs] = duals.swapaxes(0, 1)
+        return spread
+
+    def _input_duals(self, multipliers: Array) -> Array:
+        duals = np.zeros((*multipliers.shape[:2], self.inputs.shape[1]))
+        duals[0] = multipliers[0] @ self._initial_slope
+        if INPUTS in self._slopes:
+            duals[1:] = multipliers[1:] @ self._slopes[INPUTS]
+        return duals
+
+    def tangent(self, directions: Array) -> Array:
+        return self._forward(self.system.inputs(directions))[self.discrete.outputs].swapaxes(0, 1)
+
+    def adjoint(self, duals: Array) -> Array:
+        return self.system.inputs_transposed(self._input_duals(sweep_backward(self, self._spread(duals))))
+
+    def hessian(self, dual: Array, curvature: Operator) -> Operator:
+        multipliers = sweep_backward(self, self._spread(dual[None]))[:, 0]
+        blocks = self._varying.bends(self._arguments, multipliers[1:])
+        at_start = self.system.initial.bend(self.inputs[0], multipliers[0])
+
+        def action(directions: Array) -> Array:
+            inputs = self.system.inputs(directions)
+            changes = self._forward(inputs)
+            duals = self._spread(curvature(changes[self.discrete.outputs].swapaxes(0, 1)))
+            moved = [*slot_values(self.stencils, changes), at_step(inputs, slice(1, None))]
+            sources = apply_bends(blocks, moved, len(self.stencils))
+            for slot in sources.keys() - {INPUTS}:
+                add_slot_duals(self.stencils, slot, sources[slot], duals)
+            result = self._input_duals(sweep_backward(self, duals))
+            result[0] += inputs[0] @ at_start
+            result[1:] += sources.get(INPUTS, 0.0)
+            return self.system.inputs_transposed(result)
+
+        return action

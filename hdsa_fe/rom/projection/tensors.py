@@ -1,0 +1,119 @@
+"""Projecting the terms that are at most quadratic onto small tensors, once for each set of parameters."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sparse
+
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.operators import total
+from hdsa_fe.rom.projection.integrands import Evaluated
+from hdsa_fe.rom.projection.monomials import Monomial, is_tensor
+from hdsa_fe.rom.projection.scalars import TEST, Jet, Number, Part
+from hdsa_fe.rom.projection.terms import Place, TensorTerm
+
+#: Terms are sampled instead if their tensors have more entries than the first, or take more products than the second.
+MOST_ENTRIES, MOST_PRODUCTS = 2**22, 2e11
+#: A coefficient's expansion in time leaves out this fraction of its squares.
+TIME_ENERGY = 1e-15
+
+
+class _Group(NamedTuple):
+    """What the terms of one tensor share. The first place is that of the equations."""
+
+    places: tuple[Place, ...]
+    factor: Any
+    timed: bool
+
+
+def _jets(term: Monomial, evaluated: Evaluated) -> list[Jet]:
+    """Return a term's jets, that of the test function first."""
+    return sorted(evaluated.integrand.symbols.meanings[symbol] for symbol in term.jets)  # type: ignore[misc]
+
+
+def _coefficient(term: Monomial, evaluated: Evaluated, chosen: Array) -> Array:
+    """Return a term's (steps or 1, chosen points) coefficient."""
+    formula, meanings = evaluated.integrand.formula(term.coefficient)
+    (values,) = formula([evaluated.value(meaning, chosen) for meaning in meanings])
+    return values * np.ones((1, len(chosen)))
+
+
+def _profiles(terms: list[Monomial], evaluated: Evaluated, steps: int) -> Array:
+    """Return (count, steps) orthonormal functions of time that span the terms' coefficients at every point."""
+    gram = np.zeros((steps, steps))
+    for term in terms:
+        pieces = (_coefficient(term, evaluated, chosen) for chosen in evaluated.pieces(steps))
+        own = total(sum((values @ values.T for values in pieces), 0 * gram), evaluated.comm)
+        gram += own / (np.trace(own) or 1.0)
+    values, vectors = np.linalg.eigh(gram)
+    return vectors[:, values > TIME_ENERGY * values.sum()].T
+
+
+def _tensor(jets: list[Jet], weights: Array, evaluated: Evaluated) -> Array:
+    """Return this rank's sum over the points of the weights times the outer product of the jets' modes."""
+    (matrix, modes), *others = map(evaluated.factors, jets)
+    if not others:
+        return (matrix.T @ weights) @ modes
+    if len(others) == 1:
+        return modes.T @ ((matrix.T @ sparse.diags(weights) @ others[0][0]) @ others[0][1])
+    sizes = [modes.shape[1], *(reached.shape[1] for _, reached in others)]
+    tensor = np.zeros((sizes[0], sizes[1] * sizes[2]))
+    for chosen in evaluated.pieces(8 * tensor.shape[1]):
+        test, first, second = (evaluated.tabulated(jet, chosen).values for jet in jets)
+        tensor += (test * weights[chosen]) @ (first[:, None] * second).reshape(-1, len(chosen)).T
+    return tensor.reshape(sizes)
+
+
+def _tensors(terms: list[Monomial], evaluated: Evaluated, profiles: Array) -> Array:
+    """Return one tensor for each profile."""
+    result: Any = 0
+    for term in terms:
+        pieces = [profiles @ _coefficient(term, evaluated, chosen) for chosen in evaluated.pieces(profiles.shape[1])]
+        coefficients = np.hstack([np.empty((len(profiles), 0)), *pieces])
+        result = result + np.array(
+            [_tensor(_jets(term, evaluated), row * evaluated.weights, evaluated) for row in coefficients]
+        )
+    return total(result, evaluated.comm)
+
+
+def constant_term(rows: Place, values: Array, factor: Any, evaluated: Evaluated) -> TensorTerm:
+    """Return the term factor · values."""
+    return _term(_Group((rows,), factor, False), values, np.ones(1), evaluated)
+
+
+def _term(group: _Group, tensor: Array, profile: Array, evaluated: Evaluated) -> TensorTerm:
+    integrand = evaluated.integrand
+    kernel = integrand.kernel(group.factor * integrand.symbols.symbol(Jet(TEST, 0, Part(0, (), ""))))
+    numbers = [evaluated.value(meaning, np.empty(0))[:, 0] for meaning in kernel.others]
+    return TensorTerm(group.places[0], group.places[1:], tensor, kernel, numbers, profile)
+
+
+def tensor_terms(evaluated: Evaluated, steps: int) -> tuple[list[TensorTerm], list[Monomial]]:
+    """Return the terms that tensors hold, and the monomials that are left. Collective."""
+    integrand, left = evaluated.integrand, []
+    groups: dict[_Group, list[Monomial]] = {}
+    for term in integrand.monomials:
+        if not is_tensor(term, integrand.symbols):
+            left.append(term)
+            continue
+        timed = any(isinstance(each, Number) and each.ticks for each in integrand.formula(term.coefficient)[1])
+        groups.setdefault(_Group(tuple(map(evaluated.place, _jets(term, evaluated))), term.factor, timed), []).append(
+            term
+        )
+    found = []
+    for group, terms in groups.items():
+        entries = math.prod(place.stop - place.start for place in group.places)
+        if group.timed and steps**2 * integrand.size * len(terms) > MOST_PRODUCTS:
+            left += terms
+            continue
+        profiles = _profiles(terms, evaluated, steps) if group.timed else np.ones((1, 1))
+        products = entries * len(profiles) * len(terms) * integrand.size if len(group.places) == 3 else 0
+        if entries * len(profiles) > MOST_ENTRIES or products > MOST_PRODUCTS:
+            left += terms
+        elif len(profiles):
+            pairs = zip(_tensors(terms, evaluated, profiles), profiles, strict=True)
+            found += [_term(group, tensor, profile, evaluated) for tensor, profile in pairs]
+    return found, left

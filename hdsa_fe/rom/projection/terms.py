@@ -1,0 +1,279 @@
+"""The terms of a reduced residual, with their first and second derivatives. Nothing here knows a mesh.
+
+*Arguments* are one (count, entries) array for each slot, with the inputs last; count is the number of steps that are
+evaluated together. Along that axis, whatever is the same in every step has the length 1.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdsa_fe.fom.forms.discrete import at_step
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.rom.projection.formulas import Kernel
+from hdsa_fe.rom.projection.scalars import INPUTS
+
+Arguments = Sequence[Array]
+
+
+class Place(NamedTuple):
+    """Some consecutive entries of one slot."""
+
+    slot: int
+    start: int
+    stop: int
+
+    @property
+    def entries(self) -> slice:
+        """Their slice."""
+        return slice(self.start, self.stop)
+
+    def of(self, arguments: Arguments) -> Array:
+        """Return their values."""
+        return arguments[self.slot][..., self.start : self.stop]
+
+
+class Block(NamedTuple):
+    """(count, first, second) matrices between two places.
+
+    In a first derivative, `first` are the equations. In a second one, the block counts together with its transpose.
+    """
+
+    first: Place
+    second: Place
+    matrices: Array
+
+
+class Term(ABC):
+    """Part of a residual. `steps` says which steps the arguments belong to.
+
+    Attributes
+    ----------
+    slots
+        Those that it depends on.
+    affine
+        Whether it is affine in the states, for given inputs.
+    """
+
+    slots: set[int]
+    affine: bool
+
+    @abstractmethod
+    def residuals(self, arguments: Arguments, steps: Any) -> Iterator[tuple[Place, Array]]:
+        """Yield some equations, each with its (count, equations) values."""
+
+    @abstractmethod
+    def slopes(self, arguments: Arguments, steps: Any, slots: set[int]) -> Iterator[Block]:
+        """Yield the first derivative in some of the slots."""
+
+    @abstractmethod
+    def bends(self, arguments: Arguments, multipliers: Array) -> Iterator[Block]:
+        """Yield the second derivative of the product with (steps, equations) multipliers, for all steps."""
+
+
+def _contract(tensors: Array, vectors: Array) -> Array:
+    """Contract the last axis of (count, ..., size) tensors with (count, size) vectors."""
+    if len(tensors) == 1:
+        return (vectors @ tensors.reshape(-1, tensors.shape[-1]).T).reshape(len(vectors), *tensors.shape[1:-1])
+    flat = tensors.reshape(len(tensors), -1, tensors.shape[-1])
+    return (flat @ vectors[:, :, None]).reshape(tensors.shape[:-1])
+
+
+def _scaled(weights: Array, values: Array) -> Array:
+    return np.reshape(weights, (-1, *[1] * (values.ndim - 1))) * values
+
+
+class TensorTerm(Term):
+    """factor(inputs, time) · profile(time) · tensor[:, ...](arguments at up to two places). It is exact.
+
+    Parameters
+    ----------
+    rows, places
+    tensor : (equations, *sizes of the places)
+    factor, numbers
+        Its kernel, and the (steps,) values of that kernel's other symbols.
+    profile : (steps,)
+    """
+
+    def __init__(
+        self, rows: Place, places: Sequence[Place], tensor: Array, factor: Kernel, numbers: list[Array], profile: Array
+    ) -> None:
+        self.rows, self.places, self.factor, self.numbers, self.profile = rows, places, factor, numbers, profile
+        self.inputs = [Place(INPUTS, each.entry, each.entry + 1) for each in factor.variables]
+        self.slots = {place.slot for place in (*places, *self.inputs)}
+        self.affine = sum(place.slot != INPUTS for place in places) <= 1
+        self.symmetric = len(places) == 2 and places[0] == places[1]
+        self.tensor = np.ascontiguousarray((tensor + tensor.swapaxes(1, 2)) / 2 if self.symmetric else tensor)[None]
+
+    def _weights(self, formula: Any, arguments: Arguments, steps: Any, tests: Sequence[float] = ()) -> list[Array]:
+        values = [place.of(arguments)[:, 0] for place in self.inputs] + [at_step(each, steps) for each in self.numbers]
+        return [value * at_step(self.profile, steps) for value in formula([*values, *tests])]
+
+    def _contracted(self, tensors: Array, arguments: Arguments) -> Array:
+        for place in reversed(self.places):
+            tensors = _contract(tensors, place.of(arguments))
+        return tensors
+
+    def _partial(self, tensors: Array, arguments: Arguments, slots: set[int]) -> Iterator[tuple[Place, Array]]:
+        """Yield the derivative in each place of (count, rows, *sizes) tensors' values."""
+        if self.places and self.places[0].slot in slots:
+            slope = tensors if len(self.places) == 1 else _contract(tensors, self.places[1].of(arguments))
+            yield self.places[0], 2 * slope if self.symmetric else slope
+        if len(self.places) == 2 and self.places[1].slot in slots and not self.symmetric:
+            first = self.places[0].of(arguments)
+            if len(tensors) == 1:
+                yield self.places[1], np.matmul(first, tensors[0]).swapaxes(0, 1)
+            else:
+                yield self.places[1], np.matmul(first[:, None, None], tensors)[:, :, 0]
+
+    def residuals(self, arguments: Arguments, steps: Any) -> Iterator[tuple[Place, Array]]:
+        (weight,) = self._weights(self.factor.values, arguments, steps)
+        yield self.rows, weight[:, None] * self._contracted(self.tensor, arguments)
+
+    def slopes(self, arguments: Arguments, steps: Any, slots: set[int]) -> Iterator[Block]:
+        (weight,) = self._weights(self.factor.values, arguments, steps)
+        for place, slope in self._partial(self.tensor, arguments, slots):
+            yield Block(self.rows, place, _scaled(weight, slope))
+        if INPUTS in slots and self.inputs:
+            value, (pairs, formula) = self._contracted(self.tensor, arguments), self.factor.slopes
+            for (_, number), change in zip(pairs, self._weights(formula, arguments, steps), strict=True):
+                yield Block(self.rows, self.inputs[number], _scaled(change, value)[:, :, None])
+
+    def bends(self, arguments: Arguments, multipliers: Array) -> Iterator[Block]:
+        if len(self.places) + 2 * len(self.inputs) < 2:
+            return
+        tested, steps = np.tensordot(multipliers[:, self.rows.entries], self.tensor[0], 1)[:, None], slice(None)
+        if len(self.places) == 2:
+            (weight,) = self._weights(self.factor.values, arguments, steps)
+            yield Block(self.places[0], self.places[1], _scaled(weight, tested[:, 0]))
+        pairs, formula = self.factor.slopes
+        for place, slope in self._partial(tested, arguments, self.slots):
+            for (_, number), change in zip(pairs, self._weights(formula, arguments, steps), strict=True):
+                yield Block(self.inputs[number], place, _scaled(change, slope))
+        value, (pairs, formula) = self._contracted(tested, arguments), self.factor.bends
+        for (first, second), bend in zip(pairs, self._weights(formula, arguments, steps, [1.0]), strict=True):
+            yield Block(self.inputs[first], self.inputs[second], _scaled(bend, value)[:, :, None])
+
+
+class Tabulated(NamedTuple):
+    """The (entries, points) values of one part of the modes at a place."""
+
+    place: Place
+    values: Array
+
+
+class PointTerm(Term):
+    """Any kernel, summed over some points.
+
+    Parameters
+    ----------
+    kernel
+    tests, variables
+        One for each of the kernel's.
+    others
+        The values of its other symbols, which broadcast to (steps, points).
+    weights : (points,)
+    affine
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        tests: list[Tabulated],
+        variables: list[Tabulated],
+        others: list[Array],
+        weights: Array,
+        affine: bool,
+    ) -> None:
+        self.kernel, self.tests, self.variables, self.others = kernel, tests, variables, others
+        self.weights, self.affine = weights, affine
+        self.slots = {each.place.slot for each in variables}
+
+    def _values(self, arguments: Arguments, steps: Any) -> list[Array]:
+        variables = [place.of(arguments) @ values for place, values in self.variables]
+        return variables + [at_step(each, steps) for each in self.others]
+
+    def factors(self, arguments: Arguments, steps: Any) -> list[Array]:
+        """Return the (count, points) weighted factor of each test."""
+        return [np.atleast_2d(each * self.weights) for each in self.kernel.values(self._values(arguments, steps))]
+
+    def residuals(self, arguments: Arguments, steps: Any) -> Iterator[tuple[Place, Array]]:
+        for (place, values), factor in zip(self.tests, self.factors(arguments, steps), strict=True):
+            yield place, factor @ values.T
+
+    def _blocks(self, left: list[Tabulated], pairs: list[tuple[int, int]], entries: list[Array]) -> Iterator[Block]:
+        """Sum left[i] diag(entry) variables[j]ᵀ. Those that share a left factor and a place share one product."""
+        groups: dict[tuple[int, Place], list[tuple[Array, Array]]] = {}
+        for (first, second), entry in zip(pairs, entries, strict=True):
+            place, values = self.variables[second]
+            groups.setdefault((first, place), []).append((np.atleast_2d(entry * self.weights), values))
+        for (first, place), members in groups.items():
+            steps = range(max(len(entry) for entry, _ in members))
+            sums = (sum(at_step(entry, step) * values for entry, values in members) for step in steps)
+            yield Block(left[first].place, place, np.array([left[first].values @ np.transpose(each) for each in sums]))
+
+    def slopes(self, arguments: Arguments, steps: Any, slots: set[int]) -> Iterator[Block]:
+        pairs, formula = self.kernel.slopes
+        entries = formula(self._values(arguments, steps))
+        wanted = [index for index, (_, number) in enumerate(pairs) if self.variables[number].place.slot in slots]
+        return self._blocks(self.tests, [pairs[index] for index in wanted], [entries[index] for index in wanted])
+
+    def bends(self, arguments: Arguments, multipliers: Array) -> Iterator[Block]:
+        pairs, formula = self.kernel.bends
+        tests = [multipliers[:, place.entries] @ values for place, values in self.tests]
+        return self._blocks(self.variables, pairs, formula(self._values(arguments, slice(None)) + tests))
+
+
+class Terms:
+    """A sum of terms, for `size` equations."""
+
+    def __init__(self, terms: Sequence[Term], size: int) -> None:
+        self.terms, self.size = list(terms), size
+        self.slots = set().union(*(term.slots for term in terms))
+
+    def residual(self, arguments: Arguments, steps: Any = slice(None)) -> Array:
+        """Return the (count, size) values."""
+        result = np.zeros((1, self.size))
+        for term in self.terms:
+            for place, values in term.residuals(arguments, steps):
+                result = _grown(result, len(values))
+                result[:, place.entries] += values
+        return result
+
+    def slopes(self, arguments: Arguments, slots: set[int], steps: Any = slice(None)) -> dict[int, Array]:
+        """Return the (count, size, entries) derivative in each of some slots, unless it is zero."""
+        found: dict[int, Array] = {}
+        for term in self.terms:
+            for rows, place, matrices in term.slopes(arguments, steps, slots) if term.slots & slots else ():
+                if place.slot not in found:
+                    found[place.slot] = np.zeros((len(matrices), self.size, arguments[place.slot].shape[1]))
+                found[place.slot] = _grown(found[place.slot], len(matrices))
+                found[place.slot][:, rows.entries, place.entries] += matrices
+        return found
+
+    def bends(self, arguments: Arguments, multipliers: Array) -> list[Block]:
+        """Return the second derivative of the product with (steps, size) multipliers."""
+        found: dict[tuple[Place, Place], Any] = {}
+        for term in self.terms:
+            for first, second, matrices in term.bends(arguments, multipliers):
+                found[first, second] = found.get((first, second), 0) + matrices
+        return [Block(*places, matrices) for places, matrices in found.items()]
+
+
+def _grown(values: Array, count: int) -> Array:
+    return np.repeat(values, count, axis=0) if len(values) < count else values
+
+
+def apply_bends(blocks: Sequence[Block], changes: Arguments, steps: int) -> dict[int, Array]:
+    """Return the (steps, directions, entries) action in each slot, for changes of that shape."""
+    found: dict[int, Array] = {}
+    for first, second, matrices in blocks:
+        for source, target, applied in ((first, second, matrices), (second, first, matrices.swapaxes(1, 2))):
+            if target.slot not in found:
+                found[target.slot] = np.zeros((steps, *changes[target.slot].shape[1:]))
+            found[target.slot][:, :, target.entries] += source.of(changes) @ applied
+    return found
