@@ -42,6 +42,7 @@ class Hyperparameters:
     variation
         Sets the default `decision_variance`: the change of the discrepancy over a typical step, as a
         fraction of the discrepancy. A typical step goes from the mean of the training design to one of its points.
+        If none of the three variances is set, the online phase takes the optimum's spread from the errors that it sees.
     noise
         The noise's standard deviation, as a fraction of the mean absolute discrepancy. Zero interpolates the data.
     nonlinearity
@@ -60,7 +61,7 @@ class Hyperparameters:
     variance_floor: PerField = 0.01
     decision_smoothness: float | None = None
     decision_variance: float | None = None
-    variation: float = 1.0
+    variation: float | None = None
     noise: float = 1e-3
     nonlinearity: float = 0.0
     residual_share: float = 0.0
@@ -70,13 +71,21 @@ class Hyperparameters:
         for name, value in vars(self).items():
             if value is not None and not (np.isfinite(value) & (np.asarray(value) >= 0)).all():
                 raise InputError(f"the hyperparameter {name} must be finite and not negative, got {value}")
-        if self.variance_floor is None or not np.min(self.variance_floor) * self.variation > 0:
+        if self.variance_floor is None or not np.min(self.variance_floor) > 0 or self.variation == 0:
             raise InputError("variance_floor and variation must be positive")
+
+    @property
+    def calibrated(self) -> bool:
+        """Whether the data are to set the width of the optimum's distribution.
+
+        :meta private:
+        """
+        return self.variation is None and self.decision_variance is None and self.variance is None
 
     @property
     def nugget(self) -> float:
         """`nonlinearity` in the units of `Posterior`."""
-        return self.nonlinearity / self.variation
+        return self.nonlinearity / (self.variation or 1.0)
 
     def state_prior(
         self, space: StateSpace, discrepancy: Array, tolerance: float = 1e-12, outputs: Array | None = None
@@ -104,7 +113,7 @@ class Hyperparameters:
         # Entries may be in different units. Their training ranges make them alike.
         steps, units = space.typical_steps(), space.width / space.width.max()
         typical = np.vdot(steps, DecisionPrior(space, 1.0, self.decision_smoothness, units).kernel(steps)) / len(steps)
-        return DecisionPrior(space, self.variation**2 / float(typical), self.decision_smoothness, units)
+        return DecisionPrior(space, (self.variation or 1.0) ** 2 / float(typical), self.decision_smoothness, units)
 
     def noise_variance(self, space: StateSpace, discrepancies: Sequence[Array]) -> float:
         """Return α for the given (times, local_size) discrepancies. Collective."""

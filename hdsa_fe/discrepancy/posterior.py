@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -107,16 +107,32 @@ class Posterior:
         -------
         (count, count)
         """
+        return self.covariance_from(partial(self.state_prior.gram, duals), decision, directions)
+
+    def covariance_from(self, grams: Callable[[float], Array], decision: Array, directions: Array | None) -> Array:
+        """Do the work of `covariance`, with a function that gives the duals' products at each precision.
+
+        :meta private:
+        """
         steps = np.vstack([decision - self.center, *([] if directions is None else [directions])])
         result = np.zeros(())
         for precision, factors in self._components(np.eye(len(steps))[0], steps):
-            gram = self.state_prior.gram(duals, precision)
+            gram = grams(precision)
             if directions is None:
                 result = result + factors[0, 0] * gram
             else:
                 mixed = np.outer(gram[:-1, -1], factors[0, 1:])
                 result = result + factors[0, 0] * gram[:-1, :-1] + mixed + mixed.T + gram[-1, -1] * factors[1:, 1:]
         return (result + result.T) / 2
+
+    def variance_factor(self, decision: Array) -> float:
+        """Return the variance of a run's surprise at a flat decision, in units of the state's prior.
+
+        :meta private:
+        """
+        step = (decision - self.center)[None]
+        *_, (_, unseen) = self._components(np.ones(1), step)
+        return float(unseen[0, 0] + (self.nonlinearity * np.vdot(step, self.decision_prior.kernel(step))) ** 2)
 
     def sample(self, decision: Array, generator: np.random.Generator) -> Array:
         """Draw the (times, local_size) discrepancy at a flat decision."""

@@ -10,23 +10,30 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.rom.base import Operator
 
+#: The least factor by which the correction may multiply the objective, and the curvature that this gives it.
+FLOOR = 0.5
+BEND = 1 / (2 * (1 - FLOOR))
+
 
 class MatchedProblem:
-    """f(z) exp(c · (z − center)) + penalty, where f is the state's part of a corrected problem.
+    """f(z) g(c · (z − center)) + penalty, where f is the state's part of a corrected problem.
 
     The error of a gradient shrinks with the objective. An added linear term would not, and overshoots on long steps,
-    so the logarithm's gradient is matched instead. Where f is not positive at the center, the linear term has to do.
+    so the logarithm's gradient is matched instead. g is a parabola with g(0) = g'(0) = 1, since one gradient does not
+    show that f falls for ever. Where f is not positive at the center, the linear term has to do.
 
     Parameters
     ----------
     problem
-        Its discrepancy's center is the point.
     gradient : (decision size,)
-        The full objective's dual gradient there.
+        The full objective's dual gradient at the center.
+    center : (decision size,), optional
+        The default is the discrepancy's.
     """
 
-    def __init__(self, problem: ReducedProblem, gradient: Array) -> None:
-        self.problem, self.decisions, self.center = problem, problem.decisions, problem.discrepancy.center
+    def __init__(self, problem: ReducedProblem, gradient: Array, center: Array | None = None) -> None:
+        self.problem, self.decisions = problem, problem.decisions
+        self.center = problem.discrepancy.center if center is None else center
         point = problem.at(self.center)
         missing, size = gradient - point.gradient, point.value - problem.objective.penalty(self.center).value
         self.rate: Array = missing / size if size > 0 else 0 * missing
@@ -44,23 +51,29 @@ class MatchedPoint:
         self._matched, self._point = matched, matched.problem.at(decision)
         self.decision, step = self._point.decision, decision - matched.center
         penalty, self._in_penalty = matched.problem.objective.penalty(decision)
-        self._size, self._factor = self._point.value - penalty, np.exp(min(matched.rate @ step, 200.0))
+        self._size, moved = self._point.value - penalty, matched.rate @ step
+        self._factor, self._growth = 1 + moved + BEND * moved**2 / 2, 1 + BEND * moved
         self.value = float(self._size * self._factor + penalty + matched.tilt @ step)
 
     @cached_property
     def gradient(self) -> Array:
         """The (decision size,) dual gradient."""
         slope = self._point.gradient - self._in_penalty
-        return self._factor * (slope + self._size * self._matched.rate) + self._in_penalty + self._matched.tilt
+        return (
+            self._factor * slope
+            + self._size * self._growth * self._matched.rate
+            + self._in_penalty
+            + self._matched.tilt
+        )
 
     def hessian(self) -> Operator:
         """Return the Hessian's action on (count, decision size) directions."""
         plain, rate = self._point.hessian(), self._matched.rate
-        partner = self._point.gradient - self._in_penalty + self._size / 2 * rate
+        partner = self._growth * (self._point.gradient - self._in_penalty) + self._size * BEND / 2 * rate
 
         def action(directions: Array) -> Array:
             penalty = directions @ self._matched.problem.objective.penalty_matrix
             mixed = np.outer(directions @ rate, partner) + np.outer(directions @ partner, rate)
-            return self._factor * (plain(directions) - penalty + mixed) + penalty
+            return self._factor * (plain(directions) - penalty) + mixed + penalty
 
         return action

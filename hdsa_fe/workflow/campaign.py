@@ -144,7 +144,9 @@ class Campaign:
             on_root(self.problem.comm, write_json, self.folder / OWNERS_FILE, owners | {keys.former.key: keys.current})
         return request
 
-    def _training(self, reduction: Reduction, runs: Any, parameters: ArrayLike | None, seed: int) -> dict[str, Array]:
+    def _training(
+        self, reduction: Reduction | None, runs: Any, parameters: ArrayLike | None, seed: int
+    ) -> dict[str, Array]:
         values = self.model.checked_parameters(parameters)
         keys, planned = self._keys(values), {}
         for index, point in enumerate(training_points(self.problem, reduction, runs, seed)):
@@ -185,7 +187,7 @@ class Campaign:
 
     def ask_training(
         self,
-        reduction: Reduction,
+        reduction: Reduction | None = None,
         runs: int | ArrayLike | None = None,
         parameters: ArrayLike | None = None,
         seed: int = 0,
@@ -196,7 +198,7 @@ class Campaign:
 
     def train(
         self,
-        reduction: Reduction,
+        reduction: Reduction | None = None,
         runs: int | ArrayLike | None = None,
         parameters: ArrayLike | None = None,
         seed: int = 0,
@@ -265,7 +267,7 @@ class Campaign:
         session, waiting, values, identity = self._replay(surrogate, parameters, options)
         if waiting or (done := len(session.runs)) >= fom_runs:
             return waiting
-        points = session.ask()[: fom_runs - done]
+        points = session.ask(fom_runs - done)[: fom_runs - done]
         names = [f"online-{done + turn:03d}-{identity}" for turn in range(len(points))]
         return self._post_all(dict(zip(names, points, strict=True)), values)
 

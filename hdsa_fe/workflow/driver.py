@@ -28,7 +28,8 @@ class Driver:
 
     def __init__(self, session: Session, runner: Runner, adjoint: bool, started: float) -> None:
         self.session, self.runner, self.started, self.problem = session, runner, started, runner.problem
-        self.twin = self.problem.model.twin(session.objective, runner.parameters) if adjoint else None
+        wanted = adjoint and not session.update.finds_gradients
+        self.twin = self.problem.model.twin(session.objective, runner.parameters) if wanted else None
         self.adjoint_seconds = 0.0
 
     def run(self, budget: int, deadline: float | None, verbose: bool) -> Result:
@@ -43,7 +44,7 @@ class Driver:
             if deadline is not None and self.problem.comm.bcast(begun - self.started + expected > deadline):
                 stop = "deadline"
                 break
-            if not (points := session.ask()[: budget - len(session.runs)]):
+            if not (points := session.ask(budget - len(session.runs))[: budget - len(session.runs)]):
                 break
             self._answer([self._or_stored(point.ravel()) for point in points])
             self._add_gradient()
@@ -67,12 +68,12 @@ class Driver:
             pairs.sort(key=lambda pair: isinstance(pair[1], HdsaError))
         for point, outcome in pairs:
             if not isinstance(outcome, HdsaError):
-                self.session.tell(
+                self.session.tell_own(
                     point, read_run(outcome, self.session.space) if isinstance(outcome, Path) else outcome
                 )
             elif self.session.runs:
                 warn(f"an online run failed, and its decision is avoided: {outcome}", self.problem.comm)
-                self.session.tell(point, None)
+                self.session.tell_own(point, None)
             else:
                 raise outcome
 

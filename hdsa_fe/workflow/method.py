@@ -9,8 +9,10 @@ from hdsa_fe.errors import InputError
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.optimization.solvers import OPTIMIZERS
 from hdsa_fe.rom.base import ReducedModel
+from hdsa_fe.rom.projection.model import ProjectedModel
 from hdsa_fe.workflow.updates import UPDATES
 from hdsa_fe.workflow.updates.base import Options, Update
+from hdsa_fe.workflow.updates.enrich import Enrich
 
 MOST_AT_ONCE = 1000
 
@@ -22,7 +24,8 @@ class Method:
     Parameters
     ----------
     update
-        "refit" adapts the reduced model to the runs if it can, then does what "resolve" does.
+        "refit" adapts the reduced model to the runs if it can (a projection adds them to its basis), then
+        does what "resolve" does.
         "resolve" minimises the corrected objective in a trust region. "linear" is the paper's update.
     modes
         The number of Hessian modes that carry the linear update and the uncertainty; None means all.
@@ -72,4 +75,6 @@ class Method:
     def make_update(self, model: ReducedModel, objective: Objective) -> Update:
         """Return the update that this method names, for one online phase."""
         options = Options(self.modes, self.prior_metric, self.square_root, self.optimizer, self.hyperparameters)
+        if self.update == "refit" and isinstance(model, ProjectedModel):
+            return Enrich(model, objective, options)
         return UPDATES[self.update](model, objective, options)

@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 
 from hdsa_fe.discrepancy.design import choose_runs
 from hdsa_fe.discrepancy.projector import hessian_projector
-from hdsa_fe.discrepancy.updates import Gaussian
 from hdsa_fe.errors import DivergenceError, InputError
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.functional import Functional
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.optimization.trust_region import TrustRegion
+from hdsa_fe.workflow.doubts import Evidence, Failure, warnings_for
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.records import Run
 from hdsa_fe.workflow.result import Result
@@ -26,6 +26,8 @@ from hdsa_fe.workflow.updates.base import Estimate
 
 #: The Hessian's modes along which a batch explores, when the method keeps them all.
 EXPLORED_MODES = 15
+#: With more unknown slopes than this, a failed step is followed by a shorter one, and not by runs that find them.
+MOST_PROBES = 20
 
 
 class Session:
@@ -60,12 +62,20 @@ class Session:
         self.decisions, self.space = objective.decisions, objective.space
         if method.square_root and (self.decisions.lower < 0).any():
             raise InputError("square_root needs a decision that is bounded below by zero")
-        self.update = method.make_update(surrogate.model, objective)
+        model = surrogate.model.at(
+            surrogate.problem.model, surrogate.parameters if parameters is None else self.parameters
+        )
+        self.update = method.make_update(model, objective)
         self.region = TrustRegion(self.decisions, method.radius)
         self.runs: list[Run] = []
-        self._estimate: Estimate | None = None
+        self._proposal: Estimate | None = None
+        self._failure: Failure | None = None
+        #: The proposal from which the present batch of runs was asked for.
+        self._forecast: Estimate | None = None
         self._coefficients = self._objective_data()
-        optimum = surrogate.optimum_for(self.update.reduced, method) or reduced_optimum(self.update.reduced, method)
+        optimum = surrogate.optimum_for(self.update.reduced, method) or reduced_optimum(
+            self.update.reduced, method, surrogate.hint
+        )
         self.start = self._agreed(self.decisions.admissible(optimum.decision))
 
     def _objective_data(self) -> bytes:
@@ -98,21 +108,60 @@ class Session:
         """The run with the lowest objective."""
         return min(self.runs, key=lambda run: run.value)
 
-    def ask(self) -> list[Array]:
-        """Return the decisions at which to run the full model next; none once the estimate has converged."""
-        if self.runs and self.estimate().converged:
+    def ask(self, remaining: int | None = None) -> list[Array]:
+        """Return the decisions at which to run the full model next; none once no run would add anything.
+
+        Given the number of runs that remain, it spends none on a slope that those could not complete.
+        """
+        if (point := self._next(remaining) if self.runs else self.start) is None:
             return []
-        points = [self.estimate().decision if self.runs else self.start]
-        if self.method.batch > 1:
-            points += self._companions(points[0])
-        return [point.reshape(self.decisions.shape) for point in points]
+        points = [point, *(self._companions(point) if self.method.batch > 1 else [])]
+        return [each.reshape(self.decisions.shape) for each in points]
+
+    def _next(self, remaining: int | None) -> Array | None:
+        """Return the estimate, or a decision that shows a missing slope."""
+        proposal = self._proposed()
+        settled = self._is_settled(proposal)
+        missing = self._unknown_slopes(proposal, settled)
+        affordable = missing < (MOST_PROBES if remaining is None else min(remaining, MOST_PROBES))
+        if missing and (settled or (self.region.failed and affordable)):
+            candidates = (
+                np.eye(self.decisions.size) if self.decisions.size <= MOST_PROBES else self._modes(self.best.decision)
+            )
+            probe = self._agreed(self.region.probe(self.best.decision, self._points(), candidates, settled))
+            if probe is not None and self._nearest(probe) > 0:
+                return probe
+        return None if settled else proposal.decision
+
+    def _points(self) -> Array:
+        return np.array([run.decision for run in self.runs if run.trajectory is not None])
+
+    def _nearest(self, decision: Array) -> float:
+        return min(self.decisions.distance(decision, run.decision) for run in self.runs)
+
+    def _is_settled(self, proposal: Estimate) -> bool:
+        """Tell whether the corrected model sees nothing that is worth a run."""
+        # An estimate that has been run is either the best run, or known to be worse than it.
+        if self._nearest(proposal.decision) < SMALL_STEP:
+            return True
+        best = self.best.value
+        return proposal.predicted is not None and best - proposal.predicted < SMALL_GAIN * abs(best)
+
+    def _unknown_slopes(self, proposal: Estimate, settled: bool) -> int:
+        """Return in how many directions nothing confirms the corrected model's slope at the best run."""
+        if proposal.has_slope:
+            return 0
+        return self.decisions.size - len(self.region.known_directions(self.best.decision, self._points(), settled))
+
+    def _modes(self, center: Array) -> Array:
+        """Return the (count, decision size) directions in which the objective curves most."""
+        hessian = self.update.reduced.at(center).hessian(gauss_newton=True)
+        free, count = np.ones(self.decisions.size, dtype=bool), self.method.modes or EXPLORED_MODES
+        return hessian_projector(hessian, free, count, self.update.decision_prior, strict=False).vectors
 
     def _companions(self, center: Array) -> list[Array]:
         """Return the rest of a batch, placed around its first run by the design criterion."""
-        prior, method = self.update.decision_prior, self.method
-        hessian = self.update.reduced.at(center).hessian(gauss_newton=True)
-        free = np.ones(self.decisions.size, dtype=bool)
-        vectors = hessian_projector(hessian, free, method.modes or EXPLORED_MODES, prior, strict=False).vectors
+        prior, method, vectors = self.update.decision_prior, self.method, self._modes(center)
         planned = np.array([*(run.decision for run in self.runs), center])
         box = self.region.around(center)
         chosen = choose_runs(method.batch - 1, prior, vectors, center, planned, box, method.hyperparameters.nugget)
@@ -120,6 +169,14 @@ class Session:
 
     def tell(self, decision: ArrayLike, trajectory: ArrayLike | None) -> None:
         """Add a run at any decision. `trajectory` is (times, local_size), or None if the model failed there."""
+        self.tell_own(decision, trajectory)
+        self.update.check(self.runs[-1])
+
+    def tell_own(self, decision: ArrayLike, trajectory: ArrayLike | None) -> None:
+        """Do the work of `tell` for a run that is known to be of the model at the session's parameters.
+
+        :meta private:
+        """
         point = self.decisions.flat(decision)
         if trajectory is None and not self.runs:
             raise InputError("the first run must succeed")
@@ -130,38 +187,63 @@ class Session:
             )
         states = None if trajectory is None else self.space.checked(trajectory, "the run's trajectory")
         value = np.inf if states is None else self._agreed(self.objective(states, point))
-        if self.runs and len(self.runs) % self.method.batch == 0:  # the rest of a batch only explores
-            self.region.judge(self.decisions.distance(point, self.best.decision), improved=value < self.best.value)
-        self.runs.append(Run(point, value, states))
-        self._estimate = None
+        leads = len(self.runs) % self.method.batch == 0  # the rest of a batch only explores
+        if leads and self.runs:
+            self._forecast = self._proposed()
+        run = Run(point, value, states, predicted=self._predicted(point))
+        if self._forecast is not None:
+            self.update.note_error(self._forecast, run)
+            if leads:
+                self._judge(self._forecast, run)
+        self.runs.append(run)
+        self._proposal = None
+
+    def _predicted(self, point: Array) -> float | None:
+        function = self.update.reduced if self._forecast is None else self._forecast.minimized
+        try:
+            return None if function is None else self._agreed(float(function.at(point).value))
+        except DivergenceError:
+            return None
+
+    def _judge(self, forecast: Estimate, run: Run) -> None:
+        """Let the trust region judge a run at the estimate. One that was made elsewhere promised nothing."""
+        best = self.best
+        step = self.decisions.distance(run.decision, best.decision)
+        at_estimate = self.decisions.distance(run.decision, forecast.decision) <= 0.1 * step
+        if at_estimate and step > 0:
+            promised = 0.0 if run.predicted is None else max(best.value - run.predicted, 0.0)
+            self.region.judge(step, promised, best.value - run.value)
+            self._failure = Failure(best.value, run) if self.region.failed else None
 
     def tell_gradient(self, gradient: ArrayLike) -> None:
         """Add the full objective's dual gradient at the best run."""
         best, values = self.best, self.decisions.flat(gradient, "the gradient")
         self.runs = [replace(run, gradient=values) if run is best else run for run in self.runs]
-        self._estimate = None
+        self._proposal = None
 
-    def estimate(self) -> Estimate:
+    def _proposed(self) -> Estimate:
         """Recalibrate on all runs, and update the decision."""
         if not self.runs:
             raise InputError("tell the session at least one run first")
-        if self._estimate is None:
+        if self._proposal is None:
             found = self.update.estimate(self.runs, self.start, self.region)
             decision, predicted = self._agreed((self.decisions.admissible(found.decision), found.predicted))
-            converged = self._has_converged(decision, predicted)
-            decision = self.best.decision if converged else decision
-            self._estimate = replace(found, decision=decision, predicted=predicted, converged=converged)
-        return self._estimate
+            self._proposal = replace(found, decision=decision, predicted=predicted)
+        return self._proposal
 
-    def _has_converged(self, decision: Array, predicted: float | None) -> bool:
-        # An estimate that has been run is either the best run, or known to be worse than it.
-        if min(self.decisions.distance(decision, run.decision) for run in self.runs) < SMALL_STEP:
-            return True
-        return predicted is not None and self.best.value - predicted < SMALL_GAIN * abs(self.best.value)
-
-    def _distribution(self, estimate: Estimate) -> Gaussian:
-        misfit = self.best.value if estimate.converged else estimate.predicted
-        return self._agreed(self.update.distribution(estimate, misfit or 0.0))
+    def estimate(self) -> Estimate:
+        """Return the decision to take now. It is the best run if nothing better is in sight, or a step just failed."""
+        proposal, best = self._proposed(), self.best
+        settled = self._is_settled(proposal)
+        if not (settled or self.region.failed):
+            return proposal
+        if proposal.minimized is None:  # the linear update stays expanded where it was
+            stuck = self.decisions.distance(proposal.decision, best.decision) >= SMALL_STEP
+        else:
+            stuck = self._failure is not None and self._failure.run.trajectory is None
+            proposal = replace(proposal, point=proposal.point.problem.at(best.decision), predicted=best.value)
+        converged = settled and not stuck and self._unknown_slopes(proposal, settled) == 0
+        return replace(proposal, decision=best.decision, converged=converged)
 
     def result(
         self,
@@ -173,29 +255,40 @@ class Session:
     ) -> Result:
         """Return the best decision so far, with its uncertainty. The arguments are only recorded in it."""
         estimate = self.estimate() if self.runs else None
-        distribution = None if estimate is None else self._distribution(estimate)
-        verified = estimate is not None and estimate.converged
+        run = self.best if estimate is not None and estimate.decision is self.best.decision else None
+        assessment = None if estimate is None else self._agreed(self.update.assess(estimate, run))
+        converged = estimate is not None and estimate.converged
+        if run is not None and not converged and self._next(None) is None:
+            stop = "stalled"
+        counts = counts or {}
         record, shape = self.surrogate.record, self.decisions.shape
-        return Result(
+        result = Result(
             decision=(self.start if estimate is None else estimate.decision).reshape(shape),
             rom_decision=self.start.reshape(shape),
-            objective_value=self.best.value if verified else None,
+            objective_value=None if run is None else run.value,
             predicted_value=None if estimate is None else estimate.predicted,
-            verified=verified,
-            stop="converged" if verified else stop,
+            verified=run is not None,
+            stop="converged" if converged else stop,
             runs=tuple(self.runs),
             fom_runs={"offline": record["runs"], "online": len(self.runs), "adjoint": 0, "validation": 0, "reused": 0}
-            | (counts or {}),
+            | counts
+            | {"adjoint": self.update.solves + counts.get("adjoint", 0)},
             seconds={
                 "offline": record["seconds"],
                 "online": time.perf_counter() - (started or self._started),
                 "online_fom": full_seconds,
             },
-            distribution=distribution,
+            distribution=None if assessment is None else assessment.distribution,
             posterior=None if estimate is None else estimate.posterior,
             surrogate=self.surrogate,
             objective=self.objective,
             method=self.method,
             parameters=self.parameters if parameters is None else parameters,
             seed=self.seed,
+            objective_interval=None if assessment is None else assessment.interval,
         )
+        gap = None if assessment is None else assessment.gap
+        if run is not None and gap is not None and (hoped := self._proposed().predicted) is not None:
+            gap = max(gap, run.value - hoped)
+        evidence = Evidence(converged, gap, self._failure, self.update.model.diagnostics)
+        return replace(result, warnings=tuple(warnings_for(result, evidence)))

@@ -10,12 +10,16 @@ from hdsa_fe.linalg.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """A full run: its flat decision, objective (infinite if it failed), trajectory, and perhaps gradient."""
+    """A full run: its flat decision, objective (infinite if it failed), trajectory, and perhaps gradient.
+
+    `predicted` is the objective that was expected there beforehand, if the update has one.
+    """
 
     decision: Array
     value: float
     trajectory: Array | None = field(repr=False)
     gradient: Array | None = field(default=None, repr=False)
+    predicted: float | None = None
 
 
 class TrainingRecord(TypedDict):
@@ -32,6 +36,10 @@ class TrainingRecord(TypedDict):
         A hash of those within which the offline optimum was found.
     training_range
         Its low and its high corner.
+    adjoints
+        The tangent and adjoint solves with the full operator.
+    choice
+        Why `train` chose this reduction, if it was left to.
     plan, settings
         From the command line: a hash of all that training depended on, and the settings then.
     """
@@ -43,6 +51,8 @@ class TrainingRecord(TypedDict):
     seconds_per_run: float
     bounds: NotRequired[str]
     training_range: NotRequired[list[list[float]]]
+    adjoints: NotRequired[int]
+    choice: NotRequired[str]
     plan: NotRequired[str]
     settings: NotRequired[dict[str, Any]]
 

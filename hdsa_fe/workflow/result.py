@@ -24,6 +24,9 @@ from hdsa_fe.workflow.records import Run
 from hdsa_fe.workflow.runs import Runner
 from hdsa_fe.workflow.trained import Trained
 
+#: A decision is worse than a run if its objective is higher by this fraction.
+WORSE = 0.02
+
 
 def versions() -> dict[str, str]:
     """Return the versions of the toolkit and of the stack."""
@@ -49,7 +52,8 @@ class Result:
     verified
         Whether `decision` is that of an online run. It is then the best of them.
     stop
-        "budget", "converged" or "deadline".
+        "budget" or "deadline"; "converged" if the decision is known to be a minimum; "stalled" if it is not, and yet no
+        further run would help.
     runs
         The online runs, in order.
     fom_runs, seconds
@@ -58,6 +62,10 @@ class Result:
         Of the optimum and of the discrepancy; None if the deadline left no time for a run.
     validation
         The run that `validate` made.
+    objective_interval
+        The 95 % interval of the full model's objective at `decision`; None if no run was made.
+    warnings
+        What to know before acting on the decision, in sentences.
     """
 
     decision: Array
@@ -77,6 +85,8 @@ class Result:
     parameters: Array | None
     seed: int
     validation: Run | None = None
+    objective_interval: tuple[float, float] | None = None
+    warnings: tuple[str, ...] = ()
 
     def run_at(self, decision: Array) -> Run | None:
         """Return the online or validation run at a decision, if there is one that succeeded."""
@@ -109,8 +119,21 @@ class Result:
             return self
         point = self.decision.ravel()
         trajectory = Runner(self.surrogate.problem, self.parameters, store).run([point])[0]
-        run = Run(point, self.objective(trajectory, point), trajectory)
-        return replace(self, objective_value=run.value, validation=run, fom_runs=self.fom_runs | {"validation": 1})
+        run = Run(point, self.objective(trajectory, point), trajectory, predicted=self.predicted_value)
+        counts, warnings = self.fom_runs | {"validation": 1}, self._warnings_after(run)
+        return replace(self, objective_value=run.value, validation=run, fom_runs=counts, warnings=warnings)
+
+    def _warnings_after(self, validation: Run) -> tuple[str, ...]:
+        kept = tuple(text for text in self.warnings if not text.startswith("Unconfirmed gain"))
+        best, start = min((run.value for run in self.runs), default=np.inf), self.rom_objective_value
+        if start is not None and validation.value > start + 1e-3 * abs(start):
+            rival = f"the reduced optimum's {start:.4g}"
+        elif validation.value > best + WORSE * abs(best):
+            rival = f"the best run's {best:.4g}"
+        else:
+            return kept
+        advice = "Take the decision of the best of Result.runs instead, or allow more runs."
+        return (f"Worse than a run: the validation gave {validation.value:.4g}, against {rival}. {advice}", *kept)
 
     def summary(self) -> dict[str, Any]:
         """Return the content of summary.json."""
@@ -121,10 +144,15 @@ class Result:
                 "rom": self.rom_objective_value,
                 "updated": self.objective_value,
                 "predicted": self.predicted_value,
+                "interval": self.objective_interval
+                and [each if np.isfinite(each) else None for each in self.objective_interval],
             },
             "verified": self.verified,
             "stop": self.stop,
             "online_objectives": [run.value if np.isfinite(run.value) else None for run in self.runs],
+            "online_predictions": [run.predicted for run in self.runs],
+            "warnings": list(self.warnings),
+            "reduction": {"kind": self.surrogate.kind, "reason": self.surrogate.record.get("choice")},
             "fom_runs": self.fom_runs,
             "seconds": self.seconds,
             "basis_sizes": [] if model.basis is None else model.basis.sizes,
@@ -135,7 +163,7 @@ class Result:
         }
 
     def table(self) -> list[tuple[str, str]]:
-        """Return what was gained and at what cost, as labelled lines."""
+        """Return what was gained and at what cost, and the warnings, as labelled lines."""
         before, after, runs, seconds = self.rom_objective_value, self.objective_value, self.fom_runs, self.seconds
         lines = [("objective at the reduced optimum", "not run" if before is None else f"{before:.5g}")]
         if after is not None:
@@ -144,6 +172,8 @@ class Result:
         else:
             expected = "" if self.predicted_value is None else f"; predicted {self.predicted_value:.5g}"
             lines.append(("objective at the updated decision", f"not run{expected}"))
+            if self.objective_interval is not None:
+                lines.append(("its 95 % interval", "{:.5g} to {:.5g}".format(*self.objective_interval)))
         lines.append(("verified by an online run", f"{'yes' if self.verified else 'no'} (stopped on: {self.stop})"))
         kinds = ("offline", "online", "adjoint", "validation")
         lines.append(("full runs", ", ".join(f"{runs[kind]} {kind}" for kind in kinds if runs[kind])))
@@ -151,9 +181,10 @@ class Result:
         lines.append(
             ("online time", f"{seconds['online']:.3g} s, of which {seconds['online_fom']:.3g} s in the full model")
         )
+        lines.append(("reduced model", self.surrogate.choice))
         if (error := self.surrogate.model.diagnostics.get("held_out_error")) is not None:
             lines.append(("reduced model's held-out error", f"{100 * error:.2g} %"))
-        return lines
+        return lines + [("warning", text) for text in self.warnings]
 
     def __repr__(self) -> str:
         return format_table(self.table())

@@ -58,7 +58,7 @@ class Surrogate(Trained):
     ) -> Session:
         """Start an online phase whose full runs the caller makes. Collective.
 
-        It needs the `parameters` of those runs only if the objective contains them.
+        It needs the `parameters` of those runs if the reduced model is a `Projection`, or the objective contains them.
         """
         return Session(self, objective or self.problem.objective, method or self.method, seed, parameters)
 
@@ -82,11 +82,12 @@ class Surrogate(Trained):
         parameters
             The model parameters as they are now, such as the measured wind. The default is those of training.
         fom_runs
-            The most full runs to make; it stops sooner once the estimate no longer moves.
+            The most full runs to make; it stops sooner once the best one is known to be a minimum.
         objective, method
             These replace the problem's and the surrogate's own.
         adjoint
             Also take the full model's gradient at the best run, and make the corrected gradient equal it.
+            A `Projection` does so anyway.
         deadline
             Seconds from now. No run starts that is expected to end later.
         seed

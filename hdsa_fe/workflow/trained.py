@@ -11,6 +11,7 @@ from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.optimization.solvers import Optimum, is_settled, minimize
 from hdsa_fe.rom.base import ReducedModel
+from hdsa_fe.rom.projection.model import ProjectedModel
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.records import TrainingRecord, empty_record
@@ -32,6 +33,19 @@ class Trained:
     method: Method = Method()
     record: TrainingRecord = field(default_factory=empty_record)
 
+    @property
+    def choice(self) -> str:
+        """The kind of reduced model, and why `train` chose it if it did."""
+        return f"{self.kind}: {self.record['choice']}" if "choice" in self.record else self.kind
+
+    @property
+    def hint(self) -> Array | None:
+        """Where to start looking for today's optimum, if the model follows the parameters.
+
+        :meta private:
+        """
+        return self.optimum.decision if self.optimum is not None and isinstance(self.model, ProjectedModel) else None
+
     def optimum_for(self, reduced: ReducedProblem, method: Method) -> Optimum | None:
         """Return the offline optimum, if it is that of today's problem too. Collective."""
         known, decisions = self.optimum, reduced.decisions
@@ -46,12 +60,13 @@ class Trained:
         return known if settled else None
 
 
-def reduced_optimum(problem: ReducedProblem, method: Method) -> Optimum:
-    """Minimise the reduced problem from the middle of the training design, or from its best few points."""
+def reduced_optimum(problem: ReducedProblem, method: Method, hint: Array | None = None) -> Optimum:
+    """Minimise the reduced problem from a hint or the middle of the training design, or from its best few points."""
     decisions = problem.decisions
     candidates = decisions.design(max(8, 3 * method.starts), np.random.default_rng(0))
     values = {}
-    for start in [candidates.mean(axis=0), *(candidates if method.starts > 1 else [])]:
+    hints = [] if hint is None else [np.clip(hint, decisions.lower, decisions.upper)]
+    for start in [*hints, candidates.mean(axis=0), *(candidates if method.starts > 1 else [])]:
         try:
             values[problem.at(start).value] = start
         except DivergenceError:

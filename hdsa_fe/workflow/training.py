@@ -3,30 +3,37 @@
 from __future__ import annotations
 
 import shutil
+import sys
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdsa_fe.errors import HdsaError, InputError, on_root, warn
+from hdsa_fe.errors import DivergenceError, HdsaError, InputError, SimulatorError, on_root, warn
 from hdsa_fe.files.runs import Trajectories, write_run
 from hdsa_fe.files.snapshots import load_trajectory
 from hdsa_fe.files.storage import PathLike
+from hdsa_fe.fom.base import FullModel
+from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.linalg.memory import check_memory
-from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.rom.base import Reduction, TrainingSet
+from hdsa_fe.rom.projection.model import ProjectedModel
+from hdsa_fe.rom.projection.recipe import Projection
+from hdsa_fe.workflow.choice import AT_OPTIMA, Candidate, Trainer, designed_runs
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.records import TrainingRecord
 from hdsa_fe.workflow.runs import Runner
 from hdsa_fe.workflow.surrogate import Surrogate
-from hdsa_fe.workflow.trained import reduced_optimum
+from hdsa_fe.workflow.trained import SMALL_STEP
 
 #: Training runs larger than this in all, in bytes on a rank, go to disk.
 HELD_IN_MEMORY = 2**27
@@ -34,20 +41,49 @@ HELD_IN_MEMORY = 2**27
 MOST_RUNS = 20_000
 
 
-def training_points(problem: Problem, reduction: Reduction, runs: int | ArrayLike | None, seed: int) -> Array:
+def _check(reduction: Reduction | None, model: FullModel, runs: int) -> None:
+    if reduction is not None:
+        reduction.check(model.space, model.decisions, runs)
+    elif runs < (1 if isinstance(model, FormModel) else 3):
+        raise InputError(f"{runs} training runs are too few for any reduced model")
+
+
+def training_points(problem: Problem, reduction: Reduction | None, runs: int | ArrayLike | None, seed: int) -> Array:
     """Return the (runs, decision size) decisions of the training runs: those given, or a design of that many."""
-    decisions = problem.model.decisions
+    model, decisions = problem.model, problem.model.decisions
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"the seed must be a whole number that is not negative, got {seed!r}")
-    runs = reduction.default_runs if runs is None else runs
+    if runs is None:
+        runs = designed_runs(model) if reduction is None else reduction.default_runs
     if isinstance(runs, int | np.integer):
         if runs > MOST_RUNS:
             raise InputError(f"{runs} training runs are more than the limit of {MOST_RUNS}")
-        reduction.check(problem.model.space, decisions, int(runs))
+        _check(reduction, model, int(runs))
         return decisions.design(int(runs), np.random.default_rng(seed)) if runs > 0 else np.empty((0, decisions.size))
     points = np.array([decisions.flat(run, "a training decision") for run in runs])  # type: ignore[union-attr]
-    reduction.check(problem.model.space, decisions, len(points))
+    _check(reduction, model, len(points))
     return points
+
+
+def _runs_at_optima(problem: Problem, reduction: Reduction | None, runs: Any) -> int:
+    """Return how many runs may be made at reduced optima. They are part of a count that the user gives."""
+    if problem.objective is None or not (reduction is None or isinstance(reduction, Projection)):
+        return 0
+    if runs is None:
+        return AT_OPTIMA
+    return int(np.clip(min(runs // 3, runs - 3), 0, AT_OPTIMA)) if isinstance(runs, int | np.integer) else 0
+
+
+def _run_near(runner: Runner, decision: Array) -> tuple[Array, Array]:
+    """Run at an optimum, or take a stored run that only rounding has put elsewhere."""
+    decision = runner.problem.comm.bcast(decision)
+    stored = None if runner.store is None else runner.store.nearest(decision)
+    if stored is not None and runner.problem.model.decisions.distance(stored, decision) < SMALL_STEP:
+        decision = stored
+    try:
+        return decision, runner.run([decision])[0]
+    except SimulatorError as error:  # the design has run, so the decision is at fault
+        raise DivergenceError(str(error)) from error
 
 
 @contextmanager
@@ -83,7 +119,7 @@ def _given(problem: Problem, points: Array, snapshots: Sequence[Any], folder: Pa
     return Trajectories(space, items)
 
 
-def _finished(runner: Runner, reduction: Reduction, points: Array, seed: int, verbose: bool) -> TrainingSet:
+def _finished(runner: Runner, reduction: Reduction | None, points: Array, seed: int, verbose: bool) -> TrainingSet:
     """Make the training runs. A few that diverge are left out, since the others are paid for."""
     model = runner.problem.model
     outcomes = runner.attempt(points, "training runs" if verbose else "", keep=False, patient=False)
@@ -93,7 +129,7 @@ def _finished(runner: Runner, reduction: Reduction, points: Array, seed: int, ve
         raise failures[0]
     if failures:
         try:
-            reduction.check(model.space, model.decisions, sum(good))
+            _check(reduction, model, sum(good))
         except InputError:
             raise failures[0] from None
         warn(
@@ -108,7 +144,7 @@ def _finished(runner: Runner, reduction: Reduction, points: Array, seed: int, ve
 
 def train(
     problem: Problem,
-    reduction: Reduction,
+    reduction: Reduction | None = None,
     runs: int | ArrayLike | None = None,
     parameters: ArrayLike | None = None,
     *,
@@ -124,9 +160,10 @@ def train(
     ----------
     problem
     reduction
-        For example `OperatorInference()`.
+        For example `OperatorInference()`. By default one is chosen, and `Surrogate.choice` says which and why.
     runs
-        How many training runs to design, or their decisions. The default is the reduction's.
+        How many training runs to design, or their decisions. The default is the reduction's. If it is
+        chosen or a `Projection`, up to a third of them, or 8 more by default, are made at the reduced optimum.
     parameters
         The model parameters expected online, such as the forecast wind.
     seed
@@ -144,7 +181,10 @@ def train(
     space, values = model.space, model.checked_parameters(parameters)
     if snapshots is not None and (np.ndim(runs) == 0 or len(runs) != len(snapshots)):  # type: ignore[arg-type]
         raise InputError("with snapshots, runs must list the decision of each")
-    points = training_points(problem, reduction, runs, seed)
+    further = _runs_at_optima(problem, reduction, runs)
+    points = training_points(problem, reduction, runs - further if further and runs else runs, seed)  # type: ignore[operator]
+    if isinstance(reduction, Projection):
+        reduction.check_model(model, values)
     check_memory(space.local_size, len(space.times), problem.comm)
     with _folder(problem, store if snapshots is None else None, len(points)) as folder:
         runner = Runner(problem, values, folder if snapshots is None else None)
@@ -152,17 +192,28 @@ def train(
             training = _finished(runner, reduction, points, seed, verbose)
         else:
             training = TrainingSet(space, model.decisions, points, _given(problem, points, snapshots, folder), seed)
-        reduced = reduction.fit(training)
-    optimum = None
-    if problem.objective is not None:
-        optimum = reduced_optimum(ReducedProblem(reduced, problem.objective.at(values)), method)
+        objective = None if problem.objective is None else problem.objective.at(values)
+        training = replace(training, model=model, parameters=values)
+        trainer = Trainer(training, objective, method, partial(_run_near, runner), further)
+        if reduction is None:
+            chosen, reason = trainer.chosen()
+        else:
+            chosen, reason = trainer.improved(Candidate("", reduction, reduction.fit(training))), None
     record: TrainingRecord = {
         "seed": int(seed),
-        "runs": len(points),
+        "runs": len(points) + further - trainer.budget,
         "reused": runner.reused,
         "seconds": time.perf_counter() - started,
         "seconds_per_run": runner.seconds / max(-(-runner.solved // problem.across.size), 1),
         "bounds": digest(model.decisions.lower, model.decisions.upper),
         "training_range": [model.decisions.low.tolist(), model.decisions.high.tolist()],
     }
-    return Surrogate(problem, reduced, reduction.kind, training.points, values, optimum, method, record)
+    if isinstance(chosen.model, ProjectedModel):
+        record["adjoints"] = chosen.model.equations.linearizer.solves
+    if reason is not None:
+        record["choice"] = reason
+    kind, points = chosen.recipe.kind, trainer.training.points
+    surrogate = Surrogate(problem, chosen.model, kind, points, values, chosen.optimum, method, record)
+    if verbose and reason is not None and problem.comm.rank == 0:
+        print(f"reduced model: {surrogate.choice}", file=sys.stderr)
+    return surrogate

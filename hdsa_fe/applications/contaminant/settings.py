@@ -11,8 +11,6 @@ from hdsa_fe.applications.contaminant import physics as model
 from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
 from hdsa_fe.workflow.method import Method
 
-# With this variation the 95 % intervals were about right on the three tuning winds of docs/results.md.
-DEFAULT_METHOD = Method(hyperparameters=Hyperparameters(variation=0.1, noise=0.0, nonlinearity=1.0))
 PAPER_METHOD = Method(
     update="linear",
     square_root=True,
@@ -27,7 +25,6 @@ PAPER_METHOD = Method(
 class Settings(base.Settings):
     """See docs/settings.md."""
 
-    method: Method = DEFAULT_METHOD
     mesh: Path | None = None
     injectors: Sequence[tuple[float, float]] | Path | None = None
     wind: Sequence[float] | Path = model.TEST_WIND

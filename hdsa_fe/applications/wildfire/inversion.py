@@ -17,7 +17,7 @@ from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.result import Result
 
 # The last two values were fixed on synthetic fires other than those that docs/results.md reports.
-PRIOR = Hyperparameters(noise=0.0, nonlinearity=1.0, residual_share=1.0, resolution=0.002)
+PRIOR = Hyperparameters(variation=1.0, noise=0.0, nonlinearity=1.0, residual_share=1.0, resolution=0.002)
 METHOD = Method(update="resolve", starts=3, optimizer="trust-region", hyperparameters=PRIOR)
 #: The 95 % quantile of a χ² variable with two degrees of freedom.
 QUANTILE = -2 * np.log(0.05)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -11,6 +12,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from hdsa_fe.discrepancy.calibration import Effects, expected_loss, with_seen_errors
 from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
 from hdsa_fe.discrepancy.posterior import Posterior
 from hdsa_fe.discrepancy.projector import Projector, hessian_projector
@@ -19,6 +21,7 @@ from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.optimization.reduced import Point, ReducedProblem
+from hdsa_fe.optimization.solvers import Differentiable
 from hdsa_fe.optimization.trust_region import TrustRegion
 from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.workflow.records import Run
@@ -30,6 +33,8 @@ PRIOR_TOLERANCE = 1e-4
 PRIOR_SNAPSHOTS = 26
 #: An entry within this fraction of the training range of a bound is held by it.
 AT_BOUND = 1e-9
+#: The widths follow this many of the latest predictions.
+KEPT_ERRORS = 4
 
 
 class Options(NamedTuple):
@@ -53,15 +58,39 @@ class Estimate:
         The objective that the corrected model expects there, if the update has one.
     point, posterior
         Where the spread is linearised, and the discrepancy that it comes from.
+    minimized
+        The function whose minimum it is, if there is one.
+    has_slope
+        Whether that function has the full objective's gradient at the best run.
     converged
-        Whether another run would add nothing. The session decides this.
+        Whether the best run is known to be a minimum. The session decides this.
     """
 
     decision: Array
     predicted: float | None
     point: Point
     posterior: Posterior
+    minimized: Differentiable | None = None
+    has_slope: bool = False
     converged: bool = False
+
+
+class Assessment(NamedTuple):
+    """How good a decision is.
+
+    Attributes
+    ----------
+    distribution
+        Of the optimum.
+    interval
+        The 95 % interval of the full objective at the decision.
+    gap
+        By how much that is expected to exceed its minimum; None if the widths do not come from the data.
+    """
+
+    distribution: Gaussian
+    interval: tuple[float, float]
+    gap: float | None
 
 
 def discrepancy(run: Run, model: ReducedModel, outputs: Array | slice = slice(None)) -> Array:
@@ -77,11 +106,23 @@ class Update(ABC):
     #: Whether it can use the full model's gradient, and whether it can work in the decision's square root.
     takes_gradient: ClassVar[bool] = False
     takes_square_root: ClassVar[bool] = False
+    #: Whether it finds that gradient itself.
+    finds_gradients = False
 
     def __init__(self, model: ReducedModel, objective: Objective, options: Options) -> None:
         self.model, self.objective, self.options = model, objective, options
         self.decisions, self.space = objective.decisions, objective.space
         self.decision_prior = options.hyperparameters.decision_prior(self.decisions)
+        #: The last runs' misses of the predicted state, each divided by the standard deviation that it was given.
+        self._errors: deque[Array] = deque(maxlen=KEPT_ERRORS)
+
+    @property
+    def solves(self) -> int:
+        """The tangent and adjoint solves with the full operator that it has made."""
+        return 0
+
+    def check(self, run: Run) -> None:  # noqa: B027
+        """Look at a run that someone else has made."""
 
     @cached_property
     def reduced(self) -> ReducedProblem:
@@ -96,14 +137,64 @@ class Update(ABC):
     def projector(self, estimate: Estimate) -> Projector:
         """Return the Hessian's modes that carry an estimate's spread."""
 
-    def distribution(self, estimate: Estimate, misfit: float) -> Gaussian:
-        """Return the distribution of the optimum; `misfit` is the objective that is left there."""
-        settings, projector = self.options.hyperparameters, self.projector(estimate)
+    def note_error(self, estimate: Estimate, run: Run) -> None:
+        """Compare a new run with what an earlier estimate's posterior predicted."""
+        problem = estimate.point.problem
+        variable = np.sqrt(run.decision) if problem.squared else run.decision
+        variance = estimate.posterior.variance_factor(variable)
+        if run.trajectory is not None and variance > 1e-12:
+            with suppress(DivergenceError):
+                error = discrepancy(run, problem.model) - estimate.posterior.mean(variable)
+                self._errors.append(error / np.sqrt(variance))
+
+    def distribution(self, estimate: Estimate) -> Gaussian:
+        """Return the distribution of the optimum under the priors."""
         mean = np.sqrt(estimate.decision) if estimate.point.problem.squared else estimate.decision
-        found = optimum_distribution(mean, estimate.point, estimate.posterior, projector)
+        return optimum_distribution(mean, estimate.point, estimate.posterior, self.projector(estimate))
+
+    def assess(self, estimate: Estimate, run: Run | None) -> Assessment:
+        """Judge an estimate's decision; `run` is the one that was made there, if any."""
+        point, posterior, spread = estimate.point, estimate.posterior, self.distribution(estimate)
+        effects = Effects.of(self._errors or [self._first_error(estimate)], point, spread.projector.vectors)
+        gap = None
+        if self.options.hyperparameters.calibrated:
+            spread = with_seen_errors(spread, point, posterior, effects)
+            gap = expected_loss(spread)
+        if run is not None:
+            return Assessment(self._widened(spread, run.value), (run.value, run.value), gap)
+        value = self._expected(estimate)
+        interval = effects.interval(value, posterior.variance_factor(spread.mean))
+        return Assessment(self._widened(spread, estimate.predicted or 0.0), interval, gap)
+
+    def _expected(self, estimate: Estimate) -> float:
+        """Return the objective that the corrected model has at an estimate."""
+        if estimate.predicted is not None:
+            return estimate.predicted
+        problem = estimate.point.problem.corrected(estimate.posterior.mean)
+        try:
+            return problem.at(np.sqrt(estimate.decision) if problem.squared else estimate.decision).value
+        except DivergenceError:
+            return np.inf
+
+    def _first_error(self, estimate: Estimate) -> Array:
+        """Return what stands in for the errors before any prediction has been tested.
+
+        δ is taken to change over a typical step by the share by which the state does, and by the held-out error.
+        """
+        point, seen = estimate.point, estimate.posterior.discrepancies[0]
+        basis, state = point.problem.model.basis, point.linearization.state
+        changes = point.linearization.tangent(self.decisions.typical_steps()[:4])
+        norms = list(map(self.space.norm, (state, *changes) if basis is None else map(basis.lift, (state, *changes))))
+        share = min(np.sqrt(np.mean(np.square(norms[1:]))) / (norms[0] or 1.0), 1.0)
+        held_out = (self.model.diagnostics.get("held_out_error") or 0.0) * norms[0]
+        return seen * np.hypot(share, held_out / (self.space.norm(seen) or np.inf))
+
+    def _widened(self, spread: Gaussian, misfit: float) -> Gaussian:
+        """Add what the hyperparameters ask for beyond the posterior; `misfit` is the objective that is left."""
+        settings, projector = self.options.hyperparameters, spread.projector
         unexplained = np.diag(settings.residual_share * 2 * max(misfit, 0.0) / projector.values)
         grain = settings.resolution * self.decisions.width * projector.duals
-        return replace(found, covariance=found.covariance + unexplained + grain @ grain.T)
+        return replace(spread, covariance=spread.covariance + unexplained + grain @ grain.T)
 
     def _posterior(self, problem: ReducedProblem, runs: Sequence[Run], anchor: Run) -> Posterior:
         """Calibrate the discrepancy of a problem's model, around one of the runs."""

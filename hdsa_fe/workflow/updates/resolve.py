@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 from hdsa_fe.discrepancy.projector import Projector
+from hdsa_fe.errors import IndefiniteHessianError
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.matching import MatchedProblem
 from hdsa_fe.optimization.reduced import ReducedProblem
@@ -23,15 +25,24 @@ class Resolve(Update):
         """Return the problem that the discrepancy is to correct."""
         return self.reduced
 
+    def _gradient(self, best: Run) -> Array | None:
+        """Return the full objective's gradient at the best run, if it is known."""
+        return best.gradient
+
     def estimate(self, runs: Sequence[Run], start: Array, region: TrustRegion) -> Estimate:
         best = min(runs, key=lambda run: run.value)
         problem = self._problem(runs)
         posterior = self._posterior(problem, runs, best)
-        corrected = problem.corrected(posterior.mean)
-        matched = corrected if best.gradient is None else MatchedProblem(corrected, best.gradient)
+        corrected, gradient = problem.corrected(posterior.mean), self._gradient(best)
+        matched = corrected if gradient is None else MatchedProblem(corrected, gradient)
         optimum = minimize(matched, best.decision, region.around(best.decision), self.options.optimizer)
-        return Estimate(optimum.decision, optimum.value, corrected.at(optimum.decision), posterior)
+        point = corrected.at(optimum.decision)
+        return Estimate(optimum.decision, optimum.value, point, posterior, matched, gradient is not None)
 
     def projector(self, estimate: Estimate) -> Projector:
         # At the region's edge the estimate is no minimum, and the whole Hessian may be indefinite.
-        return self._modes(estimate.point, gauss_newton=True)
+        found = self._modes(estimate.point, gauss_newton=True)
+        if len(found.values) == 0:  # an objective that is linear in the state curves only through the model
+            with suppress(IndefiniteHessianError):
+                return self._modes(estimate.point, gauss_newton=False)
+        return found

@@ -1,0 +1,228 @@
+"""Choosing a reduced model, and improving it where it will be used: at its own optimum."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hdsa_fe.errors import DivergenceError, InputError
+from hdsa_fe.files.runs import Trajectories
+from hdsa_fe.fom.base import FullModel
+from hdsa_fe.fom.forms.base import FormModel
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.objectives import Objective
+from hdsa_fe.optimization.reduced import ReducedProblem
+from hdsa_fe.optimization.solvers import Optimum
+from hdsa_fe.rom.base import ReducedModel, Reduction, TrainingSet
+from hdsa_fe.rom.inference.recipe import OperatorInference
+from hdsa_fe.rom.inference.terms import Constant, Input, Linear
+from hdsa_fe.rom.pod import POD
+from hdsa_fe.rom.projection.model import ProjectedModel
+from hdsa_fe.rom.projection.recipe import Projection
+from hdsa_fe.rom.projection.scalars import NotProjectable
+from hdsa_fe.rom.response_surface import ResponseSurface
+from hdsa_fe.workflow.method import Method
+from hdsa_fe.workflow.sensitivities import sensitivities
+from hdsa_fe.workflow.trained import SMALL_STEP, reduced_optimum
+
+#: The most runs at reduced optima, and the fewest and the most of a design for a model that is regressed.
+AT_OPTIMA, FEWEST_DESIGNED, MOST_DESIGNED = 8, 12, 32
+#: A model is right at its optimum if it predicts the objective there this well, and doubtful beyond the second.
+RIGHT, DOUBTFUL = 0.01, 0.05
+#: Of the regressions with the least held-out errors, this many are tried at their optima.
+FINALISTS = 2
+#: How much a run at an optimum counts in a projection's basis, beside an online one.
+OFFLINE_WEIGHT = 0.05
+
+
+def designed_runs(model: FullModel) -> int:
+    """Return the size of the training design when no reduction is named."""
+    if isinstance(model, FormModel):
+        return Projection.default_runs
+    return int(np.clip(2 * math.comb(model.decisions.size + 2, 2), FEWEST_DESIGNED, MOST_DESIGNED))
+
+
+def _regressions(training: TrainingSet) -> dict[str, Reduction]:
+    """Return the recipes that need nothing but trajectories, under their descriptions."""
+    names, runs = training.space.names, len(training.points)
+    found: dict[str, Reduction] = {f"degree {degree}": ResponseSurface(degree) for degree in (1, 2, 3)}
+    if len(training.space.times) > 2:
+        found["linear terms"] = OperatorInference({name: [Constant(), Input(), *map(Linear, names)] for name in names})
+        found["quadratic terms"] = OperatorInference(basis=POD(1e-4))
+    for description, recipe in list(found.items()):
+        try:
+            recipe.check(training.space, training.decisions, runs)
+        except InputError:
+            del found[description]
+    return found
+
+
+class Verdict(NamedTuple):
+    """A full run at a model's optimum: its objective, and the model's relative errors in that and in the state."""
+
+    value: float
+    miss: float
+    error: float
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A fitted model, with its optimum and the last verdict if there are any."""
+
+    description: str
+    recipe: Reduction
+    model: ReducedModel
+    optimum: Optimum | None = None
+    verdict: Verdict | None = None
+
+    @property
+    def held_out(self) -> float:
+        """The error on held-out runs."""
+        return self.model.diagnostics.get("held_out_error") or 0.0
+
+
+@dataclass
+class Trainer:
+    """Everything is collective.
+
+    Attributes
+    ----------
+    training
+        The runs so far.
+    objective
+        At the training parameters, if it is known.
+    method
+    run : callable (decision) -> (decision, trajectory)
+        Makes a full run at or next to a flat decision.
+    budget
+        How many more of those may be made.
+    """
+
+    training: TrainingSet
+    objective: Objective | None
+    method: Method
+    run: Callable[[Array], tuple[Array, Array]]
+    budget: int
+
+    def _optimized(self, candidate: Candidate) -> Candidate:
+        if self.objective is None:
+            return candidate
+        hint = candidate.optimum.decision if candidate.optimum is not None else None
+        return replace(
+            candidate, optimum=reduced_optimum(ReducedProblem(candidate.model, self.objective), self.method, hint)
+        )
+
+    def _run_at(self, decision: Array) -> tuple[Array, Array]:
+        """Return the run at a decision, making it unless there is one already."""
+        training = self.training
+        for index, point in enumerate(training.points):
+            if training.decisions.distance(point, decision) < SMALL_STEP:
+                return point, training.trajectories[index]
+        self.budget -= 1
+        point, trajectory = self.run(decision)
+        assert isinstance(training.trajectories, Trajectories)
+        runs = Trajectories(training.space, [*training.trajectories.items, trajectory])
+        self.training = replace(training, points=np.vstack([training.points, point]), trajectories=runs)
+        return point, trajectory
+
+    def _tried(self, candidate: Candidate) -> Candidate:
+        """Judge a model by a run at its optimum, and let it learn from that run."""
+        assert self.objective is not None and candidate.optimum is not None
+        space, model = self.training.space, candidate.model
+        try:
+            point, trajectory = self._run_at(self.training.decisions.admissible(candidate.optimum.decision))
+            value, predicted = self.objective(trajectory, point), model.predict(point)
+        except DivergenceError:
+            return replace(candidate, verdict=Verdict(np.inf, 1.0, 1.0))
+        miss = abs(self.objective(predicted, point) - value) / (abs(value) or 1.0)
+        verdict = Verdict(value, miss, space.norm(predicted - trajectory) / (space.norm(trajectory) or 1.0))
+        with suppress(DivergenceError):
+            if isinstance(model, ProjectedModel):
+                rows = [OFFLINE_WEIGHT * each for each in sensitivities(model, self.objective, point, trajectory).rows]
+                model = model.enriched(rows, [point], [trajectory])
+            else:
+                model = candidate.recipe.fit(self.training)
+            candidate = self._optimized(replace(candidate, model=model))
+        return replace(candidate, verdict=verdict)
+
+    def improved(self, candidate: Candidate, reserve: int = 0) -> Candidate:
+        """Spend runs at a model's optimum, until it was right there and the optimum no longer gains."""
+        candidate = candidate if candidate.optimum else self._optimized(candidate)
+        while self.objective is not None and self.budget > reserve and not _is_right(candidate):
+            before, candidate = self.budget, self._tried(candidate)
+            if self.budget == before or not np.isfinite(candidate.verdict.value):  # type: ignore[union-attr]
+                break
+        if candidate.verdict is not None:
+            candidate.model.diagnostics |= {
+                "optimum_error": candidate.verdict.error,
+                "optimum_miss": candidate.verdict.miss,
+            }
+        return candidate
+
+    def _best_regression(self) -> tuple[Candidate, str]:
+        """Return the regression whose optimum is truly best, and how it compares with the others."""
+        fitted = []
+        for description, recipe in _regressions(self.training).items():
+            with suppress(DivergenceError):
+                fitted.append(Candidate(description, recipe, recipe.fit(self.training)))
+        fitted.sort(key=lambda candidate: round(candidate.held_out, 6))
+        finalists = []
+        for candidate in fitted[:FINALISTS]:
+            with suppress(DivergenceError):
+                finalists.append(self._optimized(candidate))
+        if not finalists:
+            raise InputError(
+                f"no reduced model could be fitted to {len(self.training.points)} training runs; make more"
+            )
+        if self.objective is None or self.budget < len(finalists):
+            return finalists[0], f"the least held-out error of {len(fitted)} regressions"
+        best, *others = map(self._tried, finalists)
+        for other in others:
+            best = other if _is_better(other, best) else best
+        return (
+            best,
+            f"of {len(fitted)} regressions, the best optimum of the {len(finalists)} with the least held-out error",
+        )
+
+    def chosen(self) -> tuple[Candidate, str]:
+        """Return the model to use, and why."""
+        try:
+            projected = self.improved(Candidate("", Projection(), Projection().fit(self.training)), reserve=FINALISTS)
+        except (NotProjectable, DivergenceError) as error:
+            regressed, comparison = self._best_regression()
+            regressed = self.improved(regressed)
+            return regressed, f"{regressed.description}; {comparison}{_judged(regressed)}. No projection, since {error}"
+        if projected.verdict is not None and projected.verdict.miss > DOUBTFUL:
+            with suppress(InputError):
+                regressed, _ = self._best_regression()
+                if _is_better(regressed, projected):
+                    regressed = self.improved(regressed)
+                    return (
+                        regressed,
+                        f"{regressed.description}; its optimum was better than the projection's{_judged(regressed)}",
+                    )
+        return projected, f"it follows the forms at any parameters{_judged(projected)}"
+
+
+def _is_right(candidate: Candidate) -> bool:
+    verdict, optimum = candidate.verdict, candidate.optimum
+    if verdict is None or optimum is None:
+        return False
+    return verdict.miss < RIGHT and verdict.value - optimum.value < RIGHT * abs(verdict.value)
+
+
+def _is_better(first: Candidate, second: Candidate) -> bool:
+    if first.verdict is None or second.verdict is None:
+        return False
+    return first.verdict.value + RIGHT * abs(first.verdict.value) < second.verdict.value
+
+
+def _judged(candidate: Candidate) -> str:
+    if candidate.verdict is None:
+        return ""
+    return f", and at its own optimum its objective was off by {100 * candidate.verdict.miss:.2g} %"

@@ -1,0 +1,108 @@
+"""The warnings of a result. Each begins with the words under which the manual explains it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdsa_fe.workflow.records import Run
+from hdsa_fe.workflow.result import WORSE, Result
+
+#: A decision is confirmed if it is expected within the first fraction of the minimum, and in doubt beyond the second.
+CONFIRMED, FAR = 0.02, 0.05
+#: A reduced model is poor if its state, or its sampled terms, are off by these fractions.
+POOR_STATE, POOR_SAMPLING = 0.1, 0.01
+#: A decision is outside the training range by more than the first fraction of it; a confirmed one, by the second.
+OUTSIDE, FAR_OUTSIDE = 0.02, 1.0
+#: An objective that goes to zero is measured against this fraction of its first value.
+LEAST_SCALE = 1e-4
+
+
+class Failure(NamedTuple):
+    """The best objective before a step that failed, and that step's run."""
+
+    before: float
+    run: Run
+
+
+class Evidence(NamedTuple):
+    """What the session knows beyond the result.
+
+    Attributes
+    ----------
+    converged
+    gap
+        By how much the objective is expected to exceed its minimum, if that is known.
+    failure
+        The last step, if it failed.
+    diagnostics
+        The reduced model's.
+    """
+
+    converged: bool
+    gap: float | None
+    failure: Failure | None
+    diagnostics: Mapping[str, Any]
+
+
+def _percent(fraction: float) -> str:
+    return f"{100 * fraction:.0f} %"
+
+
+def _poor_model(diagnostics: Mapping[str, Any]) -> Iterator[str]:
+    errors = [
+        ("held_out_error", POOR_STATE, "on held-out runs"),
+        ("optimum_error", POOR_STATE, "at its own optimum"),
+        ("sampling_error", POOR_SAMPLING, "in its sampled terms"),
+    ]
+    found = [
+        f"{_percent(diagnostics[key])} {where}" for key, limit, where in errors if (diagnostics.get(key) or 0) > limit
+    ]
+    if found:
+        yield f"Poor reduced model: it was off by {' and '.join(found)}. Allow more runs, offline or online."
+
+
+def _failed_prediction(failure: Failure, scale: float) -> Iterator[str]:
+    before, run = failure
+    if run.predicted is not None and max(before - run.predicted, run.value - before) < CONFIRMED * scale:
+        return
+    hoped = "below" if run.predicted is None else f"to {run.predicted:.4g} from"
+    outcome = "the run failed" if run.trajectory is None else f"it gave {run.value:.4g}"
+    yield (
+        f"Failed prediction: the last step was to bring the objective {hoped} {before:.4g}, but {outcome}. "
+        "The decision is that of the best run. Allow more runs."
+    )
+
+
+def warnings_for(result: Result, evidence: Evidence) -> Iterator[str]:
+    """Yield what a user should know before acting on a result."""
+    if result.objective_interval is None:
+        yield "No run: the deadline left no time for one, so the decision is the uncorrected reduced optimum."
+        yield from _poor_model(evidence.diagnostics)
+        return
+    best, (_, highest) = min(run.value for run in result.runs), result.objective_interval
+    expected = result.predicted_value if result.objective_value is None else result.objective_value
+    first = next(run.value for run in result.runs)
+    scale = max(abs(best if expected is None else expected), LEAST_SCALE * abs(first), np.finfo(float).tiny)
+    confirmed = evidence.converged or (evidence.gap is not None and evidence.gap < CONFIRMED * scale)
+    if not confirmed:
+        yield from _poor_model(evidence.diagnostics)
+    if evidence.failure is not None and not evidence.converged:
+        yield from _failed_prediction(evidence.failure, scale)
+    if not highest <= best + WORSE * abs(best):
+        yield (
+            f"Unconfirmed gain: the decision has not been run, and its objective may be as high as {highest:.4g}, "
+            f"where the best run had {best:.4g}. Validate it, or allow more runs."
+        )
+    if not evidence.converged and evidence.gap is not None and evidence.gap > FAR * scale:
+        yield f"Not converged: the objective may still fall by about {_percent(evidence.gap / scale)}. Allow more runs."
+    decisions, decision = result.objective.decisions, result.decision.ravel()
+    low, high = np.array(result.surrogate.record.get("training_range", (decisions.low, decisions.high)))
+    excess = float((np.maximum(low - decision, decision - high) / (high - low)).max())
+    if excess > (FAR_OUTSIDE if confirmed else OUTSIDE):
+        yield (
+            f"Outside the training range: the decision lies outside the region that training covered, by "
+            f"{_percent(excess)} of its width. Train again with a range around it."
+        )

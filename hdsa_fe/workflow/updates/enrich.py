@@ -1,0 +1,121 @@
+"""The re-solve, after the online runs have joined a projected model's basis."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from hdsa_fe.discrepancy.calibration import with_known_error
+from hdsa_fe.discrepancy.projector import Projector
+from hdsa_fe.errors import DivergenceError, IndefiniteHessianError, warn
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.matching import MatchedProblem
+from hdsa_fe.optimization.objectives import Objective
+from hdsa_fe.optimization.reduced import ReducedProblem
+from hdsa_fe.optimization.solvers import minimize
+from hdsa_fe.optimization.trust_region import TrustRegion
+from hdsa_fe.rom.projection.bases import Sketch, merged, sketch
+from hdsa_fe.rom.projection.model import RUN_WEIGHT, ProjectedModel
+from hdsa_fe.workflow.records import Run
+from hdsa_fe.workflow.sensitivities import Measurement, Sensitivities, measure, sensitivities
+from hdsa_fe.workflow.updates.base import Assessment, Estimate, Options
+from hdsa_fe.workflow.updates.resolve import Resolve
+
+#: What the other runs count in the basis, beside the best.
+EARLIER = 0.3
+#: The tolerance and the most iterations of the search that shows how far the minimum still is.
+TOLERANCE, ITERATIONS = 1e-11, 200
+FOREIGN = (
+    "a run does not solve the model's forms at the session's parameters, so its adjoint is not used. "
+    "If it was made with other parameters, pass those to Surrogate.session"
+)
+
+
+class Enrich(Resolve):
+    """Adds each run to the basis, and each best run's adjoint and tangents too. It corrects what is left."""
+
+    model: ProjectedModel
+
+    def __init__(self, model: ProjectedModel, objective: Objective, options: Options) -> None:
+        super().__init__(model, objective, options)
+        self._linearizer = model.equations.linearizer
+        self._solves_before = self._linearizer.solves
+        self._found: dict[bytes, Sensitivities] = {}
+        #: Whether the runs are the forms' own, so that the forms give their derivatives.
+        self.finds_gradients = True
+
+    @property
+    def solves(self) -> int:
+        return self._linearizer.solves - self._solves_before
+
+    def check(self, run: Run) -> None:
+        full = self.model.equations.model
+        if run.trajectory is not None and not full.explains(run.trajectory, run.decision, self.model.parameters):
+            warn(FOREIGN, self.space.comm)
+            self.finds_gradients = False
+
+    def _rows(self, run: Run, is_best: bool) -> Sketch:
+        assert run.trajectory is not None
+        key = run.decision.tobytes()
+        if is_best and self.finds_gradients and key not in self._found:
+            with suppress(DivergenceError):
+                self._found[key] = sensitivities(self.model, self.objective, run.decision, run.trajectory)
+        return self._found[key].rows if key in self._found else sketch(self.space, run.trajectory[:, None], RUN_WEIGHT)
+
+    def _problem(self, runs: Sequence[Run]) -> ReducedProblem:
+        ordered = sorted((run for run in runs if run.trajectory is not None), key=lambda run: -run.value)
+        best = min(runs, key=lambda run: run.value)
+        weights = [1.0 if run is best else EARLIER for run in ordered]
+        rows = merged(self.space, [self._rows(run, run is best) for run in ordered], weights)
+        trajectories = [run.trajectory for run in ordered if run.trajectory is not None]
+        return ReducedProblem(
+            self.model.enriched(rows, [run.decision for run in ordered], trajectories), self.objective
+        )
+
+    def _gradient(self, best: Run) -> Array | None:
+        found = self._found.get(best.decision.tobytes())
+        return found.gradient if best.gradient is None and found is not None else best.gradient
+
+    def estimate(self, runs: Sequence[Run], start: Array, region: TrustRegion) -> Estimate:
+        found = super().estimate(runs, start, region)
+        # No derivative sees a switch, so only runs can show that there is no slope.
+        return replace(found, has_slope=found.has_slope and not self.model.equations.has_switches)
+
+    def projector(self, estimate: Estimate) -> Projector:
+        try:
+            return self._modes(estimate.point, gauss_newton=False)
+        except IndefiniteHessianError:
+            return super().projector(estimate)
+
+    def _measured(self, estimate: Estimate, run: Run | None) -> Measurement | None:
+        if run is not None:
+            gradient = self._gradient(run)
+            return None if gradient is None else Measurement(run.value, gradient)
+        model = estimate.point.problem.model
+        assert isinstance(model, ProjectedModel)
+        with suppress(DivergenceError):
+            found = measure(model, self.objective, estimate.decision)
+            return found if np.isfinite([found.value, *found.gradient]).all() else None
+        return None
+
+    def assess(self, estimate: Estimate, run: Run | None) -> Assessment:
+        """Measure the error at the decision itself. That sets the widths, and never moves the decision."""
+        if not estimate.has_slope or (measured := self._measured(estimate, run)) is None:
+            return super().assess(estimate, run)
+        decision = estimate.decision
+        matched = MatchedProblem(estimate.point.problem, measured.gradient, decision)
+        box = TrustRegion(self.decisions, 1.0).around(decision)
+        further = minimize(matched, decision, box, self.options.optimizer, TOLERANCE, ITERATIONS)
+        expected = estimate.point.value
+        spread = self.distribution(estimate)
+        if self.options.hyperparameters.calibrated:
+            spread = with_known_error(spread, further.decision)
+        miss = 0.0 if run is not None else abs(measured.value - expected)
+        return Assessment(
+            self._widened(spread, measured.value),
+            (measured.value - miss, measured.value + miss),
+            expected - further.value,
+        )
