@@ -42,6 +42,15 @@ def with_known_error(distribution: Gaussian, optimum: Array) -> Gaussian:
     return replace(seen, covariance=seen.covariance + _sized(distribution, UNMEASURED * expected_loss(seen)))
 
 
+def within_range(distribution: Gaussian, width: Array) -> Gaussian:
+    """Return a distribution in which no mode's 95 % interval reaches further than the (decision size,) range."""
+    reaches = (
+        NORMAL * np.sqrt(np.diag(distribution.covariance)) * np.abs(distribution.projector.vectors / width).max(axis=1)
+    )
+    factors = 1 / np.maximum(reaches, 1.0)
+    return replace(distribution, covariance=distribution.covariance * np.outer(factors, factors))
+
+
 class Effects(NamedTuple):
     """What some errors of the state do at a point.
 
@@ -64,7 +73,7 @@ class Effects(NamedTuple):
         coefficients, changes = np.pad(known, (0, count)), np.eye(len(known) + count)[len(known) :]
         in_value = term.evaluate(state, coefficients).in_fields[len(known) :]
         in_state, in_fields = term.curvature(state, coefficients, np.zeros((count, *state.shape)), changes)
-        in_gradient = point.adjoint(in_state) + in_fields[:, : len(known)] @ point.problem.discrepancy.slopes
+        in_gradient = point.adjoint(in_state) + in_fields[:, : len(known)] @ point.field_slopes
         samples = np.column_stack([in_gradient @ vectors.T, in_value])
         return cls(samples.T @ samples / count, float(np.vdot(in_fields, changes)) / (2 * count))
 

@@ -53,12 +53,16 @@ class Posterior:
         self.noise_variance, self.nonlinearity = noise_variance, nonlinearity
         self.steps = np.reshape(points, (-1, len(center))) - center
         self._slopes = decision_prior.kernel(self.steps) if len(points) else self.steps
-        products = self.steps @ self._slopes.T
-        self._nugget = (nonlinearity * np.diag(products)) ** 2
-        values, vectors = np.linalg.eigh(1 + products + np.diag(self._nugget))
+        values, vectors = np.linalg.eigh(self._gram())
         seen = values > 1e-14 * len(values) * values.max(initial=0.0)
         self._values, self._vectors = values[seen], vectors[:, seen].T
         self._precisions = self._values / noise_variance if noise_variance else np.full(seen.sum(), np.inf)
+
+    def _gram(self) -> Array:
+        """Return the (runs, runs) prior covariance of the data, in units of the state's prior."""
+        products = self.steps @ self._slopes.T
+        self._nugget = (self.nonlinearity * np.diag(products)) ** 2
+        return 1 + products + np.diag(self._nugget)
 
     def prior(self) -> Posterior:
         """Return the same process before any data."""
@@ -67,16 +71,19 @@ class Posterior:
     @cached_property
     def mean(self) -> AffineDiscrepancy:
         """The posterior mean."""
-        offsets, slopes = self._vectors.sum(axis=1) / self._values, self._vectors @ self._slopes / self._values[:, None]
+        weights, fields = self._regression
+        return AffineDiscrepancy(self.center, weights.sum(axis=1), weights @ self._slopes, fields)
+
+    @cached_property
+    def _regression(self) -> tuple[Array, list[Array]]:
+        """The (terms, runs) matrix that gives the fields' factors from the covariances with the runs; the fields."""
+        weights = self._vectors / self._values[:, None]
         if self.noise_variance == 0:  # nothing is smoothed, so the data themselves serve as the fields
-            return AffineDiscrepancy(
-                self.center, self._vectors.T @ offsets, self._vectors.T @ slopes, self.discrepancies
-            )
-        fields = [
+            return self._vectors.T @ weights, self.discrepancies
+        return weights, [
             self.state_prior.smooth(np.asarray(sum(map(np.multiply, vector, self.discrepancies))), precision)
             for vector, precision in zip(self._vectors, self._precisions, strict=True)
         ]
-        return AffineDiscrepancy(self.center, offsets, slopes, fields)
 
     def _components(self, constants: Array, steps: Array) -> Iterator[tuple[float, Array]]:
         """Split the covariance of the trajectories constants[j] δ(center) + δ' steps[j].
@@ -126,13 +133,12 @@ class Posterior:
         return (result + result.T) / 2
 
     def variance_factor(self, decision: Array) -> float:
-        """Return the variance of a run's surprise at a flat decision, in units of the state's prior.
+        """Return the variance that the runs leave to δ at a flat decision, in units of the state's prior.
 
         :meta private:
         """
-        step = (decision - self.center)[None]
-        *_, (_, unseen) = self._components(np.ones(1), step)
-        return float(unseen[0, 0] + (self.nonlinearity * np.vdot(step, self.decision_prior.kernel(step))) ** 2)
+        *_, (_, unseen) = self._components(np.ones(1), (decision - self.center)[None])
+        return float(unseen[0, 0])
 
     def sample(self, decision: Array, generator: np.random.Generator) -> Array:
         """Draw the (times, local_size) discrepancy at a flat decision."""

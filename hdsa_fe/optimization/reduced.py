@@ -36,6 +36,14 @@ class AffineDiscrepancy:
         """Return the (terms,) factors of the fields."""
         return self.offsets + self.slopes @ (decision - self.center)
 
+    def slopes_at(self, decision: Array) -> Array:
+        """Return the (terms, decision size) derivative of those factors. Only a subclass makes it vary."""
+        return self.slopes
+
+    def bend(self, decision: Array, duals: Array, directions: Array) -> Array:
+        """Apply the second derivative of their product with (terms,) duals to (count, decision size) directions."""
+        return 0 * directions
+
     def __call__(self, decision: Array) -> Array:
         """Return the (times, local_size) discrepancy at a flat decision; a scalar 0 if there is no term."""
         return np.asarray(sum(k * field for k, field in zip(self.coefficients(decision), self.fields, strict=True)))
@@ -85,6 +93,7 @@ class Point:
         self._chain = 2 * decision if problem.squared else np.ones(len(decision))
         self.linearization = problem.model.linearize(physical)
         self.arguments = self.linearization.state, problem.discrepancy.coefficients(decision)
+        self.field_slopes = problem.discrepancy.slopes_at(decision)
         value, self._in_state, self.in_fields = problem.term.evaluate(*self.arguments)
         penalty, self._in_penalty = problem.objective.penalty(physical)
         self.value = value + penalty
@@ -96,12 +105,11 @@ class Point:
     @cached_property
     def gradient(self) -> Array:
         """The (decision size,) gradient."""
-        problem = self.problem
-        return self._chain * self._physical_gradient + self.in_fields @ problem.discrepancy.slopes
+        return self._chain * self._physical_gradient + self.in_fields @ self.field_slopes
 
     def tangent(self, directions: Array) -> tuple[Array, Array]:
         """Return the changes of the reduced state and of the discrepancy's coefficients along a block of directions."""
-        return self.linearization.tangent(self._chain * directions), directions @ self.problem.discrepancy.slopes.T
+        return self.linearization.tangent(self._chain * directions), directions @ self.field_slopes.T
 
     def adjoint(self, duals: Array) -> Array:
         """Map (count, times, coordinates) duals of the reduced state to (count, decision size)."""
@@ -112,7 +120,7 @@ class Point:
 
         `gauss_newton` leaves out the model's second derivative, so the result is never negative for a convex J.
         """
-        problem, slopes = self.problem, self.problem.discrepancy.slopes
+        problem, slopes = self.problem, self.field_slopes
         block: dict[str, Array] = {}
 
         def curvature(tangents: Array) -> Array:
@@ -130,6 +138,8 @@ class Point:
             result = self._chain * (through_model(physical) + (problem.objective.penalty_matrix @ physical.T).T)
             if problem.squared and not gauss_newton:
                 result += 2 * self._physical_gradient * directions
+            if not gauss_newton:
+                result += problem.discrepancy.bend(self.decision, self.in_fields, directions)
             return result + block["in_fields"] @ slopes
 
         return action

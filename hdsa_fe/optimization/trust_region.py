@@ -49,7 +49,8 @@ class TrustRegion:
         """Judge a step by its two gains. Halve the region if it failed, and double it after a good one to its edge."""
         self.failed = not actual > FAILED * predicted
         if self.failed:
-            self.radius = min(self.radius, step) / 2
+            # A short step that fails shows a wrong slope, more than too wide a region.
+            self.radius = max(min(self.radius, step) / 2, min(self.radius / 4, step))
         elif actual > GOOD * predicted and step > EDGE * self.radius:
             self.radius *= 2
 

@@ -1,7 +1,8 @@
-"""POD coordinates as a low-order polynomial of the decision."""
+"""POD coordinates as a smooth function of the decision."""
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -25,9 +26,16 @@ from hdsa_fe.rom.pod import POD, Basis
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.states import StateSpace
 
+#: The lengths of Gaussians that are tried, in units of the distance from the middle of the range to a corner.
+LENGTHS = np.geomspace(0.25, 6, 9)
 
-def _kernel(first: Array, second: Array, degree: int) -> Array:
-    return (1 + first @ second.T) ** degree
+
+def _kernel(centers: Array, degree: int, length: float) -> Array:
+    products = centers @ centers.T
+    if degree:
+        return (1 + products) ** degree
+    squares = np.diag(products)
+    return 1 + np.exp((2 * products - squares - squares[:, None]) / (2 * length**2))
 
 
 def _gain(width: Array) -> Array:
@@ -44,29 +52,31 @@ class _Fit(NamedTuple):
     error: float
     left_out: Array
     weights: Array
+    length: float
 
 
 @dataclass(frozen=True)
 class ResponseSurface(Reduction):
-    """Fit the whole trajectory as a polynomial of the decision. It needs no dynamics, so it suits steady problems.
+    """Fit the whole trajectory as a smooth function of the decision. It needs no dynamics, so it suits steady problems.
 
     The regularisation is chosen by leaving out one run at a time.
 
     Parameters
     ----------
     degree
-        With fewer runs than the polynomial has terms, the flattest fit is taken.
+        That of a polynomial. With fewer runs than it has terms, the flattest fit is taken. None fits a sum of
+        Gaussians around the runs instead.
     basis
     """
 
-    degree: int = 2
+    degree: int | None = 2
     basis: POD = POD(1e-8)
 
     kind = "response surface"
     default_runs = 20
 
     def check(self, space: StateSpace, decisions: DecisionSpace, runs: int) -> None:
-        if self.degree < 1 or runs < 3:
+        if (self.degree is not None and self.degree < 1) or runs < 3:
             raise InputError("a response surface needs a degree of at least 1, and at least 3 training runs")
 
     def fit(self, training: TrainingSet) -> ReducedModel:
@@ -75,16 +85,19 @@ class ResponseSurface(Reduction):
         coordinates, squares = training.project(basis)
         low, width = training.decisions.low, training.decisions.width
         centers = _scaled(training.points, low, width)
-        gram, fits = _kernel(centers, centers, self.degree), []
-        for penalty in np.logspace(-10, 0, 11):
-            inverse = np.linalg.inv(gram + penalty * np.eye(len(gram)))
+        degree, best = self.degree or 0, None
+        for length, penalty in itertools.product([0.0] if degree else LENGTHS, np.logspace(-10, 0, 11)):
+            inverse = np.linalg.inv(_kernel(centers, degree, length) + penalty * np.eye(len(centers)))
             weights = np.tensordot(inverse, coordinates, 1)
             left_out = coordinates - weights / np.diag(inverse)[:, None, None]
-            fits.append(_Fit(basis.fieldwise_error(left_out, coordinates), left_out, weights))
-        _, left_out, weights = min(fits, key=lambda fit: fit.error)
+            fit = _Fit(basis.fieldwise_error(left_out, coordinates), left_out, weights, length)
+            best = fit if best is None or fit.error < best.error else best
+        assert best is not None
+        _, left_out, weights, length = best
         error = relative_error(left_out, coordinates, squares)
-        arrays = {"centers": centers, "weights": weights, "degree": np.array(self.degree), "low": low, "width": width}
-        fitted = relative_error(np.tensordot(gram, weights, 1), coordinates, squares)
+        arrays = {"centers": centers, "weights": weights, "degree": np.array(degree), "low": low, "width": width}
+        arrays |= {} if degree else {"length": np.array(length)}
+        fitted = relative_error(np.tensordot(_kernel(centers, degree, length), weights, 1), coordinates, squares)
         return self.restore(arrays, basis, training.decisions, {"training_error": fitted, "held_out_error": error})
 
     def restore(
@@ -110,14 +123,28 @@ class _Surface(ReducedModel):
 
 
 class _SurfacePoint(Linearization):
+    """Each run's weights are multiplied by a function of one argument, whose gradients are `slopes`."""
+
     def __init__(
-        self, decision: Array, centers: Array, weights: Array, degree: Array, low: Array, width: Array
+        self,
+        decision: Array,
+        centers: Array,
+        weights: Array,
+        degree: Array,
+        low: Array,
+        width: Array,
+        length: Any = None,
     ) -> None:
-        power = np.polynomial.Polynomial.basis(int(degree))
-        arguments = 1 + centers @ _scaled(decision, low, width)
-        self.weights, self.slopes = weights, centers * _gain(width)
-        self.first, self.second = power.deriv(1)(arguments), power.deriv(2)(arguments)
-        self.state = np.tensordot(power(arguments), weights, 1)
+        self.weights, scaled, gain = weights, _scaled(decision, low, width), _gain(width)
+        if degree:
+            power, arguments = np.polynomial.Polynomial.basis(int(degree)), 1 + centers @ scaled
+            values, self.first, self.second = (power.deriv(order)(arguments) for order in range(3))
+            self.slopes, self.diagonal = centers * gain, 0 * gain
+        else:
+            self.first = self.second = np.exp(-np.sum((centers - scaled) ** 2, axis=1) / (2 * length**2))
+            values = 1 + self.first
+            self.slopes, self.diagonal = (centers - scaled) * gain / length**2, -((gain / length) ** 2)
+        self.state = np.tensordot(values, weights, 1)
 
     def tangent(self, directions: Array) -> Array:
         return np.tensordot(directions @ self.slopes.T * self.first, self.weights, 1)
@@ -126,7 +153,13 @@ class _SurfacePoint(Linearization):
         return np.tensordot(duals, self.weights, ((1, 2), (1, 2))) * self.first @ self.slopes
 
     def hessian(self, dual: Array, curvature: Operator) -> Operator:
-        bending = np.tensordot(self.weights, dual, 2) * self.second
-        return lambda block: (
-            self.adjoint(curvature(self.tangent(block))) + block @ self.slopes.T * bending @ self.slopes
-        )
+        tested = np.tensordot(self.weights, dual, 2)
+
+        def action(block: Array) -> Array:
+            bending = (
+                block @ self.slopes.T * (tested * self.second) @ self.slopes
+                + tested @ self.first * self.diagonal * block
+            )
+            return self.adjoint(curvature(self.tangent(block))) + bending
+
+        return action

@@ -50,7 +50,8 @@ def designed_runs(model: FullModel) -> int:
 def _regressions(training: TrainingSet) -> dict[str, Reduction]:
     """Return the recipes that need nothing but trajectories, under their descriptions."""
     names, runs = training.space.names, len(training.points)
-    found: dict[str, Reduction] = {f"degree {degree}": ResponseSurface(degree) for degree in (1, 2, 3)}
+    found: dict[str, Reduction] = {f"degree {degree}": ResponseSurface(degree) for degree in (1, 2)}
+    found["Gaussians"] = ResponseSurface(None)
     if len(training.space.times) > 2:
         found["linear terms"] = OperatorInference({name: [Constant(), Input(), *map(Linear, names)] for name in names})
         found["quadratic terms"] = OperatorInference(basis=POD(1e-4))

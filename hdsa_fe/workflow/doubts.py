@@ -55,6 +55,7 @@ def _poor_model(diagnostics: Mapping[str, Any]) -> Iterator[str]:
     errors = [
         ("held_out_error", POOR_STATE, "on held-out runs"),
         ("optimum_error", POOR_STATE, "at its own optimum"),
+        ("online_error", POOR_STATE, "at the best online run"),
         ("sampling_error", POOR_SAMPLING, "in its sampled terms"),
     ]
     found = [

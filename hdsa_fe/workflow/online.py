@@ -243,7 +243,21 @@ class Session:
             stuck = self._failure is not None and self._failure.run.trajectory is None
             proposal = replace(proposal, point=proposal.point.problem.at(best.decision), predicted=best.value)
         converged = settled and not stuck and self._unknown_slopes(proposal, settled) == 0
-        return replace(proposal, decision=best.decision, converged=converged)
+        return replace(proposal, decision=best.decision, passed_up=proposal.decision, converged=converged)
+
+    def _diagnostics(self) -> dict[str, Any]:
+        """Return the reduced model's errors, with that at the best run if nothing has shown its slope there."""
+        if not self.runs:
+            return self.update.model.diagnostics
+        proposal, best = self._proposed(), self.best
+        found = dict(proposal.point.problem.model.diagnostics)
+        if (proposal.has_slope and self.update.finds_gradients) or len(self._points()) > 2 * self.decisions.size + 1:
+            return {"sampling_error": found.get("sampling_error")}  # it has outgrown its training
+        if self._unknown_slopes(proposal, settled=False) and best.trajectory is not None:
+            found["online_error"] = self.space.norm(proposal.posterior.discrepancies[0]) / (
+                self.space.norm(best.trajectory) or 1.0
+            )
+        return found
 
     def result(
         self,
@@ -290,5 +304,5 @@ class Session:
         gap = None if assessment is None else assessment.gap
         if run is not None and gap is not None and (hoped := self._proposed().predicted) is not None:
             gap = max(gap, run.value - hoped)
-        evidence = Evidence(converged, gap, self._failure, self.update.model.diagnostics)
+        evidence = Evidence(converged, gap, self._failure, self._diagnostics())
         return replace(result, warnings=tuple(warnings_for(result, evidence)))

@@ -8,6 +8,7 @@ import numpy as np
 
 from hdsa_fe.fom.forms.linearized import Linearized
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.operators import total
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.rom.projection.bases import Sketch, merged, sketch
 from hdsa_fe.rom.projection.model import RUN_WEIGHT, ProjectedModel
@@ -19,10 +20,11 @@ ADJOINT_WEIGHT = 10.0
 
 
 class Sensitivities(NamedTuple):
-    """The rows that a run adds to a basis, and the objective's (decision size,) dual gradient there."""
+    """The rows that a run adds to a basis, the objective's dual gradient there, and its states after every step."""
 
     rows: Sketch
     gradient: Array
+    states: Array
 
 
 class Measurement(NamedTuple):
@@ -75,7 +77,26 @@ def sensitivities(model: ProjectedModel, objective: Objective, decision: Array, 
     multipliers = operator.adjoint(_duals(objective, trajectory, tangents[discrete.outputs]))
     parts = [sketch(space, states[:, None], RUN_WEIGHT), sketch(space, multipliers[1:, :1], ADJOINT_WEIGHT)]
     parts += [sketch(space, tangents), sketch(space, multipliers[1:, 1:])] if len(directions) else []
-    return Sensitivities(merged(space, parts), _gradient(operator, multipliers, objective, decision))
+    return Sensitivities(merged(space, parts), _gradient(operator, multipliers, objective, decision), states)
+
+
+def along_step(
+    model: ProjectedModel, objective: Objective, decision: Array, states: Array, step: Array, tolerance: float
+) -> Sketch | None:
+    """Test the model's tangent along a step from a run. Collective.
+
+    If its error changes the objective by more than the tolerance, return the rows that put it right.
+    """
+    outputs, space, operator = model.discrete.outputs, objective.space, model.linearized(decision, states)
+    tangent = operator.tangent(step[None])
+    reduced = model.basis.lift(model.linearize(decision).tangent(step[None])[0])
+    duals = _duals(objective, states[outputs], np.stack([tangent[outputs, 0], reduced], axis=1))[:, 1:]
+    error = tangent[outputs, 0] - reduced
+    with_full, with_reduced = total(np.einsum("tn,tkn->k", error, duals), space.comm)
+    if abs(with_full - with_reduced) / 2 + abs(with_reduced) <= tolerance:
+        return None
+    trajectories = tangent, operator.adjoint(duals[:, :1])[1:]
+    return merged(space, [sketch(space, each, ADJOINT_WEIGHT) for each in trajectories])
 
 
 def measure(model: ProjectedModel, objective: Objective, decision: Array) -> Measurement:

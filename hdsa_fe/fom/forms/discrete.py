@@ -117,8 +117,10 @@ class StepOperators(Protocol):
     """The derivatives of each step's residual, acting on (count, entries) blocks."""
 
     stencils: Array
-    #: The slots that the residual depends on.
-    active: list[int]
+
+    @property
+    def active(self) -> list[int]:
+        """The slots that the residual depends on."""
 
     def apply(self, step: int, slot: int, rows: Array, transposed: bool) -> Array:
         """Apply the derivative in one slot."""

@@ -57,7 +57,7 @@ class Linearizer:
             return discrete.moving or bool(terminals(form) & variables)
 
         self.field = model.decisions if isinstance(model.decisions, Field) else None
-        self.direction = fd.Constant(np.zeros(model.decisions.inputs)) if self.field is None else None
+        self.direction: Any = fd.Constant(np.zeros(model.decisions.inputs)) if self.field is None else None
         slopes = {
             slot: expand_derivatives(fd.derivative(discrete.form, each)) for slot, each in enumerate(discrete.slots)
         }

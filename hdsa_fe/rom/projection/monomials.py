@@ -78,8 +78,10 @@ def expanded(expression: Any, symbols: Symbols) -> list[Monomial]:
     for node in unique_post_traversal(expression):
         operands = node.ufl_operands
         kinds[node] = (
-            _kind(symbols.meanings[node]) if node in symbols.meanings else set().union(*map(kinds.get, operands))
-        )  # type: ignore[arg-type]
+            _kind(symbols.meanings[node])
+            if node in symbols.meanings
+            else {kind for operand in operands for kind in kinds[operand]}
+        )
         found = None
         if node in symbols.meanings and "jet" in kinds[node]:
             found = [Monomial(jets=(node,))]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -108,7 +108,7 @@ class System:
             return self._inverses[scheme]
         if np.allclose(weights, weights[0], rtol=1e-12, atol=0):
             weights = weights[:1]
-        block = (slice(None), *np.ix_(self.coordinates.free, self.coordinates.free))
+        block: Any = (slice(None), *np.ix_(self.coordinates.free, self.coordinates.free))
         whole = np.asarray(sum(weights[:, slot, None, None] * matrices[slot] for slot in implicit))
         inverses = np.zeros(whole.shape)
         try:
@@ -181,7 +181,7 @@ class _Rollout:
         """Return the map from a window to its Newton step, with the derivative at this window."""
         free, weights = self.system.coordinates.free, self.stencils[step, :, 0]
         slopes = self.system.nonlinear.slopes(self._arguments(step, window), self.implicit, slice(step, step + 1))
-        matrix = sum(weights[slot] * values[0] for slot, values in slopes.items())
+        matrix: Any = sum(weights[slot] * values[0] for slot, values in slopes.items())
         matrix = matrix + sum(weights[slot] * at_step(values, step) for slot, values in self.matrices.items())
         factors, pivots, _ = lapack.dgetrf(matrix[free][:, free])
 

@@ -12,10 +12,11 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from hdsa_fe.discrepancy.calibration import Effects, expected_loss, with_seen_errors
+from hdsa_fe.discrepancy.calibration import Effects, expected_loss, with_seen_errors, within_range
 from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
 from hdsa_fe.discrepancy.posterior import Posterior
 from hdsa_fe.discrepancy.projector import Projector, hessian_projector
+from hdsa_fe.discrepancy.smooth import SmoothPosterior
 from hdsa_fe.discrepancy.updates import Gaussian, optimum_distribution
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array
@@ -62,6 +63,8 @@ class Estimate:
         The function whose minimum it is, if there is one.
     has_slope
         Whether that function has the full objective's gradient at the best run.
+    passed_up
+        The update's own decision, where the session has put the best run in its place.
     converged
         Whether the best run is known to be a minimum. The session decides this.
     """
@@ -72,6 +75,7 @@ class Estimate:
     posterior: Posterior
     minimized: Differentiable | None = None
     has_slope: bool = False
+    passed_up: Array | None = None
     converged: bool = False
 
 
@@ -106,6 +110,8 @@ class Update(ABC):
     #: Whether it can use the full model's gradient, and whether it can work in the decision's square root.
     takes_gradient: ClassVar[bool] = False
     takes_square_root: ClassVar[bool] = False
+    #: Whether its discrepancy may be smooth in the decision, and not affine.
+    learns_curvature: ClassVar[bool] = False
     #: Whether it finds that gradient itself.
     finds_gradients = False
 
@@ -159,7 +165,13 @@ class Update(ABC):
         gap = None
         if self.options.hyperparameters.calibrated:
             spread = with_seen_errors(spread, point, posterior, effects)
-            gap = expected_loss(spread)
+            if estimate.passed_up is not None:
+                pending = spread.coordinates(
+                    np.sqrt(estimate.passed_up) if point.problem.squared else estimate.passed_up
+                )
+                spread = replace(spread, covariance=spread.covariance + np.outer(pending, pending))
+            spread = within_range(spread, self.decisions.width)
+            gap = expected_loss(spread) if len(spread.covariance) or estimate.has_slope else None
         if run is not None:
             return Assessment(self._widened(spread, run.value), (run.value, run.value), gap)
         value = self._expected(estimate)
@@ -218,7 +230,8 @@ class Update(ABC):
         tolerance = PRIOR_TOLERANCE if settings.noise else 10 * PRIOR_TOLERANCE
         prior = settings.state_prior(self.space, typical, tolerance, outputs)
         noise = settings.noise_variance(self.space, data)
-        return Posterior(prior, self.decision_prior, points[0], np.array(points), data, noise, settings.nugget)
+        kind = SmoothPosterior if self.learns_curvature and settings.nugget else Posterior
+        return kind(prior, self.decision_prior, points[0], np.array(points), data, noise, settings.nugget)
 
     def _modes(self, point: Point, gauss_newton: bool) -> Projector:
         """Find the Hessian's modes among the entries that no bound holds."""

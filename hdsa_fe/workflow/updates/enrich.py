@@ -20,12 +20,14 @@ from hdsa_fe.optimization.trust_region import TrustRegion
 from hdsa_fe.rom.projection.bases import Sketch, merged, sketch
 from hdsa_fe.rom.projection.model import RUN_WEIGHT, ProjectedModel
 from hdsa_fe.workflow.records import Run
-from hdsa_fe.workflow.sensitivities import Measurement, Sensitivities, measure, sensitivities
+from hdsa_fe.workflow.sensitivities import Measurement, Sensitivities, along_step, measure, sensitivities
 from hdsa_fe.workflow.updates.base import Assessment, Estimate, Options
 from hdsa_fe.workflow.updates.resolve import Resolve
 
 #: What the other runs count in the basis, beside the best.
 EARLIER = 0.3
+#: A step's tangent is added, at most so many times, while its error moves the objective by more than this fraction.
+REFINEMENTS, ACCURACY = 4, 0.003
 #: The tolerance and the most iterations of the search that shows how far the minimum still is.
 TOLERANCE, ITERATIONS = 1e-11, 200
 FOREIGN = (
@@ -79,8 +81,25 @@ class Enrich(Resolve):
         found = self._found.get(best.decision.tobytes())
         return found.gradient if best.gradient is None and found is not None else best.gradient
 
+    def _has_refined(self, best: Run, estimate: Estimate) -> bool:
+        """Add the tangent along the estimate's step, if the basis misses it. An optimiser exploits what is missed."""
+        key, model = best.decision.tobytes(), estimate.point.problem.model
+        assert isinstance(model, ProjectedModel) and estimate.predicted is not None
+        tolerance = ACCURACY * abs(estimate.predicted)
+        if key not in self._found or model.settings.directions == 0 or best.value - estimate.predicted < tolerance:
+            return False
+        known, step = self._found[key], estimate.decision - best.decision
+        if (rows := along_step(model, self.objective, best.decision, known.states, step, tolerance)) is None:
+            return False
+        self._found[key] = known._replace(rows=merged(self.space, [known.rows, rows]))
+        return True
+
     def estimate(self, runs: Sequence[Run], start: Array, region: TrustRegion) -> Estimate:
         found = super().estimate(runs, start, region)
+        for _ in range(REFINEMENTS):
+            if not self._has_refined(min(runs, key=lambda run: run.value), found):
+                break
+            found = super().estimate(runs, start, region)
         # No derivative sees a switch, so only runs can show that there is no slope.
         return replace(found, has_slope=found.has_slope and not self.model.equations.has_switches)
 

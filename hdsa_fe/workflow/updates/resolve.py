@@ -19,7 +19,7 @@ from hdsa_fe.workflow.updates.base import Estimate, Update
 class Resolve(Update):
     """Minimises J(S(z) + δ̄(z), z) in the trust region around the best run."""
 
-    takes_gradient = True
+    takes_gradient = learns_curvature = True
 
     def _problem(self, runs: Sequence[Run]) -> ReducedProblem:
         """Return the problem that the discrepancy is to correct."""
