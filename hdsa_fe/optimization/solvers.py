@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, Protocol
 
@@ -17,10 +18,9 @@ from hdsa_fe.linalg.options import configure
 from hdsa_fe.linalg.petsc import PETSc
 from hdsa_fe.spaces.decisions import DecisionSpace
 
-OPTIMIZERS = ("quasi-newton", "trust-region")
+OPTIMIZERS = ("quasi-newton", "trust-region", "newton")
 Bounds = tuple[Array, Array]
 TAO_OPTIONS = {
-    "tao_type": "bqnktr",
     "tao_gatol": 1e-14,
     "tao_grtol": 0,
     "tao_trust0": 0.25,
@@ -179,6 +179,7 @@ def minimize(
     optimizer
         "quasi-newton" is SciPy's L-BFGS-B. "trust-region" is TAO's quasi-Newton trust region, which
         PETSc options with the prefix ``reduced_`` can change; Newton types get the exact Hessian.
+        "newton" is TAO's Newton trust region, which suits an ill-conditioned problem with a cheap Hessian.
     tolerance
         Stop when three iterations together gain less than this fraction of the value reached. The result
         counts as converged only if the gradient there confirms it.
@@ -193,7 +194,9 @@ def minimize(
     if not (lower <= upper).all():
         raise InputError("no lower bound may exceed its upper bound")
     search = _Search(problem, np.clip(decisions.flat(start), lower, upper), (lower, upper), tolerance)
-    solver = _scipy if optimizer == "quasi-newton" else _tao
+    solver = (
+        _scipy if optimizer == "quasi-newton" else partial(_tao, kind="bntr" if optimizer == "newton" else "bqnktr")
+    )
     converged, reach = False, 1.0
     for _ in range(PASSES):
         before, attempt = search.best.value, _Pass(search, reach)
@@ -224,7 +227,7 @@ def _scipy(scaled: _Pass, iterations: int) -> None:
     scipy.optimize.minimize(scaled, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options, callback=watch)
 
 
-def _tao(scaled: _Pass, iterations: int) -> None:
+def _tao(scaled: _Pass, iterations: int, kind: str) -> None:
     size = len(scaled.start)
     variable, lower, upper = (
         PETSc.Vec().createWithArray(values, comm=PETSc.COMM_SELF)
@@ -248,7 +251,7 @@ def _tao(scaled: _Pass, iterations: int) -> None:
     solver.setVariableBounds(lower, upper)
     solver.setObjectiveGradient(evaluate, variable.duplicate())
     solver.setMonitor(watch)
-    configure(solver, "reduced_", TAO_OPTIONS | {"tao_max_it": iterations})
+    configure(solver, "reduced_", TAO_OPTIONS | {"tao_type": kind, "tao_max_it": iterations})
     if solver.getType().startswith("bn"):
         hessian = shell_matrix(size, lambda block: scaled.unit * current.action(scaled.unit * block) / scaled.scale)
         solver.setHessian(linearize, hessian)

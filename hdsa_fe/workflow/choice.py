@@ -22,6 +22,7 @@ from hdsa_fe.rom.base import ReducedModel, Reduction, TrainingSet
 from hdsa_fe.rom.inference.recipe import OperatorInference
 from hdsa_fe.rom.inference.terms import Constant, Input, Linear
 from hdsa_fe.rom.pod import POD
+from hdsa_fe.rom.projection.bases import Sketch, merged
 from hdsa_fe.rom.projection.model import ProjectedModel
 from hdsa_fe.rom.projection.recipe import Projection
 from hdsa_fe.rom.projection.scalars import NotProjectable
@@ -131,6 +132,13 @@ class Trainer:
         self.training = replace(training, points=np.vstack([training.points, point]), trajectories=runs)
         return point, trajectory
 
+    def _rows(self, model: ProjectedModel, point: Array, trajectory: Array) -> Sketch:
+        """Return what a run adds to a basis. Transient adjoints serve only their parameters, or an initial state."""
+        assert self.objective is not None
+        found, discrete = sensitivities(model, self.objective, point, trajectory), model.discrete
+        parts = [found.rows, found.adjoints] if discrete.steady or discrete.initial is not None else [found.rows]
+        return merged(self.training.space, parts, [OFFLINE_WEIGHT] * len(parts))
+
     def _tried(self, candidate: Candidate) -> Candidate:
         """Judge a model by a run at its optimum, and let it learn from that run."""
         assert self.objective is not None and candidate.optimum is not None
@@ -144,8 +152,7 @@ class Trainer:
         verdict = Verdict(value, miss, space.norm(predicted - trajectory) / (space.norm(trajectory) or 1.0))
         with suppress(DivergenceError):
             if isinstance(model, ProjectedModel):
-                rows = [OFFLINE_WEIGHT * each for each in sensitivities(model, self.objective, point, trajectory).rows]
-                model = model.enriched(rows, [point], [trajectory])
+                model = model.enriched(self._rows(model, point, trajectory), [point], [trajectory])
             else:
                 model = candidate.recipe.fit(self.training)
             candidate = self._optimized(replace(candidate, model=model))

@@ -33,8 +33,8 @@ class Evidence(NamedTuple):
     Attributes
     ----------
     converged
-    gap
-        By how much the objective is expected to exceed its minimum, if that is known.
+    gap, tested
+        As in `Assessment`.
     failure
         The last step, if it failed.
     diagnostics
@@ -43,6 +43,7 @@ class Evidence(NamedTuple):
 
     converged: bool
     gap: float | None
+    tested: bool
     failure: Failure | None
     diagnostics: Mapping[str, Any]
 
@@ -87,7 +88,9 @@ def warnings_for(result: Result, evidence: Evidence) -> Iterator[str]:
     expected = result.predicted_value if result.objective_value is None else result.objective_value
     first = next(run.value for run in result.runs)
     scale = max(abs(best if expected is None else expected), LEAST_SCALE * abs(first), np.finfo(float).tiny)
-    confirmed = evidence.converged or (evidence.gap is not None and evidence.gap < CONFIRMED * scale)
+    confirmed = evidence.converged or (
+        evidence.tested and evidence.gap is not None and evidence.gap < CONFIRMED * scale
+    )
     if not confirmed:
         yield from _poor_model(evidence.diagnostics)
     if evidence.failure is not None and not evidence.converged:

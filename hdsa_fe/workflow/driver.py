@@ -5,13 +5,22 @@ from __future__ import annotations
 import time
 from pathlib import Path
 
+import numpy as np
+
 from hdsa_fe.errors import HdsaError, warn
 from hdsa_fe.files.runs import read_run
+from hdsa_fe.fom.forms.base import FormModel
+from hdsa_fe.fom.forms.linearized import Linearizer, along_run
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.workflow.online import Session
+from hdsa_fe.workflow.records import Run
 from hdsa_fe.workflow.result import Result
 from hdsa_fe.workflow.runs import Runner, progress
 from hdsa_fe.workflow.trained import SMALL_STEP
+
+#: A decision with up to this many entries gets all its tangents beside the adjoint. With a true gradient alone, the
+#: errors of a poor model's curvature can send the step further off than its own gradient would.
+MOST_TANGENTS = 8
 
 
 class Driver:
@@ -31,6 +40,9 @@ class Driver:
         wanted = adjoint and not session.update.finds_gradients
         self.twin = self.problem.model.twin(session.objective, runner.parameters) if wanted else None
         self.adjoint_seconds = 0.0
+        self.linearizer, model = None, self.problem.model
+        if wanted and isinstance(model, FormModel) and model.decisions.size <= MOST_TANGENTS:
+            self.linearizer = Linearizer(model, model.discretized())
 
     def run(self, budget: int, deadline: float | None, verbose: bool) -> Result:
         """Make up to `budget` runs, of which none is expected to end after the deadline."""
@@ -49,7 +61,7 @@ class Driver:
             self._answer([self._or_stored(point.ravel()) for point in points])
             self._add_gradient()
             expected = time.perf_counter() - begun
-        adjoints = self.twin.adjoints if self.twin else 0
+        adjoints = (self.twin.adjoints if self.twin else 0) + (self.linearizer.solves if self.linearizer else 0)
         counts = {"online": runner.solved + runner.reused, "reused": runner.reused, "adjoint": adjoints}
         return session.result(runner.parameters, stop, counts, self.started, runner.seconds + self.adjoint_seconds)
 
@@ -81,5 +93,11 @@ class Driver:
         best = self.session.best
         if self.twin is not None and best.gradient is None:
             before = time.perf_counter()
-            self.session.tell_gradient(self.twin.at(best.decision).gradient)
+            self.session.tell_gradient(self.twin.at(best.decision).gradient, self._tangents(best))
             self.adjoint_seconds += time.perf_counter() - before
+
+    def _tangents(self, run: Run) -> Array | None:
+        if self.linearizer is None or run.trajectory is None:
+            return None
+        operator = along_run(self.linearizer, self.runner.parameters, run.decision, run.trajectory)
+        return operator.tangent(np.eye(len(run.decision)))[operator.discrete.outputs].swapaxes(0, 1)

@@ -40,7 +40,7 @@ class Method:
     starts
         How many starting points the reduced optimisation tries.
     optimizer
-        See `minimize`.
+        See `minimize`. "automatic" is "newton" for a `Projection` whose Hessian is cheap, and else "quasi-newton".
     hyperparameters
         The default interpolates the runs, and trusts the far ones less.
     """
@@ -52,11 +52,11 @@ class Method:
     radius: float = 0.5
     batch: int = 1
     starts: int = 1
-    optimizer: str = "quasi-newton"
+    optimizer: str = "automatic"
     hyperparameters: Hyperparameters = Hyperparameters(noise=0.0, nonlinearity=1.0)
 
     def __post_init__(self) -> None:
-        for name, choices in (("update", tuple(UPDATES)), ("optimizer", OPTIMIZERS)):
+        for name, choices in (("update", tuple(UPDATES)), ("optimizer", ("automatic", *OPTIMIZERS))):
             if getattr(self, name) not in choices:
                 raise InputError(f"{name} must be one of {choices}, got {getattr(self, name)!r}")
         for name in ("modes", "radius", "batch", "starts"):
@@ -72,9 +72,21 @@ class Method:
         """Whether the update can use the full model's gradient."""
         return UPDATES[self.update].takes_gradient
 
+    def optimizer_for(self, model: ReducedModel, objective: Objective) -> str:
+        """Return the optimizer that is used with a reduced model.
+
+        :meta private:
+        """
+        if self.optimizer != "automatic":
+            return self.optimizer
+        is_cheap = objective.quadratic or len(objective.times) == 1
+        return "newton" if isinstance(model, ProjectedModel) and is_cheap else "quasi-newton"
+
     def make_update(self, model: ReducedModel, objective: Objective) -> Update:
         """Return the update that this method names, for one online phase."""
-        options = Options(self.modes, self.prior_metric, self.square_root, self.optimizer, self.hyperparameters)
+        options = Options(
+            self.modes, self.prior_metric, self.square_root, self.optimizer_for(model, objective), self.hyperparameters
+        )
         if self.update == "refit" and isinstance(model, ProjectedModel):
             return Enrich(model, objective, options)
         return UPDATES[self.update](model, objective, options)

@@ -215,10 +215,10 @@ class Session:
             self.region.judge(step, promised, best.value - run.value)
             self._failure = Failure(best.value, run) if self.region.failed else None
 
-    def tell_gradient(self, gradient: ArrayLike) -> None:
-        """Add the full objective's dual gradient at the best run."""
+    def tell_gradient(self, gradient: ArrayLike, tangents: Array | None = None) -> None:
+        """Add the full objective's dual gradient at the best run, and perhaps its `Run.tangents`."""
         best, values = self.best, self.decisions.flat(gradient, "the gradient")
-        self.runs = [replace(run, gradient=values) if run is best else run for run in self.runs]
+        self.runs = [replace(run, gradient=values, tangents=tangents) if run is best else run for run in self.runs]
         self._proposal = None
 
     def _proposed(self) -> Estimate:
@@ -246,18 +246,16 @@ class Session:
         return replace(proposal, decision=best.decision, passed_up=proposal.decision, converged=converged)
 
     def _diagnostics(self) -> dict[str, Any]:
-        """Return the reduced model's errors, with that at the best run if nothing has shown its slope there."""
+        """Return the reduced model's errors, with that at the best run, as far as they still matter."""
         if not self.runs:
             return self.update.model.diagnostics
         proposal, best = self._proposed(), self.best
         found = dict(proposal.point.problem.model.diagnostics)
         if (proposal.has_slope and self.update.finds_gradients) or len(self._points()) > 2 * self.decisions.size + 1:
             return {"sampling_error": found.get("sampling_error")}  # it has outgrown its training
-        if self._unknown_slopes(proposal, settled=False) and best.trajectory is not None:
-            found["online_error"] = self.space.norm(proposal.posterior.discrepancies[0]) / (
-                self.space.norm(best.trajectory) or 1.0
-            )
-        return found
+        assert best.trajectory is not None
+        miss = self.space.norm(proposal.posterior.discrepancies[0])
+        return found | {"online_error": miss / (self.space.norm(best.trajectory) or 1.0)}
 
     def result(
         self,
@@ -304,5 +302,7 @@ class Session:
         gap = None if assessment is None else assessment.gap
         if run is not None and gap is not None and (hoped := self._proposed().predicted) is not None:
             gap = max(gap, run.value - hoped)
-        evidence = Evidence(converged, gap, self._failure, self._diagnostics())
+        evidence = Evidence(
+            converged, gap, assessment is not None and assessment.tested, self._failure, self._diagnostics()
+        )
         return replace(result, warnings=tuple(warnings_for(result, evidence)))

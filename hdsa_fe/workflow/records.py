@@ -12,7 +12,8 @@ from hdsa_fe.linalg.arrays import Array
 class Run:
     """A full run: its flat decision, objective (infinite if it failed), trajectory, and perhaps gradient.
 
-    `predicted` is the objective that was expected there beforehand, if the update has one.
+    `predicted` is the objective that was expected there beforehand, if the update has one. `tangents` are the
+    (decision size, times, local_size) derivatives of the trajectory, if they were solved for.
     """
 
     decision: Array
@@ -20,6 +21,7 @@ class Run:
     trajectory: Array | None = field(repr=False)
     gradient: Array | None = field(default=None, repr=False)
     predicted: float | None = None
+    tangents: Array | None = field(default=None, repr=False)
 
 
 class TrainingRecord(TypedDict):

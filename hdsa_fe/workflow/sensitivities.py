@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdsa_fe.fom.forms.linearized import Linearized
+from hdsa_fe.fom.forms.discrete import RATE
+from hdsa_fe.fom.forms.linearized import Linearized, along_run
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.operators import total
+from hdsa_fe.linalg.operators import LinearSolver, total
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.rom.projection.bases import Sketch, merged, sketch
 from hdsa_fe.rom.projection.model import RUN_WEIGHT, ProjectedModel
@@ -20,9 +21,19 @@ ADJOINT_WEIGHT = 10.0
 
 
 class Sensitivities(NamedTuple):
-    """The rows that a run adds to a basis, the objective's dual gradient there, and its states after every step."""
+    """What is known of a run.
+
+    Attributes
+    ----------
+    rows, adjoints
+        Its states and tangents, and its adjoint solutions. The latter gather where the flow comes in, which can make
+        a transient projection unstable.
+    gradient : (decision size,)
+    states : (steps + 1, local_size)
+    """
 
     rows: Sketch
+    adjoints: Sketch
     gradient: Array
     states: Array
 
@@ -44,6 +55,19 @@ def _duals(objective: Objective, trajectory: Array, changes: Array) -> Array:
         change = objective.sample(changes[:, index, support])
         duals[:, 1 + index, support] = objective.spread(objective.curvatures(states, change, samples))
     return duals
+
+
+def _as_states(operator: Linearized, multipliers: Array) -> Array:
+    """Return an adjoint solution as rows for a basis. The initial state's dual counts if the decision sets that."""
+    if operator.discrete.initial is None:
+        return multipliers[1:]
+    duals = multipliers[0] * np.isnan(operator.discrete.boundary(0))
+    start = [
+        LinearSolver(field.mass, "prior_", definite=True).solve(duals[:, part])
+        for field, part in operator.model.space.parts()
+    ]
+    # In the steps' multipliers, the mass matrix is divided by a step's length.
+    return np.concatenate([np.hstack(start)[None] / operator.stencils[0, RATE, 0], multipliers[1:]])
 
 
 def _gradient(operator: Linearized, multipliers: Array, objective: Objective, decision: Array) -> Array:
@@ -68,24 +92,23 @@ def sensitivities(model: ProjectedModel, objective: Objective, decision: Array, 
     bring its curvature near the right one.
     """
     discrete, space = model.discrete, objective.space
-    states = discrete.all_states(trajectory)
-    if not discrete.steady and len(states) > len(trajectory):  # the states between the outputs were only interpolated
-        states = states + model.linearized(decision, states).error()
-    operator = model.linearized(decision, states)
+    operator = along_run(model.equations.linearizer, model.parameters, decision, trajectory)
+    states = operator.states
     directions = _directions(model, int(np.abs(decision / model.decisions.width).sum() * 10) % 2**31)
     tangents = operator.tangent(directions) if len(directions) else np.empty((len(states), 0, space.local_size))
     multipliers = operator.adjoint(_duals(objective, trajectory, tangents[discrete.outputs]))
-    parts = [sketch(space, states[:, None], RUN_WEIGHT), sketch(space, multipliers[1:, :1], ADJOINT_WEIGHT)]
-    parts += [sketch(space, tangents), sketch(space, multipliers[1:, 1:])] if len(directions) else []
-    return Sensitivities(merged(space, parts), _gradient(operator, multipliers, objective, decision), states)
+    rows = merged(space, [sketch(space, states[:, None], RUN_WEIGHT), sketch(space, tangents)])
+    weights = np.array([ADJOINT_WEIGHT, *np.ones(len(directions))])
+    adjoints = sketch(space, _as_states(operator, multipliers), weights)
+    return Sensitivities(rows, adjoints, _gradient(operator, multipliers, objective, decision), states)
 
 
 def along_step(
     model: ProjectedModel, objective: Objective, decision: Array, states: Array, step: Array, tolerance: float
-) -> Sketch | None:
+) -> tuple[Sketch, Sketch] | None:
     """Test the model's tangent along a step from a run. Collective.
 
-    If its error changes the objective by more than the tolerance, return the rows that put it right.
+    If its error changes the objective by more than the tolerance, return the rows and adjoints that put it right.
     """
     outputs, space, operator = model.discrete.outputs, objective.space, model.linearized(decision, states)
     tangent = operator.tangent(step[None])
@@ -95,8 +118,8 @@ def along_step(
     with_full, with_reduced = total(np.einsum("tn,tkn->k", error, duals), space.comm)
     if abs(with_full - with_reduced) / 2 + abs(with_reduced) <= tolerance:
         return None
-    trajectories = tangent, operator.adjoint(duals[:, :1])[1:]
-    return merged(space, [sketch(space, each, ADJOINT_WEIGHT) for each in trajectories])
+    adjoint = _as_states(operator, operator.adjoint(duals[:, :1]))
+    return sketch(space, tangent, ADJOINT_WEIGHT), sketch(space, adjoint, ADJOINT_WEIGHT)
 
 
 def measure(model: ProjectedModel, objective: Objective, decision: Array) -> Measurement:

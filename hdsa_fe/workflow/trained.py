@@ -52,7 +52,10 @@ class Trained:
         same_bounds = self.record.get("bounds") == digest(decisions.lower, decisions.upper)
         if known is None or not same_bounds or method.starts > self.method.starts:
             return None
-        point = reduced.at(known.decision)
+        try:
+            point = reduced.at(known.decision)
+        except DivergenceError:
+            return None
         if not np.isclose(point.value, known.value, rtol=1e-7, atol=0):
             return None
         # Another objective may happen to have the same value there, but then it has a slope.
@@ -75,7 +78,10 @@ def reduced_optimum(problem: ReducedProblem, method: Method, hint: Array | None 
         raise DivergenceError(
             "the reduced model diverges at every starting point; it needs more or other training runs"
         )
-    found = [minimize(problem, values[value], optimizer=method.optimizer) for value in sorted(values)[: method.starts]]
+    found = [
+        minimize(problem, values[value], optimizer=method.optimizer_for(problem.model, problem.objective))
+        for value in sorted(values)[: method.starts]
+    ]
     best = min(found, key=lambda optimum: optimum.value)
     if not best.converged:
         warn("the reduced optimisation did not converge; its best point is used", problem.objective.space.comm)

@@ -45,6 +45,8 @@ class Discrete:
         Its expression in each field, if those contain the inputs.
     clock
         The constant that holds the time, if there is one.
+    pivots
+        Whether a step may be a saddle point, whose factorisation must pivot.
     """
 
     form: Any
@@ -59,6 +61,7 @@ class Discrete:
     start: Callable[[], Array]
     initial: list[Any] | None = None
     clock: Any = None
+    pivots: bool = True
 
     @property
     def steps(self) -> int:

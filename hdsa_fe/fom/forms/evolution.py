@@ -142,7 +142,7 @@ class Evolution:
         """Return a flat decision's value at a step's stage, or at the start."""
         return self.input_weights(step) @ decision.reshape(len(self.model.decisions.knots), -1)
 
-    def discretized(self) -> Discrete:
+    def discretized(self, pivots: bool) -> Discrete:
         """Return the same equations as a recurrence, with the ways of stepping that the model would try."""
         model, forms, grid = self.model, self.forms, self.grid
         slots = [forms.state, forms.rate, *(fd.Function(model.function_space) for _ in range(3))]
@@ -179,6 +179,7 @@ class Evolution:
             self.initial_row,
             initial if any(model.inputs in set(nodes(expression)) for expression in initial) else None,
             forms.time,
+            pivots,
         )
 
     def lacks_inertia(self, trajectory: Array) -> bool:

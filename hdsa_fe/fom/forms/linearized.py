@@ -22,6 +22,9 @@ from hdsa_fe.linalg.options import ALGEBRAIC
 from hdsa_fe.linalg.petsc import PETSc
 from hdsa_fe.spaces.finite_elements import Field, get_row, set_row
 
+#: An explicit term's matrix is not assembled for this many rows, since its actions cost less.
+FEW_ROWS = 8
+
 
 def _is_empty(form: Any) -> bool:
     return form.empty() if isinstance(form, ufl.Form) else isinstance(form, ufl.classes.Zero | ufl.ZeroBaseForm)
@@ -33,10 +36,24 @@ class _Derivative:
     def __init__(self, form: Any, changing: Callable[[Any], bool]) -> None:
         self.varies = changing(form)
         self._assembler = get_assembler(form, **({"mat_type": "aij"} if len(form.arguments()) == 2 else {}))
-        self._tensor = self._assembler.allocate()
+        self._form, self._tensor = form, None
+        self._actions: dict[bool, tuple[Any, _Derivative]] = {}
 
     def assemble(self) -> Any:
-        return self._assembler.assemble(tensor=self._tensor)
+        self._tensor = self._assembler.assemble(tensor=self._tensor)
+        return self._tensor
+
+    def act(self, rows: Array, transposed: bool) -> Array:
+        if transposed not in self._actions:
+            argument = fd.Function(self._form.arguments()[0].function_space())
+            action = fd.action(fd.adjoint(self._form) if transposed else self._form, argument)
+            self._actions[transposed] = argument, _Derivative(action, lambda _: True)
+        argument, action = self._actions[transposed]
+        results = np.empty(rows.shape)
+        for result, row in zip(results, rows, strict=True):
+            set_row(argument, row)
+            result[:] = get_row(action.assemble())
+        return results
 
 
 class Linearizer:
@@ -141,7 +158,11 @@ class Linearized:
     @stop_annotating()
     def apply(self, step: int, slot: int, rows: Array, transposed: bool) -> Array:
         """Apply the derivative of a step's residual in one slot to (count, local_size) rows."""
-        return multiply(self._assembled(self.linearizer.in_slots[slot], step), rows, transposed)
+        derivative = self.linearizer.in_slots[slot]
+        if derivative.varies and len(rows) <= FEW_ROWS and not self.stencils[step, slot, 0]:
+            self._enter(step)
+            return derivative.act(rows, transposed)
+        return multiply(self._assembled(derivative, step), rows, transposed)
 
     def solve(self, step: int, rows: Array, transposed: bool) -> Array:
         """Invert the derivative of a step's residual in the new state."""
@@ -162,8 +183,7 @@ class Linearized:
         matrix.zeroRowsColumns(held.astype(PETSc.IntType))
         if transposed:
             matrix.transpose()
-        pivoting = len(self.model.space.fields) > 1 or self.discrete.steady
-        return LinearSolver(matrix, "linearized_", given=self.linearizer.options, pivoting=pivoting)
+        return LinearSolver(matrix, "linearized_", given=self.linearizer.options, pivoting=self.discrete.pivots)
 
     def _along_each_input(self, assemble: Callable[[], Array]) -> Array:
         """Return the (inputs, local_size) rows that something gives with each unit vector as the direction."""
@@ -254,3 +274,12 @@ class Linearized:
         duals = [self.initial_by_inputs(multipliers[0], True)]
         duals += [self.by_inputs(step, rows, True) for step, rows in enumerate(multipliers[1:])]
         return self.discrete.inputs_transposed(np.array(duals))
+
+
+def along_run(linearizer: Linearizer, parameters: Array | None, decision: Array, trajectory: Array) -> Linearized:
+    """Linearise along a run. States between its outputs are interpolated, and then corrected by one solve."""
+    discrete = linearizer.discrete
+    states = discrete.all_states(trajectory)
+    if not discrete.steady and len(states) > len(trajectory):
+        states = states + Linearized(linearizer, parameters, decision, states).error()
+    return Linearized(linearizer, parameters, decision, states)

@@ -225,7 +225,7 @@ class TransientModel(FormModel):
 
     @stop_annotating()
     def discretized(self) -> Discrete:
-        return self.evolution.discretized()
+        return self.evolution.discretized(pivots=self._constrained or (self.calls > 0 and not self._proven))
 
     def record(self, recorder: Recorder) -> None:
         options = newton_options(self._chosen, self.space.comm, pivoting=self._constrained or not self._proven)

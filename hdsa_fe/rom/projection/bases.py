@@ -24,7 +24,7 @@ from hdsa_fe.spaces.states import FieldSpace, StateSpace
 #: For each field, (count, local entries) rows whose sizes say how much each matters.
 Sketch = list[Array]
 #: A sketch keeps at most this many rows, and loses about this fraction of their squares.
-SKETCH_ROWS, SKETCH_ENERGY = 200, 1e-13
+SKETCH_ROWS, SKETCH_ENERGY = 250, 1e-13
 #: A `Field` with more entries than this is replaced by that many coordinates.
 DECISION_MODES = 300
 
@@ -35,20 +35,17 @@ def _leading(field: FieldSpace, rows: Array, energy: float, count: int | None) -
 
 
 def _compressed(field: FieldSpace, rows: Array) -> Array:
-    kept = rows[:0]
-    for start in range(0, len(rows), SKETCH_ROWS):
-        modes, values = _leading(
-            field, np.vstack([kept, rows[start : start + SKETCH_ROWS]]), SKETCH_ENERGY, SKETCH_ROWS
-        )
-        kept = values[:, None] * modes
-    return kept
+    while len(rows) > SKETCH_ROWS:
+        modes, values = _leading(field, rows[: 3 * SKETCH_ROWS], SKETCH_ENERGY, SKETCH_ROWS)
+        rows = np.vstack([values[:, None] * modes, rows[3 * SKETCH_ROWS :]])
+    return rows
 
 
-def sketch(space: StateSpace, trajectories: Array, weight: float = 1.0) -> Sketch:
+def sketch(space: StateSpace, trajectories: Array, weight: float | Array = 1.0) -> Sketch:
     """Return (times, count, local_size) trajectories, each scaled to the norm `weight` in every field. Collective."""
     found = []
     for field, part in space.parts():
-        rows = trajectories[:, :, part].reshape(trajectories.shape[0] * trajectories.shape[1], -1)
+        rows = trajectories[:, :, part].reshape(trajectories.shape[0] * trajectories.shape[1], field.layout.local_size)
         squares = np.einsum("kn,kn->k", rows, multiply(field.mass, rows)).reshape(trajectories.shape[:2])
         norms = np.sqrt(np.abs(total(squares.sum(axis=0), space.comm)))
         scales = np.tile(weight / np.where(norms > 0, norms, np.inf), len(trajectories))

@@ -26,10 +26,10 @@ from hdsa_fe.rom.projection.formulas import derivative, is_state
 from hdsa_fe.rom.projection.initial import InitialState
 from hdsa_fe.rom.projection.integrands import Evaluated, Integrand, Modes
 from hdsa_fe.rom.projection.points import Nodes, Quadrature
-from hdsa_fe.rom.projection.sampling import Examples, sampled_term
+from hdsa_fe.rom.projection.sampling import Examples, missing_part, sampled_term
 from hdsa_fe.rom.projection.scalars import INPUTS, TEST, Datum, Jet, NotProjectable, Part, Symbols, part_of
 from hdsa_fe.rom.projection.tensors import constant_term, tensor_terms
-from hdsa_fe.rom.projection.terms import Place, Term, Terms
+from hdsa_fe.rom.projection.terms import Arguments, Place, Term, Terms
 from hdsa_fe.spaces.finite_elements import Field, get_row
 
 
@@ -177,7 +177,9 @@ class Equations:
             raise NotProjectable("its Dirichlet conditions move to other nodes as time goes on")
         return Boundary(held, np.array(values))
 
-    def _project(self, evaluated: Evaluated, examples: Examples, size: int) -> Projected:
+    def _project(
+        self, evaluated: Evaluated, examples: Examples, size: int, anchor: Arguments | None = None
+    ) -> Projected:
         terms, left = tensor_terms(evaluated, self.discrete.steps)
         found = Projected(list(terms), 0, 0.0)
         # The affine part is then evaluated once for a run, and not in every iteration.
@@ -186,18 +188,22 @@ class Equations:
             if parts:
                 term, error = sampled_term(evaluated, sum(parts), examples, size)
                 found = _joined([found, Projected([term], len(term.weights), error)])
+                if anchor is not None and error > 0:
+                    found.terms.append(missing_part(evaluated, sum(parts), term, anchor, size))
         return found
 
     @stop_annotating()
-    def residual(self, basis: Basis, decision_modes: Array | None, examples: Examples) -> Projected:
-        """Project the residual at the present parameters."""
+    def residual(
+        self, basis: Basis, decision_modes: Array | None, examples: Examples, anchor: Arguments | None
+    ) -> Projected:
+        """Project the residual at the present parameters. A steady one is exact to first order at the anchor."""
         ticks = self._ticks()
         if any(np.ptp(values, axis=0).any() for each, values in ticks.items() if each not in set(self._clocks)):
             raise NotProjectable("a constant in its form changes in time at some parameters, and not at others")
         modes = Modes(basis.modes, basis.modes, basis.slices, decision_modes)
         with _refusing("the data in its form"):
             evaluated = [Evaluated(integrand, modes, ticks) for integrand in self.integrands]
-        found = _joined([self._project(each, examples, basis.size) for each in evaluated])
+        found = _joined([self._project(each, examples, basis.size, anchor) for each in evaluated])
         for load, weight in summands(self.discrete.form):
             if isinstance(load, fd.Cofunction):
                 factor = self.symbols.rewritten(weight)

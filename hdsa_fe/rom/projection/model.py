@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from firedrake.adjoint import stop_annotating
 
+from hdsa_fe.errors import DivergenceError
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.fom.forms.discrete import at_step, slot_values
 from hdsa_fe.fom.forms.linearized import Linearized
@@ -33,8 +34,8 @@ from hdsa_fe.rom.projection.scalars import NotProjectable
 from hdsa_fe.rom.projection.stepping import Coordinates, Solution, System
 from hdsa_fe.rom.projection.terms import Terms
 
-#: The most modes of a field's snapshots: if the model is steady or linear, and otherwise. A multiplier gets a third.
-MODES, NONLINEAR_MODES = 120, 60
+#: The most modes of a field's snapshots in a steady model, and in transient ones. A multiplier gets a third.
+STEADY_MODES, LINEAR_MODES, NONLINEAR_MODES = 120, 240, 60
 #: How many states a sampled term is fitted to, and by what share of their size half of them are moved from the runs.
 EXAMPLES, SCATTER = 160, 0.2
 #: A run counts this much more than the snapshots that only widen the basis.
@@ -123,7 +124,7 @@ class ProjectedModel(Stored):
             equations.model.set_inputs(self.discrete.inputs(self.memory.points[-1:])[0, 0])
             start = sketch(space, self.discrete.start()[None, None])
             rows = [np.vstack(pair) for pair in zip(rows, start, strict=True)]
-        usual = MODES if self.discrete.steady or equations.is_affine else NONLINEAR_MODES
+        usual = STEADY_MODES if self.discrete.steady else LINEAR_MODES if equations.is_affine else NONLINEAR_MODES
         counts = [
             count or (usual // 3 if field in equations.multipliers else usual)
             for field, count in enumerate(self.settings.counts)
@@ -148,6 +149,14 @@ class ProjectedModel(Stored):
         space = self.equations.space
         rows = merged(space, [sketch(space, each[:, None], RUN_WEIGHT) for each in trajectories])
         return self.enriched(rows, list(points), trajectories)
+
+    def error_at(self, decision: Array, trajectory: Array) -> float:
+        """Return the relative error in predicting a run; 1 if the model diverges there. Collective."""
+        space = self.equations.space
+        try:
+            return space.norm(self.predict(decision) - trajectory) / (space.norm(trajectory) or 1.0)
+        except DivergenceError:
+            return 1.0
 
     def linearized(self, decision: Array, states: Array) -> Linearized:
         """Return the full model's equations linearised along (steps + 1, local_size) states."""
@@ -193,7 +202,9 @@ class ProjectedModel(Stored):
         on_mesh = field and field.layout.localize(np.eye(field.size) if fields is None else fields)
         equations.model.set_parameters(self.parameters)
         examples = self._examples(compression)
-        residual = equations.residual(basis, on_mesh, examples)  # type: ignore[arg-type]
+        last = self.memory.points[-1:]
+        anchor = [self.memory.coordinates[-1], last if compression is None else last @ compression.T]
+        residual = equations.residual(basis, on_mesh, examples, anchor if self.discrete.steady else None)  # type: ignore[arg-type]
         initial, error = equations.initial(basis, on_mesh, examples)  # type: ignore[arg-type]
         self.diagnostics |= {"sampled_points": residual.points, "sampling_error": max(residual.error, error)}
         sizes = [np.linalg.norm(self.memory.coordinates[..., part], axis=-1).mean() or 1.0 for part in basis.slices]

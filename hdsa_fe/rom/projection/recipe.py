@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from hdsa_fe.errors import DivergenceError, InputError
+from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.rom.base import ReducedModel, Reduction, TrainingSet
 from hdsa_fe.rom.pod import POD
-from hdsa_fe.rom.projection.bases import Sketch, merged, sketch, spanned
+from hdsa_fe.rom.projection.bases import SKETCH_ROWS, Sketch, merged, sketch, spanned
 from hdsa_fe.rom.projection.equations import Equations
 from hdsa_fe.rom.projection.model import Memory, ProjectedModel, Settings, Stored
 from hdsa_fe.rom.projection.scalars import NotProjectable
@@ -86,7 +86,8 @@ class Projection(Reduction):
         if fitted == count:
             return model
         held_out = training.trajectories[fitted:]
-        model.diagnostics["held_out_error"] = _error(model, points[fitted:], held_out)
+        errors = list(map(model.error_at, points[fitted:], held_out))
+        model.diagnostics["held_out_error"] = float(np.sqrt(np.mean(np.square(errors))))
         return model.enriched(_sketched(held_out, space, count), list(points[fitted:]), held_out, recent=False)
 
     def restore(
@@ -99,17 +100,10 @@ class Projection(Reduction):
 def _sketched(trajectories: Sequence[Array], space: StateSpace, runs: int) -> Sketch:
     """Return the sketch of some of the runs, which all together have the weight 1."""
     rows = [np.empty((0, field.layout.local_size)) for field in space.fields]
-    for trajectory in trajectories:
-        rows = merged(space, [rows, sketch(space, trajectory[:, None], runs**-0.5)])
+    together = max(2 * SKETCH_ROWS // len(space.times), 1)
+    for start in range(0, len(trajectories), together):
+        rows = merged(
+            space,
+            [rows, *(sketch(space, each[:, None], runs**-0.5) for each in trajectories[start : start + together])],
+        )
     return rows
-
-
-def _error(model: ProjectedModel, points: Array, trajectories: Sequence[Array]) -> float:
-    space, squares = model.basis.space, np.zeros(2)
-    for point, trajectory in zip(points, trajectories, strict=True):
-        try:
-            miss = model.predict(point) - trajectory
-        except DivergenceError:
-            miss = trajectory
-        squares += np.square([space.norm(miss), space.norm(trajectory)])
-    return float(np.sqrt(squares[0] / (squares[1] or 1.0)))

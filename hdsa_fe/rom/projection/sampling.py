@@ -16,12 +16,14 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.layout import scramble
 from hdsa_fe.linalg.operators import total
 from hdsa_fe.rom.projection.integrands import Evaluated
-from hdsa_fe.rom.projection.terms import Arguments, PointTerm, Tabulated, Terms
+from hdsa_fe.rom.projection.terms import AffineTerm, Arguments, PointTerm, Tabulated, Terms
 
 #: The numbers of points that are tried, until the relative error on held-out examples is below the tolerance.
 COUNTS, TOLERANCE = (250, 500, 1000, 2000), 1e-4
-#: An integral keeps all its points if they are at most the first, or the second when no rule meets the tolerance.
-FEW_POINTS, AFFORDABLE_POINTS = 1000, 6000
+#: An integral keeps all its points if they are at most this many.
+FEW_POINTS = 1000
+#: It also does up to each of these counts, if the best rule has more than that error.
+AFFORDABLE = ((6000, TOLERANCE), (24_000, 1e-2))
 #: The share of the points that is drawn by volume alone, and the least factor by which a weight is corrected.
 BY_VOLUME, LEAST_FACTOR = 0.3, 0.02
 #: Every so many examples, one is held out.
@@ -151,4 +153,24 @@ def sampled_term(evaluated: Evaluated, expression: Any, examples: Examples, size
         best = min(best, Sampled(term, float(error)), key=lambda found: found.error)
         if error < TOLERANCE:
             return best
-    return exact() if available <= AFFORDABLE_POINTS else best
+    return exact() if any(available <= most and best.error > error for most, error in AFFORDABLE) else best
+
+
+def missing_part(evaluated: Evaluated, expression: Any, term: PointTerm, at: Arguments, size: int) -> AffineTerm:
+    """Return what makes a steady model's sampled term, and its slopes, exact at some arguments. Collective.
+
+    An inversion with little regularization would otherwise exploit the errors of those slopes.
+    """
+    sampled = Terms([term], size)
+    values = np.zeros(size)
+    matrices = {slot: np.zeros((size, at[slot].shape[1])) for slot in sorted(term.slots)}
+    for chosen in evaluated.pieces(4 * max(each.shape[1] for each in at)):
+        piece = Terms([evaluated.term(expression, chosen)], size)
+        values += piece.residual(at)[0]
+        for slot, slope in piece.slopes(at, term.slots).items():
+            matrices[slot] += slope[0]
+    values = total(values, evaluated.comm) - sampled.residual(at)[0]
+    matrices = {slot: total(matrix, evaluated.comm) for slot, matrix in matrices.items()}
+    for slot, slope in sampled.slopes(at, term.slots).items():
+        matrices[slot] -= slope[0]
+    return AffineTerm(values - sum(matrix @ at[slot][0] for slot, matrix in matrices.items()), matrices)

@@ -16,7 +16,7 @@ from hdsa_fe.rom.projection.scalars import TEST, Jet, Number, Part
 from hdsa_fe.rom.projection.terms import Place, TensorTerm
 
 #: Terms are sampled instead if their tensors have more entries than the first, or take more products than the second.
-MOST_ENTRIES, MOST_PRODUCTS = 2**22, 2e11
+MOST_ENTRIES, MOST_PRODUCTS = 2**22, 1e12
 #: A coefficient's expansion in time leaves out this fraction of its squares.
 TIME_ENERGY = 1e-15
 
@@ -59,12 +59,26 @@ def _tensor(jets: list[Jet], weights: Array, evaluated: Evaluated) -> Array:
         return (matrix.T @ weights) @ modes
     if len(others) == 1:
         return modes.T @ ((matrix.T @ sparse.diags(weights) @ others[0][0]) @ others[0][1])
-    sizes = [modes.shape[1], *(reached.shape[1] for _, reached in others)]
-    tensor = np.zeros((sizes[0], sizes[1] * sizes[2]))
-    for chosen in evaluated.pieces(8 * tensor.shape[1]):
-        test, first, second = (evaluated.tabulated(jet, chosen).values for jet in jets)
-        tensor += (test * weights[chosen]) @ (first[:, None] * second).reshape(-1, len(chosen)).T
-    return tensor.reshape(sizes)
+    (first, first_modes), (second, second_modes) = others
+    pattern, entries = _products(first, second)
+    tensor = np.empty((modes.shape[1], first_modes.shape[1], second_modes.shape[1]))
+    for layer, mode in zip(tensor, modes.T, strict=True):
+        pattern.data = entries @ (weights * (matrix @ mode))
+        layer[:] = first_modes.T @ (pattern @ second_modes)
+    return tensor
+
+
+def _products(first: Any, second: Any) -> tuple[Any, Any]:
+    """Return the pattern of firstᵀ diag(w) second, and the sparse matrix that gives its entries from w."""
+    left = first.tocoo()
+    counts = np.diff(second.indptr)[left.row]
+    owners = np.repeat(np.arange(left.nnz), counts)
+    partners = second.indptr[left.row[owners]] + np.arange(len(owners)) - np.repeat(np.cumsum(counts) - counts, counts)
+    width = max(second.shape[1], 1)
+    keys, places = np.unique(left.col[owners].astype(np.int64) * width + second.indices[partners], return_inverse=True)
+    pattern = sparse.csr_matrix((np.ones(len(keys)), np.divmod(keys, width)), shape=(first.shape[1], second.shape[1]))
+    values = left.data[owners] * second.data[partners]
+    return pattern, sparse.csr_matrix((values, (places, left.row[owners])), shape=(len(keys), first.shape[0]))
 
 
 def _tensors(terms: list[Monomial], evaluated: Evaluated, profiles: Array) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 from hdsa_fe.fom.forms.discrete import at_step
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.rom.projection.formulas import Kernel
-from hdsa_fe.rom.projection.scalars import INPUTS
+from hdsa_fe.rom.projection.scalars import INPUTS, TEST
 
 Arguments = Sequence[Array]
 
@@ -157,6 +157,26 @@ class TensorTerm(Term):
         value, (pairs, formula) = self._contracted(tested, arguments), self.factor.bends
         for (first, second), bend in zip(pairs, self._weights(formula, arguments, steps, [1.0]), strict=True):
             yield Block(self.inputs[first], self.inputs[second], _scaled(bend, value)[:, :, None])
+
+
+class AffineTerm(Term):
+    """(size,) values, plus a (size, entries) matrix times each slot. It is the same in every step."""
+
+    affine = True
+
+    def __init__(self, values: Array, matrices: dict[int, Array]) -> None:
+        self.rows, self.values, self.matrices = Place(TEST, 0, len(values)), values, matrices
+        self.slots = set(matrices)
+
+    def residuals(self, arguments: Arguments, steps: Any) -> Iterator[tuple[Place, Array]]:
+        yield self.rows, self.values[None] + sum(arguments[slot] @ matrix.T for slot, matrix in self.matrices.items())
+
+    def slopes(self, arguments: Arguments, steps: Any, slots: set[int]) -> Iterator[Block]:
+        for slot in self.slots & slots:
+            yield Block(self.rows, Place(slot, 0, self.matrices[slot].shape[1]), self.matrices[slot][None])
+
+    def bends(self, arguments: Arguments, multipliers: Array) -> Iterator[Block]:
+        return iter(())
 
 
 class Tabulated(NamedTuple):

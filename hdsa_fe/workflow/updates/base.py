@@ -36,6 +36,8 @@ PRIOR_SNAPSHOTS = 26
 AT_BOUND = 1e-9
 #: The widths follow this many of the latest predictions.
 KEPT_ERRORS = 4
+#: A tangent enters the posterior as a run this fraction of the training range away.
+BESIDE = 1e-4
 
 
 class Options(NamedTuple):
@@ -90,11 +92,14 @@ class Assessment(NamedTuple):
         The 95 % interval of the full objective at the decision.
     gap
         By how much that is expected to exceed its minimum; None if the widths do not come from the data.
+    tested
+        Whether the widths rest on an error that was seen away from the runs before it.
     """
 
     distribution: Gaussian
     interval: tuple[float, float]
     gap: float | None
+    tested: bool = True
 
 
 def discrepancy(run: Run, model: ReducedModel, outputs: Array | slice = slice(None)) -> Array:
@@ -173,10 +178,10 @@ class Update(ABC):
             spread = within_range(spread, self.decisions.width)
             gap = expected_loss(spread) if len(spread.covariance) or estimate.has_slope else None
         if run is not None:
-            return Assessment(self._widened(spread, run.value), (run.value, run.value), gap)
+            return Assessment(self._widened(spread, run.value), (run.value, run.value), gap, bool(self._errors))
         value = self._expected(estimate)
         interval = effects.interval(value, posterior.variance_factor(spread.mean))
-        return Assessment(self._widened(spread, estimate.predicted or 0.0), interval, gap)
+        return Assessment(self._widened(spread, estimate.predicted or 0.0), interval, gap, bool(self._errors))
 
     def _expected(self, estimate: Estimate) -> float:
         """Return the objective that the corrected model has at an estimate."""
@@ -221,6 +226,14 @@ class Update(ABC):
             except DivergenceError:  # a run beyond the reduced model's reach says nothing about δ
                 if run is anchor:
                     raise
+        if anchor.tangents is not None:  # each stands for a run right beside the anchor
+            steps = BESIDE * np.diag(self.decisions.width)
+            reduced = model.linearize(anchor.decision).tangent(steps)
+            for step, tangent, change in zip(steps, anchor.tangents, reduced, strict=True):
+                points.append(anchor.decision + step)
+                data.append(
+                    data[0] + step.sum() * tangent - (change if model.basis is None else model.basis.lift(change))
+                )
         # A refit shrinks the discrepancy at the runs far more than between them, so the prior ignores it.
         outputs = self.space.some_outputs(PRIOR_SNAPSHOTS)
         typical = data[0][outputs]

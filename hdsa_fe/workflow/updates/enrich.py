@@ -28,6 +28,8 @@ from hdsa_fe.workflow.updates.resolve import Resolve
 EARLIER = 0.3
 #: A step's tangent is added, at most so many times, while its error moves the objective by more than this fraction.
 REFINEMENTS, ACCURACY = 4, 0.003
+#: A model that misses a run in its own basis by this fraction is unstable, and does without the adjoint solutions.
+UNSTABLE = 0.1
 #: The tolerance and the most iterations of the search that shows how far the minimum still is.
 TOLERANCE, ITERATIONS = 1e-11, 200
 FOREIGN = (
@@ -46,6 +48,7 @@ class Enrich(Resolve):
         self._linearizer = model.equations.linearizer
         self._solves_before = self._linearizer.solves
         self._found: dict[bytes, Sensitivities] = {}
+        self._with_adjoints = True
         #: Whether the runs are the forms' own, so that the forms give their derivatives.
         self.finds_gradients = True
 
@@ -59,23 +62,27 @@ class Enrich(Resolve):
             warn(FOREIGN, self.space.comm)
             self.finds_gradients = False
 
-    def _rows(self, run: Run, is_best: bool) -> Sketch:
+    def _rows(self, run: Run, is_best: bool) -> list[Sketch]:
         assert run.trajectory is not None
         key = run.decision.tobytes()
         if is_best and self.finds_gradients and key not in self._found:
             with suppress(DivergenceError):
                 self._found[key] = sensitivities(self.model, self.objective, run.decision, run.trajectory)
-        return self._found[key].rows if key in self._found else sketch(self.space, run.trajectory[:, None], RUN_WEIGHT)
+        if (found := self._found.get(key)) is None:
+            return [sketch(self.space, run.trajectory[:, None], RUN_WEIGHT)]
+        return [found.rows, found.adjoints] if self._with_adjoints else [found.rows]
 
     def _problem(self, runs: Sequence[Run]) -> ReducedProblem:
-        ordered = sorted((run for run in runs if run.trajectory is not None), key=lambda run: -run.value)
         best = min(runs, key=lambda run: run.value)
-        weights = [1.0 if run is best else EARLIER for run in ordered]
-        rows = merged(self.space, [self._rows(run, run is best) for run in ordered], weights)
+        ordered = sorted((run for run in runs if run.trajectory is not None), key=lambda run: (run is best, -run.value))
+        parts = [(rows, 1.0 if run is best else EARLIER) for run in ordered for rows in self._rows(run, run is best)]
         trajectories = [run.trajectory for run in ordered if run.trajectory is not None]
-        return ReducedProblem(
-            self.model.enriched(rows, [run.decision for run in ordered], trajectories), self.objective
-        )
+        rows = merged(self.space, *zip(*parts, strict=True))
+        model = self.model.enriched(rows, [run.decision for run in ordered], trajectories)
+        if self._with_adjoints and model.error_at(best.decision, trajectories[-1]) > UNSTABLE:
+            self._with_adjoints = False
+            return self._problem(runs)
+        return ReducedProblem(model, self.objective)
 
     def _gradient(self, best: Run) -> Array | None:
         found = self._found.get(best.decision.tobytes())
@@ -89,9 +96,10 @@ class Enrich(Resolve):
         if key not in self._found or model.settings.directions == 0 or best.value - estimate.predicted < tolerance:
             return False
         known, step = self._found[key], estimate.decision - best.decision
-        if (rows := along_step(model, self.objective, best.decision, known.states, step, tolerance)) is None:
+        if (found := along_step(model, self.objective, best.decision, known.states, step, tolerance)) is None:
             return False
-        self._found[key] = known._replace(rows=merged(self.space, [known.rows, rows]))
+        rows, adjoints = (merged(self.space, pair) for pair in zip(known[:2], found, strict=True))
+        self._found[key] = known._replace(rows=rows, adjoints=adjoints)
         return True
 
     def estimate(self, runs: Sequence[Run], start: Array, region: TrustRegion) -> Estimate:
