@@ -50,12 +50,9 @@ def _save(application: Application, surrogate: Surrogate, folder: Path) -> None:
 
 def _finish(application: Application, result: Result, folder: Path, page: bool, warnings: Sequence[str] = ()) -> None:
     extra = application.write(result, folder, page, warnings)
-    say(
-        format_table(
-            [*result.table(), *extra.lines, ("written", str(folder / ("report.html" if page else "summary.json")))]
-        )
-    )
-    for warning in extra.warnings:
+    lines = [line for line in result.table() if line[0] != "warning"]
+    say(format_table([*lines, *extra.lines, ("written", str(folder / ("report.html" if page else "summary.json")))]))
+    for warning in (*result.warnings, *extra.warnings):
         say(f"warning: {warning}")
 
 

@@ -27,7 +27,7 @@ def expected_loss(distribution: Gaussian) -> float:
     return float(distribution.projector.values @ np.diag(distribution.covariance)) / 2
 
 
-def _sized(distribution: Gaussian, loss: float) -> Array:
+def sized(distribution: Gaussian, loss: float) -> Array:
     """Return a covariance of the distribution's shape with an expected loss."""
     if not (own := expected_loss(distribution)) > 0:  # a discrepancy of zero has no shape
         values = distribution.projector.values
@@ -39,7 +39,7 @@ def with_known_error(distribution: Gaussian, optimum: Array) -> Gaussian:
     """Return a distribution whose spread is the distance to a better estimate of the flat optimum."""
     error = distribution.coordinates(optimum)
     seen = replace(distribution, covariance=np.outer(error, error))
-    return replace(seen, covariance=seen.covariance + _sized(distribution, UNMEASURED * expected_loss(seen)))
+    return replace(seen, covariance=seen.covariance + sized(distribution, UNMEASURED * expected_loss(seen)))
 
 
 def within_range(distribution: Gaussian, width: Array) -> Gaussian:
@@ -90,4 +90,4 @@ def with_seen_errors(distribution: Gaussian, point: Point, posterior: Posterior,
     covariance = posterior.covariance_from(lambda precision: effects.gram * (precision == 0), point.decision, vectors)
     covariance = covariance / np.outer(values, values)
     seen = replace(distribution, covariance=covariance)
-    return replace(seen, covariance=covariance + _sized(distribution, expected_loss(seen)))
+    return replace(seen, covariance=covariance + sized(distribution, expected_loss(seen)))

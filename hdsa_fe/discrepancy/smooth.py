@@ -98,7 +98,7 @@ def _products_of_changes(space: StateSpace, discrepancies: Sequence[Array]) -> A
         changes = np.array([each[output] for each in discrepancies]) - discrepancies[0][output]
         weighted = space.apply_mass(changes)
         products += [changes[:, part] @ weighted[:, part].T for part in space.slices]
-    return sum(each / (np.trace(each) or 1.0) for each in total(products, space.comm))
+    return np.sum([each / (np.trace(each) or 1.0) for each in total(products, space.comm)], axis=0)
 
 
 class SmoothPosterior(Posterior):

@@ -16,11 +16,16 @@ from hdsa_fe.spaces.finite_elements import Field
 from hdsa_fe.workflow.result import Result
 
 
+def bands(result: Result, shown: Callable[[Array], Array]) -> Array:
+    """Return the lower and the upper end of each entry's 95 % interval, in the user's units."""
+    samples = result.decision[None] if result.distribution is None else result.samples(400)
+    return np.percentile(shown(samples), [2.5, 97.5], axis=0)
+
+
 def decision_plot(result: Result, shown: Callable[[Array], Array] = np.asarray) -> Plot:
     """Show the decision before and after, with 95 % credible bands; `shown` maps it to the user's units."""
     space, before, after = result.objective.decisions, shown(result.rom_decision), shown(result.decision)
-    samples = after[None] if result.distribution is None else shown(result.samples(400))
-    low, high = np.percentile(samples, [2.5, 97.5], axis=0)
+    low, high = bands(result, shown)
     labels = {"before": "reduced optimum", "after": "updated"}
 
     def curves(axes: Any, positions: Array, pick: Any) -> None:
@@ -68,10 +73,38 @@ def decision_plot(result: Result, shown: Callable[[Array], Array] = np.asarray) 
             axes.set_xticks(places, map(literal, space.names))
         axes.legend()
 
-    caption = "The band is the spread that the discrepancy's posterior causes along the Hessian's leading modes."
+    caption = "The band is the spread of the optimum along the Hessian's leading modes."
     if isinstance(space, TimeSeries):
         return Plot("The decision before and after", caption, series, 1.7 * rows + 1)
     return Plot("The decision before and after", caption, field if isinstance(space, Field) else vector)
+
+
+def prediction_plots(result: Result) -> list[Plot]:
+    """Show each run's objective beside what was predicted for it, and the decision's if it was no run."""
+    actual = [run.value for run in result.runs]
+    predicted = [np.nan if run.predicted is None else run.predicted for run in result.runs]
+    labels, interval = [str(number + 1) for number in range(len(actual))], result.objective_interval
+    if interval is None:
+        return []
+    if not result.verified:
+        labels.append("decision")
+        actual.append(np.nan if result.objective_value is None else result.objective_value)
+        predicted.append(np.nan if result.predicted_value is None else result.predicted_value)
+
+    def draw(figure: Any) -> None:
+        axes, places = figure.subplots(), np.arange(len(labels))
+        if not result.verified and np.isfinite(interval).all():
+            axes.vlines(places[-1], *interval, color=BEFORE, alpha=0.3, linewidth=8, label="95 % interval")
+        axes.plot(places, predicted, "x", color=BEFORE, markersize=9, label="predicted")
+        axes.plot(places, np.where(np.isfinite(actual), actual, np.nan), "o-", color=AFTER, label="actual")
+        shown = np.array([value for value in (*actual, *predicted, *interval) if np.isfinite(value)])
+        axes.set(xlabel="online run", ylabel="objective", xlim=(-0.5, len(labels) - 0.5))
+        axes.set_yscale("log" if shown.max() > 20 * shown.min() > 0 else "linear")
+        axes.set_xticks(places, labels)
+        axes.legend()
+
+    caption = "Each prediction was made before its run. A run that failed has no mark."
+    return [Plot("Predicted against actual objective", caption, draw, 3)]
 
 
 def history_plots(result: Result, title: str = "The objective over time") -> list[Plot]:
@@ -107,7 +140,7 @@ def spectrum_plots(result: Result) -> list[Plot]:
         for name, values, size in zip(basis.space.names, basis.singular_values, basis.sizes, strict=True):
             shown = values[: 2 * size][values[: 2 * size] > 0] / values[0]
             (line,) = axes.semilogy(np.arange(len(shown)) + 1, shown, label=f"{literal(name)}: {size} modes kept")
-            axes.plot(size, shown[size - 1], "o", color=line.get_color())
+            axes.plot(min(size, len(shown)), shown[:size][-1], "o", color=line.get_color())
         axes.set(xlabel="mode", ylabel="singular value, relative")
         axes.legend()
 

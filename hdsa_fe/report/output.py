@@ -21,7 +21,8 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.report import figures
 from hdsa_fe.report.page import Plot, render
 from hdsa_fe.report.paraview import write_fields
-from hdsa_fe.spaces.decisions import DecisionSpace, TimeSeries
+from hdsa_fe.report.states import state_plots
+from hdsa_fe.spaces.decisions import DecisionSpace, TimeSeries, Vector
 from hdsa_fe.spaces.finite_elements import Field
 from hdsa_fe.workflow.result import Result
 
@@ -82,20 +83,24 @@ def write_report(
     folder, extra, problem = Path(folder), presentation or Presentation(), result.surrogate.problem
     shown = extra.shown
     decisions = {"rom": shown(result.rom_decision).tolist(), "updated": shown(result.decision).tolist()}
-    summary = merged(result.summary(), {"decision": decisions, "warnings": extra.warnings}, extra.summary)
+    warnings = [*result.warnings, *extra.warnings]
+    summary = merged(result.summary(), {"decision": decisions, "warnings": warnings}, extra.summary)
     plots = []
     if page and extra.plots is not None:
-        plots = extra.plots()
+        plots = [*extra.plots(), *figures.prediction_plots(result)]
     elif page:
-        plots = [figures.decision_plot(result, shown), *figures.history_plots(result)]
+        plots = [figures.decision_plot(result, shown), *figures.prediction_plots(result), *state_plots(result)]
+        plots += figures.history_plots(result)
         plots += figures.spectrum_plots(result) + figures.discrepancy_plots(result)
+
+    tables = _entry_tables(result, shown) if page else {}
 
     def write(draft: Path) -> None:
         if page:
             names = ("seed", "basis_sizes", "training", "settings", "versions")
             details = to_json({name: summary[name] for name in names}, 1)
-            rows = result.table() + extra.lines
-            write_text(draft / "report.html", render(title, rows, plots, extra.warnings, details))
+            rows = [line for line in result.table() if line[0] != "warning"] + extra.lines
+            write_text(draft / "report.html", render(title, rows, plots, warnings, details, tables))
         for name, text in extra.files.items():
             write_text(draft / name, text)
         write_decision(draft / "decision.csv", problem.model.decisions, shown(result.decision))
@@ -112,6 +117,21 @@ def write_report(
         if problem.comm.rank == 0:
             shutil.rmtree(draft, ignore_errors=True)
     return folder / "report.html"
+
+
+def _entry_tables(result: Result, shown: Callable[[Array], Array]) -> dict[str, list[list[str]]]:
+    """Return a `Vector`'s entries with their intervals, under the table's title."""
+    if not isinstance(space := result.objective.decisions, Vector):
+        return {}
+    columns = zip(
+        space.names, shown(result.rom_decision), shown(result.decision), *figures.bands(result, shown), strict=True
+    )
+    rows = [["entry", "reduced optimum", "updated", "95 % interval"]]
+    for name, before, after, low, high in columns:
+        rows.append(
+            [name, f"{before:.7g}", f"{after:.7g}", "" if result.distribution is None else f"{low:.7g} to {high:.7g}"]
+        )
+    return {"The decision": rows}
 
 
 def _new_draft(folder: Path) -> Path:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from html import escape
 from typing import Any, NamedTuple
 
@@ -45,16 +45,26 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def _table(rows: Sequence[Sequence[str]]) -> str:
+    lines = ("<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>" for row in rows)
+    return "\n".join(["<table>", *lines, "</table>"])
+
+
 def render(
-    title: str, rows: Sequence[Sequence[str]], plots: Sequence[Plot], warnings: Sequence[str] = (), details: str = ""
+    title: str,
+    rows: Sequence[Sequence[str]],
+    plots: Sequence[Plot],
+    warnings: Sequence[str] = (),
+    details: str = "",
+    tables: Mapping[str, Sequence[Sequence[str]]] | None = None,
 ) -> str:
-    """Return the page. All text is escaped."""
-    parts = [f"<h1>{escape(title)}</h1>", *(f'<p class="warning">{escape(text)}</p>' for text in warnings)]
-    parts += [
-        "<table>",
-        *("<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>" for row in rows),
-        "</table>",
+    """Return the page; `tables` follow the first one, under their titles. All text is escaped."""
+    parts = [
+        f"<h1>{escape(title)}</h1>",
+        *(f'<p class="warning">{escape(text)}</p>' for text in warnings),
+        _table(rows),
     ]
+    parts += [f"<h2>{escape(name)}</h2>{_table(table)}" for name, table in (tables or {}).items()]
     for plot in plots:
         picture = base64.b64encode(plot.png()).decode()
         parts.append(f"<h2>{escape(plot.title)}</h2><p>{escape(plot.caption)}</p>")

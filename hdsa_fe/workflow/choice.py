@@ -179,6 +179,9 @@ class Trainer:
             with suppress(DivergenceError):
                 fitted.append(Candidate(description, recipe, recipe.fit(self.training)))
         fitted.sort(key=lambda candidate: round(candidate.held_out, 6))
+        # Operator inference goes first if it is good, since it alone can adapt to other parameters.
+        adaptive = [each for each in fitted if isinstance(each.recipe, OperatorInference) and each.held_out < DOUBTFUL]
+        fitted.sort(key=lambda candidate: not (adaptive and candidate is adaptive[0]))
         finalists = []
         for candidate in fitted[:FINALISTS]:
             with suppress(DivergenceError):
@@ -191,10 +194,10 @@ class Trainer:
             return finalists[0], f"the least held-out error of {len(fitted)} regressions"
         best, *others = map(self._tried, finalists)
         for other in others:
-            best = other if _is_better(other, best) else best
+            best = other if _is_better(other, best, DOUBTFUL if adaptive else RIGHT) else best
         return (
             best,
-            f"of {len(fitted)} regressions, the best optimum of the {len(finalists)} with the least held-out error",
+            f"of {len(fitted)} regressions, the better at its optimum of the {len(finalists)} best on held-out runs",
         )
 
     def chosen(self) -> tuple[Candidate, str]:
@@ -224,10 +227,10 @@ def _is_right(candidate: Candidate) -> bool:
     return verdict.miss < RIGHT and verdict.value - optimum.value < RIGHT * abs(verdict.value)
 
 
-def _is_better(first: Candidate, second: Candidate) -> bool:
+def _is_better(first: Candidate, second: Candidate, margin: float = RIGHT) -> bool:
     if first.verdict is None or second.verdict is None:
         return False
-    return first.verdict.value + RIGHT * abs(first.verdict.value) < second.verdict.value
+    return first.verdict.value + margin * abs(first.verdict.value) < second.verdict.value
 
 
 def _judged(candidate: Candidate) -> str:

@@ -7,15 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hdsa_fe.spaces.decisions import Vector
 from hdsa_fe.workflow.records import Run
 from hdsa_fe.workflow.result import WORSE, Result
 
 #: A decision is confirmed if it is expected within the first fraction of the minimum, and in doubt beyond the second.
-CONFIRMED, FAR = 0.02, 0.05
+#: An expectation that no run has tested is rough, and must exceed the third.
+CONFIRMED, FAR, FAR_IF_UNTESTED = 0.02, 0.1, 0.25
 #: A reduced model is poor if its state, or its sampled terms, are off by these fractions.
 POOR_STATE, POOR_SAMPLING = 0.1, 0.01
-#: A decision is outside the training range by more than the first fraction of it; a confirmed one, by the second.
-OUTSIDE, FAR_OUTSIDE = 0.02, 1.0
+#: How far a decision may lie outside the training range, as a fraction of it: an entry of a `Vector`, another decision
+#: in the root mean square, and any that is confirmed.
+OUTSIDE, OUTSIDE_ON_AVERAGE, FAR_OUTSIDE = 0.02, 0.2, 1.0
 #: An objective that goes to zero is measured against this fraction of its first value.
 LEAST_SCALE = 1e-4
 
@@ -86,7 +89,7 @@ def warnings_for(result: Result, evidence: Evidence) -> Iterator[str]:
         return
     best, (_, highest) = min(run.value for run in result.runs), result.objective_interval
     expected = result.predicted_value if result.objective_value is None else result.objective_value
-    first = next(run.value for run in result.runs)
+    first = result.runs[0].value
     scale = max(abs(best if expected is None else expected), LEAST_SCALE * abs(first), np.finfo(float).tiny)
     confirmed = evidence.converged or (
         evidence.tested and evidence.gap is not None and evidence.gap < CONFIRMED * scale
@@ -100,12 +103,22 @@ def warnings_for(result: Result, evidence: Evidence) -> Iterator[str]:
             f"Unconfirmed gain: the decision has not been run, and its objective may be as high as {highest:.4g}, "
             f"where the best run had {best:.4g}. Validate it, or allow more runs."
         )
-    if not evidence.converged and evidence.gap is not None and evidence.gap > FAR * scale:
+    if (
+        not evidence.converged
+        and evidence.gap is not None
+        and evidence.gap > (FAR if evidence.tested else FAR_IF_UNTESTED) * scale
+    ):
         yield f"Not converged: the objective may still fall by about {_percent(evidence.gap / scale)}. Allow more runs."
+    yield from _outside(result, confirmed)
+
+
+def _outside(result: Result, confirmed: bool) -> Iterator[str]:
     decisions, decision = result.objective.decisions, result.decision.ravel()
     low, high = np.array(result.surrogate.record.get("training_range", (decisions.low, decisions.high)))
-    excess = float((np.maximum(low - decision, decision - high) / (high - low)).max())
-    if excess > (FAR_OUTSIDE if confirmed else OUTSIDE):
+    excesses = np.abs(decision - np.clip(decision, low, high)) / (high - low)
+    by_entry = isinstance(decisions, Vector)
+    excess = float(excesses.max() if by_entry else np.sqrt(np.mean(excesses**2)))
+    if excess > (FAR_OUTSIDE if confirmed else OUTSIDE if by_entry else OUTSIDE_ON_AVERAGE):
         yield (
             f"Outside the training range: the decision lies outside the region that training covered, by "
             f"{_percent(excess)} of its width. Train again with a range around it."

@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike
 
 from hdsa_fe.discrepancy.design import choose_runs
 from hdsa_fe.discrepancy.projector import hessian_projector
-from hdsa_fe.errors import DivergenceError, InputError
+from hdsa_fe.errors import DivergenceError, InputError, warn
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.functional import Functional
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.optimization.trust_region import TrustRegion
+from hdsa_fe.rom.projection.model import ProjectedModel
 from hdsa_fe.workflow.doubts import Evidence, Failure, warnings_for
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.records import Run
@@ -73,10 +74,22 @@ class Session:
         #: The proposal from which the present batch of runs was asked for.
         self._forecast: Estimate | None = None
         self._coefficients = self._objective_data()
-        optimum = surrogate.optimum_for(self.update.reduced, method) or reduced_optimum(
-            self.update.reduced, method, surrogate.hint
+        self.start = self._agreed(self.decisions.admissible(self._reduced_optimum()))
+
+    def _reduced_optimum(self) -> Array:
+        reduced, hint = self.update.reduced, self.surrogate.hint
+        try:
+            return (
+                self.surrogate.optimum_for(reduced, self.method) or reduced_optimum(reduced, self.method, hint)
+            ).decision
+        except DivergenceError:
+            if not isinstance(reduced.model, ProjectedModel):
+                raise
+        # A run at today's parameters will mend the basis.
+        warn(
+            "the reduced model diverges at these parameters, so the first run is where training ended", self.space.comm
         )
-        self.start = self._agreed(self.decisions.admissible(optimum.decision))
+        return self.surrogate.points[-1]
 
     def _objective_data(self) -> bytes:
         return self.objective.coefficients() if isinstance(self.objective, Functional) else b""
@@ -155,7 +168,8 @@ class Session:
 
     def _modes(self, center: Array) -> Array:
         """Return the (count, decision size) directions in which the objective curves most."""
-        hessian = self.update.reduced.at(center).hessian(gauss_newton=True)
+        problem = self._proposed().point.problem if self.runs and self.update.finds_gradients else self.update.reduced
+        hessian = problem.at(center).hessian(gauss_newton=True)
         free, count = np.ones(self.decisions.size, dtype=bool), self.method.modes or EXPLORED_MODES
         return hessian_projector(hessian, free, count, self.update.decision_prior, strict=False).vectors
 
@@ -297,11 +311,10 @@ class Session:
             method=self.method,
             parameters=self.parameters if parameters is None else parameters,
             seed=self.seed,
+            predicted_state=None if estimate is None else estimate.state,
             objective_interval=None if assessment is None else assessment.interval,
         )
         gap = None if assessment is None else assessment.gap
-        if run is not None and gap is not None and (hoped := self._proposed().predicted) is not None:
-            gap = max(gap, run.value - hoped)
         evidence = Evidence(
             converged, gap, assessment is not None and assessment.tested, self._failure, self._diagnostics()
         )

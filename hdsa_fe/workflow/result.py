@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from importlib import metadata
@@ -66,6 +67,8 @@ class Result:
         The 95 % interval of the full model's objective at `decision`; None if no run was made.
     warnings
         What to know before acting on the decision, in sentences.
+    predicted_state
+        Returns the (times, local_size) trajectory that the corrected model expects at `decision`. Collective.
     """
 
     decision: Array
@@ -87,6 +90,7 @@ class Result:
     validation: Run | None = None
     objective_interval: tuple[float, float] | None = None
     warnings: tuple[str, ...] = ()
+    predicted_state: Callable[[], Array] | None = None
 
     def run_at(self, decision: Array) -> Run | None:
         """Return the online or validation run at a decision, if there is one that succeeded."""

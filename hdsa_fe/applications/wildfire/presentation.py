@@ -43,7 +43,7 @@ def present(inversion: Inversion, result: Result) -> Presentation:
     """Return the wildfire's part of the output. Collective."""
     import shapely
 
-    landscape, truth, space = inversion.grid.landscape, inversion.truth, inversion.model.decisions
+    landscape, truth = inversion.grid.landscape, inversion.truth
     observations, ellipse = inversion.observations, Ellipse.of(result)
     points = {
         "rom": result.rom_decision,
@@ -88,12 +88,6 @@ def present(inversion: Inversion, result: Result) -> Presentation:
         extra.summary.update(truth=truth, location_error=errors)
         text = "{updated:.0f} m (reduced optimum {rom:.0f} m, centroid of the first burn {centroid:.0f} m)"
         extra.lines.append(("distance from the synthetic truth", text.format(**errors)))
-    low, high = result.surrogate.record.get("training_range", (space.low, space.high))
-    if (result.decision < low).any() or (result.decision > high).any():
-        extra.warnings.append(
-            "The estimate lies outside the region that training covered, so the reduced model extrapolates. "
-            "Train again with a training_box around it."
-        )
     return extra
 
 

@@ -134,6 +134,11 @@ class Evolution:
         row = get_row(model.interpolate(fd.Function(model.function_space), self.initial(model.inputs)))
         return with_boundary(row, self.boundary_row(self.grid.times[0]))
 
+    def varying_initial(self) -> list[Any] | None:
+        """Return the initial expression of each field, if those contain the inputs."""
+        initial = self.model.by_field(self.initial(self.model.inputs))
+        return initial if any(self.model.inputs in set(nodes(expression)) for expression in initial) else None
+
     def input_weights(self, step: int | None) -> Array:
         """Return the (knots,) weights that give the inputs at a step's stage, or at the start."""
         return self.model.decisions.interpolation([self.grid.times[0] if step is None else self.grid.stages[step]])[0]
@@ -165,7 +170,6 @@ class Evolution:
             forms.time.assign(grid.stages[step])
             self.bcs(grid.times[step + 1])
 
-        initial = model.by_field(self.initial(model.inputs))
         return Discrete(
             form,
             slots[:count],
@@ -177,7 +181,7 @@ class Evolution:
             lambda state: self.boundary_row(grid.times[state]),
             self.moving_boundary,
             self.initial_row,
-            initial if any(model.inputs in set(nodes(expression)) for expression in initial) else None,
+            self.varying_initial(),
             forms.time,
             pivots,
         )

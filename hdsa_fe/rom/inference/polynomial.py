@@ -15,6 +15,7 @@ from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array, uniform_step
 from hdsa_fe.rom.base import Linearization, Operator, ReducedModel
 from hdsa_fe.rom.pod import Basis
+from hdsa_fe.rom.projection.initial import InitialState
 from hdsa_fe.spaces.decisions import DecisionSpace
 
 #: A state beyond this has diverged. Its square still fits a float.
@@ -122,6 +123,8 @@ class PolynomialModel(ReducedModel):
         The initial state, then its derivative in the decision if it has one.
     substeps
         Steps between two output times.
+    curved
+        Adds to the initial state a function of the inputs at the start.
     """
 
     basis: Basis
@@ -134,9 +137,10 @@ class PolynomialModel(ReducedModel):
         initial: Array,
         substeps: int,
         diagnostics: dict[str, Any],
+        curved: InitialState | None = None,
     ) -> None:
         self.basis, self.decisions, self.operators, self.initial = basis, decisions, operators, initial
-        self.substeps, self.diagnostics = substeps, diagnostics
+        self.substeps, self.diagnostics, self.curved = substeps, diagnostics, curved
         times = basis.space.times
         self.stepper = Stepper(operators, basis.slices, uniform_step(times, "operator inference") / substeps)
         self.sampling = scipy.sparse.csr_matrix(midpoint_inputs(decisions, times, substeps))
@@ -189,11 +193,20 @@ class _Linearization(Linearization):
     def __init__(self, model: PolynomialModel, decision: Array) -> None:
         self.model, self.stepper = model, model.stepper
         initial, inputs = model.drive(decision[None])
+        if model.curved is not None:
+            self._at_start = model.decisions.interpolation(model.basis.space.times[:1])[0]
+            self._first_inputs = self._first(decision[None])[0]
+            initial = initial + model.curved.value(self._first_inputs)
+            self._start_slope = np.kron(self._at_start, model.curved.slope(self._first_inputs))
         states = self.stepper.rollout(initial + model.initial[0], inputs)[:, 0]
         if not (np.abs(states) < BLOWN_UP).all():
             raise DivergenceError("the reduced model diverges at this decision")
         self.state = states[:: model.substeps]
         self.ahead = extrapolated(states)
+
+    def _first(self, decisions: Array) -> Array:
+        """Return the (count, inputs) inputs at the start."""
+        return self._at_start @ decisions.reshape(len(decisions), len(self._at_start), -1)
 
     @cached_property
     def jacobians(self) -> Array:
@@ -209,6 +222,8 @@ class _Linearization(Linearization):
 
     def _forward(self, directions: Array) -> Array:
         initial, inputs = self.model.drive(directions)
+        if self.model.curved is not None:
+            initial = initial + directions @ self._start_slope.T
         changes = np.concatenate([initial[None], inputs @ self.stepper.inputs.T])
         previous = changes[0]
         for current, following, jacobian in zip(changes[:-1], changes[1:], self.jacobians, strict=True):
@@ -229,7 +244,8 @@ class _Linearization(Linearization):
         return multipliers
 
     def _to_decision(self, multipliers: Array) -> Array:
-        return self.model.drive_transposed(multipliers[0], multipliers[1:] @ self.stepper.inputs)
+        result = self.model.drive_transposed(multipliers[0], multipliers[1:] @ self.stepper.inputs)
+        return result if self.model.curved is None else result + multipliers[0] @ self._start_slope
 
     def tangent(self, directions: Array) -> Array:
         return self._forward(directions)[:: self.model.substeps].swapaxes(0, 1)
@@ -238,7 +254,8 @@ class _Linearization(Linearization):
         return self._to_decision(self._backward(duals))
 
     def hessian(self, dual: Array, curvature: Operator) -> Operator:
-        multipliers = self._backward(dual[None])[1:, 0]
+        first_dual, multipliers = np.split(self._backward(dual[None])[:, 0], [1])
+        bend = None if self.model.curved is None else self.model.curved.bend(self._first_inputs, first_dual[0])
         weighted = [(a, b, np.tensordot(multipliers, tensor, 1)) for a, b, tensor in self.stepper.products]
 
         def action(directions: Array) -> Array:
@@ -249,6 +266,7 @@ class _Linearization(Linearization):
                 sources[:, :, first] += ahead[:, :, second] @ matrices.swapaxes(1, 2)
                 sources[:, :, second] += ahead[:, :, first] @ matrices
             duals = curvature(changes[:: self.model.substeps].swapaxes(0, 1))
-            return self._to_decision(self._backward(duals, sources))
+            result = self._to_decision(self._backward(duals, sources))
+            return result if bend is None else result + np.kron(self._at_start, self._first(directions) @ bend)
 
         return action

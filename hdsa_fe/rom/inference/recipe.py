@@ -89,7 +89,8 @@ class OperatorInference(Reduction):
     def fit(self, training: TrainingSet) -> ReducedModel:
         self.check(training.space, training.decisions, len(training.points))
         basis = self.basis.fit(training.space, training.trajectories)
-        return self.fit_coordinates(basis, training.decisions, training.points, *training.project(basis))
+        model = self.fit_coordinates(basis, training.decisions, training.points, *training.project(basis))
+        return model if training.model is None else model.at(training.model, training.parameters)
 
     def fit_coordinates(
         self, basis: Basis, decisions: DecisionSpace, points: Array, coordinates: Array, squares: Array
@@ -136,7 +137,7 @@ class OperatorInference(Reduction):
 
 
 def _initial_map(points: Array, states: Array, width: Array) -> Array:
-    """Fit the initial state: a constant, or an affine function of the decision if the runs start apart."""
+    """Fit an initial state that is not known: a constant, or affine in the decision if the runs start apart."""
     mean = states.mean(axis=0)
     if math.isclose(np.linalg.norm(states - mean), 0, abs_tol=1e-9 * float(np.linalg.norm(states))):
         return mean[None]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -9,10 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from hdsa_fe.errors import DivergenceError
+from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.lowrank import leading_modes
 from hdsa_fe.linalg.operators import multiply, total
 from hdsa_fe.rom.base import ReducedModel
+from hdsa_fe.rom.inference.known_start import KnownStart
 from hdsa_fe.rom.inference.polynomial import Operators, PolynomialModel, extrapolated, midpoint_inputs
 from hdsa_fe.rom.inference.regression import Ridge
 from hdsa_fe.rom.inference.terms import triple_products
@@ -26,6 +29,19 @@ ANCHOR = 0.03
 
 class AdaptiveModel(PolynomialModel):
     """An inferred system that online runs can correct."""
+
+    known: KnownStart | None = None
+
+    def at(self, model: FullModel, parameters: Array | None) -> AdaptiveModel:
+        return self.starting_at(KnownStart.of(model, parameters))
+
+    def starting_at(self, known: KnownStart | None) -> AdaptiveModel:
+        """Return the same system with a known initial state in the place of the regressed one. Collective."""
+        if known is None:
+            return self
+        other = copy.copy(self)
+        other.known, (other.initial, other.curved) = known, known.projected(self.basis)
+        return other
 
     def refit(self, points: Array, trajectories: Sequence[Array]) -> ReducedModel:
         """Return the adapted model, or this one if it predicts the runs better. Collective.
@@ -49,6 +65,8 @@ class AdaptiveModel(PolynomialModel):
         by_decision = points @ initial[1:] if len(initial) > 1 else 0
         initial[0] = np.mean(runs[:, 0] - by_decision, axis=0)
         adapted = AdaptiveModel(basis, self.decisions, operators, initial, self.substeps, self.diagnostics)
+        if self.known is not None and self.known.varies:
+            adapted = adapted.starting_at(self.known)
 
         def misfit(candidate: PolynomialModel, columns: Array) -> float:
             errors = runs.copy()

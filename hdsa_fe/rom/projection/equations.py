@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -26,7 +26,7 @@ from hdsa_fe.rom.projection.formulas import derivative, is_state
 from hdsa_fe.rom.projection.initial import InitialState
 from hdsa_fe.rom.projection.integrands import Evaluated, Integrand, Modes
 from hdsa_fe.rom.projection.points import Nodes, Quadrature
-from hdsa_fe.rom.projection.sampling import Examples, missing_part, sampled_term
+from hdsa_fe.rom.projection.sampling import Examples, missing_part, on_all_points, sampled_term
 from hdsa_fe.rom.projection.scalars import INPUTS, TEST, Datum, Jet, NotProjectable, Part, Symbols, part_of
 from hdsa_fe.rom.projection.tensors import constant_term, tensor_terms
 from hdsa_fe.rom.projection.terms import Arguments, Place, Term, Terms
@@ -34,11 +34,25 @@ from hdsa_fe.spaces.finite_elements import Field, get_row
 
 
 class Projected(NamedTuple):
-    """Some terms, how many points they keep, and the largest relative error that those leave."""
+    """Some terms, and what is known of them.
+
+    Attributes
+    ----------
+    terms
+    points, error
+        How many points they keep, and the largest relative error that those leave.
+    exact : list of callable (arguments, steps) -> (count, size)
+        The parts of the same sum without any sampling. They are collective.
+    """
 
     terms: list[Term]
     points: int
     error: float
+    exact: list[Callable[[Arguments, Any], Array]]
+
+
+def _unsampled(terms: Sequence[Term], size: int) -> Projected:
+    return Projected(list(terms), 0, 0.0, [Terms([term], size).residual for term in terms])
 
 
 class Boundary(NamedTuple):
@@ -181,13 +195,14 @@ class Equations:
         self, evaluated: Evaluated, examples: Examples, size: int, anchor: Arguments | None = None
     ) -> Projected:
         terms, left = tensor_terms(evaluated, self.discrete.steps)
-        found = Projected(list(terms), 0, 0.0)
+        found = _unsampled(terms, size)
         # The affine part is then evaluated once for a run, and not in every iteration.
         for affine in (True, False):
             parts = [whole for term in left if evaluated.integrand.is_affine(whole := term.whole()) == affine]
             if parts:
                 term, error = sampled_term(evaluated, sum(parts), examples, size)
-                found = _joined([found, Projected([term], len(term.weights), error)])
+                exact = partial(on_all_points, evaluated, sum(parts), size)
+                found = _joined([found, Projected([term], len(term.weights), error, [exact])])
                 if anchor is not None and error > 0:
                     found.terms.append(missing_part(evaluated, sum(parts), term, anchor, size))
         return found
@@ -210,14 +225,15 @@ class Equations:
                 if any(isinstance(self.symbols.meanings[each], Jet | Datum) for each in self.symbols.within(factor)):
                     raise NotProjectable("an assembled load in its form has a function as its factor")
                 values = basis.restrict(get_row(load)[None])[0]
-                found.terms.append(constant_term(Place(TEST, 0, basis.size), values, factor, evaluated[0]))
+                term = constant_term(Place(TEST, 0, basis.size), values, factor, evaluated[0])
+                found = _joined([found, _unsampled([term], basis.size)])
         return found
 
     @stop_annotating()
-    def initial(self, basis: Basis, decision_modes: Array | None, examples: Examples) -> tuple[InitialState, float]:
-        """Project the initial state at the present parameters. Returns the error of any sampled points too."""
+    def initial(self, basis: Basis, decision_modes: Array | None, examples: Examples) -> tuple[InitialState, Projected]:
+        """Project the initial state at the present parameters. Returns its terms too."""
         if self.discrete.initial is None:
-            return InitialState(basis.project(self.discrete.start()[None])[0], Terms([], basis.size)), 0.0
+            return InitialState(basis.project(self.discrete.start()[None])[0], Terms([], basis.size)), _joined([])
         boundary = self.discrete.boundary(0)
         duals = self.space.apply_mass(basis.lift(np.eye(basis.size))) * np.isnan(boundary)
         tests = [duals[own, part] for own, part in zip(basis.slices, self.space.slices, strict=True)]
@@ -226,11 +242,9 @@ class Equations:
         found = _joined(
             [self._project(Evaluated(each, modes, {}), at_start, basis.size) for each in self._initial_integrands]
         )
-        return InitialState(
-            basis.project(np.nan_to_num(boundary)[None])[0], Terms(found.terms, basis.size)
-        ), found.error
+        return InitialState(basis.project(np.nan_to_num(boundary)[None])[0], Terms(found.terms, basis.size)), found
 
 
 def _joined(parts: list[Projected]) -> Projected:
-    terms = [term for part in parts for term in part.terms]
-    return Projected(terms, sum(part.points for part in parts), max((part.error for part in parts), default=0.0))
+    terms, exact = [term for part in parts for term in part.terms], [each for part in parts for each in part.exact]
+    return Projected(terms, sum(part.points for part in parts), max((part.error for part in parts), default=0.0), exact)

@@ -28,11 +28,9 @@ from hdsa_fe.rom.projection.bases import (
     trial_basis,
 )
 from hdsa_fe.rom.projection.equations import Equations, Projected
-from hdsa_fe.rom.projection.initial import InitialState
 from hdsa_fe.rom.projection.sampling import Examples
 from hdsa_fe.rom.projection.scalars import NotProjectable
 from hdsa_fe.rom.projection.stepping import Coordinates, Solution, System
-from hdsa_fe.rom.projection.terms import Terms
 
 #: The most modes of a field's snapshots in a steady model, and in transient ones. A multiplier gets a third.
 STEADY_MODES, LINEAR_MODES, NONLINEAR_MODES = 120, 240, 60
@@ -40,6 +38,8 @@ STEADY_MODES, LINEAR_MODES, NONLINEAR_MODES = 120, 240, 60
 EXAMPLES, SCATTER = 160, 0.2
 #: A run counts this much more than the snapshots that only widen the basis.
 RUN_WEIGHT = 30.0
+#: The projected terms must sum to the assembled ones within this fraction of their size.
+AGREEMENT = 1e-5
 
 
 class Settings(NamedTuple):
@@ -145,6 +145,10 @@ class ProjectedModel(Stored):
         both = [np.vstack(pair) for pair in zip(sketch_of(self.basis), rows, strict=True)]
         return ProjectedModel(self.equations, self.parameters, self, both, points, trajectories, recent)
 
+    def renewed(self, rows: Sketch, points: Sequence[Array], trajectories: Sequence[Array]) -> ProjectedModel:
+        """Do what `enriched` does, with nothing in the basis but the new rows. Collective."""
+        return ProjectedModel(self.equations, self.parameters, self, rows, points, trajectories, recent=True)
+
     def refit(self, points: Array, trajectories: Sequence[Array]) -> ProjectedModel:
         space = self.equations.space
         rows = merged(space, [sketch(space, each[:, None], RUN_WEIGHT) for each in trajectories])
@@ -205,34 +209,30 @@ class ProjectedModel(Stored):
         last = self.memory.points[-1:]
         anchor = [self.memory.coordinates[-1], last if compression is None else last @ compression.T]
         residual = equations.residual(basis, on_mesh, examples, anchor if self.discrete.steady else None)  # type: ignore[arg-type]
-        initial, error = equations.initial(basis, on_mesh, examples)  # type: ignore[arg-type]
-        self.diagnostics |= {"sampled_points": residual.points, "sampling_error": max(residual.error, error)}
+        initial, start = equations.initial(basis, on_mesh, examples)  # type: ignore[arg-type]
+        self.diagnostics |= {"sampled_points": residual.points, "sampling_error": max(residual.error, start.error)}
         sizes = [np.linalg.norm(self.memory.coordinates[..., part], axis=-1).mean() or 1.0 for part in basis.slices]
         coordinates = Coordinates(self._trial.free, self._trial.prescribed, basis.slices, np.array(sizes))
         system = System(self.discrete, coordinates, residual.terms, initial, compression, self._guesses)
-        self._check(system, residual, initial, error)
+        self._check(system, residual, start)
         return system
 
-    def _check(self, system: System, residual: Projected, initial: InitialState, initial_error: float) -> None:
+    def _check(self, system: System, residual: Projected, start: Projected) -> None:
         """Compare with what Firedrake assembles, at a state near the last run."""
         discrete, basis, decision = self.discrete, self.basis, self.memory.points[-1]
         states = discrete.all_states(self.memory.coordinates[-1])
         states = states * (1 + 0.05 * np.cos(np.arange(states.size)).reshape(states.shape))
         step, inputs = discrete.steps // 2, system.inputs(decision[None])[:, 0]
         arguments = [*slot_values(discrete.stencils[0], states)[:, [step]], at_step(inputs, step + 1)[None]]
-        parts = np.array(
-            [Terms([term], basis.size).residual(arguments, slice(step, step + 1))[0] for term in residual.terms]
-        )
+        parts = [evaluate(arguments, slice(step, step + 1))[0] for evaluate in residual.exact]
         assembled = basis.restrict(self.linearized(decision, basis.lift(states)).residual(step)[None])[0]
-        free = self._trial.free
-        pairs = [(parts.sum(axis=0)[free] - assembled[free], np.abs(parts).sum(axis=0)[free], residual.error)]
+        sums = [np.array([*parts, -assembled])[:, self._trial.free]]
         if discrete.initial is not None:
             self.equations.model.set_inputs(discrete.inputs(decision[None])[0, 0])
-            start = basis.project(discrete.start()[None])[0]
-            pairs.append((initial.value(inputs[0]) - start, start, initial_error))
-        for miss, size, error in pairs:
-            if np.linalg.norm(miss) > (1e-5 + 30 * error) * np.linalg.norm(size):
-                raise NotProjectable("its projected form differs from the one that Firedrake assembles")
+            parts = [evaluate([inputs[:1]], slice(1))[0] for evaluate in start.exact]
+            sums.append(np.array([*parts, system.initial.offset, -basis.project(discrete.start()[None])[0]]))
+        if any(np.linalg.norm(each.sum(axis=0)) > AGREEMENT * np.linalg.norm(each) for each in sums):
+            raise NotProjectable("its projected form differs from the one that Firedrake assembles")
 
     def _guesses(self, decision: Array) -> list[Array]:
         """Return the state of the nearest run, a recent one if there is any, and then the model's own guess."""

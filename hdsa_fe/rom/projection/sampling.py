@@ -80,8 +80,7 @@ class _Survey:
     def __init__(self, evaluated: Evaluated, expression: Any, examples: Examples, size: int) -> None:
         count, comm = len(examples.steps), evaluated.comm
         pieces = list(evaluated.pieces(4 * max(count, size)))
-        sums = (Terms([evaluated.term(expression, chosen)], size).residual(*examples) for chosen in pieces)
-        exact = total(sum(sums, np.zeros((count, size))), comm)
+        exact = on_all_points(evaluated, expression, size, *examples)
         defined = np.isfinite(exact).all(axis=1, keepdims=True)
         self.exact, self.scales = np.where(defined, exact, 0.0), np.zeros(exact.shape)
         for part in evaluated.modes.slices:
@@ -174,3 +173,11 @@ def missing_part(evaluated: Evaluated, expression: Any, term: PointTerm, at: Arg
     for slot, slope in sampled.slopes(at, term.slots).items():
         matrices[slot] -= slope[0]
     return AffineTerm(values - sum(matrix @ at[slot][0] for slot, matrix in matrices.items()), matrices)
+
+
+def on_all_points(evaluated: Evaluated, expression: Any, size: int, arguments: Arguments, steps: Any) -> Array:
+    """Return the (count, size) values of an expression's whole integral. Collective."""
+    count = max(map(len, arguments))
+    pieces = evaluated.pieces(4 * max(count, size))
+    sums = (Terms([evaluated.term(expression, chosen)], size).residual(arguments, steps) for chosen in pieces)
+    return total(sum(sums, np.zeros((count, size))), evaluated.comm)

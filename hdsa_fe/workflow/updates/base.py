@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from hdsa_fe.discrepancy.calibration import Effects, expected_loss, with_seen_errors, within_range
+from hdsa_fe.discrepancy.calibration import NORMAL, Effects, expected_loss, sized, with_seen_errors, within_range
 from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
 from hdsa_fe.discrepancy.posterior import Posterior
 from hdsa_fe.discrepancy.projector import Projector, hessian_projector
@@ -36,6 +36,10 @@ PRIOR_SNAPSHOTS = 26
 AT_BOUND = 1e-9
 #: The widths follow this many of the latest predictions.
 KEPT_ERRORS = 4
+#: Before any has been tested, a prediction is trusted to no better than these shares of its gain or of its value.
+UNTESTED_GAIN, UNTESTED_VALUE = 0.1, 0.05
+#: Runs can explore a decision with this many entries in every direction.
+FEW_ENTRIES = 12
 #: A tangent enters the posterior as a run this fraction of the training range away.
 BESIDE = 1e-4
 
@@ -65,6 +69,8 @@ class Estimate:
         The function whose minimum it is, if there is one.
     has_slope
         Whether that function has the full objective's gradient at the best run.
+    gain
+        By how much that function is lower there than at the best run.
     passed_up
         The update's own decision, where the session has put the best run in its place.
     converged
@@ -77,8 +83,15 @@ class Estimate:
     posterior: Posterior
     minimized: Differentiable | None = None
     has_slope: bool = False
+    gain: float = 0.0
     passed_up: Array | None = None
     converged: bool = False
+
+    def state(self) -> Array:
+        """Return the (times, local_size) trajectory that the corrected model expects at the decision. Collective."""
+        problem = self.point.problem
+        variable = np.sqrt(self.decision) if problem.squared else self.decision
+        return problem.model.predict(self.decision) + self.posterior.mean(variable)
 
 
 class Assessment(NamedTuple):
@@ -100,6 +113,10 @@ class Assessment(NamedTuple):
     interval: tuple[float, float]
     gap: float | None
     tested: bool = True
+
+
+def _untested(estimate: Estimate) -> float:
+    return min(UNTESTED_GAIN * estimate.gain, UNTESTED_VALUE * abs(estimate.predicted or 0.0))
 
 
 def discrepancy(run: Run, model: ReducedModel, outputs: Array | slice = slice(None)) -> Array:
@@ -126,6 +143,8 @@ class Update(ABC):
         self.decision_prior = options.hyperparameters.decision_prior(self.decisions)
         #: The last runs' misses of the predicted state, each divided by the standard deviation that it was given.
         self._errors: deque[Array] = deque(maxlen=KEPT_ERRORS)
+        #: Their misses of the predicted objective.
+        self._misses: deque[float] = deque(maxlen=KEPT_ERRORS)
 
     @property
     def solves(self) -> int:
@@ -150,6 +169,8 @@ class Update(ABC):
 
     def note_error(self, estimate: Estimate, run: Run) -> None:
         """Compare a new run with what an earlier estimate's posterior predicted."""
+        if run.predicted is not None and np.isfinite(run.value):
+            self._misses.append(abs(run.value - run.predicted))
         problem = estimate.point.problem
         variable = np.sqrt(run.decision) if problem.squared else run.decision
         variance = estimate.posterior.variance_factor(variable)
@@ -170,6 +191,7 @@ class Update(ABC):
         gap = None
         if self.options.hyperparameters.calibrated:
             spread = with_seen_errors(spread, point, posterior, effects)
+            spread = replace(spread, covariance=sized(spread, self._plausible(expected_loss(spread), estimate)))
             if estimate.passed_up is not None:
                 pending = spread.coordinates(
                     np.sqrt(estimate.passed_up) if point.problem.squared else estimate.passed_up
@@ -180,8 +202,19 @@ class Update(ABC):
         if run is not None:
             return Assessment(self._widened(spread, run.value), (run.value, run.value), gap, bool(self._errors))
         value = self._expected(estimate)
-        interval = effects.interval(value, posterior.variance_factor(spread.mean))
+        low, high = effects.interval(value, posterior.variance_factor(spread.mean))
+        least = 0.0 if self._errors else NORMAL * _untested(estimate)
+        interval = min(low, value - least), max(high, value + least)
         return Assessment(self._widened(spread, estimate.predicted or 0.0), interval, gap, bool(self._errors))
+
+    def _plausible(self, loss: float, estimate: Estimate) -> float:
+        """Hold an expected loss to what the objective's own predictions suggest."""
+        if not self._errors:
+            return max(loss, _untested(estimate))
+        # Among many entries, the prior says little about which steps are alike, and overrates the errors' slopes.
+        if self.decisions.size > FEW_ENTRIES and self._misses:
+            return min(loss, max(self._misses) + estimate.gain / 2)
+        return loss
 
     def _expected(self, estimate: Estimate) -> float:
         """Return the objective that the corrected model has at an estimate."""

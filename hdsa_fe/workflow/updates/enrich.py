@@ -28,7 +28,7 @@ from hdsa_fe.workflow.updates.resolve import Resolve
 EARLIER = 0.3
 #: A step's tangent is added, at most so many times, while its error moves the objective by more than this fraction.
 REFINEMENTS, ACCURACY = 4, 0.003
-#: A model that misses a run in its own basis by this fraction is unstable, and does without the adjoint solutions.
+#: A model that misses a run in its own basis by this fraction is unstable.
 UNSTABLE = 0.1
 #: The tolerance and the most iterations of the search that shows how far the minimum still is.
 TOLERANCE, ITERATIONS = 1e-11, 200
@@ -48,7 +48,8 @@ class Enrich(Resolve):
         self._linearizer = model.equations.linearizer
         self._solves_before = self._linearizer.solves
         self._found: dict[bytes, Sensitivities] = {}
-        self._with_adjoints = True
+        #: From 1 on the basis does without the adjoint solutions, and from 2 on without the offline runs.
+        self._caution = 0
         #: Whether the runs are the forms' own, so that the forms give their derivatives.
         self.finds_gradients = True
 
@@ -70,7 +71,7 @@ class Enrich(Resolve):
                 self._found[key] = sensitivities(self.model, self.objective, run.decision, run.trajectory)
         if (found := self._found.get(key)) is None:
             return [sketch(self.space, run.trajectory[:, None], RUN_WEIGHT)]
-        return [found.rows, found.adjoints] if self._with_adjoints else [found.rows]
+        return [found.rows] if self._caution else [found.rows, found.adjoints]
 
     def _problem(self, runs: Sequence[Run]) -> ReducedProblem:
         best = min(runs, key=lambda run: run.value)
@@ -78,9 +79,10 @@ class Enrich(Resolve):
         parts = [(rows, 1.0 if run is best else EARLIER) for run in ordered for rows in self._rows(run, run is best)]
         trajectories = [run.trajectory for run in ordered if run.trajectory is not None]
         rows = merged(self.space, *zip(*parts, strict=True))
-        model = self.model.enriched(rows, [run.decision for run in ordered], trajectories)
-        if self._with_adjoints and model.error_at(best.decision, trajectories[-1]) > UNSTABLE:
-            self._with_adjoints = False
+        extend = self.model.enriched if self._caution < 2 else self.model.renewed
+        model = extend(rows, [run.decision for run in ordered], trajectories)
+        if self._caution < 2 and model.error_at(best.decision, trajectories[-1]) > UNSTABLE:
+            self._caution += 1
             return self._problem(runs)
         return ReducedProblem(model, self.objective)
 

@@ -37,7 +37,8 @@ class Resolve(Update):
         matched = corrected if gradient is None else MatchedProblem(corrected, gradient)
         optimum = minimize(matched, best.decision, region.around(best.decision), self.options.optimizer)
         point = corrected.at(optimum.decision)
-        return Estimate(optimum.decision, optimum.value, point, posterior, matched, gradient is not None)
+        gain = max(best.value - optimum.value, 0.0)
+        return Estimate(optimum.decision, optimum.value, point, posterior, matched, gradient is not None, gain)
 
     def projector(self, estimate: Estimate) -> Projector:
         # At the region's edge the estimate is no minimum, and the whole Hessian may be indefinite.

@@ -1,0 +1,74 @@
+"""The initial state of an inferred system, where the full model's forms give it and nothing needs to be regressed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from firedrake.adjoint import stop_annotating
+
+from hdsa_fe.fom.base import FullModel
+from hdsa_fe.fom.forms.analysis import degree
+from hdsa_fe.fom.forms.linearized import Linearized, Linearizer
+from hdsa_fe.fom.forms.transient import TransientModel
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.memory import require_memory
+from hdsa_fe.rom.pod import Basis
+from hdsa_fe.rom.projection.equations import Equations
+from hdsa_fe.rom.projection.initial import InitialState
+from hdsa_fe.rom.projection.sampling import Examples
+
+#: How many decisions a sampled initial state is fitted to.
+EXAMPLES = 160
+
+
+class Start(NamedTuple):
+    """The (1 + decision size or 1, size) affine part of the initial coordinates, and any part that is not affine."""
+
+    affine: Array
+    curved: InitialState | None = None
+
+
+@dataclass(frozen=True)
+class KnownStart:
+    """A UFL model's initial state at fixed parameters."""
+
+    model: TransientModel
+    parameters: Array | None
+
+    @classmethod
+    def of(cls, model: FullModel | None, parameters: Array | None) -> KnownStart | None:
+        """Return a model's initial state, if it is known."""
+        return cls(model, parameters) if isinstance(model, TransientModel) else None
+
+    @property
+    def varies(self) -> bool:
+        """Whether the decision changes it."""
+        return self.model.evolution.varying_initial() is not None
+
+    @stop_annotating()
+    def projected(self, basis: Basis) -> Start:
+        """Return its coordinates as a function of the decision. Collective."""
+        model, decisions, expressions = self.model, self.model.decisions, self.model.evolution.varying_initial()
+        model.set_parameters(self.parameters)
+        if expressions is not None and max(degree(each, [model.inputs]) for each in expressions) > 1:
+            return Start(np.zeros((1, basis.size)), self._curved(basis))
+        model.set_inputs(np.zeros(decisions.inputs))
+        constant = basis.project(model.evolution.initial_row()[None])
+        if expressions is None:
+            return Start(constant)
+        operator = Linearized(
+            Linearizer(model, model.discretized()), self.parameters, np.zeros(decisions.size), constant
+        )
+        slopes = operator.initial_by_inputs(model.space.apply_mass(basis.lift(np.eye(basis.size))), transposed=True)
+        return Start(np.vstack([constant, np.kron(model.evolution.input_weights(None), slopes).T]))
+
+    def _curved(self, basis: Basis) -> InitialState:
+        equations, decisions = Equations(self.model, self.parameters), self.model.decisions
+        entries = None
+        if equations.field is not None:
+            require_memory(40.0 * decisions.size**2, "a nonlinear initial state", "use a Projection")
+            entries = equations.field.layout.localize(np.eye(decisions.size))
+        inputs = equations.discrete.inputs(decisions.design(EXAMPLES, np.random.default_rng(0)))[0]
+        return equations.initial(basis, entries, Examples([inputs], np.zeros(EXAMPLES, dtype=int)))[0]
