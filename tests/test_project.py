@@ -24,6 +24,17 @@ def test_the_update_closes_most_of_the_gap_to_the_adjoint_s_optimum(monkeypatch,
     assert -1e-3 * best < result.objective_value - best < 0.15 * (result.rom_objective_value - best)
 
 
+def test_the_conductivity_design_reaches_the_adjoint_s_optimum(monkeypatch, tmp_path):
+    found = script(monkeypatch, "conductivity_design", tmp_path, 8)
+    assert found["result"].objective_value == pytest.approx(found["best"].value, rel=1e-3)
+
+
+def test_the_channel_flow_converges_to_what_it_predicts(monkeypatch, tmp_path):
+    result = script(monkeypatch, "channel_flow", tmp_path, 3)["result"]
+    assert result.objective_value == pytest.approx(result.predicted_value, rel=1e-3) and not result.warnings
+    assert result.objective_value <= result.rom_objective_value
+
+
 def test_the_contaminant_script(monkeypatch, tmp_path):
     assert script(monkeypatch, "contaminant_control", tmp_path, SHIPPED_MESH)["result"].objective_value < 1.2 * 0.0562
 

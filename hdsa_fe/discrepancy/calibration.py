@@ -17,7 +17,7 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.reduced import Point
 
 #: Beside a measured error, the posterior's shape gets this share of its size, for what the measurement has missed.
-UNMEASURED = 0.3
+UNMEASURED = 0.15
 #: The half-width of a 95 % interval, in standard deviations.
 NORMAL = 1.96
 

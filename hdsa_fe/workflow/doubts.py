@@ -109,6 +109,8 @@ def warnings_for(result: Result, evidence: Evidence) -> Iterator[str]:
         and evidence.gap > (FAR if evidence.tested else FAR_IF_UNTESTED) * scale
     ):
         yield f"Not converged: the objective may still fall by about {_percent(evidence.gap / scale)}. Allow more runs."
+    elif result.verified and not (evidence.converged or evidence.tested):
+        yield "Not converged: the model sees nothing better, but no run has tested its slope. Allow more runs."
     yield from _outside(result, confirmed)
 
 

@@ -267,7 +267,8 @@ class Session:
         found = dict(proposal.point.problem.model.diagnostics)
         if (proposal.has_slope and self.update.finds_gradients) or len(self._points()) > 2 * self.decisions.size + 1:
             return {"sampling_error": found.get("sampling_error")}  # it has outgrown its training
-        assert best.trajectory is not None
+        if best.trajectory is None or not self.method.hyperparameters.calibrated:  # given priors say what to expect
+            return found
         miss = self.space.norm(proposal.posterior.discrepancies[0])
         return found | {"online_error": miss / (self.space.norm(best.trajectory) or 1.0)}
 

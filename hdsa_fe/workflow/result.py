@@ -148,9 +148,9 @@ class Result:
                 "rom": self.rom_objective_value,
                 "updated": self.objective_value,
                 "predicted": self.predicted_value,
-                "interval": self.objective_interval
-                and [each if np.isfinite(each) else None for each in self.objective_interval],
             },
+            "objective_interval": [each if np.isfinite(each) else None for each in self.objective_interval or ()]
+            or None,
             "verified": self.verified,
             "stop": self.stop,
             "online_objectives": [run.value if np.isfinite(run.value) else None for run in self.runs],

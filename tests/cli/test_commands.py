@@ -70,7 +70,7 @@ def test_a_run_writes_the_documented_summary(home):
         "settings",
         "versions",
     } < set(found)
-    assert (home / "out/report.html").read_text().count("data:image/png") == 7
+    assert (home / "out/report.html").read_text().count("data:image/png") == 8
 
 
 def test_solve_needs_only_the_surrogate_and_agrees_on_two_ranks(home, tmp_path):

@@ -18,7 +18,7 @@ def test_the_folder_holds_what_was_computed(folder, surrogate):
     result = surrogate.solve(WIND).validate()
     text = result.report(folder).read_text()
     summary = json.loads((folder / "summary.json").read_text())
-    assert text.count("data:image/png") == 5 and f"{result.objective_value:.5g}" in text
+    assert text.count("data:image/png") == 8 and f"{result.objective_value:.5g}" in text
     assert summary["objective"]["updated"] == result.objective_value and summary["format_version"] == 1
     assert np.array_equal(np.loadtxt(folder / "decision.csv", delimiter=",", skiprows=1)[:, 1:], result.decision)
     WORLD.barrier()

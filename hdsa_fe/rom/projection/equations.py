@@ -83,7 +83,7 @@ class Equations:
     @stop_annotating()
     def __init__(self, model: FullModel, parameters: Array | None) -> None:
         if not isinstance(model, FormModel):
-            raise NotProjectable(f"a {type(model).__name__} has no UFL forms")
+            raise NotProjectable("the model has no UFL forms")
         model.set_parameters(parameters)
         self.model, self.discrete, self.space = model, model.discretized(), model.space
         discrete = self.discrete
