@@ -27,19 +27,28 @@ def expected_loss(distribution: Gaussian) -> float:
     return float(distribution.projector.values @ np.diag(distribution.covariance)) / 2
 
 
+def _even(distribution: Gaussian, loss: float) -> Array:
+    """Return the covariance that shares an expected loss equally among the modes."""
+    values = distribution.projector.values
+    return np.diag(2 * loss / max(len(values), 1) / values)
+
+
 def sized(distribution: Gaussian, loss: float) -> Array:
     """Return a covariance of the distribution's shape with an expected loss."""
     if not (own := expected_loss(distribution)) > 0:  # a discrepancy of zero has no shape
-        values = distribution.projector.values
-        return np.diag(2 * loss / max(len(values), 1) / values)
+        return _even(distribution, loss)
     return distribution.covariance * (loss / own)
 
 
-def with_known_error(distribution: Gaussian, optimum: Array) -> Gaussian:
-    """Return a distribution whose spread is the distance to a better estimate of the flat optimum."""
+def with_known_error(distribution: Gaussian, optimum: Array, unresolved: float) -> Gaussian:
+    """Return a distribution whose spread is the distance to a better estimate of the flat optimum.
+
+    `unresolved` is the loss that the search for that estimate could not have seen.
+    """
     error = distribution.coordinates(optimum)
     seen = replace(distribution, covariance=np.outer(error, error))
-    return replace(seen, covariance=seen.covariance + sized(distribution, UNMEASURED * expected_loss(seen)))
+    missed = sized(distribution, UNMEASURED * expected_loss(seen)) + _even(distribution, unresolved)
+    return replace(seen, covariance=seen.covariance + missed)
 
 
 def within_range(distribution: Gaussian, width: Array) -> Gaussian:

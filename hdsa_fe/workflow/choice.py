@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from hdsa_fe.errors import DivergenceError, InputError
 from hdsa_fe.files.runs import Trajectories
@@ -103,6 +104,8 @@ class Trainer:
         Makes a full run at or next to a flat decision.
     budget
         How many more of those may be made.
+    comm
+        All ranks. They take the first one's numbers, so that rounding cannot send groups different ways.
     """
 
     training: TrainingSet
@@ -110,14 +113,14 @@ class Trainer:
     method: Method
     run: Callable[[Array], tuple[Array, Array]]
     budget: int
+    comm: MPI.Comm
 
     def _optimized(self, candidate: Candidate) -> Candidate:
         if self.objective is None:
             return candidate
         hint = candidate.optimum.decision if candidate.optimum is not None else None
-        return replace(
-            candidate, optimum=reduced_optimum(ReducedProblem(candidate.model, self.objective), self.method, hint)
-        )
+        optimum = reduced_optimum(ReducedProblem(candidate.model, self.objective), self.method, hint)
+        return replace(candidate, optimum=self.comm.bcast(optimum))
 
     def _run_at(self, decision: Array) -> tuple[Array, Array]:
         """Return the run at a decision, making it unless there is one already."""
@@ -156,7 +159,7 @@ class Trainer:
             else:
                 model = candidate.recipe.fit(self.training)
             candidate = self._optimized(replace(candidate, model=model))
-        return replace(candidate, verdict=verdict)
+        return replace(candidate, verdict=self.comm.bcast(verdict))
 
     def improved(self, candidate: Candidate, reserve: int = 0) -> Candidate:
         """Spend runs at a model's optimum, until it was right there and the optimum no longer gains."""
@@ -178,7 +181,8 @@ class Trainer:
         for description, recipe in _regressions(self.training).items():
             with suppress(DivergenceError):
                 fitted.append(Candidate(description, recipe, recipe.fit(self.training)))
-        fitted.sort(key=lambda candidate: round(candidate.held_out, 6))
+        errors = self.comm.bcast([round(candidate.held_out, 6) for candidate in fitted])
+        fitted = [fitted[index] for index in np.argsort(errors, kind="stable")]
         # Operator inference goes first if it is good, since it alone can adapt to other parameters.
         adaptive = [each for each in fitted if isinstance(each.recipe, OperatorInference) and each.held_out < DOUBTFUL]
         fitted.sort(key=lambda candidate: not (adaptive and candidate is adaptive[0]))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hdsa_fe.errors import HdsaError, warn
+from hdsa_fe.errors import DivergenceError, HdsaError, warn
 from hdsa_fe.files.runs import read_run
 from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.fom.forms.linearized import Linearizer, along_run
@@ -40,6 +40,8 @@ class Driver:
         wanted = adjoint and not session.update.finds_gradients
         self.twin = self.problem.model.twin(session.objective, runner.parameters) if wanted else None
         self.adjoint_seconds = 0.0
+        #: The decisions that failed before any run had succeeded.
+        self._early_failures: list[Array] = []
         self.linearizer, model = None, self.problem.model
         if wanted and isinstance(model, FormModel) and model.decisions.size <= MOST_TANGENTS:
             self.linearizer = Linearizer(model, model.discretized())
@@ -56,14 +58,25 @@ class Driver:
             if deadline is not None and self.problem.comm.bcast(begun - self.started + expected > deadline):
                 stop = "deadline"
                 break
-            if not (points := session.ask(budget - len(session.runs))[: budget - len(session.runs)]):
+            remaining = budget - len(session.runs) - len(self._early_failures)
+            if not (points := session.ask(remaining)[:remaining]):
                 break
-            self._answer([self._or_stored(point.ravel()) for point in points])
+            self._answer([self._or_stored(self._retreated(point.ravel())) for point in points], remaining)
             self._add_gradient()
             expected = time.perf_counter() - begun
         adjoints = (self.twin.adjoints if self.twin else 0) + (self.linearizer.solves if self.linearizer else 0)
         counts = {"online": runner.solved + runner.reused, "reused": runner.reused, "adjoint": adjoints}
         return session.result(runner.parameters, stop, counts, self.started, runner.seconds + self.adjoint_seconds)
+
+    def _retreated(self, point: Array) -> Array:
+        """While no run has succeeded, go half of the way to the middle of the training runs after each failure."""
+        if not self._early_failures:
+            return point
+        decisions, trained = self.session.decisions, self.session.surrogate.points
+        middle = trained.mean(axis=0) if len(trained) else (decisions.low + decisions.high) / 2
+        return decisions.admissible(
+            middle + (point - middle) / 2 ** (len(self._early_failures) // self.session.method.batch)
+        )
 
     def _or_stored(self, point: Array) -> Array:
         """Prefer a stored run that is as good as at the decision. Rounding moves it with the number of ranks."""
@@ -74,7 +87,7 @@ class Driver:
         allowed = session.decisions.distance(session.decisions.admissible(stored), stored) == 0
         return stored if is_new and allowed and session.decisions.distance(stored, point) < SMALL_STEP else point
 
-    def _answer(self, points: list[Array]) -> None:
+    def _answer(self, points: list[Array], remaining: int) -> None:
         pairs = list(zip(points, self.runner.attempt(points), strict=True))
         if not self.session.runs:  # a session must begin with a success
             pairs.sort(key=lambda pair: isinstance(pair[1], HdsaError))
@@ -83,15 +96,19 @@ class Driver:
                 self.session.tell_own(
                     point, read_run(outcome, self.session.space) if isinstance(outcome, Path) else outcome
                 )
-            elif self.session.runs:
-                warn(f"an online run failed, and its decision is avoided: {outcome}", self.problem.comm)
+                continue
+            if not self.session.runs and (remaining <= len(points) or not isinstance(outcome, DivergenceError)):
+                raise outcome
+            warn(f"an online run failed, and its decision is avoided: {outcome}", self.problem.comm)
+            if self.session.runs:
                 self.session.tell_own(point, None)
             else:
-                raise outcome
+                self._early_failures.append(point)
+        while self.session.runs and self._early_failures:
+            self.session.tell_own(self._early_failures.pop(0), None)
 
     def _add_gradient(self) -> None:
-        best = self.session.best
-        if self.twin is not None and best.gradient is None:
+        if self.twin is not None and self.session.runs and (best := self.session.best).gradient is None:
             before = time.perf_counter()
             self.session.tell_gradient(self.twin.at(best.decision).gradient, self._tangents(best))
             self.adjoint_seconds += time.perf_counter() - before

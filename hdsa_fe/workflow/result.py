@@ -141,7 +141,7 @@ class Result:
 
     def summary(self) -> dict[str, Any]:
         """Return the content of summary.json."""
-        model = self.surrogate.model
+        model, record = self.surrogate.model, self.surrogate.record
         return {
             "decision": {"rom": self.rom_decision.tolist(), "updated": self.decision.tolist()},
             "objective": {
@@ -156,12 +156,16 @@ class Result:
             "online_objectives": [run.value if np.isfinite(run.value) else None for run in self.runs],
             "online_predictions": [run.predicted for run in self.runs],
             "warnings": list(self.warnings),
-            "reduction": {"kind": self.surrogate.kind, "reason": self.surrogate.record.get("choice")},
+            "reduction": {
+                "kind": self.surrogate.kind,
+                "reason": record.get("choice"),
+                "adjoints": record.get("adjoints", 0),
+            },
             "fom_runs": self.fom_runs,
             "seconds": self.seconds,
             "basis_sizes": [] if model.basis is None else model.basis.sizes,
             "training": {name: value for name, value in model.diagnostics.items() if name != "losses"},
-            "seed": self.surrogate.record["seed"],
+            "seed": record["seed"],
             "settings": {"method": asdict(self.method), "parameters": self.parameters},
             "versions": versions(),
         }

@@ -15,6 +15,7 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.memory import check_memory
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.rom.base import Reduction
+from hdsa_fe.rom.projection.model import ProjectedModel
 from hdsa_fe.workflow.driver import Driver
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.online import Session
@@ -23,6 +24,10 @@ from hdsa_fe.workflow.result import Result
 from hdsa_fe.workflow.runs import Runner
 from hdsa_fe.workflow.surrogate_file import read_surrogate, write_surrogate
 from hdsa_fe.workflow.trained import Trained
+from hdsa_fe.workflow.updates.base import KEPT_ERRORS
+
+#: A projection's tangents and adjoints take about as much memory as this many runs, with all their steps.
+PROJECTED_RUNS = 16
 
 
 @dataclass(frozen=True)
@@ -102,7 +107,9 @@ class Surrogate(Trained):
         if fom_runs < 1 or (deadline is not None and not deadline > 0):
             raise InputError("fom_runs must be at least 1, and the deadline positive")
         space = problem.model.space
-        check_memory(space.local_size, len(space.times), problem.comm, held_runs=2 * (fom_runs - 1))
+        held = 2 * (fom_runs - 1) + min(fom_runs - 1, KEPT_ERRORS)
+        held += PROJECTED_RUNS * getattr(problem.model, "substeps", 1) if isinstance(self.model, ProjectedModel) else 0
+        check_memory(space.local_size, len(space.times), problem.comm, held_runs=held)
         session = self.session(objective=objective, method=method, seed=seed, parameters=values)
         if adjoint and not session.method.takes_gradient:
             raise InputError("the adjoint correction needs a re-solve; it does not go with the linear update")

@@ -76,7 +76,6 @@ def _runs_at_optima(problem: Problem, reduction: Reduction | None, runs: Any) ->
 
 def _run_near(runner: Runner, decision: Array) -> tuple[Array, Array]:
     """Run at an optimum, or take a stored run that only rounding has put elsewhere."""
-    decision = runner.problem.comm.bcast(decision)
     stored = None if runner.store is None else runner.store.nearest(decision)
     if stored is not None and runner.problem.model.decisions.distance(stored, decision) < SMALL_STEP:
         decision = stored
@@ -194,7 +193,7 @@ def train(
             training = TrainingSet(space, model.decisions, points, _given(problem, points, snapshots, folder), seed)
         objective = None if problem.objective is None else problem.objective.at(values)
         training = replace(training, model=model, parameters=values)
-        trainer = Trainer(training, objective, method, partial(_run_near, runner), further)
+        trainer = Trainer(training, objective, method, partial(_run_near, runner), further, problem.comm)
         if reduction is None:
             chosen, reason = trainer.chosen()
         else:

@@ -136,3 +136,17 @@ def test_the_adjoint_helps_a_response_surface():
     surrogate = hdsa.train(hdsa.Problem(model, objective), hdsa.ResponseSurface())
     plain, helped = (surrogate.solve(0.5, 3, adjoint=adjoint).validate() for adjoint in (False, True))
     assert helped.objective_value < plain.objective_value
+
+
+def test_a_first_run_that_diverges_is_followed_by_one_nearer_to_the_training_runs():
+    def function(z, p):
+        if p[0] and z[0] > 0.7:
+            raise hdsa.DivergenceError("too far")
+        return z[0] - 0.9 + 0.4 * p[0] + 0 * X
+
+    surrogate = trained(function, decisions=hdsa.Vector(1, (-1, 1)), reduction=hdsa.ResponseSurface(1))
+    with pytest.raises(hdsa.DivergenceError, match="too far"):
+        surrogate.solve([1.0], 1)
+    with warns("an online run failed"):
+        result = surrogate.solve([1.0], 4)
+    assert result.decision == pytest.approx([0.5], abs=1e-3) and result.fom_runs["online"] == len(result.runs) <= 4

@@ -234,7 +234,10 @@ class Update(ABC):
         point, seen = estimate.point, estimate.posterior.discrepancies[0]
         basis, state = point.problem.model.basis, point.linearization.state
         changes = point.linearization.tangent(self.decisions.typical_steps()[:4])
-        norms = list(map(self.space.norm, (state, *changes) if basis is None else map(basis.lift, (state, *changes))))
+        if basis is None:
+            norms = np.array([self.space.norm(each) for each in (state, *changes)])
+        else:
+            norms = np.sqrt(np.sum(np.square([state, *changes]), axis=2) @ self.space.time_weights)
         share = min(np.sqrt(np.mean(np.square(norms[1:]))) / (norms[0] or 1.0), 1.0)
         held_out = (self.model.diagnostics.get("held_out_error") or 0.0) * norms[0]
         return seen * np.hypot(share, held_out / (self.space.norm(seen) or np.inf))

@@ -31,7 +31,7 @@ REFINEMENTS, ACCURACY = 4, 0.003
 #: A model that misses a run in its own basis by this fraction is unstable.
 UNSTABLE = 0.1
 #: The tolerance and the most iterations of the search that shows how far the minimum still is.
-TOLERANCE, ITERATIONS = 1e-11, 200
+TOLERANCE, ITERATIONS = 1e-10, 200
 FOREIGN = (
     "a run does not solve the model's forms at the session's parameters, so its adjoint is not used. "
     "If it was made with other parameters, pass those to Surrogate.session"
@@ -141,7 +141,7 @@ class Enrich(Resolve):
         expected = estimate.point.value
         spread = self.distribution(estimate)
         if self.options.hyperparameters.calibrated:
-            spread = with_known_error(spread, further.decision)
+            spread = with_known_error(spread, further.decision, TOLERANCE * abs(measured.value))
         miss = 0.0 if run is not None else abs(measured.value - expected)
         return Assessment(
             self._widened(spread, measured.value),
