@@ -212,7 +212,9 @@ class Update(ABC):
         if not self._errors:
             return max(loss, _untested(estimate))
         # Among many entries, the prior says little about which steps are alike, and overrates the errors' slopes.
-        if self.decisions.size > FEW_ENTRIES and self._misses:
+        # After many runs, the misses themselves say more.
+        is_explored = len(estimate.posterior.discrepancies) > 2 * self.decisions.size + 1
+        if self._misses and (self.decisions.size > FEW_ENTRIES or is_explored):
             return min(loss, max(self._misses) + estimate.gain / 2)
         return loss
 
