@@ -150,3 +150,9 @@ def test_a_first_run_that_diverges_is_followed_by_one_nearer_to_the_training_run
     with warns("an online run failed"):
         result = surrogate.solve([1.0], 4)
     assert result.decision == pytest.approx([0.5], abs=1e-3) and result.fom_runs["online"] == len(result.runs) <= 4
+
+
+def test_a_gain_that_is_small_only_because_the_region_is_shows_no_convergence():
+    surrogate = trained(lambda z, p: np.where(X < 0.5, z[0] - p[0], 5.0), decisions=hdsa.Vector(1, (-1, 1)))
+    result = surrogate.solve([0.5], 25, method=hdsa.Method(radius=3e-4))
+    assert result.decision == pytest.approx([0.5], abs=0.05) and result.stop == "converged"

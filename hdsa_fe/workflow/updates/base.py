@@ -107,12 +107,15 @@ class Assessment(NamedTuple):
         By how much that is expected to exceed its minimum; None if the widths do not come from the data.
     tested
         Whether the widths rest on an error that was seen away from the runs before it.
+    measured
+        The objective there, if solves with the full operator have estimated it.
     """
 
     distribution: Gaussian
     interval: tuple[float, float]
     gap: float | None
     tested: bool = True
+    measured: float | None = None
 
 
 def _untested(estimate: Estimate) -> float:

@@ -131,7 +131,7 @@ class Enrich(Resolve):
         return None
 
     def assess(self, estimate: Estimate, run: Run | None) -> Assessment:
-        """Measure the error at the decision itself. That sets the widths, and never moves the decision."""
+        """Measure the error at the decision itself, and take the widths from that."""
         if not estimate.has_slope or (measured := self._measured(estimate, run)) is None:
             return super().assess(estimate, run)
         decision = estimate.decision
@@ -143,8 +143,7 @@ class Enrich(Resolve):
         if self.options.hyperparameters.calibrated:
             spread = with_known_error(spread, further.decision, TOLERANCE * abs(measured.value))
         miss = 0.0 if run is not None else abs(measured.value - expected)
+        interval = measured.value - miss, measured.value + miss
         return Assessment(
-            self._widened(spread, measured.value),
-            (measured.value - miss, measured.value + miss),
-            expected - further.value,
+            self._widened(spread, measured.value), interval, expected - further.value, True, measured.value
         )
