@@ -33,11 +33,11 @@ class Projection(Reduction):
     Parameters
     ----------
     basis
-        Its `modes` are an upper limit here. The default limit is 120 for each field, or 60 if the model is transient
-        and nonlinear.
+        Its `modes` are an upper limit here. The default limit for each field is 120 in a steady model; in a transient
+        one it is 240, or 60 if that is nonlinear.
     directions
         How many tangents each run gets. The default is 30 for a steady model, which solves for all of them with one
-        factorisation, and 3 for a transient one.
+        factorisation, and 3 for a transient one. A decision of up to twice as many entries gets one for each.
     """
 
     basis: POD = POD(1e-13)
