@@ -31,7 +31,7 @@ REFINEMENTS, ACCURACY = 4, 0.003
 #: A model that misses a run in its own basis by this fraction is unstable.
 UNSTABLE = 0.1
 #: The tolerance and the most iterations of the search that shows how far the minimum still is.
-TOLERANCE, ITERATIONS = 1e-11, 200
+TOLERANCE, ITERATIONS = 1e-12, 200
 FOREIGN = (
     "a run does not solve the model's forms at the session's parameters, so its adjoint is not used. "
     "If it was made with other parameters, pass those to Surrogate.session"
