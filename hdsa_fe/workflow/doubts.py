@@ -94,6 +94,7 @@ def warnings_for(result: Result, evidence: Evidence) -> Iterator[str]:
     confirmed = evidence.converged or (
         evidence.tested and evidence.gap is not None and evidence.gap < CONFIRMED * scale
     )
+    yield from _outside(result, confirmed)
     if not confirmed:
         yield from _poor_model(evidence.diagnostics)
     if evidence.failure is not None and not evidence.converged:
@@ -111,7 +112,6 @@ def warnings_for(result: Result, evidence: Evidence) -> Iterator[str]:
         yield f"Not converged: the objective may still fall by about {_percent(evidence.gap / scale)}. Allow more runs."
     elif result.verified and not (evidence.converged or evidence.tested):
         yield "Not converged: the model sees nothing better, but no run has tested its slope. Allow more runs."
-    yield from _outside(result, confirmed)
 
 
 def _outside(result: Result, confirmed: bool) -> Iterator[str]:
