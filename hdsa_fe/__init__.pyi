@@ -18,10 +18,14 @@ from hdsa_fe.fom.forms.transient import TransientModel as TransientModel
 from hdsa_fe.optimization.checks import check_convergence as check_convergence
 from hdsa_fe.optimization.checks import check_derivatives as check_derivatives
 from hdsa_fe.optimization.functional import Functional as Functional
+from hdsa_fe.optimization.limits import Limit as Limit
+from hdsa_fe.optimization.minimization import minimize as minimize
 from hdsa_fe.optimization.objectives import Objective as Objective
-from hdsa_fe.optimization.objectives import Tracking as Tracking
+from hdsa_fe.optimization.penalties import Prior as Prior
+from hdsa_fe.optimization.penalties import Smoothness as Smoothness
 from hdsa_fe.optimization.reduced import ReducedProblem as ReducedProblem
-from hdsa_fe.optimization.solvers import minimize as minimize
+from hdsa_fe.optimization.sensors import Sensors as Sensors
+from hdsa_fe.optimization.tracking import Tracking as Tracking
 from hdsa_fe.report.output import write_report as write_report
 from hdsa_fe.rom.flow_map.recipe import FlowMap as FlowMap
 from hdsa_fe.rom.inference.recipe import OperatorInference as OperatorInference
@@ -37,7 +41,7 @@ from hdsa_fe.rom.response_surface import ResponseSurface as ResponseSurface
 from hdsa_fe.rom.simplified import SimplifiedPhysics as SimplifiedPhysics
 from hdsa_fe.spaces.decisions import TimeSeries as TimeSeries
 from hdsa_fe.spaces.decisions import Vector as Vector
-from hdsa_fe.spaces.finite_elements import Field as Field
+from hdsa_fe.spaces.fields import Field as Field
 from hdsa_fe.spaces.states import StateSpace as StateSpace
 from hdsa_fe.workflow.campaign import Campaign as Campaign
 from hdsa_fe.workflow.method import Method as Method

@@ -78,3 +78,42 @@ def launch(*arguments, ranks=1, folder=ROOT, wait=True):
 def warns(message):
     """Expect a warning, which only the first rank gives."""
     return pytest.warns(UserWarning, match=message) if WORLD.rank == 0 else nullcontext()
+
+
+def rod(decisions=None, times=tuple(np.linspace(0, 1, 9)), cells=12, **options):
+    """Two heaters warm a rod along which air flows. The model is linear, and the flow its parameter."""
+    space, flow = fd.FunctionSpace(fd.UnitIntervalMesh(cells), "CG", 1), fd.Constant(0.2)
+    (x,) = fd.SpatialCoordinate(space.mesh())
+    heaters = fd.as_vector([fd.Function(space).interpolate(fd.exp(-30 * (x - place) ** 2)) for place in (0.3, 0.7)])
+
+    def residual(u, u_t, v, z, t):
+        return ((u_t + flow * u.dx(0) - fd.dot(z, heaters)) * v + 0.1 * u.dx(0) * v.dx(0)) * fd.dx
+
+    decisions = decisions or hdsa.TimeSeries([0, 0.5, 1], 2, (0, 10))
+    options = {"bcs": fd.DirichletBC(space, 0, 1), "parameters": flow, "names": ["heat"]} | options
+    return hdsa.TransientModel(space, residual, decisions, 0, times, **options)
+
+
+def affine_map(model, parameters=None):
+    """Return the whole (times, size) states of a linear model at z = 0, and their (size of z, times, size) slopes."""
+    points = np.eye(model.decisions.size + 1, model.decisions.size, -1)
+    states = np.array([model.space.gather(model.solve(point, parameters)) for point in points])
+    return states[0], states[1:] - states[0]
+
+
+def through_the_chain(problem, folder, offline=None, online=None, reduction=None, runs=3):
+    """Train, save, load, check the derivatives, solve and report. Returns the validated result."""
+    hdsa.train(problem, reduction, parameters=offline).save(folder / "surrogate.h5")
+    surrogate = hdsa.Surrogate.load(folder / "surrogate.h5", problem, reduction)
+    assert reduction is not None or surrogate.kind == "projection", surrogate.choice
+    checks = hdsa.verify(problem, surrogate, online)
+    assert checks.passed, checks
+    result = surrogate.solve(online, runs).validate()
+    assert result.report(folder / "out").is_file() and np.isfinite(result.samples(5)).all()
+    return result
+
+
+def true_optimum(result):
+    """Minimise through the full model's twin, from a result's decision."""
+    twin = result.surrogate.problem.model.twin(result.objective, result.parameters)
+    return hdsa.minimize(twin, result.decision, tolerance=1e-6, iterations=30).value

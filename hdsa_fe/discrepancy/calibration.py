@@ -15,6 +15,7 @@ from hdsa_fe.discrepancy.posterior import Posterior
 from hdsa_fe.discrepancy.updates import Gaussian
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.reduced import Point
+from hdsa_fe.optimization.state_terms import Changes
 
 #: Beside a measured error, the posterior's shape gets this share of its size, for what the measurement has missed.
 UNMEASURED = 0.15
@@ -78,11 +79,12 @@ class Effects(NamedTuple):
     def of(cls, errors: Sequence[Array], point: Point, vectors: Array) -> Effects:
         """Take (times, local_size) errors through the objective, along (modes, decision size) vectors. Collective."""
         (state, known), count = point.arguments, len(errors)
-        term = point.problem.term.with_fields([*point.problem.discrepancy.fields, *errors])
+        term = point.term.with_fields([*point.problem.discrepancy.fields, *errors])
         coefficients, changes = np.pad(known, (0, count)), np.eye(len(known) + count)[len(known) :]
         in_value = term.evaluate(state, coefficients).in_fields[len(known) :]
-        in_state, in_fields = term.curvature(state, coefficients, np.zeros((count, *state.shape)), changes)
-        in_gradient = point.adjoint(in_state) + in_fields[:, : len(known)] @ point.field_slopes
+        moved = Changes(np.zeros((count, *state.shape)), changes)
+        in_state, in_fields, in_decision = term.curvature(state, coefficients, moved)
+        in_gradient = point.adjoint(in_state, in_decision) + in_fields[:, : len(known)] @ point.field_slopes
         samples = np.column_stack([in_gradient @ vectors.T, in_value])
         return cls(samples.T @ samples / count, float(np.vdot(in_fields, changes)) / (2 * count))
 

@@ -122,7 +122,7 @@ class Hyperparameters:
         absolute = float(total(sum(np.abs(values).sum() for values in discrepancies), space.comm))
         mean = absolute / (len(discrepancies) * len(space.times) * space.size)
         # α is a squared norm over space and time, so it carries their extent.
-        extent = space.norm(np.ones((len(space.times), space.local_size))) ** 2 / len(space.fields)
+        extent = space.norm(np.tile(space.ones(), (len(space.times), 1))) ** 2 / len(space.fields)
         return (self.noise * mean) ** 2 * extent
 
 
@@ -149,8 +149,7 @@ def _field_prior(
     if smoothness is None:
         roughness = float(weights @ gradients) / norm
         # A discrepancy that is constant in space would give an endless length; the domain's size caps it.
-        volume = float(total(multiply(field.mass, np.ones((1, values.shape[1]))).sum(), space.comm))
-        least = volume ** (-2 / field.dimension) if field.stiffness.norm() > 0 else 0.0
+        least = field.volume() ** (-2 / field.dimension) if field.stiffness.norm() > 0 else 0.0
         length = correlation_length(max(roughness, least), field.dimension)
         smoothness = length**2 / LENGTH_DIVISOR[min(field.dimension, 3)]
     if time_smoothness is None and len(weights) > 1:

@@ -93,17 +93,16 @@ class FieldPrior:
     def _trace(self) -> float:
         """Estimate the trace of (E⁻¹M)². The constant, its largest mode by far, is counted exactly."""
         layout, mass = self.field.layout, self.field.mass
+        size = mass.getSize()[0]
         if self.smoothness == 0:
-            return layout.size
-        if layout.size <= 200:
-            probes, weight = layout.localize(np.eye(layout.size)), 1.0
+            return size
+        if size <= 200:
+            probes, weight = np.eye(size)[:, slice(*mass.getOwnershipRange())], 1.0
         else:
             probes, weight = np.sign(layout.normal(8, np.random.default_rng(0))), 1 / 8
-        ones = np.ones((1, layout.local_size))
-        volumes = multiply(mass, ones)[0]
-        constant = (
-            total(probes @ volumes, self.comm) @ total(probes.sum(axis=1), self.comm) / total(volumes.sum(), self.comm)
-        )
+        ones = self.field.ones()
+        volumes = multiply(mass, ones[None])[0]
+        constant = total(probes @ volumes, self.comm) @ total(probes @ ones, self.comm) / self.field.volume()
         twice = self._solve(multiply(mass, self._solve(multiply(mass, probes))))
         return max(1 + weight * float(total(np.vdot(probes, twice), self.comm) - constant), 1.0)
 

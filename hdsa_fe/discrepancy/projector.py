@@ -14,6 +14,7 @@ from hdsa_fe.errors import DivergenceError, IndefiniteHessianError, InputError, 
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.options import NEGLIGIBLE, configure
 from hdsa_fe.linalg.petsc import PETSc, SLEPc
+from hdsa_fe.linalg.subspace import Subspace
 from hdsa_fe.optimization.solvers import shell_matrix
 from hdsa_fe.rom.base import Operator
 
@@ -46,7 +47,12 @@ class Projector:
 
 
 def hessian_projector(
-    hessian: Operator, free: Array, modes: int | None, prior: DecisionPrior | None = None, strict: bool = True
+    hessian: Operator,
+    free: Array,
+    modes: int | None,
+    prior: DecisionPrior | None = None,
+    strict: bool = True,
+    held: Array | None = None,
 ) -> Projector:
     """Find the Hessian's leading eigenpairs with SLEPc, from its action alone.
 
@@ -62,8 +68,11 @@ def hessian_projector(
         Its precision is the inner product W; None means the plain one.
     strict
         Raise `IndefiniteHessianError` for an eigenvalue that is not positive; otherwise leave it out.
+    held : (rows, decision size), optional
+        Combinations of the entries that may not move either.
     """
-    size = int(free.sum())
+    subspace = Subspace(free, held)
+    size, embed = subspace.size, subspace.embed
     if modes is not None and modes < 1:
         raise InputError(f"the number of Hessian modes must be positive, got {modes}")
     if modes is None and size > DENSE_LIMIT:
@@ -71,13 +80,8 @@ def hessian_projector(
             f"the unprojected update is limited to {DENSE_LIMIT} decision variables; give a number of modes"
         )
 
-    def embed(block: Array) -> Array:
-        whole = np.zeros((len(block), len(free)))
-        whole[:, free] = block
-        return whole
-
     def restricted(action: Operator) -> Operator:
-        return lambda block: action(embed(block))[:, free]
+        return lambda block: subspace.restrict(action(embed(block)))
 
     weigh: Operator = (lambda block: block) if prior is None else prior.precision
     if size == 0:

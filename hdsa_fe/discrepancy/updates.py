@@ -10,6 +10,7 @@ from hdsa_fe.discrepancy.posterior import Posterior
 from hdsa_fe.discrepancy.projector import Projector
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.reduced import AffineDiscrepancy, Point
+from hdsa_fe.optimization.state_terms import Changes
 
 
 @dataclass(frozen=True)
@@ -57,12 +58,12 @@ def linear_update(point: Point, discrepancy: AffineDiscrepancy, projector: Proje
     -------
     (decision size,)
     """
-    term = point.problem.term.with_fields(discrepancy.fields)
+    term = point.term.with_fields(discrepancy.fields)
     state, unperturbed = point.linearization.state, np.zeros(len(discrepancy.fields))
     in_fields = term.evaluate(state, unperturbed).in_fields
     coefficients = discrepancy.coefficients(point.decision)
-    in_state = term.curvature(state, unperturbed, 0 * state[None], coefficients[None]).in_state
-    return point.decision - projector.solve(point.adjoint(in_state)[0] + in_fields @ discrepancy.slopes)
+    in_state, _, in_decision = term.curvature(state, unperturbed, Changes(0 * state[None], coefficients[None]))
+    return point.decision - projector.solve(point.adjoint(in_state, in_decision)[0] + in_fields @ discrepancy.slopes)
 
 
 def optimum_distribution(mean: Array, point: Point, posterior: Posterior, projector: Projector) -> Gaussian:
@@ -83,6 +84,6 @@ def optimum_distribution(mean: Array, point: Point, posterior: Posterior, projec
     if len(projector.values) == 0:
         return Gaussian(mean, projector, np.empty((0, 0)))
     energy = posterior.state_prior.tolerance**2
-    duals = point.problem.term.duals_on_mesh(*point.arguments, *point.tangent(projector.vectors), energy)
+    duals = point.term.duals_on_mesh(*point.arguments, point.tangent(projector.vectors), energy)
     covariance = posterior.covariance(point.decision, duals, projector.vectors)
     return Gaussian(mean, projector, covariance / np.outer(projector.values, projector.values))

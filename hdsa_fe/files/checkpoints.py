@@ -17,7 +17,7 @@ from mpi4py import MPI
 from hdsa_fe.errors import InputError
 from hdsa_fe.files.array_files import Named
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.spaces.finite_elements import LAGRANGE, field_space, get_row
+from hdsa_fe.spaces.finite_elements import field_space, get_row
 from hdsa_fe.spaces.states import StateSpace
 
 #: All that a table of names needs. None of these can make an object or call a function.
@@ -76,9 +76,10 @@ def _in_stored_order(functions: list[Any], space: StateSpace) -> Array | None:
     """Return a function's values over time as (times, size) rows; None if it is not on the spaces of any fields."""
     rows, fields = [], []
     for index, part in enumerate(functions[0].subfunctions):
-        if part.ufl_element().family() not in LAGRANGE:
+        try:
+            field = field_space(part.function_space().collapse(), "")
+        except InputError:  # no model has such a field
             return None
-        field = field_space(part.function_space().collapse(), "")
         fields.append((field.geometry, field.layout.mark))
         rows.append(field.layout.gather(np.array([get_row(function.subfunctions[index]) for function in functions])))
     wanted = [(field.geometry, field.layout.mark) for field in space.fields]

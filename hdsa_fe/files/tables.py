@@ -37,6 +37,7 @@ UNIT = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
 MISSING = re.compile(
     r"-9{2,}([.,](9+|0*))?|\+?9{3,}([.,](9+|0*))?|-3276[78]([.,]0*)?|[+-]?[\d.,]+[eE]\+?0?([2-9]\d|\d{3})"
 )
+GAP = re.compile(r"|nan|#?n/?a|null", re.IGNORECASE)
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -117,12 +118,18 @@ def _split(text: str, columns: Sequence[str], path: PathLike) -> _Split:
     raise InputError(f"{path} needs a header row with the columns {', '.join(columns)}; missing: {', '.join(missing)}")
 
 
+def has_column(path: PathLike, columns: Sequence[str], name: str) -> bool:
+    """Tell whether the table with these columns has another one too. Not collective."""
+    return name in _split(read_text(path), columns, path).header
+
+
 def read_table(
     path: PathLike,
     columns: Sequence[str],
     others: str | None = None,
     units: Mapping[str, Mapping[str, float]] | None = None,
     measured: Collection[str] = (),
+    gaps: Collection[str] = (),
 ) -> Array:
     """Return the (rows, columns) numbers under the named headers, in the order of `columns`. Not collective.
 
@@ -136,6 +143,8 @@ def read_table(
         For a column, the units that its header may give in brackets, each with its factor. Others are refused.
     measured
         The columns in which codes such as -9999 stand for a missing value, and are refused.
+    gaps
+        The columns in which an empty cell, NaN or NA is read as NaN.
     """
     columns = [plain_name(name) for name in columns]
     table = _split(read_text(path), columns, path)
@@ -159,6 +168,9 @@ def read_table(
         if SUMMARIES & {cell.lower().rstrip(":") for cell in row}:
             raise InputError(f"{path}, line {line}: this looks like a row of totals or means; remove it")
         for name, place in zip(columns, places, strict=True):
+            if name in gaps and GAP.fullmatch(row[place]):
+                cells.append((line, "nan"))
+                continue
             if not NUMBER.fullmatch(row[place]):
                 raise InputError(f"{path}, line {line}: {name} is {row[place]!r}, which is not a plain number")
             if name in measured and MISSING.fullmatch(row[place]):
@@ -170,7 +182,7 @@ def read_table(
         raise InputError(f"{path} has no rows of numbers")
     _check_decimal_mark(cells, table.delimiter, path)
     values = np.array([float(text.replace(",", ".")) for _, text in cells]).reshape(-1, len(columns))
-    if not np.isfinite(values).all():
+    if np.isinf(values).any():
         raise InputError(f"{path} holds a number that is too large")
     return values * factors
 

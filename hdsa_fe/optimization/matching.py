@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 
 import numpy as np
 
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.limits import limits_of
+from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.rom.base import Operator
 
@@ -20,7 +23,8 @@ class MatchedProblem:
 
     The error of a gradient shrinks with the objective. An added linear term would not, and overshoots on long steps,
     so the logarithm's gradient is matched instead. g is a parabola with g(0) = g'(0) = 1, since one gradient does not
-    show that f falls for ever. Where f is not positive at the center, the linear term has to do.
+    show that f falls for ever. Where f is not positive at the center, or holds the prices of limits, the linear
+    term has to do.
 
     Parameters
     ----------
@@ -36,8 +40,20 @@ class MatchedProblem:
         self.center = problem.discrepancy.center if center is None else center
         point = problem.at(self.center)
         missing, size = gradient - point.gradient, point.value - problem.objective.penalty(self.center).value
-        self.rate: Array = missing / size if size > 0 else 0 * missing
-        self.tilt: Array = 0 * missing if size > 0 else missing
+        scales = size > 0 and not limits_of(problem.objective)
+        self.rate: Array = missing / size if scales else 0 * missing
+        self.tilt: Array = 0 * missing if scales else missing
+
+    @property
+    def objective(self) -> Objective:
+        """The corrected problem's."""
+        return self.problem.objective
+
+    def with_objective(self, objective: Objective) -> MatchedProblem:
+        """Return the same correction of a problem whose limits have other prices. Collective."""
+        other = copy.copy(self)
+        other.problem = self.problem.with_objective(objective)
+        return other
 
     def at(self, decision: Array) -> MatchedPoint:
         """Solve the reduced model at a flat decision."""
@@ -54,6 +70,10 @@ class MatchedPoint:
         self._size, moved = self._point.value - penalty, matched.rate @ step
         self._factor, self._growth = 1 + moved + BEND * moved**2 / 2, 1 + BEND * moved
         self.value = float(self._size * self._factor + penalty + matched.tilt @ step)
+
+    def trajectory(self) -> Array:
+        """Return the corrected problem's (times, local_size) state."""
+        return self._point.trajectory()
 
     @cached_property
     def gradient(self) -> Array:

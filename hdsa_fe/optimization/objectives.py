@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from numbers import Real
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sparse
 from numpy.typing import ArrayLike
 
-from hdsa_fe.errors import InputError, collective
+from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array, finite_array, interpolation_matrix
-from hdsa_fe.linalg.operators import multiply, total
 
 
 class Penalty(NamedTuple):
@@ -23,8 +24,17 @@ class Penalty(NamedTuple):
     gradient: Array
 
 
+class Summand(NamedTuple):
+    """An objective that is no sum, and its factor in one."""
+
+    factor: float
+    objective: Objective
+
+
 class Objective(ABC):
     """J(u, z) = Σ_j weights[j] f_j(u(times[j])) + ½ regularization ‖z − reference‖².
+
+    Objectives of one model add and scale: ``running + 10 * terminal``.
 
     A subclass gives f_j and its two derivatives. It may narrow `fields`, a slice of the space's fields, and
     then sees only the `support` of each row. All methods are collective.
@@ -43,6 +53,14 @@ class Objective(ABC):
 
     #: Whether every f_j is quadratic with one and the same Hessian, so that J can be reduced once.
     quadratic = False
+    #: Whether f_j also takes the decision's inputs at its time. They follow the support in each row, on every rank.
+    sees_decision = False
+    #: Whether J is cheap enough on a reduced model to take many Hessian actions, even if it is not quadratic.
+    has_cheap_hessian = False
+    #: Whether a negative factor would take its meaning away.
+    keeps_its_sign = False
+    # NumPy's numbers then leave products to `__rmul__`.
+    __array_ufunc__ = None
 
     def __init__(
         self,
@@ -98,9 +116,54 @@ class Objective(ABC):
         """Weigh (..., samples, entries) duals, and apply the transpose of `sample`."""
         return self.weights[:, None] * duals if self.times is self.space.times else _along_time(self._spreading, duals)
 
-    def history(self, trajectory: Array) -> Array:
-        """Return the (samples,) values f_j along a trajectory."""
-        return self.densities(self.sample(trajectory[:, self.support]), range(len(self.times)))
+    def with_inputs(self, states: Array, decision: Array | None) -> Array:
+        """Return what f_j takes, from (samples, support) states and a flat decision. It is linear in both.
+
+        :meta private:
+        """
+        if not self.sees_decision:
+            return states
+        if decision is None:
+            raise InputError("this objective contains the decision, so it needs that beside the trajectory")
+        inputs = self.decisions.interpolation(self.times) @ decision.reshape(-1, self.decisions.inputs)
+        return np.hstack([states, inputs])
+
+    def spread_apart(self, duals: Array) -> tuple[Array, Array | float]:
+        """Weigh duals of what f_j takes, and return the (outputs, support) one of the state and the decision's.
+
+        :meta private:
+        """
+        if not self.sees_decision:
+            return self.spread(duals), 0.0
+        in_states, in_inputs = np.split(duals, [duals.shape[1] - self.decisions.inputs], axis=1)
+        return self.spread(in_states), (self.decisions.interpolation(self.times).T * self.weights @ in_inputs).ravel()
+
+    def history(self, trajectory: Array, decision: ArrayLike | None = None) -> Array:
+        """Return the (samples,) values f_j along a trajectory. The decision is needed only if they contain it."""
+        flat = None if decision is None else self.decisions.flat(decision)
+        rows = self.with_inputs(self.sample(trajectory[:, self.support]), flat)
+        return self.densities(rows, range(len(self.times)))
+
+    def coefficients(self) -> bytes:
+        """Return this rank's present values of the data that a run may change.
+
+        :meta private:
+        """
+        return b""
+
+    def summands(self) -> list[Summand]:
+        """Return what this objective is the sum of.
+
+        :meta private:
+        """
+        return [Summand(1.0, self)]
+
+    def state_summands(self) -> list[Summand]:
+        """Return the summands whose f_j are not zero.
+
+        :meta private:
+        """
+        return self.summands()
 
     def penalty(self, decision: Array) -> Penalty:
         """Return the penalty at a flat decision, and its gradient."""
@@ -109,7 +172,37 @@ class Objective(ABC):
 
     def __call__(self, trajectory: Array, decision: ArrayLike) -> float:
         """Return J for a (times, local_size) trajectory and the decision that gave it."""
-        return float(self.weights @ self.history(trajectory)) + self.penalty(self.decisions.flat(decision)).value
+        flat = self.decisions.flat(decision)
+        return float(self.weights @ history_of(self, trajectory, flat)) + self.penalty(flat).value
+
+    def __add__(self, other: Objective | float) -> Objective:
+        if isinstance(other, Real) and other == 0:  # the built-in sum starts there
+            return self
+        if not isinstance(other, Objective):
+            raise InputError(f"only another objective can be added to an objective, not a {type(other).__name__}")
+        return Sum([*self.summands(), *other.summands()])
+
+    __radd__ = __add__
+
+    def __mul__(self, factor: float) -> Objective:
+        return Sum([Summand(_checked_factor(factor) * own, each) for own, each in self.summands()])
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> Objective:
+        return self * (1 / divisor if _checked_factor(divisor) else np.inf)
+
+    def __neg__(self) -> Objective:
+        return self * -1
+
+    def __sub__(self, other: Objective) -> Objective:
+        return self + (-other)
+
+
+def _checked_factor(factor: Any) -> float:
+    if not isinstance(factor, Real) or not np.isfinite(float(factor)):
+        raise InputError(f"an objective can only be scaled by a finite number, not by {factor!r}")
+    return float(factor)
 
 
 def _along_time(matrix: sparse.csr_matrix, values: Array) -> Array:
@@ -118,71 +211,90 @@ def _along_time(matrix: sparse.csr_matrix, values: Array) -> Array:
     return np.array([matrix @ block for block in values]).reshape(len(values), matrix.shape[0], values.shape[2])
 
 
-class Tracking(Objective):
-    """f_j = ½ ‖weight ⊙ (u − target_j)‖², in the mass norm.
-
-    Parameters
-    ----------
-    model
-    target : (local entries,) or (samples, local entries), optional
-        This rank's entries of the tracked field, or of all fields. The default is zero.
-    weight : (local entries,), optional
-        Multiplies the difference entry by entry.
-    field
-        The name of the one field to track.
-    regularization, reference, times, weights
-        As in `Objective`.
-    """
+class Stateless(Objective):
+    """An objective whose own f_j are zero."""
 
     quadratic = True
 
-    def __init__(
-        self,
-        model: FullModel,
-        target: ArrayLike = 0.0,
-        *,
-        weight: ArrayLike = 1.0,
-        field: str | None = None,
-        regularization: float = 0.0,
-        reference: ArrayLike | None = None,
-        times: ArrayLike | None = None,
-        weights: ArrayLike | None = None,
-    ) -> None:
-        super().__init__(model, regularization, reference, times, weights)
-        if field is not None:
-            self.fields = slice(self.space.index(field), self.space.index(field) + 1)
-        self._parts = self.space.subspace(self.fields).parts()
-        size = self.support.stop - self.support.start
-        with collective(self.space.comm):
-            target, weight = finite_array(target, "the target"), finite_array(weight, "the weight")
-            try:
-                self.target, self.weight = (
-                    np.broadcast_to(target, (len(self.times), size)),
-                    np.broadcast_to(weight, size),
-                )
-            except ValueError as error:
-                raise InputError(
-                    f"the target {target.shape} and the weight {weight.shape} must fit (times, local entries) = "
-                    f"{(len(self.times), size)}; space.scatter distributes whole arrays"
-                ) from error
-
-    def _apply(self, row: Array) -> Array:
-        """Apply the Hessian. Single rows stay in the cache, which whole trajectories do not."""
-        weighted = (self.weight * row)[None]
-        return self.weight * np.concatenate([multiply(field.mass, weighted[:, part])[0] for field, part in self._parts])
-
     def densities(self, states: Array, samples: Sequence[int]) -> Array:
-        misfits = (state - self.target[sample] for state, sample in zip(states, samples, strict=True))
-        return total([misfit @ self._apply(misfit) / 2 for misfit in misfits], self.space.comm)
+        return np.zeros(len(states))
 
     def slopes(self, states: Array, samples: Sequence[int]) -> Array:
-        result = np.empty(states.shape)
-        for row, state, sample in zip(result, states, samples, strict=True):
-            row[:] = self._apply(state - self.target[sample])
-        return result
+        return np.zeros(states.shape)
 
     def curvatures(self, states: Array, changes: Array, samples: Sequence[int]) -> Array:
-        result = np.empty(changes.shape)
-        for row, change in zip(result, changes, strict=True):
-            row[:] = self._apply(change)
-        return result
+        return np.zeros(changes.shape)
+
+    def state_summands(self) -> list[Summand]:
+        return []
+
+
+class Sum(Stateless):
+    """Σ factor · objective. Its `times`, `weights` and `history` are those of its summands, one after the other."""
+
+    def __init__(self, summands: Sequence[Summand]) -> None:
+        self._summands, first = list(summands), summands[0].objective
+        for factor, each in summands:
+            if each.space is not first.space:
+                raise InputError("objectives that were made for different models cannot be added")
+            if each.keeps_its_sign and not factor > 0:
+                raise InputError(f"the factor of {type(each).__name__} must be positive, got {factor:g}")
+        self.space, self.decisions, self.fields = first.space, first.decisions, slice(None)
+        looking = [each for _, each in self.state_summands()]
+        self.times = np.concatenate([np.empty(0), *(each.times for each in looking)])
+        self.weights = np.concatenate([np.empty(0), *(each.weights for each in looking)])
+        self.quadratic = all(each.quadratic for each in looking)
+        self.sees_decision = any(each.sees_decision for each in looking)
+        self.penalty_matrix = sum(factor * each.penalty_matrix for factor, each in summands)
+
+    def summands(self) -> list[Summand]:
+        return self._summands
+
+    def state_summands(self) -> list[Summand]:
+        return [Summand(factor, part) for factor, each in self._summands for _, part in each.state_summands()]
+
+    def at(self, parameters: Array | None) -> Self:
+        other = copy.copy(self)
+        other._summands = [Summand(factor, each.at(parameters)) for factor, each in self._summands]
+        return other
+
+    def coefficients(self) -> bytes:
+        return b"".join(each.coefficients() for _, each in self._summands)
+
+    def history(self, trajectory: Array, decision: ArrayLike | None = None) -> Array:
+        histories = (factor * history_of(each, trajectory, decision) for factor, each in self.state_summands())
+        return np.concatenate([np.empty(0), *histories])
+
+    def penalty(self, decision: Array) -> Penalty:
+        found = [(factor, each.penalty(decision)) for factor, each in self._summands]
+        value = sum(factor * penalty.value for factor, penalty in found)
+        return Penalty(value, np.sum([factor * penalty.gradient for factor, penalty in found], axis=0))
+
+
+def history_of(objective: Objective, trajectory: Array, decision: ArrayLike | None) -> Array:
+    """Call `history`, which a user's subclass may have defined without the decision."""
+    return objective.history(trajectory, decision) if objective.sees_decision else objective.history(trajectory)
+
+
+class MeshDuals(NamedTuple):
+    """A (times, local_size) dual of the state, and a (decision size,) one of the decision."""
+
+    in_state: Array
+    in_decision: Array
+
+
+def mesh_duals(
+    objective: Objective, trajectory: Array, decision: Array, change: tuple[Array, Array] | None = None
+) -> MeshDuals:
+    """Return the gradient of J without its penalty, or how it changes with the trajectory and decision. Collective."""
+    in_state, in_decision = np.zeros(trajectory.shape), np.zeros(len(decision))
+    for factor, each in objective.state_summands():
+        rows, samples = each.with_inputs(each.sample(trajectory[:, each.support]), decision), range(len(each.times))
+        if change is None:
+            duals = each.slopes(rows, samples)
+        else:
+            duals = each.curvatures(rows, each.with_inputs(each.sample(change[0][:, each.support]), change[1]), samples)
+        of_state, of_decision = each.spread_apart(duals)
+        in_state[:, each.support] += factor * of_state
+        in_decision += factor * of_decision
+    return MeshDuals(in_state, in_decision)

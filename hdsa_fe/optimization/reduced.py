@@ -11,7 +11,8 @@ import numpy as np
 
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.objectives import Objective
-from hdsa_fe.optimization.state_terms import state_term
+from hdsa_fe.optimization.state_terms import Changes
+from hdsa_fe.optimization.sum_terms import SumTerm, state_term
 from hdsa_fe.rom.base import Operator, ReducedModel
 
 
@@ -73,6 +74,18 @@ class ReducedProblem:
         other.discrepancy, other.term = discrepancy, self.term.with_fields(discrepancy.fields)
         return other
 
+    def with_objective(self, objective: Objective) -> ReducedProblem:
+        """Return the problem of a sum in which some summands are others. Collective.
+
+        :meta private:
+        """
+        if objective is self.objective:
+            return self
+        assert isinstance(self.term, SumTerm)
+        other = copy.copy(self)
+        other.objective, other.term = objective, self.term.with_objective(objective)
+        return other
+
     def in_square_roots(self) -> ReducedProblem:
         """Return the problem in the variable √z."""
         other = copy.copy(self)
@@ -89,31 +102,38 @@ class Point:
 
     def __init__(self, problem: ReducedProblem, decision: Array) -> None:
         self.problem, self.decision = problem, decision
-        physical = decision**2 if problem.squared else decision
+        self.physical = physical = decision**2 if problem.squared else decision
         self._chain = 2 * decision if problem.squared else np.ones(len(decision))
         self.linearization = problem.model.linearize(physical)
         self.arguments = self.linearization.state, problem.discrepancy.coefficients(decision)
         self.field_slopes = problem.discrepancy.slopes_at(decision)
-        value, self._in_state, self.in_fields = problem.term.evaluate(*self.arguments)
-        penalty, self._in_penalty = problem.objective.penalty(physical)
-        self.value = value + penalty
+        self.term = problem.term.at(physical)
+        value, self._in_state, self.in_fields, in_decision = self.term.evaluate(*self.arguments)
+        penalty, in_penalty = problem.objective.penalty(physical)
+        self.value, self._in_decision = value + penalty, in_penalty + in_decision
+
+    def trajectory(self) -> Array:
+        """Return the (times, local_size) state, with the discrepancy."""
+        state, basis = self.linearization.state, self.problem.model.basis
+        return (state if basis is None else basis.lift(state)) + self.problem.discrepancy(self.decision)
 
     @cached_property
     def _physical_gradient(self) -> Array:
-        return self.linearization.adjoint(self._in_state[None])[0] + self._in_penalty
+        return self.linearization.adjoint(self._in_state[None])[0] + self._in_decision
 
     @cached_property
     def gradient(self) -> Array:
         """The (decision size,) gradient."""
         return self._chain * self._physical_gradient + self.in_fields @ self.field_slopes
 
-    def tangent(self, directions: Array) -> tuple[Array, Array]:
-        """Return the changes of the reduced state and of the discrepancy's coefficients along a block of directions."""
-        return self.linearization.tangent(self._chain * directions), directions @ self.field_slopes.T
+    def tangent(self, directions: Array) -> Changes:
+        """Return the changes of the term's arguments along a block of directions."""
+        physical = self._chain * directions
+        return Changes(self.linearization.tangent(physical), directions @ self.field_slopes.T, physical)
 
-    def adjoint(self, duals: Array) -> Array:
-        """Map (count, times, coordinates) duals of the reduced state to (count, decision size)."""
-        return self._chain * self.linearization.adjoint(duals)
+    def adjoint(self, duals: Array, in_decision: Array | float = 0.0) -> Array:
+        """Map (count, times, coordinates) duals of the reduced state, and the decision's, to (count, decision size)."""
+        return self._chain * (self.linearization.adjoint(duals) + in_decision)
 
     def hessian(self, gauss_newton: bool = False) -> Operator:
         """Return the Hessian's action on (count, decision size) directions.
@@ -124,7 +144,8 @@ class Point:
         block: dict[str, Array] = {}
 
         def curvature(tangents: Array) -> Array:
-            in_state, block["in_fields"] = problem.term.curvature(*self.arguments, tangents, block["coefficients"])
+            changes = Changes(tangents, block["coefficients"], block["physical"])
+            in_state, block["in_fields"], block["in_decision"] = self.term.curvature(*self.arguments, changes)
             return in_state
 
         def first_order(directions: Array) -> Array:
@@ -134,8 +155,9 @@ class Point:
 
         def action(directions: Array) -> Array:
             block["coefficients"] = directions @ slopes.T
-            physical = self._chain * directions
-            result = self._chain * (through_model(physical) + (problem.objective.penalty_matrix @ physical.T).T)
+            block["physical"] = physical = self._chain * directions
+            result = through_model(physical) + (problem.objective.penalty_matrix @ physical.T).T
+            result = self._chain * (result + block["in_decision"])
             if problem.squared and not gauss_newton:
                 result += 2 * self._physical_gradient * directions
             if not gauss_newton:

@@ -10,9 +10,8 @@ from types import SimpleNamespace
 from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from hdsa_fe.errors import DivergenceError, InputError
+from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.options import configure
 from hdsa_fe.linalg.petsc import PETSc
@@ -46,12 +45,16 @@ class Differentiable(Protocol):
 
 @dataclass(frozen=True)
 class Optimum:
-    """The best (decision size,) decision found, its value, and the number of evaluations spent."""
+    """The best (decision size,) decision found, its value, and the number of evaluations spent.
+
+    `violation` is the most by which it passes a `Limit`, in tolerances. Beyond 1, none was found that keeps them.
+    """
 
     decision: Array
     value: float
     evaluations: int
     converged: bool
+    violation: float = 0.0
 
 
 def shell_matrix(size: int, action: Callable[[Array], Array]) -> PETSc.Mat:
@@ -158,42 +161,12 @@ def is_settled(problem: Differentiable, point: Any, bounds: Bounds, gain: float)
     return bool(-point.gradient @ within / 2 <= gain or length * PROBE < RESOLUTION)
 
 
-def minimize(
-    problem: Differentiable,
-    start: ArrayLike,
-    bounds: tuple[Array, Array] | None = None,
-    optimizer: str = "quasi-newton",
-    tolerance: float = 1e-7,
-    iterations: int = 500,
+def within_bounds(
+    problem: Differentiable, start: Array, bounds: Bounds, optimizer: str, tolerance: float, iterations: int
 ) -> Optimum:
-    """Find a local minimum within bounds. A point at which the model diverges counts as a bad one.
-
-    Parameters
-    ----------
-    problem
-        For example a `ReducedProblem`.
-    start
-        A decision.
-    bounds : ((decision size,), (decision size,)), optional
-        The default is the decision space's.
-    optimizer
-        "quasi-newton" is SciPy's L-BFGS-B. "trust-region" is TAO's quasi-Newton trust region, which
-        PETSc options with the prefix ``reduced_`` can change; Newton types get the exact Hessian.
-        "newton" is TAO's Newton trust region, which suits an ill-conditioned problem with a cheap Hessian.
-    tolerance
-        Stop when three iterations together gain less than this fraction of the value reached. The result
-        counts as converged only if the gradient there confirms it.
-    iterations
-        The most to take.
-    """
-    if optimizer not in OPTIMIZERS:
-        raise InputError(f"optimizer must be one of {OPTIMIZERS}, got {optimizer!r}")
-    decisions = problem.decisions
-    given = (decisions.lower, decisions.upper) if bounds is None else bounds
-    lower, upper = (np.broadcast_to(np.ravel(side), decisions.size).astype(float) for side in given)
-    if not (lower <= upper).all():
-        raise InputError("no lower bound may exceed its upper bound")
-    search = _Search(problem, np.clip(decisions.flat(start), lower, upper), (lower, upper), tolerance)
+    """Do the work of `minimize` for a problem that has nothing but bounds."""
+    lower, upper = bounds
+    search = _Search(problem, np.clip(start, lower, upper), (lower, upper), tolerance)
     solver = (
         _scipy if optimizer == "quasi-newton" else partial(_tao, kind="bntr" if optimizer == "newton" else "bqnktr")
     )

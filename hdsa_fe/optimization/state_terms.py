@@ -1,7 +1,8 @@
 """The state's part of an objective, as a function f(x, k) of reduced data.
 
 The state is u = lift(x) + Σ_l k_l fields[l]: x is a reduced model's (times, coordinates) trajectory,
-and k holds the coefficients of a few trajectories on the mesh, which carry the discrepancy.
+and k holds the coefficients of a few trajectories on the mesh, which carry the discrepancy. A few objectives
+also contain the decision, which `StateTerm.at` supplies.
 """
 
 from __future__ import annotations
@@ -9,7 +10,7 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from mpi4py import MPI
@@ -23,22 +24,32 @@ from hdsa_fe.rom.pod import Basis
 
 
 class Evaluation(NamedTuple):
-    """f, and its gradients in x and in k."""
+    """f, and its gradients in x, in k and in the decision."""
 
     value: float
     in_state: Array
     in_fields: Array
+    in_decision: Any = 0.0
 
 
 class Duals(NamedTuple):
-    """Gradients in x and in k, or their changes."""
+    """Gradients in x, in k and in the decision, or their changes."""
 
     in_state: Array
     in_fields: Array
+    in_decision: Any = 0.0
+
+
+class Changes(NamedTuple):
+    """(count, times, coordinates) changes of x, (count, fields) ones of k, and (count, decision size) ones or None."""
+
+    state: Array
+    fields: Array
+    decision: Array | None = None
 
 
 class StateTerm(ABC):
-    """See the module. Changes come in blocks: dx is (count, times, coordinates) and dk is (count, fields).
+    """See the module.
 
     Work on the mesh is confined to the objective's support, and `seen` picks the coordinates that belong to it.
     """
@@ -47,6 +58,7 @@ class StateTerm(ABC):
         self.objective, self.comm = objective, objective.space.comm
         self.samples = range(len(objective.times))
         self.fields: Sequence[Array] = []
+        self.decision: Array | None = None
         self.basis, self.seen = None, objective.support
         if basis is not None:
             parts = basis.slices[objective.fields]
@@ -58,68 +70,83 @@ class StateTerm(ABC):
         other.fields = [field[:, self.objective.support] for field in fields]
         return other
 
-    def _sampled(self, x: Array, k: Array) -> Array:
-        """Return the state on the support, at the objective's times."""
+    def at(self, decision: Array) -> Self:
+        """Return the term at a flat decision."""
+        if not self.objective.sees_decision:
+            return self
+        other = copy.copy(self)
+        other.decision = decision
+        return other
+
+    def _sampled(self, x: Array, k: Array, decision: Array | None) -> Array:
+        """Return what the objective takes at each of its times."""
         state = x[:, self.seen].copy() if self.basis is None else self.basis.lift(x[:, self.seen])
         for coefficient, field in zip(k, self.fields, strict=True):
             for row, added in zip(state, field, strict=True):
                 row += coefficient * added
-        return self.objective.sample(state)
+        return self.objective.with_inputs(self.objective.sample(state), decision)
 
     def _gradient(self, x: Array, k: Array) -> Array:
-        return self.objective.spread(self.objective.slopes(self._sampled(x, k), self.samples))
+        slopes = self.objective.slopes(self._sampled(x, k, self.decision), self.samples)
+        return self.objective.spread_apart(slopes)[0]
 
     def _padded(self, values: Array, like: Array) -> Array:
         result = np.zeros(like.shape)
         result[..., self.seen] = values
         return result
 
-    def duals_on_mesh(self, x: Array, k: Array, dx: Array, dk: Array, energy: float) -> Factored:
+    def duals_on_mesh(self, x: Array, k: Array, changes: Changes, energy: float) -> Factored:
         """Return the changes of J_u, and then J_u itself, losing about the fraction `energy` of their squares."""
-        changes = self._changes(x, k, dx, dk, energy)
+        moved = self._changes(x, k, changes, energy)
         gradient = Factored.compress(self._gradient(x, k)[None], self.comm, energy)
-        count, times, rank = changes.coefficients.shape
+        count, times, rank = moved.coefficients.shape
         coefficients = np.zeros((count + 1, times, rank + len(gradient.rows)))
-        coefficients[:-1, :, :rank], coefficients[-1:, :, rank:] = changes.coefficients, gradient.coefficients
+        coefficients[:-1, :, :rank], coefficients[-1:, :, rank:] = moved.coefficients, gradient.coefficients
         rows = np.zeros((coefficients.shape[2], self.objective.space.local_size))
-        rows[:rank, self.objective.support], rows[rank:, self.objective.support] = changes.rows, gradient.rows
+        rows[:rank, self.objective.support], rows[rank:, self.objective.support] = moved.rows, gradient.rows
         return Factored(coefficients, rows)
 
     @abstractmethod
     def evaluate(self, x: Array, k: Array) -> Evaluation:
-        """Return f and its gradients in x and in k."""
+        """Return f and its gradients."""
 
     @abstractmethod
-    def curvature(self, x: Array, k: Array, dx: Array, dk: Array) -> Duals:
-        """Return the changes of the two gradients."""
+    def curvature(self, x: Array, k: Array, changes: Changes) -> Duals:
+        """Return the changes of the gradients."""
 
     @abstractmethod
-    def _changes(self, x: Array, k: Array, dx: Array, dk: Array, energy: float) -> Factored:
+    def _changes(self, x: Array, k: Array, changes: Changes, energy: float) -> Factored:
         """Return the changes of J_u on the support."""
 
 
 class LiftedTerm(StateTerm):
     """Any objective: every evaluation works on the mesh, and is collective."""
 
-    def _pull_back(self, dual: Array, x: Array) -> Duals:
+    def _pull_back(self, dual: Array, x: Array) -> tuple[Array, Array]:
         in_fields = total([np.einsum("tn,tn", dual, field) for field in self.fields], self.comm)
-        return Duals(self._padded(dual if self.basis is None else self.basis.restrict(dual), x), in_fields)
+        return self._padded(dual if self.basis is None else self.basis.restrict(dual), x), in_fields
 
-    def _curvatures(self, x: Array, k: Array, dx: Array, dk: Array) -> Array:
-        state = self._sampled(x, k)
-        changes = (self._sampled(*change) for change in zip(dx, dk, strict=True))
-        return self.objective.spread(np.array([self.objective.curvatures(state, u, self.samples) for u in changes]))
+    def _curvatures(self, x: Array, k: Array, changes: Changes) -> list[tuple[Array, Any]]:
+        objective, rows = self.objective, self._sampled(x, k, self.decision)
+        steps = (
+            np.zeros((len(changes.state), objective.decisions.size)) if changes.decision is None else changes.decision
+        )
+        moved = (self._sampled(*change) for change in zip(changes.state, changes.fields, steps, strict=True))
+        return [objective.spread_apart(objective.curvatures(rows, each, self.samples)) for each in moved]
 
     def evaluate(self, x: Array, k: Array) -> Evaluation:
-        value = self.objective.weights @ self.objective.densities(self._sampled(x, k), self.samples)
-        return Evaluation(float(value), *self._pull_back(self._gradient(x, k), x))
+        objective, rows = self.objective, self._sampled(x, k, self.decision)
+        value = objective.weights @ objective.densities(rows, self.samples)
+        on_mesh, in_decision = objective.spread_apart(objective.slopes(rows, self.samples))
+        return Evaluation(float(value), *self._pull_back(on_mesh, x), in_decision)
 
-    def curvature(self, x: Array, k: Array, dx: Array, dk: Array) -> Duals:
-        in_x, in_k = zip(*(self._pull_back(dual, x) for dual in self._curvatures(x, k, dx, dk)), strict=True)
-        return Duals(np.array(in_x), np.array(in_k))
+    def curvature(self, x: Array, k: Array, changes: Changes) -> Duals:
+        on_mesh, in_decision = zip(*self._curvatures(x, k, changes), strict=True)
+        in_x, in_k = zip(*(self._pull_back(dual, x) for dual in on_mesh), strict=True)
+        return Duals(np.array(in_x), np.array(in_k), np.array(in_decision) if self.objective.sees_decision else 0.0)
 
-    def _changes(self, x: Array, k: Array, dx: Array, dk: Array, energy: float) -> Factored:
-        return Factored.compress(self._curvatures(x, k, dx, dk), self.comm, energy)
+    def _changes(self, x: Array, k: Array, changes: Changes, energy: float) -> Factored:
+        return Factored.compress(np.array([dual for dual, _ in self._curvatures(x, k, changes)]), self.comm, energy)
 
 
 class QuadraticTerm(StateTerm):
@@ -175,31 +202,25 @@ class QuadraticTerm(StateTerm):
         return other
 
     def evaluate(self, x: Array, k: Array) -> Evaluation:
-        (in_x,), (in_k,) = self.curvature(x, k, x[None], k[None])
+        (in_x,), (in_k,), _ = self.curvature(x, k, Changes(x[None], k[None]))
         slope = self._padded(self.slope, x)
         value = self.constant + np.vdot(x, slope + in_x / 2) + k @ (self.field_slope + in_k / 2)
         return Evaluation(float(value), slope + in_x, self.field_slope + in_k)
 
-    def curvature(self, x: Array, k: Array, dx: Array, dk: Array) -> Duals:
+    def curvature(self, x: Array, k: Array, changes: Changes) -> Duals:
+        dx, dk, _ = changes
         seen = dx[:, :, self.seen]
         in_x = self.objective.spread(self.objective.sample(seen) @ self.matrix) + np.tensordot(dk, self.cross, 1)
         in_k = np.tensordot(seen, self.cross, ((1, 2), (1, 2))) + dk @ self.field_matrix
         return Duals(self._padded(in_x, dx), in_k)
 
-    def _changes(self, x: Array, k: Array, dx: Array, dk: Array, energy: float) -> Factored:
+    def _changes(self, x: Array, k: Array, changes: Changes, energy: float) -> Factored:
         # The changes span few of the modes, and each row costs the prior a solve.
-        modal = Factored.compress(dx[:, :, self.seen], MPI.COMM_SELF, energy)
+        modal = Factored.compress(changes.state[:, :, self.seen], MPI.COMM_SELF, energy)
         rows, coefficients = [modal.rows @ self._mode_duals], [modal.coefficients]
-        for change, field in zip(dk.T, self.fields, strict=True):
+        for change, field in zip(changes.fields.T, self.fields, strict=True):
             if change.any():
                 factored = Factored.compress(self._apply(field)[None], self.comm, energy)
                 rows.append(factored.rows)
                 coefficients.append(change[:, None, None] * factored.coefficients)
         return Factored(self.objective.spread(self.objective.sample(np.dstack(coefficients))), np.vstack(rows))
-
-
-def state_term(objective: Objective, basis: Basis | None) -> StateTerm:
-    """Reduce the state's part of an objective as far as its form allows. Collective."""
-    if objective.quadratic and basis is not None:
-        return QuadraticTerm(objective, basis)
-    return LiftedTerm(objective, basis)

@@ -10,10 +10,14 @@ import numpy as np
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.lowrank import Factored
 from hdsa_fe.linalg.operators import multiply, total
+from hdsa_fe.optimization.objectives import history_of
 from hdsa_fe.report.page import AFTER, BEFORE, NEUTRAL, Plot, literal
 from hdsa_fe.spaces.decisions import TimeSeries
-from hdsa_fe.spaces.finite_elements import Field
+from hdsa_fe.spaces.fields import Field
 from hdsa_fe.workflow.result import Result
+
+#: The most times at which a `Field` is drawn.
+MOST_KNOTS = 3
 
 
 def bands(result: Result, shown: Callable[[Array], Array]) -> Array:
@@ -22,10 +26,10 @@ def bands(result: Result, shown: Callable[[Array], Array]) -> Array:
     return np.percentile(shown(samples), [2.5, 97.5], axis=0)
 
 
-def decision_plot(result: Result, shown: Callable[[Array], Array] = np.asarray) -> Plot:
+def decision_plot(result: Result, shown: Callable[[Array], Array] = np.asarray, ends: Array | None = None) -> Plot:
     """Show the decision before and after, with 95 % credible bands; `shown` maps it to the user's units."""
     space, before, after = result.objective.decisions, shown(result.rom_decision), shown(result.decision)
-    low, high = bands(result, shown)
+    low, high = bands(result, shown) if ends is None else ends
     labels = {"before": "reduced optimum", "after": "updated"}
 
     def curves(axes: Any, positions: Array, pick: Any) -> None:
@@ -47,22 +51,24 @@ def decision_plot(result: Result, shown: Callable[[Array], Array] = np.asarray) 
         figure.supxlabel("time", fontsize=9)
         figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper right", ncols=3)
 
+    knots = np.unique(np.linspace(0, len(space.knots) - 1, MOST_KNOTS).round().astype(int))
+
     def field(figure: Any) -> None:
         assert isinstance(space, Field)
-        if space.points.shape[1] == 1:
-            order, axes = np.argsort(space.points[:, 0]), figure.subplots()
-            curves(axes, space.points[order, 0], order)
-            axes.legend()
-            return
-        panels = zip(
-            figure.subplots(1, 3),
-            (before, after, high - low),
-            (*labels.values(), "width of the 95 % band"),
-            strict=True,
-        )
-        for axes, values, title in panels:
-            figure.colorbar(axes.scatter(*space.points[:, :2].T, c=values, s=3e4 / space.size, marker="s"), shrink=0.8)
-            axes.set(title=title, aspect="equal")
+        for knot, strip in zip(knots, figure.subfigures(len(knots), squeeze=False)[:, 0], strict=True):
+            entries = np.argsort(space.points[:, 0]) if space.points.shape[1] == 1 else np.arange(space.inputs)
+            pick = (knot, entries) if len(space.shape) > 1 else entries
+            if len(knots) > 1:
+                strip.suptitle(f"t = {space.knots[knot]:g}")
+            if space.points.shape[1] == 1:
+                curves(axes := strip.subplots(), space.points[entries, 0], pick)
+                axes.legend()
+                continue
+            titles = (*labels.values(), "width of the 95 % band")
+            for axes, values, title in zip(strip.subplots(1, 3), (before, after, high - low), titles, strict=True):
+                picture = axes.scatter(*space.points[:, :2].T, c=values[pick], s=3e4 / space.inputs, marker="s")
+                strip.colorbar(picture, shrink=0.8)
+                axes.set(title=title, aspect="equal")
 
     def vector(figure: Any) -> None:
         axes, places = figure.subplots(), np.arange(space.size)
@@ -76,7 +82,20 @@ def decision_plot(result: Result, shown: Callable[[Array], Array] = np.asarray) 
     caption = "The band is the spread of the optimum along the Hessian's leading modes."
     if isinstance(space, TimeSeries):
         return Plot("The decision before and after", caption, series, 1.7 * rows + 1)
-    return Plot("The decision before and after", caption, field if isinstance(space, Field) else vector)
+    return Plot(
+        "The decision before and after", caption, field if isinstance(space, Field) else vector, 0.6 + 3 * len(knots)
+    )
+
+
+def laplace_plots(result: Result) -> list[Plot]:
+    """Show the 95 % intervals that the sensors' noise and the prior leave."""
+    if result.laplace is None:
+        return []
+    ends = result.decision + 1.96 * np.multiply.outer([-1, 1], result.laplace.deviation)
+    caption = (
+        "The band is the Laplace posterior's: what the sensors' noise and the prior leave open if the model is right."
+    )
+    return [decision_plot(result, ends=ends)._replace(title="What the readings determine", caption=caption)]
 
 
 def prediction_plots(result: Result) -> list[Plot]:
@@ -108,23 +127,24 @@ def prediction_plots(result: Result) -> list[Plot]:
 
 
 def history_plots(result: Result, title: str = "The objective over time") -> list[Plot]:
-    """Show the integrand of the objective for the full runs at the two decisions."""
-    objective = result.objective
+    """Show the integrand of each summand that looks at several times, for the full runs at the two decisions."""
+    summands = [each for each in result.objective.state_summands() if len(each.objective.times) > 1]
     pairs = ((result.rom_decision, "reduced optimum", BEFORE), (result.decision, "updated", AFTER))
     runs = [(result.run_at(decision), label, colour) for decision, label, colour in pairs]
     curves = [
-        (objective.history(run.trajectory), label, colour)
+        ([factor * history_of(each, run.trajectory, run.decision) for factor, each in summands], label, colour)
         for run, label, colour in runs
         if run and run.trajectory is not None
     ]
-    if len(objective.times) < 2 or not curves:
+    if not summands or not curves:
         return []
 
     def draw(figure: Any) -> None:
-        axes = figure.subplots()
-        for values, label, colour in curves:
-            axes.plot(objective.times, values, color=colour, label=label)
-        axes.set(xlabel="time", ylabel="integrand")
+        for index, axes in enumerate(figure.subplots(1, len(summands), squeeze=False)[0]):
+            summand = summands[index].objective
+            for histories, label, colour in curves:
+                axes.plot(summand.times, histories[index], color=colour, label=label)
+            axes.set(xlabel="time", ylabel="integrand", title=type(summand).__name__ if len(summands) > 1 else "")
         axes.legend()
 
     return [Plot(title, "From the full model with the online parameters.", draw, 3)]
@@ -169,8 +189,7 @@ def discrepancy_plots(result: Result) -> list[Plot]:
     panels: list[tuple[Any, ...]] = []
     for field, part in space.parts():
         average = np.zeros((1, space.local_size))
-        average[:, part] = multiply(field.mass, np.ones((1, field.layout.local_size)))
-        average /= total(average.sum(), space.comm)
+        average[:, part] = multiply(field.mass, field.ones()[None]) / field.volume()
         duals = Factored(np.eye(len(space.times))[picked, :, None], average)
         spreads = [
             1.96 * np.sqrt(np.abs(np.diag(belief.covariance(decision, duals))))

@@ -23,7 +23,7 @@ from hdsa_fe.report.page import Plot, render
 from hdsa_fe.report.paraview import write_fields
 from hdsa_fe.report.states import state_plots
 from hdsa_fe.spaces.decisions import DecisionSpace, TimeSeries, Vector
-from hdsa_fe.spaces.finite_elements import Field
+from hdsa_fe.spaces.fields import Field
 from hdsa_fe.workflow.result import Result
 
 #: What a report writes into fields/, and so may remove from there.
@@ -64,7 +64,10 @@ def write_decision(path: PathLike, space: DecisionSpace, decision: Array) -> Non
     if isinstance(space, TimeSeries):
         header, table = ["time", *header], np.column_stack([space.knots, decision])
     elif isinstance(space, Field):
-        header, table = [*"xyz"[: space.points.shape[1]], *header], np.column_stack([space.points, decision])
+        places = np.tile(space.points, (len(space.knots), 1))
+        header, table = [*"xyz"[: places.shape[1]], *header], np.column_stack([places, decision.ravel()])
+        if len(space.shape) > 1:
+            header, table = ["time", *header], np.column_stack([np.repeat(space.knots, space.inputs), table])
     write_table(path, header, table.tolist())
 
 
@@ -89,8 +92,12 @@ def write_report(
     if page and extra.plots is not None:
         plots = [*extra.plots(), *figures.prediction_plots(result)]
     elif page:
-        plots = [figures.decision_plot(result, shown), *figures.prediction_plots(result), *state_plots(result)]
-        plots += figures.history_plots(result)
+        plots = [
+            figures.decision_plot(result, shown),
+            *figures.laplace_plots(result),
+            *figures.prediction_plots(result),
+        ]
+        plots += state_plots(result) + figures.history_plots(result)
         plots += figures.spectrum_plots(result) + figures.discrepancy_plots(result)
 
     tables = _entry_tables(result, shown) if page else {}
@@ -131,6 +138,9 @@ def _entry_tables(result: Result, shown: Callable[[Array], Array]) -> dict[str, 
         rows.append(
             [name, f"{before:.7g}", f"{after:.7g}", "" if result.distribution is None else f"{low:.7g} to {high:.7g}"]
         )
+    if result.laplace is not None:
+        cells = ["deviation from the sensors' noise", *(f"{value:.3g}" for value in result.laplace.deviation)]
+        rows = [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
     return {"The decision": rows}
 
 

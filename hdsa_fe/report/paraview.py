@@ -13,7 +13,7 @@ from firedrake.adjoint import stop_annotating
 from hdsa_fe.errors import collective, on_root
 from hdsa_fe.files.storage import write_text
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.spaces.finite_elements import set_row
+from hdsa_fe.spaces.finite_elements import nodal_space, set_row
 from hdsa_fe.spaces.states import StateSpace
 
 #: VTK's name for each cell, and its order of Firedrake's vertices.
@@ -56,9 +56,8 @@ def write_fields(
                     in_cells[title] = [part.dat.data_ro[part.cell_node_map().values[:, 0]]]
                     continue
                 if element.family() not in ("Lagrange", "Q") or element.embedded_subdegree > 1:
-                    part = fd.Function(part.function_space().collapse().reconstruct(family="CG", degree=1)).interpolate(
-                        part
-                    )
+                    linear = nodal_space(part.function_space().collapse()).reconstruct(family="CG", degree=1)
+                    part = fd.Function(linear).interpolate(part)
                 at_points[title] = part.dat.data_ro_with_halos.reshape(
                     len(points), part.function_space().block_size
                 ).copy()

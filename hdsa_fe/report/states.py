@@ -11,7 +11,7 @@ from hdsa_fe.errors import DivergenceError
 from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.report.page import AFTER, BEFORE, Plot, literal
-from hdsa_fe.spaces.finite_elements import node_coordinates
+from hdsa_fe.spaces.finite_elements import Positions, nodal_space, node_coordinates
 from hdsa_fe.workflow.result import Result
 
 #: The most fields and nodes that are drawn.
@@ -23,8 +23,9 @@ def _places(result: Result, index: int) -> tuple[Array, int]:
     model = result.surrogate.problem.model
     field = model.space.fields[index]
     if isinstance(model, FormModel):
-        space = model.function_space.subspaces[index].collapse()
-        return field.layout.gather(node_coordinates(space).T).T, space.block_size
+        space = nodal_space(model.function_space.subspaces[index].collapse())
+        layout = field.layout if field.is_nodal else Positions(model.mesh).layout(space)
+        return layout.gather(node_coordinates(space).T).T, space.block_size
     return np.indices(field.grid_shape or (field.layout.size,)).reshape(-1, field.layout.size).T.astype(float), 1
 
 
@@ -78,7 +79,8 @@ def state_plots(result: Result) -> list[Plot]:
                 states["updated, as predicted"] = result.predicted_state()
     if not states:
         return []
-    output = int(np.argmin(np.abs(space.times - result.objective.times[-1])))
+    last = result.objective.times.max() if len(result.objective.times) else space.times[-1]
+    output = int(np.argmin(np.abs(space.times - last)))
     rows, plots = np.array([trajectory[output] for trajectory in states.values()]), []
     for index, (field, part) in enumerate(space.parts()[:FIELDS]):
         places, components = _places(result, index)

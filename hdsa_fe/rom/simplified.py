@@ -1,41 +1,47 @@
-"""A cheaper Firedrake model in the place of a learned one."""
+"""A cheaper model in the place of a learned one."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
-import firedrake as fd
 import numpy as np
-from firedrake.adjoint import stop_annotating
 from numpy.typing import ArrayLike
-from pyadjoint import set_working_tape
 
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.fom.forms.base import FormModel
-from hdsa_fe.fom.forms.taping import Recorder, as_dual
+from hdsa_fe.fom.forms.bending import Bending
+from hdsa_fe.fom.forms.linearized import Linearized, Linearizer
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.rom.base import Linearization, Operator, ReducedModel, Reduction, TrainingSet
+from hdsa_fe.rom.differences import Differences
+from hdsa_fe.rom.transfer import Transfer
 from hdsa_fe.spaces.decisions import DecisionSpace
-from hdsa_fe.spaces.finite_elements import get_row, set_row
 from hdsa_fe.spaces.states import StateSpace
+
+#: The most decision variables of a model that has no forms, and so is differentiated by differences.
+MOST_VARIABLES = 30
 
 
 @dataclass(frozen=True)
 class SimplifiedPhysics(Reduction):
-    """Use a UFL model with simpler physics as the cheap model. It needs no training runs.
+    """Use a cheaper model as the reduced one, with no training: simpler physics, a coarser mesh or longer steps.
 
     Parameters
     ----------
     model
-        On the same function space, times and decisions as the full model.
+        One of UFL forms, or any other if the decision has up to 30 entries. It must have the full model's fields and
+        kind of decision, on any mesh or grid over the same domain, at any times.
     parameters
-        Its own parameters, if it has any.
+        Its own. By default it gets the full model's of each phase, unless it is a UFL model on the same mesh whose
+        `parameters` are another object.
     """
 
-    model: FormModel
+    model: FullModel
     parameters: ArrayLike | None = None
 
     kind = "simplified physics"
@@ -43,88 +49,118 @@ class SimplifiedPhysics(Reduction):
     follows_knots = True
 
     def check(self, space: StateSpace, decisions: DecisionSpace, runs: int) -> None:
-        own = self.model.space
-        same = own.metadata() == space.metadata() and np.array_equal(own.times, space.times)
-        if (
-            not same
-            or self.model.decisions.shape != decisions.shape
-            or not np.array_equal(self.model.decisions.knots, decisions.knots)
-        ):
+        if not isinstance(self.model, FullModel):
+            raise InputError(f"SimplifiedPhysics takes a model, not a {type(self.model).__name__}")
+        if not isinstance(self.model, FormModel) and self.model.decisions.size > MOST_VARIABLES:
             raise InputError(
-                "the simplified model must share the full model's function space, names, times and decisions"
+                f"a cheap model without UFL forms is limited to {MOST_VARIABLES} decision variables, "
+                f"got {self.model.decisions.size}"
             )
 
     def fit(self, training: TrainingSet) -> ReducedModel:
+        assert training.model is not None
         self.check(training.space, training.decisions, 0)
-        return _TapedModel(self.model, self.model.checked_parameters(self.parameters), training.space)
+        return CheapModel(self).at(training.model, training.parameters)
 
     def restore(
         self, arrays: Mapping[str, Array], basis: Any, decisions: DecisionSpace, diagnostics: dict[str, Any]
     ) -> ReducedModel:
-        return _TapedModel(self.model, self.model.checked_parameters(self.parameters), self.model.space)
+        self.check(self.model.space, decisions, 0)
+        return CheapModel(self)
 
 
-class _TapedModel(ReducedModel):
-    """`space` is the full model's. Two meshes that were made alike need not be split alike over the ranks."""
+class _Forms:
+    """The derivatives of a cheap model's forms, which all its points share."""
 
-    def __init__(self, model: FormModel, parameters: Array | None, space: StateSpace) -> None:
-        self.model, self.parameters, self.space = model, parameters, space
-        self.basis, self.diagnostics = None, {}
+    def __init__(self, model: FormModel) -> None:
+        self.model = model
 
-    def at(self, model: FullModel, parameters: Array | None) -> ReducedModel:
-        SimplifiedPhysics(self.model).check(model.space, model.decisions, 0)
-        return _TapedModel(self.model, self.parameters, model.space)
+    @cached_property
+    def linearizer(self) -> Linearizer:
+        return Linearizer(self.model, self.model.discretized())
+
+    @cached_property
+    def bending(self) -> Bending:
+        return Bending(self.linearizer)
+
+
+class CheapModel(ReducedModel):
+    """Its coordinates are the full model's states. It needs that model, which `at` supplies."""
+
+    parameters: Array | None
+    transfer: Transfer
+
+    def __init__(self, recipe: SimplifiedPhysics) -> None:
+        self.recipe, self.basis, self.diagnostics = recipe, None, {}
+        self._forms = _Forms(recipe.model) if isinstance(recipe.model, FormModel) else None
+        self._full: FullModel | None = None
+
+    def at(self, model: FullModel, parameters: Array | None) -> CheapModel:
+        other, cheap = copy.copy(self), self.recipe.model
+        if model is not self._full:
+            other._full, other.transfer = model, Transfer(cheap, model)
+        follows = self.recipe.parameters is None
+        if isinstance(cheap, FormModel):
+            is_alike = cheap.space.metadata() == model.space.metadata()
+            follows &= cheap.follows(model) or (cheap.has_parameters and not is_alike)
+        other.parameters = cheap.checked_parameters(parameters if follows else self.recipe.parameters)
+        return other
 
     def linearize(self, decision: Array) -> Linearization:
-        return _TapedRun(self.model, self.parameters, decision, self.space)
+        cheap, (own,) = self.recipe.model, self.transfer.decisions(decision[None], False)
+        if self._forms is not None:
+            return _Transferred(_Solved(self._forms, self.parameters, own), self.transfer)
+        run = partial(cheap.solve, parameters=self.parameters)
+        return _Transferred(Differences(run, own, cheap.decisions, cheap.space.comm), self.transfer)
 
 
-class _TapedRun(Linearization):
-    """Each point has a tape of its own, swept with pyadjoint's tangent, adjoint and Hessian passes."""
+class _Solved(Linearization):
+    """A run of a UFL model, with its exact discrete derivatives from tangent and adjoint solves."""
 
-    def __init__(self, model: FormModel, parameters: Array | None, decision: Array, space: StateSpace) -> None:
-        self.model, self.parameters, self.space = model, parameters, space
-        model.set_parameters(parameters)
-        self.run = Recorder(model, decision)
-        self._own = np.array([get_row(variable.saved_output) for variable in self.run.states])
-        self.state = space.taken_from(model.space, self._own)
-
-    def _sweep(self, name: str) -> None:
-        tape = self.run.tape
-        self.model.set_parameters(self.parameters)
-        with stop_annotating(), set_working_tape(tape), tape.marked_control_dependents([self.run.control]):
-            getattr(tape, f"evaluate_{name}")(markings=True)
-
-    def _backward(self, name: str, dual: Array) -> Array:
-        self.run.tape.reset_variables(("adjoint",) if name == "adj" else ("hessian",))
-        for variable, row in zip(self.run.states, self.model.space.taken_from(self.space, dual), strict=True):
-            setattr(variable, f"{name}_value", as_dual(variable.output, row))
-        self._sweep(name)
-        return get_row(getattr(self.run.control, f"{name}_value"))
-
-    def _forward(self, direction: Array) -> Array:
-        self.run.tape.reset_tlm_values()
-        self.run.control.tlm_value = set_row(fd.Function(self.run.variable.function_space()), direction)
-        self._sweep("tlm")
-        changes = (variable.tlm_value for variable in self.run.states)
-        rows = np.array([0 * self._own[0] if change is None else get_row(change) for change in changes])
-        return self.space.taken_from(self.model.space, rows)
+    def __init__(self, forms: _Forms, parameters: Array | None, decision: Array) -> None:
+        self._forms, self._decision = forms, decision
+        states, scheme = forms.model.all_states(decision, parameters)
+        self._operator = Linearized(forms.linearizer, parameters, decision, states, scheme, keeps_both=True)
+        self._outputs = self._operator.discrete.outputs
+        self.state = forms.model.space.checked(states[self._outputs], "the cheap model's output")
 
     def tangent(self, directions: Array) -> Array:
-        return np.array([self._forward(direction) for direction in directions])
+        return self._operator.tangent(directions)[self._outputs].swapaxes(0, 1)
 
     def adjoint(self, duals: Array) -> Array:
-        return np.array([self._backward("adj", dual) for dual in duals])
+        return self._operator.gradients(self._operator.adjoint(duals.swapaxes(0, 1)))
 
     def hessian(self, dual: Array, curvature: Operator) -> Operator:
+        operator = self._operator
+        multipliers = operator.adjoint(dual[:, None])[:, 0]
+
         def action(directions: Array) -> Array:
-            duals = curvature(self.tangent(directions))
-            self._backward("adj", dual)
-            results = []
-            for direction, change in zip(directions, duals, strict=True):
-                if len(directions) > 1:  # the tape holds one tangent at a time
-                    self._forward(direction)
-                results.append(self._backward("hessian", change))
-            return np.array(results)
+            changes = operator.tangent(directions)
+            duals = curvature(changes[self._outputs].swapaxes(0, 1)).swapaxes(0, 1)
+            sources, direct = self._forms.bending(operator, self._decision, multipliers, changes, directions)
+            return operator.gradients(operator.adjoint(duals, sources)) + direct
 
         return action
+
+
+class _Transferred(Linearization):
+    """A cheap model's point, as the full model's decision and states see it."""
+
+    def __init__(self, point: Linearization, transfer: Transfer) -> None:
+        self._point, self._transfer, self.state = point, transfer, transfer.states(point.state)
+
+    def _states(self, block: Array) -> Array:
+        return np.array([self._transfer.states(each) for each in block])
+
+    def _duals(self, block: Array) -> Array:
+        return np.array([self._transfer.duals(each) for each in block])
+
+    def tangent(self, directions: Array) -> Array:
+        return self._states(self._point.tangent(self._transfer.decisions(directions, False)))
+
+    def adjoint(self, duals: Array) -> Array:
+        return self._transfer.decisions(self._point.adjoint(self._duals(duals)), True)
+
+    def hessian(self, dual: Array, curvature: Operator) -> Operator:
+        own = self._point.hessian(self._transfer.duals(dual), lambda block: self._duals(curvature(self._states(block))))
+        return lambda directions: self._transfer.decisions(own(self._transfer.decisions(directions, False)), True)

@@ -6,7 +6,7 @@ Decisions are NumPy arrays that every rank holds. Inside the toolkit they are fl
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sparse
@@ -16,6 +16,7 @@ from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array, finite_array, increasing_times, interpolation_matrix, trapezoid_weights
 from hdsa_fe.linalg.memory import require_memory
 from hdsa_fe.linalg.operators import interval_stiffness
+from hdsa_fe.spaces.constraints import Constraints
 
 Range = tuple[Any, Any]
 #: Drawing a design holds about this many copies of it.
@@ -40,9 +41,11 @@ class DecisionSpace:
         The inner product, and the roughness that the default prior penalises.
     lower, upper, low, high : (size,)
         The bounds and the training range.
+    constraints
+        What `constrain` has added.
     """
 
-    knots = np.zeros(1)
+    knots, time_weights = np.zeros(1), np.ones(1)
     #: The prior covariance is E⁻¹ (M E⁻¹)^(prior_order - 1), with E = smoothness A + M.
     prior_order = 1
     default_smoothness = 0.0
@@ -55,12 +58,16 @@ class DecisionSpace:
             raise InputError("a decision needs at least one entry")
         self.mass = sparse.identity(self.size, format="csr")
         self.stiffness = 0 * self.mass
+        #: The inner product of the inputs at one time.
+        self.input_mass = sparse.identity(self.inputs, format="csr")
         self.lower, self.upper = self._range(bounds, "bounds")
         self.low, self.high = self._range(training_range or bounds, "training_range")
         if not np.isfinite(self.high - self.low).all():
             raise InputError("give finite bounds, or a finite training_range that says how large decisions are")
         if (self.low < self.lower).any() or (self.high > self.upper).any():
             raise InputError("training_range must lie within the bounds")
+        self.constraints = Constraints(sparse.csr_matrix((0, self.size)), np.empty(0), np.empty(0), self.width)
+        self._interior = (self.low + self.high) / 2
 
     def _range(self, pair: Range, name: str) -> tuple[Array, Array]:
         try:
@@ -83,6 +90,58 @@ class DecisionSpace:
     def width(self) -> Array:
         """The (size,) extent of the training range: the unit in which steps are measured."""
         return self.high - self.low
+
+    @property
+    def freedom(self) -> int:
+        """The number of directions in which a decision can move.
+
+        :meta private:
+        """
+        return self.size - self.constraints.rank
+
+    @property
+    def total(self) -> Array:
+        """The weights, in a decision's shape, that sum it over all channels and integrate it over space and time."""
+        return (self.mass @ np.ones(self.size)).reshape(self.shape)
+
+    @property
+    def rate(self) -> sparse.csr_matrix:
+        """The sparse ((knots − 1) · inputs, size) matrix that gives a flat decision's slopes between its knots."""
+        if len(self.knots) < 2:
+            raise InputError("only a decision that varies in time has a rate of change")
+        slopes = sparse.diags(1 / np.diff(self.knots)) @ np.diff(np.eye(len(self.knots)), axis=0)
+        return sparse.kron(slopes, sparse.identity(self.inputs), format="csr")
+
+    def constrain(self, matrix: Any, lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> Self:
+        """Require lower ≤ matrix @ z ≤ upper from now on, and return this space. Equal sides make an equality.
+
+        Parameters
+        ----------
+        matrix : (rows, size), dense or sparse, or the shape of a decision for one row
+            For example `total` or `rate`. It acts on the flat decision.
+        lower, upper : numbers or (rows,), optional
+        """
+        rows = _constraint_rows(matrix, self.shape)
+        try:
+            sides = [
+                np.broadcast_to(np.asarray(default if side is None else side, dtype=float), rows.shape[0])
+                for side, default in ((lower, -np.inf), (upper, np.inf))
+            ]
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"a constraint's sides must be numbers, or one for each of its {rows.shape[0]} rows"
+            ) from error
+        if not (sides[0] <= sides[1]).all() or not np.isfinite(sides).any(axis=0).all():
+            raise InputError(
+                "each row of a constraint needs a finite side, and its lower side must not exceed its upper"
+            )
+        constraints = self.constraints.joined(rows, *sides)
+        if (interior := constraints.interior(self.low, self.high)) is None:
+            if constraints.interior(self.lower, self.upper) is None:
+                raise InputError("the constraints are infeasible: no decision within the bounds keeps them all")
+            raise InputError("no decision in the training_range keeps the constraints; widen it")
+        self.constraints, self._interior = constraints, interior
+        return self
 
     def distance(self, first: Array, second: Array) -> float:
         """Return the largest difference between two flat decisions, as a fraction of the training range."""
@@ -109,13 +168,35 @@ class DecisionSpace:
 
     def admissible(self, decision: Array) -> Array:
         """Return the nearest flat decision at which the full model may run."""
-        return np.clip(decision, self.lower, self.upper)
+        return self.feasible(decision)
+
+    def feasible(self, decision: Array) -> Array:
+        """Return the nearest flat decision within the bounds and constraints.
+
+        :meta private:
+        """
+        if not self.constraints:
+            return np.clip(decision, self.lower, self.upper)
+        return self.constraints.nearest(decision, self.lower, self.upper)
 
     def design(self, count: int, generator: np.random.Generator) -> Array:
-        """Draw (count, size) training decisions."""
-        require_memory(DESIGN_COPIES * 8.0 * count * self.size, f"a design of {count} decisions", "ask for fewer")
-        drawn = self.low + self.width * self._unit(count, generator)
+        """Draw (count, size) training decisions, which keep the constraints."""
+        drawn = self.unconstrained_design(count, generator)
+        for row, reach in zip(drawn, generator.uniform(0.6, 1, count) if self.constraints else (), strict=False):
+            if not self.constraints.are_kept(row):
+                row[:] = self.constraints.nearest(row, self.low, self.high)
+                # Runs that all lay on an inequality's side would show nothing of what is behind it.
+                if len(self.constraints.holding(row)) > len(self.constraints.equalities):
+                    row[:] = self._interior + reach * (row - self._interior)
         return np.array([self.admissible(row) for row in drawn])
+
+    def unconstrained_design(self, count: int, generator: np.random.Generator) -> Array:
+        """Draw (count, size) decisions from the whole training range.
+
+        :meta private:
+        """
+        require_memory(DESIGN_COPIES * 8.0 * count * self.size, f"a design of {count} decisions", "ask for fewer")
+        return self.low + self.width * self._unit(count, generator)
 
     def typical_steps(self) -> Array:
         """Return fixed (32, size) steps from the mean of the training design to its points."""
@@ -150,6 +231,11 @@ class Vector(DecisionSpace):
         self.names = _names(names)
         self.snap = snap
         super().__init__((len(self.names),), bounds, training_range)
+
+    def constrain(self, matrix: Any, lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> Self:
+        if self.snap is not None:
+            raise InputError("a decision with snap cannot have constraints, since snapping could break them")
+        return super().constrain(matrix, lower, upper)
 
     def admissible(self, decision: Array) -> Array:
         clipped = super().admissible(decision)
@@ -188,10 +274,10 @@ class TimeSeries(DecisionSpace):
         self.knots = increasing_times(knots, "the knots")
         self.names = _names(names)
         super().__init__((len(self.knots), len(self.names)), bounds, training_range)
-        weights = trapezoid_weights(self.knots)
-        weights[0] += 0.0 if start is None else max(self.knots[0] - start, 0.0)
+        self.time_weights = trapezoid_weights(self.knots)
+        self.time_weights[0] += 0.0 if start is None else max(self.knots[0] - start, 0.0)
         channels = sparse.identity(len(self.names))
-        self.mass = sparse.kron(sparse.diags(weights), channels, format="csr")
+        self.mass = sparse.kron(sparse.diags(self.time_weights), channels, format="csr")
         self.stiffness = sparse.kron(interval_stiffness(self.knots), channels, format="csr")
         self.default_smoothness = float(np.ptp(self.knots) / 2) ** 2 / 4
 
@@ -210,3 +296,18 @@ class TimeSeries(DecisionSpace):
 
 def _names(names: int | Sequence[str]) -> list[str]:
     return [f"z{index + 1}" for index in range(names)] if isinstance(names, int | np.integer) else list(names)
+
+
+def _constraint_rows(matrix: Any, shape: tuple[int, ...]) -> sparse.csr_matrix:
+    size = int(np.prod(shape))
+    if not sparse.issparse(matrix):
+        matrix = finite_array(matrix, "a constraint's matrix")
+        if matrix.shape in (shape, (size,)) or matrix.shape[1:] == shape:
+            matrix = matrix.reshape(-1, size)
+    if matrix.ndim != 2 or matrix.shape[1] != size or not matrix.shape[0]:
+        raise InputError(f"a constraint's matrix must have the shape {shape} or (rows, {size}), got {matrix.shape}")
+    rows = sparse.csr_matrix(matrix, dtype=float)
+    finite_array(rows.data, "a constraint's matrix")
+    if not (abs(rows) @ np.ones(size)).all():
+        raise InputError("a row of the constraint's matrix is zero")
+    return rows

@@ -1,4 +1,4 @@
-"""State and decision spaces from Firedrake function spaces."""
+"""State spaces from Firedrake function spaces."""
 
 from __future__ import annotations
 
@@ -9,20 +9,36 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse as sparse
+import ufl
 from firedrake.adjoint import stop_annotating
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array, digest
+from hdsa_fe.linalg.embedded import EmbeddedLayout
 from hdsa_fe.linalg.layout import Layout, scramble
 from hdsa_fe.linalg.operators import largest
-from hdsa_fe.spaces.decisions import DecisionSpace, Range
+from hdsa_fe.spaces.observation import on_mesh
 from hdsa_fe.spaces.states import FieldSpace, StateSpace, placement
 
 DISCONTINUOUS = ("Discontinuous Lagrange", "DQ")
 LAGRANGE = ("Lagrange", "Q", *DISCONTINUOUS)
+
+
+def is_nodal(function_space: Any) -> bool:
+    """Tell whether the entries of a space that is not mixed are values at points."""
+    return function_space.ufl_element().family() in LAGRANGE
+
+
+def nodal_space(function_space: Any) -> Any:
+    """Return a space that is not mixed, or the discontinuous Lagrange space in which it is stored."""
+    if is_nodal(function_space):
+        return function_space
+    mesh, element = function_space.mesh(), function_space.ufl_element()
+    if element.sobolev_space not in (ufl.HDiv, ufl.HCurl) or len(function_space.value_shape) != 1:
+        raise InputError(f"fields must use Lagrange, H(div) or H(curl) elements; got {element.family()}")
+    return fd.VectorFunctionSpace(mesh, "DG", element.embedded_superdegree)
 
 
 def get_row(function: Any) -> Array:
@@ -76,7 +92,7 @@ def place_keys(places: Array, components: int, comm: MPI.Comm, bins: int = 2**26
     return keys
 
 
-class _Positions:
+class Positions:
     """Where a mesh's nodes and cells lie, in numbers that do not change with the ranks. Collective.
 
     They are measured from the mesh's own corner, since map coordinates would round too coarsely.
@@ -128,20 +144,26 @@ def _former_layout(function_space: Any) -> Layout:
 def field_space(function_space: Any, name: str, layout: Layout | None = None) -> FieldSpace:
     """Assemble the mass and stiffness matrices of a space that is not mixed. Collective."""
     mesh, element = function_space.mesh(), function_space.ufl_element()
-    if element.family() not in LAGRANGE:
-        raise InputError(f"fields must use Lagrange elements, continuous or not; got {element.family()}")
-    positions = _Positions(mesh)
-    former = None if layout else cache(partial(_former_layout, function_space))
-    layout = layout or positions.layout(function_space)
+    positions, former, constant = Positions(mesh), None, None
+    if not is_nodal(function_space):
+        outer_space = nodal_space(function_space)
+        outer = field_space(outer_space, name)
+        embedding = fd.assemble(fd.interpolate(fd.TrialFunction(function_space), outer_space), mat_type="aij").petscmat
+        layout = EmbeddedLayout(outer.layout, outer.mass, embedding, f"{element.family()} {function_space.dim()}")
+        constant = layout.nearest(outer.ones()[None])[0]
+    elif layout is None:
+        layout, former = positions.layout(function_space), cache(partial(_former_layout, function_space))
     trial, test = fd.TrialFunction(function_space), fd.TestFunction(function_space)
     roughness = fd.inner(fd.grad(trial), fd.grad(test)) * fd.dx
-    if element.family() in DISCONTINUOUS:
+    if element.family() in DISCONTINUOUS or not is_nodal(function_space):
         width = fd.avg(fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.CellVolume(mesh)))
         roughness += fd.inner(fd.jump(trial), fd.jump(test)) / width ** (1 / mesh.topological_dimension) * fd.dS
     mass, stiffness = (
         fd.assemble(form, mat_type="aij").petscmat for form in (fd.inner(trial, test) * fd.dx, roughness)
     )
-    return FieldSpace(name, layout, mass, stiffness, mesh.topological_dimension, positions.geometry(), (), former)
+    field = FieldSpace(name, layout, mass, stiffness, mesh.topological_dimension, positions.geometry(), (), former)
+    places = None if function_space.value_shape else partial(node_coordinates, function_space)
+    return replace(field, observe=partial(on_mesh, function_space), places=places, constant=constant)
 
 
 def state_space(function_space: Any, times: ArrayLike, names: Sequence[str] | None) -> StateSpace:
@@ -156,59 +178,3 @@ def state_space(function_space: Any, times: ArrayLike, names: Sequence[str] | No
             made[part] = field_space(part, "")
     fields = [replace(made[part], name=name) for part, name in zip(parts, names, strict=True)]
     return StateSpace(fields, times)
-
-
-class Field(DecisionSpace):
-    """A function in space, constant in time. The decision is its (size,) values in stored order, on every rank.
-
-    Parameters
-    ----------
-    function_space
-        A Lagrange space that is not mixed.
-    bounds, training_range
-        As in `DecisionSpace`.
-    """
-
-    prior_order = 2
-
-    def __init__(self, function_space: Any, bounds: Range = (None, None), training_range: Range | None = None) -> None:
-        self.function_space = function_space
-        field = field_space(function_space, "decision")
-        self.layout, self.names, self._field = field.layout, ["value"], field
-        super().__init__((self.layout.size,), bounds, training_range)
-        numbers = np.arange(*field.mass.getOwnershipRange())
-        order = self.layout.gather(numbers[None])[0]
-        self.mass, self.stiffness = (self._whole(matrix)[order][:, order] for matrix in (field.mass, field.stiffness))
-        with stop_annotating():
-            positions = _Positions(function_space.mesh())
-            self.points = positions.corner + self.layout.gather(positions.of_nodes(function_space).T).T
-        self.default_smoothness = (np.ptp(self.points, axis=0).max() / 2) ** 2 / 8
-
-    def meaning(self) -> dict[str, Any]:
-        return super().meaning() | {"mesh": digest(self.layout.mark, self._field.geometry)}
-
-    def former_order(self) -> Array:
-        assert self._field.former_layout is not None
-        numbers = self._field.former_layout().localize(np.arange(self.size)[None])
-        return self.layout.gather(numbers)[0]
-
-    def _whole(self, matrix: Any) -> sparse.csr_matrix:
-        pointers, columns, values = matrix.getValuesCSR()
-        local = sparse.csr_matrix((values, columns, pointers), shape=(len(pointers) - 1, self.size))
-        return sparse.vstack(self.layout.comm.allgather(local), format="csr")
-
-    def function(self, decision: ArrayLike) -> Any:
-        """Return a decision as a Firedrake function. Collective."""
-        return set_row(fd.Function(self.function_space), self.layout.localize(self.flat(decision)[None])[0])
-
-    def values(self, function: Any) -> Array:
-        """Return a Firedrake function as a decision. Collective."""
-        return self.layout.gather(get_row(function)[None])[0]
-
-    def _unit(self, count: int, generator: np.random.Generator) -> Array:
-        """Draw smooth random fields as sums of plane waves."""
-        places = (self.points - self.points.min(axis=0)) / np.ptp(self.points, axis=0).max()
-        waves = 5 * generator.standard_normal((count, places.shape[1], 24))
-        phases = generator.uniform(0, 2 * np.pi, (count, 24))
-        fields = [np.cos(places @ wave + phase).sum(axis=1) for wave, phase in zip(waves, phases, strict=True)]
-        return (1 + np.tanh(np.array(fields) / 5)) / 2

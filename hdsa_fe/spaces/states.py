@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from hdsa_fe.linalg.arrays import Array, digest, finite_array, increasing_times,
 from hdsa_fe.linalg.layout import Layout
 from hdsa_fe.linalg.operators import block_of, distribute, interval_stiffness, largest, multiply, summary, total
 from hdsa_fe.linalg.petsc import PETSc
+from hdsa_fe.spaces.observation import grid_places, on_grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,12 @@ class FieldSpace:
         The shape of one snapshot, if the field is on a grid.
     former_layout
         Returns the layout of the files that have no `geometry`, where that may be another one.
+    observe : callable (places) -> list of (places, local entries) sparse
+        Returns the matrix that reads each component, if the entries have places. Collective.
+    places : callable () -> (local entries, dimension)
+        Returns those places, if the entries are the values of a scalar. Collective.
+    constant : (local entries,)
+        The entries of a function that is 1 everywhere, unless they are values at nodes.
     """
 
     name: str
@@ -49,6 +56,22 @@ class FieldSpace:
     geometry: str = ""
     grid_shape: tuple[int, ...] = ()
     former_layout: Callable[[], Layout] | None = None
+    observe: Callable[[Array], list[Any]] | None = None
+    places: Callable[[], Array] | None = None
+    constant: Array | None = None
+
+    @property
+    def is_nodal(self) -> bool:
+        """Whether its entries are values."""
+        return self.constant is None
+
+    def ones(self) -> Array:
+        """Return the (local entries,) function that is 1 everywhere."""
+        return np.ones(self.layout.local_size) if self.constant is None else self.constant
+
+    def volume(self) -> float:
+        """Return the squared norm of that function. Collective."""
+        return float(total((multiply(self.mass, self.ones()[None]) * self.ones()).sum(), self.layout.comm))
 
 
 def placement(lowest: Array, extent: float) -> str:
@@ -132,13 +155,23 @@ class StateSpace:
         geometry = [summary(multiply(matrices[0], weights[None])[0], weights, comm)]
         geometry += [placement(axis[:1], np.ptp(axis) or 1.0) for axis in axes]
         shape = tuple(len(axis) for axis in axes)
-        return cls([FieldSpace(name, layout, *matrices, dimension, digest(geometry), shape) for name in names], times)
+        field, local = (
+            FieldSpace("", layout, *matrices, dimension, digest(geometry), shape),
+            block_of(mass.shape[0], comm),
+        )
+        if axes:
+            field = replace(field, observe=partial(on_grid, axes, local), places=partial(grid_places, axes, local))
+        return cls([replace(field, name=name) for name in names], times)
 
     def index(self, name: str) -> int:
         """Return the position of the field with this name."""
         if name not in self.names:
             raise InputError(f"no field is called {name!r}; the fields are {self.names}")
         return self.names.index(name)
+
+    def fields_named(self, name: str | None) -> slice:
+        """Return the slice of the fields that holds the one with this name, or all of them."""
+        return slice(None) if name is None else slice(self.index(name), self.index(name) + 1)
 
     def some_outputs(self, count: int) -> Array:
         """Return up to `count` evenly spread output numbers, with the first and the last."""
@@ -154,7 +187,8 @@ class StateSpace:
 
     def fingerprint(self) -> str:
         """Identify the fields and the order of their entries, on any number of ranks. Collective."""
-        return digest([(field.name, field.layout.mark, f"{field.mass.norm():.6e}") for field in self.fields])
+        sizes = [f"{field.mass.norm():.6e}" if field.is_nodal else "" for field in self.fields]
+        return digest([(field.name, field.layout.mark, size) for field, size in zip(self.fields, sizes, strict=True)])
 
     def geometry(self) -> str:
         """Identify the mesh and where it lies, which the entries alone do not show."""
@@ -184,9 +218,13 @@ class StateSpace:
 
     def irregular(self) -> Array:
         """Return a fixed (local_size,) row of numbers between -1 and 1, the same on any number of ranks."""
-        return np.hstack(
-            [np.sin(7 * (index + 1) * field.layout.irregular()) for index, field in enumerate(self.fields)]
-        )
+        rows = [field.layout.irregular() for field in self.fields]
+        pairs = enumerate(zip(self.fields, rows, strict=True))
+        return np.hstack([np.sin(7 * (index + 1) * row) if field.is_nodal else row for index, (field, row) in pairs])
+
+    def ones(self) -> Array:
+        """Return the (local_size,) row in which every field is 1 everywhere."""
+        return np.hstack([field.ones() for field in self.fields])
 
     def field_norms(self, row: Array) -> Array:
         """Return the plain Euclidean norm of each field's entries in a row. Collective."""

@@ -16,6 +16,7 @@ from hdsa_fe.files.runs import Trajectories
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.limits import TOLERANCE, worst_breach
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.optimization.solvers import Optimum
@@ -152,6 +153,10 @@ class Trainer:
         except DivergenceError:
             return replace(candidate, verdict=Verdict(np.inf, 1.0, 1.0))
         miss = abs(self.objective(predicted, point) - value) / (abs(value) or 1.0)
+        # A broken limit counts as an error of that share of the state's span.
+        violation = worst_breach(self.objective, trajectory, point).violation
+        miss = max(miss, TOLERANCE * (violation - candidate.optimum.violation))
+        value += abs(value) * TOLERANCE * violation
         verdict = Verdict(value, miss, space.norm(predicted - trajectory) / (space.norm(trajectory) or 1.0))
         with suppress(DivergenceError):
             if isinstance(model, ProjectedModel):

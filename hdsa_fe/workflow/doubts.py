@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hdsa_fe.spaces.decisions import Vector
-from hdsa_fe.workflow.records import Run
+from hdsa_fe.workflow.records import Run, best_of
 from hdsa_fe.workflow.result import WORSE, Result
 
 #: A decision is confirmed if it is expected within the first fraction of the minimum, and in doubt beyond the second.
@@ -87,7 +87,7 @@ def warnings_for(result: Result, evidence: Evidence) -> Iterator[str]:
         yield "No run: the deadline left no time for one, so the decision is the uncorrected reduced optimum."
         yield from _poor_model(evidence.diagnostics)
         return
-    best, (_, highest) = min(run.value for run in result.runs), result.objective_interval
+    best, (_, highest) = best_of(result.runs).value, result.objective_interval
     expected = result.predicted_value if result.objective_value is None else result.objective_value
     first = result.runs[0].value
     scale = max(abs(best if expected is None else expected), LEAST_SCALE * abs(first), np.finfo(float).tiny)
@@ -99,7 +99,7 @@ def warnings_for(result: Result, evidence: Evidence) -> Iterator[str]:
         yield from _poor_model(evidence.diagnostics)
     if evidence.failure is not None and not evidence.converged:
         yield from _failed_prediction(evidence.failure, scale)
-    if not highest <= best + WORSE * abs(best):
+    if not highest <= best + WORSE * abs(best) and best_of(result.runs).violation <= 1:
         yield (
             f"Unconfirmed gain: the decision has not been run, and its objective may be as high as {highest:.4g}, "
             f"where the best run had {best:.4g}. Validate it, or allow more runs."

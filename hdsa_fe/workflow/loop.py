@@ -12,12 +12,14 @@ from hdsa_fe.discrepancy.design import choose_runs
 from hdsa_fe.discrepancy.projector import hessian_projector
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.minimization import solve
 from hdsa_fe.optimization.trust_region import EDGE, TrustRegion
 from hdsa_fe.workflow.doubts import Failure
 from hdsa_fe.workflow.method import Method
-from hdsa_fe.workflow.records import Run
+from hdsa_fe.workflow.records import Run, best_of
 from hdsa_fe.workflow.trained import SMALL_GAIN, SMALL_STEP
 from hdsa_fe.workflow.updates.base import Estimate, Update
+from hdsa_fe.workflow.updates.resolve import LEAST_PRICE
 
 #: The Hessian's modes along which runs explore, when the method keeps them all.
 EXPLORED_MODES = 15
@@ -54,20 +56,21 @@ class Loop:
 
     @property
     def best(self) -> Run:
-        """The run with the lowest objective."""
-        return min(self.runs, key=lambda run: run.value)
+        """The run with the lowest objective, counting the cost of any violation."""
+        return best_of(self.runs)
 
     def add(self, run: Run) -> None:
         """Record what was predicted for a run, judge that, and keep the run."""
         leads = len(self.runs) % self.method.batch == 0  # the rest of a batch only explores
         if leads and self.runs:
             self._forecast = self.proposal()
-        run = replace(run, predicted=self._predicted(run.decision))
+        price = LEAST_PRICE * abs((self.runs or [run])[0].value) if self._forecast is None else self._forecast.price
+        run = replace(run, predicted=self._predicted(run.decision), price=price)
         if self._forecast is not None:
             self.update.note_error(self._forecast, run)
             if leads:
                 self._judge(self._forecast, run)
-        self.runs.append(run)
+        self.runs = [*(replace(each, price=price) for each in self.runs), run]
         self._proposal = None
 
     def add_derivatives(self, gradient: Array, tangents: Array | None) -> None:
@@ -85,19 +88,20 @@ class Loop:
 
     def _judge(self, forecast: Estimate, run: Run) -> None:
         """Let the trust region judge a run at the estimate. One that was made elsewhere promised nothing."""
-        best = self.best
+        best = replace(self.best, price=run.price)
         step = self.decisions.distance(run.decision, best.decision)
         if step > 0 and self.decisions.distance(run.decision, forecast.decision) <= 0.1 * step:
-            promised = 0.0 if run.predicted is None else max(best.value - run.predicted, 0.0)
-            self.region.judge(step, promised, best.value - run.value)
+            hoped = best.merit if run.predicted is None else run.predicted + run.price * forecast.violation
+            self.region.judge(step, max(best.merit - hoped, 0.0), best.merit - run.merit)
             self.failure = Failure(best.value, run) if self.region.failed else None
 
     def proposal(self) -> Estimate:
         """Recalibrate on all runs, and update the decision."""
         if self._proposal is None:
             found = self.update.estimate(self.runs, self.start, self.region)
-            decision, predicted = self.comm.bcast((self.decisions.admissible(found.decision), found.predicted))
-            self._proposal = replace(found, decision=decision, predicted=predicted)
+            numbers = {name: getattr(found, name) for name in ("predicted", "gain", "violation", "price")}
+            shared = self.comm.bcast(numbers | {"decision": self.decisions.admissible(found.decision)})
+            self._proposal = replace(found, **shared)
         return self._proposal
 
     def _points(self) -> Array:
@@ -118,13 +122,13 @@ class Loop:
         # At the region's edge, a gain may be small only because the region is.
         if proposal.predicted is None or self._step() > EDGE * self.region.radius:
             return False
-        return best - proposal.predicted < SMALL_GAIN * abs(best)
+        return proposal.gain < SMALL_GAIN * abs(best)
 
     def _unknown_slopes(self, settled: bool) -> int:
         """Return in how many directions nothing confirms the corrected model's slope at the best run."""
         if self.proposal().has_slope:
             return 0
-        return self.decisions.size - len(self.region.known_directions(self.best.decision, self._points(), settled))
+        return self.decisions.freedom - len(self.region.known_directions(self.best.decision, self._points(), settled))
 
     def next_decision(self, remaining: int | None = None) -> Array | None:
         """Return the estimate, a decision that shows a missing slope, or None if no run would add anything."""
@@ -145,7 +149,8 @@ class Loop:
         problem = self.proposal().point.problem if self.runs and self.update.finds_gradients else self.update.reduced
         hessian = problem.at(center).hessian(gauss_newton=True)
         free, count = np.ones(self.decisions.size, dtype=bool), self.method.modes or EXPLORED_MODES
-        return hessian_projector(hessian, free, count, self.update.decision_prior, strict=False).vectors
+        held = self.decisions.constraints.equalities
+        return hessian_projector(hessian, free, count, self.update.decision_prior, strict=False, held=held).vectors
 
     def companions(self, center: Array) -> list[Array]:
         """Return the rest of a batch, placed around its first run by the design criterion."""
@@ -169,8 +174,18 @@ class Loop:
             has_diverged = self.failure is not None and self.failure.run.trajectory is None
             is_stuck = has_diverged or self._step() > EDGE * self.region.radius
             proposal = replace(proposal, point=proposal.point.problem.at(best.decision), predicted=best.value)
-        converged = settled and not is_stuck and self._unknown_slopes(settled) == 0
+        converged = settled and not is_stuck and self._unknown_slopes(settled) == 0 and best.violation <= 1
         return replace(proposal, decision=best.decision, passed_up=proposal.decision, converged=converged)
+
+    def is_infeasible(self) -> bool:
+        """Tell whether every run breaks a limit, and the corrected model sees no decision anywhere that keeps them."""
+        if not self.runs or any(run.violation <= 1 for run in self.runs if run.trajectory is not None):
+            return False
+        proposal, bounds = self.proposal(), (self.decisions.lower, self.decisions.upper)
+        if proposal.violation <= 1:
+            return False
+        found = solve(proposal.minimized, proposal.decision, bounds, self.update.options.optimizer)
+        return self.comm.bcast(found.optimum.violation > 1)
 
     def model_errors(self) -> dict[str, Any]:
         """Return the reduced model's diagnostics, with its error at the best run, as far as they still matter."""
@@ -178,7 +193,7 @@ class Loop:
             return self.update.model.diagnostics
         proposal, best, space = self.proposal(), self.best, self.update.space
         found = proposal.point.problem.model.diagnostics
-        if (proposal.has_slope and self.update.finds_gradients) or len(self._points()) > 2 * self.decisions.size + 1:
+        if (proposal.has_slope and self.update.finds_gradients) or len(self._points()) > 2 * self.decisions.freedom + 1:
             return {"sampling_error": found.get("sampling_error")}  # it has outgrown its training
         if best.trajectory is None or not self.method.hyperparameters.calibrated:  # given priors say what to expect
             return found

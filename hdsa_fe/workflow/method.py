@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
 from hdsa_fe.errors import InputError
+from hdsa_fe.optimization.limits import limits_of
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.optimization.solvers import OPTIMIZERS
 from hdsa_fe.rom.base import ReducedModel
@@ -72,6 +73,19 @@ class Method:
         """Whether the update can use the full model's gradient."""
         return UPDATES[self.update].takes_gradient
 
+    def check(self, objective: Objective) -> None:
+        """Refuse a problem that this method cannot take.
+
+        :meta private:
+        """
+        decisions = objective.decisions
+        if self.square_root and (decisions.lower < 0).any():
+            raise InputError("square_root needs a decision that is bounded below by zero")
+        if self.square_root and decisions.constraints:
+            raise InputError("square_root cannot keep constraints on the decision; use the default method")
+        if limits_of(objective) and not UPDATES[self.update].takes_limits:
+            raise InputError(f"the {self.update} update cannot keep a Limit; use the default method")
+
     def optimizer_for(self, model: ReducedModel, objective: Objective) -> str:
         """Return the optimizer that is used with a reduced model.
 
@@ -79,7 +93,8 @@ class Method:
         """
         if self.optimizer != "automatic":
             return self.optimizer
-        is_cheap = objective.quadratic or len(objective.times) == 1
+        summands = [each for _, each in objective.summands()]
+        is_cheap = all(each.quadratic or each.has_cheap_hessian or len(each.times) == 1 for each in summands)
         return "newton" if isinstance(model, ProjectedModel) and is_cheap else "quasi-newton"
 
     def make_update(self, model: ReducedModel, objective: Objective) -> Update:

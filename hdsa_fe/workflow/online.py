@@ -11,14 +11,15 @@ from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import DivergenceError, InputError, warn
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.optimization.functional import Functional
+from hdsa_fe.optimization.limits import worst_breach
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.rom.projection.model import ProjectedModel
 from hdsa_fe.workflow.doubts import Evidence, warnings_for
 from hdsa_fe.workflow.loop import Loop
 from hdsa_fe.workflow.method import Method
+from hdsa_fe.workflow.noise import Noise, from_noise
 from hdsa_fe.workflow.records import Run
-from hdsa_fe.workflow.result import Result
+from hdsa_fe.workflow.result import Result, limit_warnings
 from hdsa_fe.workflow.trained import SMALL_GAIN, SMALL_STEP, Trained, reduced_optimum
 from hdsa_fe.workflow.updates.base import Assessment, Estimate
 
@@ -47,13 +48,12 @@ class Session:
             objective = objective.at(self.parameters)
         self.surrogate, self.objective, self.method, self.seed = surrogate, objective, method, seed
         self.decisions, self.space = objective.decisions, objective.space
-        if method.square_root and (self.decisions.lower < 0).any():
-            raise InputError("square_root needs a decision that is bounded below by zero")
+        method.check(objective)
         model = surrogate.model.at(
             surrogate.problem.model, surrogate.parameters if parameters is None else self.parameters
         )
         self.update = method.make_update(model, objective)
-        self._coefficients, self._comm = self._objective_data(), surrogate.problem.comm
+        self._coefficients, self._comm = self.objective.coefficients(), surrogate.problem.comm
         start = self._comm.bcast(self.decisions.admissible(self._reduced_optimum()))
         self._loop = Loop(self.update, method, start, self._comm)
 
@@ -69,7 +69,7 @@ class Session:
 
     @property
     def best(self) -> Run:
-        """The run with the lowest objective."""
+        """The run with the lowest objective, counting the cost of passing any limit."""
         return self._loop.best
 
     def _reduced_optimum(self) -> Array:
@@ -83,9 +83,6 @@ class Session:
         # A run at today's parameters will mend the basis.
         warn("the reduced model diverges at these parameters, so the first run is the last of training", self._comm)
         return surrogate.points[-1]
-
-    def _objective_data(self) -> bytes:
-        return self.objective.coefficients() if isinstance(self.objective, Functional) else b""
 
     def start_from(self, decision: Array) -> bool:
         """Take a flat decision that has a run already as the reduced optimum, if it is as good as one.
@@ -127,14 +124,19 @@ class Session:
         point = self.decisions.flat(decision)
         if trajectory is None and not self.runs:
             raise InputError("the first run must succeed")
-        if self.space.comm.allreduce(self._objective_data() != self._coefficients, op=MPI.LOR):
+        if self.decisions.constraints and self.decisions.distance(self.decisions.feasible(point), point) > SMALL_STEP:
+            raise InputError("the run's decision breaks the constraints")
+        if self.space.comm.allreduce(self.objective.coefficients() != self._coefficients, op=MPI.LOR):
             raise InputError(
                 "a coefficient of the objective has changed since the session began; "
                 "if it is a model parameter, pass today's parameters to Surrogate.session"
             )
         states = None if trajectory is None else self.space.checked(trajectory, "the run's trajectory")
-        value = np.inf if states is None else self._comm.bcast(self.objective(states, point))
-        self._loop.add(Run(point, value, states))
+        value, violation = np.inf, 0.0
+        if states is not None:
+            value = self._comm.bcast(self.objective(states, point))
+            violation = self._comm.bcast(worst_breach(self.objective, states, point).violation)
+        self._loop.add(Run(point, value, states, violation=violation))
 
     def tell_gradient(self, gradient: ArrayLike, tangents: Array | None = None) -> None:
         """Add the full objective's dual gradient at the best run, and perhaps its `Run.tangents`."""
@@ -151,7 +153,7 @@ class Session:
         estimate = self.estimate()
         if estimate.passed_up is None:
             assessment = self._comm.bcast(self.update.assess(estimate, None))
-            if assessment.measured is None or assessment.measured < self.best.value:
+            if assessment.measured is None or assessment.measured < replace(self.best, price=estimate.price).merit:
                 return estimate, assessment
             estimate = self._loop.at_best_run()
         return estimate, self._comm.bcast(self.update.assess(estimate, self.best))
@@ -170,7 +172,11 @@ class Session:
         converged = estimate is not None and estimate.converged
         if run is not None and not converged and self._loop.next_decision() is None:
             stop = "stalled"
-        counts = counts or {}
+        if infeasible := self._loop.is_infeasible():
+            stop = "infeasible"
+        model, counts = self.surrogate.problem.model, counts or {}
+        used = self.surrogate.parameters if self.parameters is None else self.parameters
+        noise = Noise() if estimate is None else from_noise(model, used, self.objective, estimate, run)
         record, shape = self.surrogate.record, self.decisions.shape
         result = Result(
             decision=(self.start if estimate is None else estimate.decision).reshape(shape),
@@ -182,7 +188,7 @@ class Session:
             runs=tuple(self.runs),
             fom_runs={"offline": record["runs"], "online": len(self.runs), "adjoint": 0, "validation": 0, "reused": 0}
             | counts
-            | {"adjoint": self.update.solves + counts.get("adjoint", 0)},
+            | {"adjoint": self.update.solves + noise.solves + counts.get("adjoint", 0)},
             seconds={
                 "offline": record["seconds"],
                 "online": time.perf_counter() - (started or self._started),
@@ -197,7 +203,9 @@ class Session:
             seed=self.seed,
             predicted_state=None if estimate is None else estimate.state,
             objective_interval=None if assessment is None else assessment.interval,
+            laplace=noise.laplace,
         )
         gap, tested = (None, False) if assessment is None else (assessment.gap, assessment.tested)
         evidence = Evidence(converged, gap, tested, self._loop.failure, self._loop.model_errors())
-        return replace(result, warnings=tuple(warnings_for(result, evidence)))
+        warnings = (*limit_warnings(result, infeasible), *warnings_for(result, evidence), *noise.warnings)
+        return replace(result, warnings=warnings)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NotRequired, TypedDict
 
@@ -14,6 +15,7 @@ class Run:
 
     `predicted` is the objective that was expected there beforehand, if the update has one. `tangents` are the
     (decision size, times, local_size) derivatives of the trajectory, if they were solved for.
+    `violation` is the most by which it passes a `Limit`, in tolerances; beyond 1 it breaks it.
     """
 
     decision: Array
@@ -22,6 +24,19 @@ class Run:
     gradient: Array | None = field(default=None, repr=False)
     predicted: float | None = None
     tangents: Array | None = field(default=None, repr=False)
+    violation: float = 0.0
+    #: What a violation of one tolerance costs when runs are compared.
+    price: float = field(default=0.0, repr=False)
+
+    @property
+    def merit(self) -> float:
+        """The objective, plus the cost of the violation. The least is the best."""
+        return self.value + self.price * self.violation
+
+
+def best_of(runs: Sequence[Run]) -> Run:
+    """Return the run of least merit."""
+    return min(runs, key=lambda run: run.merit)
 
 
 class TrainingRecord(TypedDict):

@@ -19,6 +19,8 @@ from hdsa_fe.files.storage import PathLike
 from hdsa_fe.files.tables import format_table
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.memory import require_memory
+from hdsa_fe.optimization.laplace import Laplace
+from hdsa_fe.optimization.limits import limits_of, worst_breach
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.records import Run
@@ -54,7 +56,7 @@ class Result:
         Whether `decision` is that of an online run. It is then the best of them.
     stop
         "budget" or "deadline"; "converged" if the decision is known to be a minimum; "stalled" if it is not, and yet no
-        further run would help.
+        further run would help; "infeasible" if no decision seems to keep the limits.
     runs
         The online runs, in order.
     fom_runs, seconds
@@ -69,6 +71,8 @@ class Result:
         What to know before acting on the decision, in sentences.
     predicted_state
         Returns the (times, local_size) trajectory that the corrected model expects at `decision`. Collective.
+    laplace
+        With `Sensors`, the spread that their noise and the prior leave. `distribution` is apart from it.
     """
 
     decision: Array
@@ -91,6 +95,7 @@ class Result:
     objective_interval: tuple[float, float] | None = None
     warnings: tuple[str, ...] = ()
     predicted_state: Callable[[], Array] | None = None
+    laplace: Laplace | None = None
 
     def run_at(self, decision: Array) -> Run | None:
         """Return the online or validation run at a decision, if there is one that succeeded."""
@@ -103,16 +108,23 @@ class Result:
         run = self.run_at(self.rom_decision)
         return None if run is None else run.value
 
+    @property
+    def keeps_limits(self) -> bool | None:
+        """Whether the full run at `decision` keeps every `Limit`; None if there is a limit but no such run."""
+        if not limits_of(self.objective):
+            return True
+        run = self.run_at(self.decision)
+        return None if run is None else bool(run.violation <= 1)
+
     def samples(self, count: int, seed: int | None = None) -> Array:
-        """Draw plausible optima within the bounds, as an array of `count` decisions."""
+        """Draw plausible optima within the bounds and constraints, as an array of `count` decisions."""
         if self.distribution is None:
             raise InputError("there is no uncertainty estimate, because no full run was made")
         require_memory(24.0 * count * self.decision.size, f"drawing {count} samples", "ask for fewer")
         drawn = self.distribution.sample(count, np.random.default_rng(self.seed if seed is None else seed))
         space = self.objective.decisions
-        return np.clip(drawn**2 if self.method.square_root else drawn, space.lower, space.upper).reshape(
-            count, *space.shape
-        )
+        rows = [space.feasible(row) for row in (drawn**2 if self.method.square_root else drawn)]
+        return np.reshape(rows, (count, *space.shape))
 
     def validate(self, store: PathLike | None = None) -> Result:
         """Return a copy with the full model's objective at the decision, which costs one run. Collective.
@@ -124,14 +136,19 @@ class Result:
         point = self.decision.ravel()
         trajectory = Runner(self.surrogate.problem, self.parameters, store).run([point])[0]
         run = Run(point, self.objective(trajectory, point), trajectory, predicted=self.predicted_value)
-        counts, warnings = self.fom_runs | {"validation": 1}, self._warnings_after(run)
-        return replace(self, objective_value=run.value, validation=run, fom_runs=counts, warnings=warnings)
+        run = replace(run, violation=worst_breach(self.objective, trajectory, point).violation)
+        validated = replace(self, objective_value=run.value, validation=run, fom_runs=self.fom_runs | {"validation": 1})
+        return replace(
+            validated, warnings=(*limit_warnings(validated, self.stop == "infeasible"), *self._warnings_after(run))
+        )
 
     def _warnings_after(self, validation: Run) -> tuple[str, ...]:
-        kept = tuple(text for text in self.warnings if not text.startswith("Unconfirmed gain"))
-        best, start = min((run.value for run in self.runs), default=np.inf), self.rom_objective_value
-        if start is not None and validation.value > start + 1e-3 * abs(start):
-            rival = f"the reduced optimum's {start:.4g}"
+        answered = ("Unconfirmed gain", "Unchecked limit", "Infeasible")
+        kept = tuple(text for text in self.warnings if not text.startswith(answered))
+        best = min((run.value for run in self.runs if run.violation <= 1), default=np.inf)
+        start = self.run_at(self.rom_decision)
+        if start is not None and start.violation <= 1 and validation.value > start.value + 1e-3 * abs(start.value):
+            rival = f"the reduced optimum's {start.value:.4g}"
         elif validation.value > best + WORSE * abs(best):
             rival = f"the best run's {best:.4g}"
         else:
@@ -152,6 +169,8 @@ class Result:
             "objective_interval": [each if np.isfinite(each) else None for each in self.objective_interval or ()]
             or None,
             "verified": self.verified,
+            "keeps_limits": self.keeps_limits,
+            "laplace": self.laplace and self.laplace.summary(),
             "stop": self.stop,
             "online_objectives": [run.value if np.isfinite(run.value) else None for run in self.runs],
             "online_predictions": [run.predicted for run in self.runs],
@@ -183,6 +202,11 @@ class Result:
             if self.objective_interval is not None:
                 lines.append(("its 95 % interval", "{:.5g} to {:.5g}".format(*self.objective_interval)))
         lines.append(("verified by an online run", f"{'yes' if self.verified else 'no'} (stopped on: {self.stop})"))
+        if limits_of(self.objective):
+            lines.append(("limits", {True: "kept", False: "broken", None: "not checked by a run"}[self.keeps_limits]))
+        if self.laplace is not None:
+            fit = f"{self.laplace.readings} readings, missed by {self.laplace.misfit:.3g} times their noise"
+            lines += [("sensors", fit), ("largest deviation from their noise", f"{self.laplace.deviation.max():.3g}")]
         kinds = ("offline", "online", "adjoint", "validation")
         lines.append(("full runs", ", ".join(f"{runs[kind]} {kind}" for kind in kinds if runs[kind])))
         lines.append(("offline time", f"{seconds['offline']:.3g} s"))
@@ -200,3 +224,19 @@ class Result:
     def report(self, folder: PathLike, title: str = "Corrected optimum") -> Path:
         """Write report.html, summary.json, decision.csv and the fields, and return the report's path. Collective."""
         return hdsa_fe.write_report(self, folder, title)
+
+
+def limit_warnings(result: Result, infeasible: bool) -> list[str]:
+    """Return what the full run at the decision, or the lack of one, says about the limits. Collective."""
+    if result.keeps_limits:
+        return []
+    found = []
+    if infeasible:
+        found.append(
+            "Infeasible: every run breaks a limit, and the corrected model sees no decision within the bounds and "
+            "constraints that keeps them all. This one breaks them least. Loosen a limit, a bound or a constraint."
+        )
+    if (run := result.run_at(result.decision)) is None or run.trajectory is None:
+        return [*found, "Unchecked limit: no full run has shown that the decision keeps the limits. Validate it."]
+    breach = worst_breach(result.objective, run.trajectory, run.decision)
+    return [*found, f"Broken limit: the full run passes {breach}." + " Allow more runs." * (not infeasible)]

@@ -10,7 +10,7 @@ from hdsa_fe.fom.forms.discrete import RATE
 from hdsa_fe.fom.forms.linearized import Linearized, along_run
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import LinearSolver, total
-from hdsa_fe.optimization.objectives import Objective
+from hdsa_fe.optimization.objectives import Objective, mesh_duals
 from hdsa_fe.rom.projection.bases import Sketch, merged, sketch
 from hdsa_fe.rom.projection.model import RUN_WEIGHT, ProjectedModel
 
@@ -30,38 +30,38 @@ class Sensitivities(NamedTuple):
         a transient projection unstable.
     gradient : (decision size,)
     states : (steps + 1, local_size)
+    objective
+        What the gradient is of.
     """
 
     rows: Sketch
     adjoints: Sketch
     gradient: Array
     states: Array
+    objective: Objective
 
 
 class Measurement(NamedTuple):
-    """The full objective at a decision, to second order in the reduced model's error, and its dual gradient."""
+    """The full trajectory at a decision, to second order in the reduced model's error, and J's dual gradient."""
 
-    value: float
+    trajectory: Array
     gradient: Array
 
 
-def _duals(objective: Objective, trajectory: Array, changes: Array) -> Array:
-    """Return J_u, and J_uu times each of (times, count, local_size) changes, as (times, 1 + count, local_size)."""
-    support, samples = objective.support, range(len(objective.times))
-    states = objective.sample(trajectory[:, support])
-    duals = np.zeros((len(trajectory), 1 + changes.shape[1], trajectory.shape[1]))
-    duals[:, 0, support] = objective.spread(objective.slopes(states, samples))
-    for index in range(changes.shape[1]):
-        change = objective.sample(changes[:, index, support])
-        duals[:, 1 + index, support] = objective.spread(objective.curvatures(states, change, samples))
+def _curvatures(objective: Objective, trajectory: Array, decision: Array, changes: Array, directions: Array) -> Array:
+    """Return how J_u moves with (times, count, local_size) changes along (count, decision size) directions."""
+    duals = np.empty(changes.shape)
+    for index, direction in enumerate(directions):
+        duals[:, index] = mesh_duals(objective, trajectory, decision, (changes[:, index], direction)).in_state
     return duals
 
 
 def _as_states(operator: Linearized, multipliers: Array) -> Array:
     """Return an adjoint solution as rows for a basis. The initial state's dual counts if the decision sets that."""
+    multipliers = multipliers if operator.discrete.edge is None else multipliers * operator.free
     if operator.discrete.initial is None:
         return multipliers[1:]
-    duals = multipliers[0] * np.isnan(operator.discrete.boundary(0))
+    duals = multipliers[0] * operator.free
     start = [
         LinearSolver(field.mass, "prior_", definite=True).solve(duals[:, part])
         for field, part in operator.model.space.parts()
@@ -70,8 +70,14 @@ def _as_states(operator: Linearized, multipliers: Array) -> Array:
     return np.concatenate([np.hstack(start)[None] / operator.stencils[0, RATE, 0], multipliers[1:]])
 
 
-def _gradient(operator: Linearized, multipliers: Array, objective: Objective, decision: Array) -> Array:
-    return operator.gradients(multipliers[:, :1])[0] + objective.penalty(decision).gradient
+def _adjoint(
+    operator: Linearized, objective: Objective, decision: Array, trajectory: Array, others: Array | None = None
+) -> tuple[Array, Array]:
+    """Return the multipliers of J_u and of (times, count, local_size) other duals, and J's gradient."""
+    in_state, in_decision = mesh_duals(objective, trajectory, decision)
+    multipliers = operator.adjoint(np.concatenate([in_state[:, None], *([] if others is None else [others])], axis=1))
+    gradient = operator.gradients(multipliers[:, :1])[0] + objective.penalty(decision).gradient
+    return multipliers, gradient + in_decision
 
 
 def _directions(model: ProjectedModel, seed: int) -> Array:
@@ -96,11 +102,20 @@ def sensitivities(model: ProjectedModel, objective: Objective, decision: Array, 
     states = operator.states
     directions = _directions(model, int(np.abs(decision / model.decisions.width).sum() * 10) % 2**31)
     tangents = operator.tangent(directions) if len(directions) else np.empty((len(states), 0, space.local_size))
-    multipliers = operator.adjoint(_duals(objective, trajectory, tangents[discrete.outputs]))
+    curvatures = _curvatures(objective, trajectory, decision, tangents[discrete.outputs], directions)
+    multipliers, gradient = _adjoint(operator, objective, decision, trajectory, curvatures)
     rows = merged(space, [sketch(space, states[:, None], RUN_WEIGHT), sketch(space, tangents)])
     weights = np.array([ADJOINT_WEIGHT, *np.ones(len(directions))])
     adjoints = sketch(space, _as_states(operator, multipliers), weights)
-    return Sensitivities(rows, adjoints, _gradient(operator, multipliers, objective, decision), states)
+    return Sensitivities(rows, adjoints, gradient, states, objective)
+
+
+def with_objective(model: ProjectedModel, known: Sensitivities, objective: Objective, decision: Array) -> Sensitivities:
+    """Add the adjoint of another objective, such as the same one at other prices of its limits. Collective."""
+    space, operator = objective.space, model.linearized(decision, known.states)
+    multipliers, gradient = _adjoint(operator, objective, decision, known.states[model.discrete.outputs])
+    adjoints = merged(space, [known.adjoints, sketch(space, _as_states(operator, multipliers), ADJOINT_WEIGHT)])
+    return known._replace(adjoints=adjoints, gradient=gradient, objective=objective)
 
 
 def along_step(
@@ -113,7 +128,8 @@ def along_step(
     outputs, space, operator = model.discrete.outputs, objective.space, model.linearized(decision, states)
     tangent = operator.tangent(step[None])
     reduced = model.basis.lift(model.linearize(decision).tangent(step[None])[0])
-    duals = _duals(objective, states[outputs], np.stack([tangent[outputs, 0], reduced], axis=1))[:, 1:]
+    changes = np.stack([tangent[outputs, 0], reduced], axis=1)
+    duals = _curvatures(objective, states[outputs], decision, changes, np.array([step, step]))
     error = tangent[outputs, 0] - reduced
     with_full, with_reduced = total(np.einsum("tn,tkn->k", error, duals), space.comm)
     if abs(with_full - with_reduced) / 2 + abs(with_reduced) <= tolerance:
@@ -127,5 +143,4 @@ def measure(model: ProjectedModel, objective: Objective, decision: Array) -> Mea
     states = model.basis.lift(model.linearize(decision).states)
     states += model.linearized(decision, states).error()
     trajectory, operator = states[model.discrete.outputs], model.linearized(decision, states)
-    multipliers = operator.adjoint(_duals(objective, trajectory, trajectory[:, None, :][:, :0]))
-    return Measurement(objective(trajectory, decision), _gradient(operator, multipliers, objective, decision))
+    return Measurement(trajectory, _adjoint(operator, objective, decision, trajectory)[1])

@@ -8,8 +8,10 @@ import numpy as np
 
 from hdsa_fe.errors import DivergenceError, warn
 from hdsa_fe.linalg.arrays import Array, digest
+from hdsa_fe.optimization.limits import limits_of
+from hdsa_fe.optimization.minimization import minimize
 from hdsa_fe.optimization.reduced import ReducedProblem
-from hdsa_fe.optimization.solvers import Optimum, is_settled, minimize
+from hdsa_fe.optimization.solvers import Optimum, is_settled
 from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.rom.projection.model import ProjectedModel
 from hdsa_fe.workflow.method import Method
@@ -50,6 +52,8 @@ class Trained:
         """Return the offline optimum, if it is that of today's problem too. Collective."""
         known, decisions = self.optimum, reduced.decisions
         same_bounds = self.record.get("bounds") == digest(decisions.lower, decisions.upper)
+        if decisions.constraints or limits_of(reduced.objective):  # only a search finds their multipliers
+            return None
         if known is None or not same_bounds or method.starts > self.method.starts:
             return None
         try:
@@ -82,7 +86,10 @@ def reduced_optimum(problem: ReducedProblem, method: Method, hint: Array | None 
         minimize(problem, values[value], optimizer=method.optimizer_for(problem.model, problem.objective))
         for value in sorted(values)[: method.starts]
     ]
-    best = min(found, key=lambda optimum: optimum.value)
-    if not best.converged:
+    best = min(found, key=lambda optimum: (max(optimum.violation, 1), optimum.value))
+    if best.violation > 1:
+        message = "the reduced model sees no decision that keeps the limits; the one that breaks them least is used"
+        warn(message, problem.objective.space.comm)
+    elif not best.converged:
         warn("the reduced optimisation did not converge; its best point is used", problem.objective.space.comm)
     return replace(best, evaluations=sum(optimum.evaluations for optimum in found))

@@ -180,6 +180,8 @@ def train(
     space, values = model.space, model.checked_parameters(parameters)
     if snapshots is not None and (np.ndim(runs) == 0 or len(runs) != len(snapshots)):  # type: ignore[arg-type]
         raise InputError("with snapshots, runs must list the decision of each")
+    if problem.objective is not None:
+        method.check(problem.objective)
     further = _runs_at_optima(problem, reduction, runs)
     points = training_points(problem, reduction, runs - further if further and runs else runs, seed)  # type: ignore[operator]
     if isinstance(reduction, Projection):

@@ -11,6 +11,7 @@ from hdsa_fe.errors import InputError
 from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.fom.forms.transient import TransientModel
 from hdsa_fe.optimization.checks import Check, Checks, check_convergence, check_derivatives
+from hdsa_fe.optimization.objectives import history_of
 from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.surrogate import Surrogate
@@ -61,7 +62,7 @@ def verify(
     if isinstance(model, TransientModel):
 
         def sampled(factor: int) -> ArrayLike:
-            return objective.history(model.refined(factor).solve(decision, parameters))
+            return history_of(objective, model.refined(factor).solve(decision, parameters), decision)
 
         checks += check_convergence(sampled, 2 if model.theta == 0.5 else 1, "convergence rate in time", FINEST_IN_TIME)
     if refine is not None:

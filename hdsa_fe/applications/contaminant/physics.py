@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.forms.transient import TransientModel
 from hdsa_fe.linalg.arrays import Array, finite_array
-from hdsa_fe.linalg.operators import largest
-from hdsa_fe.optimization.objectives import Tracking
+from hdsa_fe.linalg.operators import largest, multiply, total
+from hdsa_fe.optimization.tracking import Tracking
 from hdsa_fe.spaces.decisions import TimeSeries
 from hdsa_fe.spaces.finite_elements import node_coordinates, set_row
 
@@ -176,6 +176,15 @@ class ContaminantModel(TransientModel):
     def nodes(self) -> Array:
         """Return the (nodes, 2) places of a field's entries, in stored order. Collective."""
         return self.space.fields[0].layout.gather(self.points.T).T
+
+    def amounts(self) -> Array:
+        """Return the (knots, injectors) weights of the rates in the dose ∫∫ source dx dt. Collective."""
+        field = self.space.fields[1]
+        volumes = multiply(field.mass, field.ones()[None])[0]
+        strengths = total(
+            volumes @ self.sources.dat.data_ro.reshape(len(volumes), len(self.injectors)), self.space.comm
+        )
+        return self.decisions.total * strengths
 
     def exposure(self) -> Tracking:
         """Return the objective: ½ ∫ ‖zone ⊙ contaminant‖² + injection_cost ‖p‖² dt."""

@@ -17,7 +17,7 @@ from hdsa_fe.applications.contaminant.settings import PAPER_METHOD
 from hdsa_fe.errors import DivergenceError, IndefiniteHessianError, on_root
 from hdsa_fe.files.tables import format_table
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.optimization.solvers import minimize
+from hdsa_fe.optimization.minimization import minimize
 from hdsa_fe.report.output import write_study
 from hdsa_fe.report.page import Plot
 from hdsa_fe.workflow.ledger import Ledger

@@ -12,7 +12,7 @@ from hdsa_fe.applications.wildfire.spread.level_set import HOUR
 from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.optimization.objectives import Tracking
+from hdsa_fe.optimization.tracking import Tracking
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.result import Result
 

@@ -29,6 +29,11 @@ def integrands(form: Any) -> list[Any]:
     return [integral.integrand() for integral in form.integrals()] if isinstance(form, ufl.Form) else []
 
 
+def is_zero(form: Any) -> bool:
+    """Tell whether UFL has simplified a form or an expression away."""
+    return form.empty() if isinstance(form, ufl.Form) else isinstance(form, classes.Zero | ufl.ZeroBaseForm)
+
+
 def nodes(form: Any) -> Iterator[Any]:
     """Yield the parts of a form's integrands, each after its operands."""
     for integrand in integrands(form):

@@ -17,12 +17,14 @@ from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FormerKey, FullModel, Identity
 from hdsa_fe.fom.forms.definition import Definition, describe, former_key
 from hdsa_fe.fom.forms.discrete import Discrete
+from hdsa_fe.fom.forms.inputs import assign_inputs, new_inputs
+from hdsa_fe.fom.forms.nullspace import Nullspace
 from hdsa_fe.fom.forms.taping import Recorder
 from hdsa_fe.fom.forms.twin import Twin
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.options import Options, user_options
 from hdsa_fe.spaces.decisions import DecisionSpace
-from hdsa_fe.spaces.finite_elements import Field, get_row, set_row, state_space
+from hdsa_fe.spaces.finite_elements import get_row, set_row, state_space
 
 #: A Firedrake `Constant`, a function of the parameters' values, or None.
 Parameters = Any
@@ -37,6 +39,11 @@ def _filled(shape: tuple[int, ...], entries: Iterator[Any]) -> Any:
     return fd.as_tensor([_filled(shape[1:], entries) for _ in range(shape[0])]) if shape else next(entries)
 
 
+def filled(shape: tuple[int, ...], expression: Any) -> Any:
+    """Return an expression, or a scalar one in every component of a shape."""
+    return expression if expression.ufl_shape else _filled(shape, itertools.repeat(expression))
+
+
 class FormModel(FullModel):
     """Base of `SteadyModel` and `TransientModel`."""
 
@@ -49,16 +56,15 @@ class FormModel(FullModel):
         parameters: Parameters,
         solver_parameters: Mapping[str, Any] | None,
         options_prefix: str,
+        nullspace: Any,
     ) -> None:
         super().__init__(state_space(function_space, times, names), decisions)
         self.function_space, self.mesh = function_space, function_space.mesh().unique()
         self._parameters, self.options_prefix = parameters, options_prefix.removesuffix("_") + "_"
         self._defaults = parameters.dat.data_ro.copy() if isinstance(parameters, fd.Constant) else None
         self.solver_parameters = dict(solver_parameters or {})
-        if isinstance(decisions, Field):
-            self.inputs = fd.Function(decisions.function_space)
-        else:
-            self.inputs = fd.Constant(np.zeros(decisions.inputs))
+        self.inputs = new_inputs(decisions)
+        self.nullspace = Nullspace(function_space, self.space, nullspace)
 
     def checked_parameters(self, parameters: ArrayLike | None) -> Array | None:
         values = super().checked_parameters(parameters)
@@ -80,10 +86,7 @@ class FormModel(FullModel):
 
     def set_inputs(self, values: Array) -> None:
         """Put the decision's (inputs,) values at one time into the forms. Collective."""
-        if isinstance(self.decisions, Field):
-            set_row(self.inputs, self.decisions.layout.localize(values[None])[0])
-        else:
-            self.inputs.dat.data_wo[:] = values
+        assign_inputs(self.inputs, self.decisions, values)
 
     def function(self, row: Array) -> Any:
         """Return one row of a trajectory as a Firedrake function. Collective."""
@@ -124,8 +127,7 @@ class FormModel(FullModel):
         for part, expression in zip(function.subfunctions if len(listed) > 1 else [function], listed, strict=True):
             if not isinstance(expression, ufl.core.expr.Expr):
                 expression = fd.Constant(expression)
-            if part.ufl_shape and not expression.ufl_shape:
-                expression = _filled(part.ufl_shape, itertools.repeat(expression))
+            expression = filled(part.ufl_shape, expression)
             if expression.ufl_shape != part.ufl_shape:
                 raise InputError(f"a field of shape {part.ufl_shape} got an expression of shape {expression.ufl_shape}")
             pairs.append((part, expression))
@@ -168,6 +170,28 @@ class FormModel(FullModel):
 
         :meta private:
         """
+
+    @abstractmethod
+    def all_states(self, decision: Array, parameters: Array | None) -> tuple[Array, int]:
+        """Run, and return the (steps + 1, local_size) states with the number of the stencils that they solve.
+
+        :meta private:
+        """
+
+    def follows(self, other: FullModel) -> bool:
+        """Tell whether another model sets its parameters through the same object.
+
+        :meta private:
+        """
+        return self._parameters is not None and self._parameters is getattr(other, "_parameters", None)
+
+    @property
+    def has_parameters(self) -> bool:
+        """Whether it was made with any.
+
+        :meta private:
+        """
+        return self._parameters is not None
 
     @abstractmethod
     def record(self, recorder: Recorder) -> None:

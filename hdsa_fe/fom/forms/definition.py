@@ -116,7 +116,9 @@ def describe(definition: Definition, space: StateSpace) -> Identity:
     inputs = 0.3 + 0.4 * np.sin(np.arange(1.0, definition.decisions.inputs + 1)) ** 2
     start = definition.start(inputs)
     residuals = [
-        described(row) for state in (1 + 0.1 * weights, 0 * weights) for row in definition.probe(state, inputs)
+        described(row)
+        for state in (space.ones() + 0.1 * weights, 0 * weights)
+        for row in definition.probe(state, inputs)
     ]
     data = [_values(item, comm) for form in definition.forms for item in data_of(form, definition.variables)]
     boundaries = [(described(1.0 * np.isnan(row)), described(row)) for row in definition.boundaries()]

@@ -42,11 +42,14 @@ class Discrete:
     start : callable () -> row
         x[0] for the model's present inputs.
     initial
-        Its expression in each field, if those contain the inputs.
+        The map to its free entries, if the inputs change those.
     clock
         The constant that holds the time, if there is one.
     pivots
         Whether a step may be a saddle point, whose factorisation must pivot.
+    edge, edge_weights
+        The map to the Dirichlet values that follow the inputs, if any do; the (steps + 1, knots) weights that give
+        those at each state's own time. `boundary` then takes the model's present inputs, and `moving` is false.
     """
 
     form: Any
@@ -59,9 +62,11 @@ class Discrete:
     boundary: Callable[[int], Array]
     moving: bool
     start: Callable[[], Array]
-    initial: list[Any] | None = None
+    initial: Any = None
     clock: Any = None
     pivots: bool = True
+    edge: Any = None
+    edge_weights: Array | None = None
 
     @property
     def steps(self) -> int:
@@ -73,16 +78,19 @@ class Discrete:
         """Whether there is no time."""
         return self.clock is None
 
-    def inputs(self, decisions: Array) -> Array:
+    def _weights(self, at_edge: bool) -> Array:
+        return self.edge_weights if at_edge and self.edge_weights is not None else self.input_weights
+
+    def inputs(self, decisions: Array, at_edge: bool = False) -> Array:
         """Map (count, decision size) decisions to (steps + 1, count, inputs); one row serves if they are constant."""
         knots = self.input_weights.shape[1]
         if knots == 1:
             return decisions[None]
-        return np.tensordot(self.input_weights, decisions.reshape(len(decisions), knots, -1), (1, 1))
+        return np.tensordot(self._weights(at_edge), decisions.reshape(len(decisions), knots, -1), (1, 1))
 
-    def inputs_transposed(self, duals: Array) -> Array:
+    def inputs_transposed(self, duals: Array, at_edge: bool = False) -> Array:
         """Map (steps + 1, count, inputs) duals to (count, decision size)."""
-        return np.tensordot(self.input_weights, duals, (0, 0)).swapaxes(0, 1).reshape(duals.shape[1], -1)
+        return np.tensordot(self._weights(at_edge), duals, (0, 0)).swapaxes(0, 1).reshape(duals.shape[1], -1)
 
     def all_states(self, trajectory: Array) -> Array:
         """Return the (steps + 1, entries) states of a trajectory. Those between two outputs are interpolated."""
@@ -132,30 +140,43 @@ class StepOperators(Protocol):
         """Invert the derivative in x[n + 1]. Held entries come out as zero."""
 
 
-def sweep_forward(operators: StepOperators, start: Array, load: Callable[[int], Array]) -> Array:
-    """Return the (steps + 1, count, entries) changes of the states that undo a change `load(step)` of each residual."""
+def sweep_forward(
+    operators: StepOperators, start: Array, load: Callable[[int], Array], edge: Callable[[int], Array] | None = None
+) -> Array:
+    """Return the (steps + 1, count, entries) changes of the states that undo a change `load(step)` of each residual.
+
+    `edge(step)` is the change of the held entries at a step's end, if they change.
+    """
     changes = np.empty((len(operators.stencils) + 1, *start.shape))
     changes[0] = start
     for step, stencil in enumerate(operators.stencils):
-        residual = load(step)
+        residual, held = load(step), None if edge is None else edge(step)
         for slot in operators.active:
-            _, current, previous = stencil[slot]
-            if current or previous:
+            new, current, previous = stencil[slot]
+            if current or previous or (new and held is not None):
                 known = current * changes[step] + previous * changes[step - 1] if previous else current * changes[step]
-                residual = residual + operators.apply(step, slot, known, False)
+                residual = residual + operators.apply(step, slot, known if held is None else known + new * held, False)
         changes[step + 1] = -operators.solve(step, residual, False)
+        if held is not None:
+            changes[step + 1] += held
     return changes
 
 
-def sweep_backward(operators: StepOperators, duals: Array) -> Array:
-    """Turn (steps + 1, count, entries) duals of the states, in place, into that of x[0] and each step's multiplier."""
+def sweep_backward(operators: StepOperators, duals: Array, held: Array | None = None) -> Array:
+    """Turn (steps + 1, count, entries) duals of the states, in place, into that of x[0] and each step's multiplier.
+
+    A multiplier vanishes on the held entries. Those in the (entries,) mask `held` get their values' duals instead.
+    """
     for step in reversed(range(len(operators.stencils))):
-        duals[step + 1] = multiplier = -operators.solve(step, duals[step + 1], True)
+        multiplier = -operators.solve(step, duals[step + 1], True)
         for slot in operators.active:
-            _, current, previous = operators.stencils[step, slot]
-            if current or previous:
+            new, current, previous = operators.stencils[step, slot]
+            if current or previous or (new and held is not None):
                 pulled = operators.apply(step, slot, multiplier, True)
                 duals[step] += current * pulled
                 if previous:
                     duals[step - 1] += previous * pulled
+                if held is not None:
+                    duals[step + 1] += new * pulled
+        duals[step + 1] = multiplier if held is None else np.where(held, duals[step + 1], multiplier)
     return duals

@@ -15,7 +15,9 @@ from mpi4py import MPI
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.forms.analysis import local_values, nodes, switches, with_lagged_switches
 from hdsa_fe.fom.forms.base import FormModel, with_boundary
+from hdsa_fe.fom.forms.controlled import contains, is_function, listed
 from hdsa_fe.fom.forms.discrete import AHEAD, RATE, STATE, SWITCH_RATE, SWITCH_STATE, Discrete
+from hdsa_fe.fom.forms.nodal import NodalMap, Piece
 from hdsa_fe.fom.forms.quadrature import with_fixed_quadrature
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.spaces.finite_elements import get_row, set_row
@@ -108,16 +110,25 @@ class Evolution:
     start: Any
     conditions: Any
     grid: TimeGrid
+    edge: NodalMap | None = None
 
     @property
     def moving_boundary(self) -> bool:
         """Whether the Dirichlet conditions are a function of time."""
-        return callable(self.conditions) and not isinstance(self.conditions, fd.DirichletBC)
+        return is_function(self.conditions)
 
     def bcs(self, time: float) -> list[Any]:
-        """Return the Dirichlet conditions at a time."""
-        conditions = self.conditions(float(time)) if self.moving_boundary else self.conditions
-        return [conditions] if isinstance(conditions, fd.DirichletBC) else list(conditions)
+        """Return the Dirichlet conditions at a time. Those of the `edge` follow the model's present inputs."""
+        if self.edge is not None:
+            self.edge.clock.dat.data_wo[:] = time  # assigning would leave a block on a tape
+        conditions = listed(self.conditions(float(time)) if self.moving_boundary else self.conditions)
+        if self.moving_boundary and any(contains(condition, {self.model.inputs}) for condition in conditions):
+            raise InputError("to let Dirichlet values follow the decision, give bcs as a function of z and t")
+        return conditions
+
+    def edge_weights(self, state: int) -> Array:
+        """Return the (knots,) weights that give the inputs at a state's own time."""
+        return self.model.decisions.interpolation(self.grid.times[state])[0]
 
     def boundary_row(self, time: float) -> Array:
         """Return a row that holds the Dirichlet values at a time, and NaN elsewhere. Collective."""
@@ -132,7 +143,7 @@ class Evolution:
         """Return the initial state for the current inputs, with the boundary values put in. Collective."""
         model = self.model
         row = get_row(model.interpolate(fd.Function(model.function_space), self.initial(model.inputs)))
-        return with_boundary(row, self.boundary_row(self.grid.times[0]))
+        return model.nullspace.centered(with_boundary(row, self.boundary_row(self.grid.times[0])))
 
     def varying_initial(self) -> list[Any] | None:
         """Return the initial expression of each field, if those contain the inputs."""
@@ -170,6 +181,12 @@ class Evolution:
             forms.time.assign(grid.stages[step])
             self.bcs(grid.times[step + 1])
 
+        initial, free = self.varying_initial(), np.isnan(self.boundary_row(grid.times[0]))
+        pieces = [
+            Piece(field, expression, free[model.space.slices[field]])
+            for field, expression in enumerate(initial or ())
+            if model.inputs in set(nodes(expression))
+        ]
         return Discrete(
             form,
             slots[:count],
@@ -181,9 +198,11 @@ class Evolution:
             lambda state: self.boundary_row(grid.times[state]),
             self.moving_boundary,
             self.initial_row,
-            self.varying_initial(),
+            NodalMap(model, pieces) if pieces else None,
             forms.time,
             pivots,
+            self.edge,
+            model.decisions.interpolation(grid.times),
         )
 
     def lacks_inertia(self, trajectory: Array) -> bool:

@@ -8,26 +8,24 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 from firedrake.adjoint import stop_annotating
 from firedrake.assemble import get_assembler
 from ufl.algorithms import expand_derivatives
 
-from hdsa_fe.fom.forms.analysis import terminals
+from hdsa_fe.fom.forms.analysis import is_zero, terminals
 from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.fom.forms.discrete import Discrete, at_step, sweep_backward, sweep_forward
+from hdsa_fe.fom.forms.inputs import along, new_inputs
+from hdsa_fe.fom.forms.nodal import NodalMap, Slope
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import LinearSolver, multiply, total
 from hdsa_fe.linalg.options import ALGEBRAIC
 from hdsa_fe.linalg.petsc import PETSc
-from hdsa_fe.spaces.finite_elements import Field, get_row, set_row
+from hdsa_fe.spaces.fields import Field
+from hdsa_fe.spaces.finite_elements import get_row, set_row
 
 #: An explicit term's matrix is not assembled for this many rows, since its actions cost less.
 FEW_ROWS = 8
-
-
-def _is_empty(form: Any) -> bool:
-    return form.empty() if isinstance(form, ufl.Form) else isinstance(form, ufl.classes.Zero | ufl.ZeroBaseForm)
 
 
 class _Derivative:
@@ -74,53 +72,50 @@ class Linearizer:
             return discrete.moving or bool(terminals(form) & variables)
 
         self.field = model.decisions if isinstance(model.decisions, Field) else None
-        self.direction: Any = fd.Constant(np.zeros(model.decisions.inputs)) if self.field is None else None
+        self.direction = (
+            new_inputs(model.decisions) if self.field is None else fd.TrialFunction(self.field.function_space)
+        )
         slopes = {
             slot: expand_derivatives(fd.derivative(discrete.form, each)) for slot, each in enumerate(discrete.slots)
         }
-        self.in_slots = {slot: _Derivative(form, changing) for slot, form in slopes.items() if not _is_empty(form)}
-        by_inputs = self._by_inputs(discrete.form)
-        self.in_inputs = None if _is_empty(by_inputs) else _Derivative(by_inputs, changing)
-        self.initial = [self._by_inputs(expression) for expression in discrete.initial or ()]
+        self.in_slots = {slot: _Derivative(form, changing) for slot, form in slopes.items() if not is_zero(form)}
+        by_inputs = along(discrete.form, model.inputs, self.direction)
+        self.in_inputs = None if is_zero(by_inputs) else _Derivative(by_inputs, changing)
         self.residual = _Derivative(discrete.form, changing)
         chosen = model.chosen_options()
         self.options = chosen if chosen.get("pc_type") in ALGEBRAIC else {}
-
-    def _by_inputs(self, form: Any) -> Any:
-        """Differentiate a form or an expression in a field, or along `direction` in a few numbers."""
-        inputs = self.model.inputs
-        if self.field is not None:
-            space = self.field.function_space
-            return expand_derivatives(
-                ufl.derivative(form, inputs, fd.Argument(space, int(isinstance(form, ufl.BaseForm))))
-            )
-        # UFL cannot differentiate in a constant, but can in a variable that moves it.
-        length = ufl.variable(fd.Constant(0.0))
-        moved = ufl.replace(form, {inputs: inputs + length * self.direction})
-        if not isinstance(moved, ufl.FormSum):
-            return expand_derivatives(ufl.diff(moved, length))
-        parts = zip(moved.components(), moved.weights(), strict=True)
-        return sum(
-            (
-                weight * expand_derivatives(ufl.diff(part, length))
-                for part, weight in parts
-                if isinstance(part, ufl.Form)
-            ),
-            ufl.Form([]),
-        )
 
 
 class Linearized:
     """The model's equations linearised along (steps + 1, local_size) states. All methods are collective.
 
     Blocks of trajectories have the shape (steps + 1, count, local_size).
+
+    Parameters
+    ----------
+    linearizer, parameters, decision, states
+    scheme
+        The number of the stencils that the states solve.
+    keeps_both
+        Hold on to the factors of the transpose too, for one who goes back and forth.
     """
 
-    def __init__(self, linearizer: Linearizer, parameters: Array | None, decision: Array, states: Array) -> None:
+    def __init__(
+        self,
+        linearizer: Linearizer,
+        parameters: Array | None,
+        decision: Array,
+        states: Array,
+        scheme: int = 0,
+        keeps_both: bool = False,
+    ) -> None:
         self.linearizer, self.model, self.discrete = linearizer, linearizer.model, linearizer.discrete
         self.parameters, self.states = parameters, states
-        self.stencils, self.active = self.discrete.stencils[0], list(linearizer.in_slots)
+        self.stencils, self.active = self.discrete.stencils[scheme], list(linearizer.in_slots)
         self._inputs = self.discrete.inputs(decision[None])[:, 0]
+        self._edge_inputs = self.discrete.inputs(decision[None], at_edge=True)[:, 0]
+        self._keeps_both = keeps_both
+        self._solvers: dict[bool, tuple[Any, LinearSolver]] = {}
         self.begin()
 
     @stop_annotating()
@@ -131,10 +126,12 @@ class Linearized:
         self._kept: dict[Any, tuple[Any, Any]] = {}
 
     @cached_property
-    def _free(self) -> Array:
+    def free(self) -> Array:
+        """The (local_size,) mask of the entries that no Dirichlet condition holds."""
         return np.isnan(self.discrete.boundary(0))
 
-    def _enter(self, step: int) -> None:
+    def enter(self, step: int) -> None:
+        """Put a step's states, inputs and time into the form."""
         if step != self._entered:
             window = self.states[[step + 1, step, max(step - 1, 0)]]
             for function, row in zip(self.discrete.slots, self.stencils[step] @ window, strict=True):
@@ -150,7 +147,7 @@ class Linearized:
 
     def _assembled(self, derivative: _Derivative, step: int, assemble: Callable[[], Any] | None = None) -> Any:
         def make() -> Any:
-            self._enter(step)
+            self.enter(step)
             return assemble() if assemble else derivative.assemble().petscmat
 
         return self._remembered(derivative, step if derivative.varies else None, make)
@@ -160,7 +157,7 @@ class Linearized:
         """Apply the derivative of a step's residual in one slot to (count, local_size) rows."""
         derivative = self.linearizer.in_slots[slot]
         if derivative.varies and len(rows) <= FEW_ROWS and not self.stencils[step, slot, 0]:
-            self._enter(step)
+            self.enter(step)
             return derivative.act(rows, transposed)
         return multiply(self._assembled(derivative, step), rows, transposed)
 
@@ -169,17 +166,22 @@ class Linearized:
         weights = {slot: self.stencils[step, slot, 0] for slot in self.active if self.stencils[step, slot, 0]}
         varies = any(self.linearizer.in_slots[slot].varies for slot in weights)
         key = step if varies else None, transposed, [f"{weight:.10e}" for weight in weights.values()]
-        solver = self._remembered("solver", key, lambda: self._factored(step, weights, transposed))
-        return solver.solve(rows * self._free)
+        place = transposed and self._keeps_both
+        if place in self._solvers and self._solvers[place][0] != key:
+            self._solvers.pop(place)[1].destroy()
+        if place not in self._solvers:
+            self._solvers[place] = key, self._factored(step, weights, transposed)
+        return self._solvers[place][1].solve(rows * self.free)
 
     def _factored(self, step: int, weights: dict[int, float], transposed: bool) -> LinearSolver:
-        if "solver" in self._kept:
-            self._kept.pop("solver")[1].destroy()
         matrices = [self._assembled(self.linearizer.in_slots[slot], step) for slot in weights]
         matrix = matrices[0].duplicate()
         for part, weight in zip(matrices, weights.values(), strict=True):
             matrix.axpy(weight, part)
-        held = np.flatnonzero(~self._free) + matrix.getOwnershipRange()[0]
+        if nullspace := self.model.nullspace:
+            nullspace.fit(lambda: matrix, lambda: self.discrete.boundary(0))
+            matrix.axpy(1.0, nullspace.matrix())
+        held = np.flatnonzero(~self.free) + matrix.getOwnershipRange()[0]
         matrix.zeroRowsColumns(held.astype(PETSc.IntType))
         if transposed:
             matrix.transpose()
@@ -211,29 +213,34 @@ class Linearized:
             else multiply(matrix, field.layout.localize(rows))
         )
 
-    @stop_annotating()
+    def enter_state(self, state: int) -> None:
+        """Put the inputs and the time of a state itself into the model, for its initial and Dirichlet values."""
+        self.model.set_inputs(at_step(self._edge_inputs, state))
+        if (edge := self.discrete.edge) is not None and edge.clock is not None:
+            edge.clock.assign(self.discrete.times[state])
+        self._entered = None
+
+    def _by_map(self, nodal: NodalMap | None, state: int, rows: Array, transposed: bool) -> Array:
+        if nodal is None:
+            return np.zeros((len(rows), self.model.decisions.inputs if transposed else self.model.space.local_size))
+
+        def slope() -> Slope:
+            self.enter_state(state)
+            return nodal.slope()
+
+        return self._remembered(nodal, state if nodal.varies else None, slope)(rows, transposed)
+
+    def edge_by_inputs(self, state: int, rows: Array, transposed: bool) -> Array:
+        """Do the same for a state's Dirichlet values."""
+        return self._by_map(self.discrete.edge, state, rows, transposed)
+
     def initial_by_inputs(self, rows: Array, transposed: bool) -> Array:
         """Do the same for the initial state."""
-        model, field, slopes = self.model, self.linearizer.field, self.linearizer.initial
-        result = np.zeros((len(rows), model.decisions.inputs if transposed else model.space.local_size))
-        if not slopes:
-            return result
-        model.set_inputs(self._inputs[0])
-        self._entered = None
-        if field is None:
-            sources = self._along_each_input(lambda: model.row(*slopes)) * self._free
-            return total(rows @ sources.T, model.space.comm) if transposed else rows @ sources
-        for slope, part, entries in zip(slopes, model.function_space, model.space.slices, strict=True):
-            if _is_empty(slope):
-                continue
-            (argument,), free = ufl.algorithms.extract_arguments(slope), self._free[entries]
-            trial = ufl.replace(slope, {argument: fd.TrialFunction(field.function_space)})
-            matrix = fd.assemble(fd.interpolate(trial, part.collapse()), mat_type="aij").petscmat
-            if transposed:
-                result += field.layout.gather(multiply(matrix, rows[:, entries] * free, True))
-            else:
-                result[:, entries] = multiply(matrix, field.layout.localize(rows)) * free
-        return result
+        return self._by_map(self.discrete.initial, 0, rows, transposed) + self.edge_by_inputs(0, rows, transposed)
+
+    def _swept(self, start: Array, load: Callable[[int], Array], edge: Callable[[int], Array]) -> Array:
+        changes = sweep_forward(self, start, load, None if self.discrete.edge is None else edge)
+        return self.model.nullspace.centered(changes)
 
     @stop_annotating()
     def tangent(self, directions: Array) -> Array:
@@ -241,39 +248,56 @@ class Linearized:
         self.begin()
         self.linearizer.solves += len(directions)
         inputs = self.discrete.inputs(directions)
-        start = self.initial_by_inputs(inputs[0], False)
-        return sweep_forward(self, start, lambda step: self.by_inputs(step, at_step(inputs, step + 1), False))
+        at_edge = inputs if self.discrete.edge is None else self.discrete.inputs(directions, at_edge=True)
+        return self._swept(
+            self.initial_by_inputs(inputs[0], False),
+            lambda step: self.by_inputs(step, at_step(inputs, step + 1), False),
+            lambda step: self.edge_by_inputs(step + 1, at_step(at_edge, step + 1), False),
+        )
 
     @stop_annotating()
     def residual(self, step: int) -> Array:
         """Return the (local_size,) residual of the states in a step, without the held entries."""
-        self._enter(step)
-        return get_row(self.linearizer.residual.assemble()) * self._free
+        self.enter(step)
+        return get_row(self.linearizer.residual.assemble()) * self.free
 
     @stop_annotating()
     def error(self) -> Array:
         """Return, to first order, the (steps + 1, local_size) change that would make the states solve the equations."""
         self.begin()
         self.linearizer.solves += 1
-        self.model.set_inputs(self._inputs[0])
+        self.enter_state(0)
         start = self.discrete.start() - self.states[0]
-        return sweep_forward(self, start[None], lambda step: self.residual(step)[None])[:, 0]
+
+        def edge(step: int) -> Array:
+            self.enter_state(step + 1)
+            return np.nan_to_num(self.discrete.boundary(step + 1) - self.states[step + 1])[None]
+
+        return self._swept(start[None], lambda step: self.residual(step)[None], edge)[:, 0]
 
     @stop_annotating()
-    def adjoint(self, duals: Array) -> Array:
-        """Map (times, count, local_size) duals of the outputs to the dual of the initial state and the multipliers."""
+    def adjoint(self, duals: Array, sources: Array | float = 0.0) -> Array:
+        """Map (times, count, local_size) duals of the outputs to what `sweep_backward` gives.
+
+        `sources` are further duals, of all the states.
+        """
         self.begin()
         self.linearizer.solves += duals.shape[1]
         spread = np.zeros((self.discrete.steps + 1, *duals.shape[1:]))
-        spread[self.discrete.outputs] = duals
-        return sweep_backward(self, spread)
+        spread[self.discrete.outputs] = self.model.nullspace.centered(duals, transposed=True)
+        spread += sources
+        return sweep_backward(self, spread, None if self.discrete.edge is None else self.discrete.edge.mask)
 
     def gradients(self, multipliers: Array) -> Array:
         """Return the (count, decision size) gradients that the output of `adjoint` implies."""
         self.begin()
-        duals = [self.initial_by_inputs(multipliers[0], True)]
-        duals += [self.by_inputs(step, rows, True) for step, rows in enumerate(multipliers[1:])]
-        return self.discrete.inputs_transposed(np.array(duals))
+        duals = [self._by_map(self.discrete.initial, 0, multipliers[0], True)]
+        duals += [self.by_inputs(step, rows * self.free, True) for step, rows in enumerate(multipliers[1:])]
+        gradients = self.discrete.inputs_transposed(np.array(duals))
+        if self.discrete.edge is None:
+            return gradients
+        duals = [self.edge_by_inputs(state, rows, True) for state, rows in enumerate(multipliers)]
+        return gradients + self.discrete.inputs_transposed(np.array(duals), at_edge=True)
 
 
 def along_run(linearizer: Linearizer, parameters: Array | None, decision: Array, trajectory: Array) -> Linearized:

@@ -16,7 +16,7 @@ import ufl
 from firedrake.formmanipulation import split_form
 from tsfc.ufl_utils import compute_form_data
 
-from hdsa_fe.fom.forms.analysis import degree, nodes
+from hdsa_fe.fom.forms.analysis import degree, is_zero, nodes
 
 
 def with_fixed_quadrature(form: Any) -> Any:
@@ -74,7 +74,8 @@ def _fixed(form: Any) -> list[Any]:
     # Each equation of a mixed problem has a rule of its own.
     blocks: dict[Any, list[int]] = defaultdict(list)
     for indices, block in split_form(form):
-        blocks[_estimate(block)] += indices
+        if not is_zero(block):
+            blocks[_estimate(block)] += indices
     integrals = []
     for order, equations in blocks.items():
         part = form if len(blocks) == 1 else _only(form, equations)

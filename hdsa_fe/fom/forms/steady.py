@@ -10,12 +10,15 @@ import numpy as np
 import ufl
 from firedrake.adjoint import stop_annotating
 
-from hdsa_fe.errors import InputError
+from hdsa_fe.errors import DivergenceError, InputError
 from hdsa_fe.fom.forms.base import FormModel, Parameters, with_boundary
+from hdsa_fe.fom.forms.controlled import controlled, is_function, listed
 from hdsa_fe.fom.forms.definition import Definition
 from hdsa_fe.fom.forms.discrete import Discrete
 from hdsa_fe.fom.forms.failures import named_divergence
+from hdsa_fe.fom.forms.inputs import InputFunction
 from hdsa_fe.fom.forms.newton import FieldwiseTest, acceptance, agree, newton_options, solves
+from hdsa_fe.fom.forms.nullspace import warn_if_undetermined
 from hdsa_fe.fom.forms.quadrature import with_fixed_quadrature
 from hdsa_fe.fom.forms.taping import Recorder
 from hdsa_fe.linalg.arrays import Array
@@ -30,12 +33,12 @@ class SteadyModel(FormModel):
     Parameters
     ----------
     function_space
-        Lagrange elements: scalar, vector or mixed.
+        Lagrange, H(div) or H(curl) elements, or a mixture.
     residual : callable (u, v, z) -> form
         z is a vector of numbers, or a function if the decision is a `Field`.
     decisions
     bcs
-        Dirichlet conditions.
+        Dirichlet conditions, or a function of z that returns them with UFL expressions as their values.
     guess
         Where Newton's method starts: an expression, or one for each field.
     parameters
@@ -45,6 +48,9 @@ class SteadyModel(FormModel):
         One for each field.
     solver_parameters, options_prefix
         As in Firedrake. The default is Newton's method with a direct solver that pivots.
+    nullspace
+        A Firedrake `VectorSpaceBasis` or `MixedVectorSpaceBasis` of the states that the equations cannot see, such as
+        a constant pressure. Solutions are then orthogonal to it: the pressure has the mean zero.
     """
 
     def __init__(
@@ -59,18 +65,24 @@ class SteadyModel(FormModel):
         names: Sequence[str] | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str = "full_",
+        nullspace: Any = None,
     ) -> None:
         if len(decisions.knots) > 1:
-            raise InputError("a steady model cannot take a time series as its decision")
-        super().__init__(function_space, decisions, (0.0,), names, parameters, solver_parameters, options_prefix)
+            raise InputError("a steady model cannot take a time series, or a Field with knots, as its decision")
+        super().__init__(
+            function_space, decisions, (0.0,), names, parameters, solver_parameters, options_prefix, nullspace
+        )
         self.residual, self.guess = residual, guess
-        self.bcs = [bcs] if isinstance(bcs, fd.DirichletBC) else list(bcs)
+        conditions = controlled(self, bcs, timed=False) if is_function(bcs) else (listed(bcs), None)
+        self.bcs: list[Any] = conditions[0]
+        self._edge: Any = conditions[1]
         self._state = fd.Function(function_space)
         self._written = residual(self._state, fd.TestFunction(function_space), self.inputs)
         self._form = with_fixed_quadrature(self._written)
+        self._pinned = self.nullspace.pinned(self._form, self._state)
         self._chosen = self.chosen_options()
         self._options = newton_options(self._chosen, self.space.comm, pivoting=True)
-        problem = fd.NonlinearVariationalProblem(self._form, self._state, self.bcs)
+        problem = fd.NonlinearVariationalProblem(self._pinned, self._state, self.bcs)
         with inserted_options(self.options_prefix, self._options):
             self._solver = fd.NonlinearVariationalSolver(
                 problem, solver_parameters=self._options, options_prefix=self.options_prefix
@@ -80,11 +92,36 @@ class SteadyModel(FormModel):
     @stop_annotating()
     def _solve(self, decision: Array, parameters: Array | None) -> Array:
         self.set_parameters(parameters)
-        set_row(self._state, self._guess(decision))
+        guess = self._started(decision)
         # Firedrake would leave these options in PETSc's database, where the next model takes them for the user's.
-        with named_divergence(), inserted_options(self.options_prefix, self._options):
-            self._solver.solve()
-        return get_row(self._state)[None]
+        try:
+            with named_divergence(), inserted_options(self.options_prefix, self._options):
+                self._solver.solve()
+        except DivergenceError:
+            self._check_uniqueness(guess)
+            raise
+        states = get_row(self._state)[None]
+        self._check_uniqueness(states[0])
+        self.nullspace.check_solutions(states)
+        return self.nullspace.centered(states)
+
+    def all_states(self, decision: Array, parameters: Array | None) -> tuple[Array, int]:
+        return np.repeat(self.solve(decision, parameters), 2, axis=0), 0
+
+    def _boundary(self) -> Array:
+        return self.boundary_values(self.bcs)
+
+    def _started(self, decision: Array) -> Array:
+        """Put the decision and the guess into the forms, and return the guess."""
+        set_row(self._state, guess := self._guess(decision))
+        self.nullspace.fit(
+            lambda: fd.assemble(fd.derivative(self._form, self._state), mat_type="aij").petscmat, self._boundary
+        )
+        return guess
+
+    def _check_uniqueness(self, state: Array) -> None:
+        if self.calls <= 1 and not self.nullspace:
+            warn_if_undetermined(self._residual, state, self._boundary(), self.space)
 
     def _guess(self, inputs: Array) -> Array:
         self.set_inputs(inputs)
@@ -92,14 +129,13 @@ class SteadyModel(FormModel):
 
     def _residual(self, state: Array) -> Array:
         set_row(self._state, state)
-        return get_row(fd.assemble(self._form, bcs=self.bcs))
+        return self.nullspace.balanced(get_row(fd.assemble(self._form, bcs=self.bcs)))
 
     @stop_annotating()
     def explains(self, trajectory: Array, decision: Array, parameters: Array | None) -> bool:
         self.set_parameters(parameters)
-        (state,), boundary = trajectory, self.boundary_values(self.bcs)
-        guess = with_boundary(self._guess(decision), boundary)
-        if not agree(state, with_boundary(state, boundary), self.space):
+        (state,), guess = trajectory, with_boundary(self._guess(decision), self._boundary())
+        if not agree(state, self.nullspace.centered(with_boundary(state, self._boundary())), self.space):
             return False
         return solves(self._residual, state, guess, self.space, acceptance(self._options))
 
@@ -136,21 +172,24 @@ class SteadyModel(FormModel):
             boundary,
             False,
             start,
+            edge=self._edge,
         )
 
     def record(self, recorder: Recorder) -> None:
         # The unknown vanishes on the boundary, since a tape would take over the user's own conditions.
         unknown, state = fd.Function(self.function_space), fd.Function(self.function_space)
-        inputs = recorder.input_function(self._form)
+        inputs = InputFunction.within(self._form, self.decisions, self.mesh)
         with stop_annotating():
             boundary = self.function(np.nan_to_num(self.boundary_values(self.bcs)))
-            self.interpolate(unknown, self.guess)
+            set_row(unknown, self._started(recorder.decision))
         lifted = unknown + boundary if self.bcs else unknown
-        form = recorder.borrow(ufl.replace(self._form, {self._state: lifted, self.inputs: inputs}))
+        form = recorder.borrow(ufl.replace(self._pinned, {self._state: lifted, self.inputs: inputs.function}))
         problem = fd.NonlinearVariationalProblem(form, unknown, [each.reconstruct(g=0) for each in self.bcs])
         solver = fd.NonlinearVariationalSolver(problem, solver_parameters=self._options)
         for _ in recorder.steps(1):
             recorder.load(inputs, np.ones(1))
+            if self._edge is not None:
+                self._edge.record(recorder, boundary, get_row(boundary), np.ones(1))
             solver.solve()
-            recorder.combine(state, (1.0, unknown), offset=get_row(boundary))
+            recorder.combine(state, (1.0, unknown), (1.0, boundary))
             recorder.visit(0, state)

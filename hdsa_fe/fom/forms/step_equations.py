@@ -71,6 +71,7 @@ class StepEquations:
         if scheme.lagged:
             self.lagged = {each: fd.Function(self.model.function_space) for each in (self.state, self.rate)}
             self.form = with_lagged_switches(self.form, self.lagged)
+        self.form = self.model.nullspace.pinned(self.form, self.state)
         self._residual = _Assembler(self.form)
         self._explicit = None if self.explicit is None else _Assembler(self.explicit)
         self._shift = fd.Constant(1.0)
@@ -95,6 +96,17 @@ class StepEquations:
         """Return ∂F/∂u + shift ∂F/∂u_t at the functions' present values, in a matrix that the next call overwrites."""
         self._shift.assign(shift)
         return self._jacobian.assemble(tensor=self._matrix).petscmat
+
+    def fit_nullspace(self, decision: Array) -> None:
+        """Let the model's nullspace see the Jacobian at the start, if it has seen none."""
+        evolution = self.evolution
+
+        def jacobian() -> PETSc.Mat:
+            self.model.set_inputs(evolution.inputs(decision, None))
+            set_row(self.state, evolution.initial_row())
+            return self.assemble_jacobian(1 / evolution.grid.lengths[0])
+
+        self.model.nullspace.fit(jacobian, lambda: evolution.boundary_row(evolution.grid.times[0]))
 
     def prepare(self) -> None:
         """Start a run. Nothing is kept from an earlier one, whose coefficients may have been others."""
@@ -122,6 +134,10 @@ class StepEquations:
         """Set up a step from the last two states. Returns whether other nodes are held than before. Collective."""
         evolution, grid = self.evolution, self.evolution.grid
         inputs, moved = evolution.inputs(decision, step), False
+        if evolution.edge is not None:
+            weights = evolution.edge_weights(step + 1)
+            self.model.set_inputs(weights @ decision.reshape(len(weights), -1))
+            self.boundary = evolution.boundary_row(grid.times[step + 1])
         if evolution.moving_boundary:
             self.boundary, held = evolution.boundary_row(grid.times[step + 1]), self._fixed
             self._fixed = np.flatnonzero(~np.isnan(self.boundary))
@@ -163,7 +179,7 @@ class StepEquations:
         state.array[:] = stage
         rate.array[:] = (stage - self._before) / self._reach
         self.evaluate(state, rate, result)
-        return result.array_r.copy()
+        return self.model.nullspace.balanced(result.array_r.copy())
 
     def linearize(self, state: PETSc.Vec, rate: PETSc.Vec, shift: float, operator: PETSc.Mat) -> None:
         """Write the Jacobian into a matrix. It stays symmetric if the form is."""

@@ -145,19 +145,20 @@ class TimeStepper:
 
     def _start(self, decision: Array) -> Array:
         self._factored_shift = 0.0
+        self.equations.fit_nullspace(decision)
         self.equations.prepare()
         self.model.set_inputs(self.evolution.inputs(decision, None))
         return self.evolution.initial_row()
 
-    def run(self, decision: Array) -> Array:
-        """Return the (times, local_size) trajectory at a flat decision. Collective."""
+    def run(self, decision: Array, stride: int) -> Array:
+        """Return the start, and the state after every `stride` steps, at a flat decision. Collective."""
         grid, space = self.evolution.grid, self.model.space
-        trajectory = np.empty((len(space.times), space.local_size))
+        trajectory = np.empty((len(grid.lengths) // stride + 1, space.local_size))
         trajectory[0] = start = self._start(decision)
         with self._in_context():
             for step, state in enumerate(self._advance(decision, range(len(grid.lengths)), start, start)):
-                if (output := grid.output_after(step)) is not None:
-                    trajectory[output] = state
+                if (step + 1) % stride == 0:
+                    trajectory[(step + 1) // stride] = state
         return trajectory
 
     def explains(self, trajectory: Array, decision: Array) -> bool:
@@ -187,4 +188,5 @@ class TimeStepper:
                     end = state
             except DivergenceError:
                 return False
+        end = self.model.nullspace.centered(end)
         return agree(trajectory[output + 1], end, self.model.space, max(CHECKED_SHARE, acceptance(self.options)))

@@ -8,10 +8,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.adjoint import stop_annotating
 
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.forms.analysis import terminals
 from hdsa_fe.fom.forms.failures import check_extrapolation
+from hdsa_fe.fom.forms.inputs import InputFunction
 from hdsa_fe.fom.forms.step_equations import StepEquations
 from hdsa_fe.fom.forms.taping import Recorder
 from hdsa_fe.linalg.arrays import Array
@@ -36,14 +38,16 @@ class TapedStepper:
         self.evolution, self.model, self.grid = equations.evolution, equations.model, equations.evolution.grid
         if self.evolution.boundary_moves_coefficients:
             raise InputError("bcs changes a coefficient of the residual, which the twin cannot follow; use its t")
+        with stop_annotating():
+            equations.fit_nullspace(recorder.decision)
         space = self.model.function_space
         self.state, self.before, self.unknown, self.boundary = (fd.Function(space) for _ in range(4))
         self.ahead, self.last_rate = fd.Function(space), fd.Function(space)
         self.time, self.length = (fd.Function(fd.FunctionSpace(self.model.mesh, "R", 0)) for _ in range(2))
-        self.inputs = recorder.input_function(equations.form)
+        self.inputs = InputFunction.within(equations.form, self.model.decisions, self.model.mesh)
         self.bounded = self.evolution.moving_boundary or bool(self.evolution.bcs(self.grid.times[0]))
         self.form = recorder.borrow(self._form())
-        self.initial = recorder.borrow(self.evolution.initial(self.inputs))
+        self.initial = recorder.borrow(self.evolution.initial(self.inputs.function))
         self.timed = self.time in terminals(self.form)
         self._solvers: dict[str, Any] = {}
 
@@ -56,7 +60,7 @@ class TapedStepper:
             equations.state: grid.theta * following + (1 - grid.theta) * self.before,
             equations.rate: (following - self.before) / length,
             equations.time: self.time,
-            self.model.inputs: self.inputs,
+            self.model.inputs: self.inputs.function,
         }
         if equations.lagged:
             taped |= {equations.lagged[equations.state]: self.before, equations.lagged[equations.rate]: self.last_rate}
@@ -90,8 +94,17 @@ class TapedStepper:
         self.recorder.load(self.inputs, self.evolution.input_weights(None))
         start = self.model.interpolate(fd.Function(self.model.function_space), self.initial)
         values = self.evolution.boundary_row(self.grid.times[0])
-        self.recorder.combine(self.state, (np.isnan(values), start), offset=np.nan_to_num(values))
+        self._set_boundary(np.nan_to_num(values), 0)
+        self.recorder.combine(self.state, (np.isnan(values), start), (1.0, self.boundary))
         self.recorder.visit(0, self.state)
+
+    def _set_boundary(self, values: Array, state: int) -> None:
+        if (edge := self.evolution.edge) is None:
+            self.recorder.combine(self.boundary, offset=values)
+        else:
+            edge.record(
+                self.recorder, self.boundary, values, self.evolution.edge_weights(state), self.grid.times[state]
+            )
 
     def _hold_boundary(self, time: float) -> Any:
         """Set the Dirichlet values, and return the solver that holds their nodes."""
@@ -113,7 +126,7 @@ class TapedStepper:
         if step == 0 or self.evolution.moving_boundary:
             self.solver = self._hold_boundary(grid.times[step + 1])
         if self.bounded:
-            recorder.combine(self.boundary, offset=self._values)
+            self._set_boundary(self._values, step + 1)
         if split:
             factor = grid.extrapolation(step)
             recorder.combine(self.ahead, (1 + factor, self.state), *([(-factor, self.before)] if step else []))
@@ -123,7 +136,7 @@ class TapedStepper:
         recorder.combine(self.before, (1.0, self.state))
         recorder.combine(self.unknown, (1.0, self.state), offset=-self._values)  # Newton's method starts here
         self.solver.solve()
-        recorder.combine(self.state, (1.0, self.unknown), offset=self._values)
+        recorder.combine(self.state, (1.0, self.unknown), *[(1.0, self.boundary)] * self.bounded)
         if split:
             recorder.check(partial(self._check, step), self.ahead, self.before, self.state)
 

@@ -15,10 +15,11 @@ from numpy.typing import ArrayLike
 from pyadjoint import AdjFloat, Block, Control, Tape, set_working_tape
 
 from hdsa_fe.fom.forms.failures import named_divergence
+from hdsa_fe.fom.forms.inputs import InputFunction
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import total
 from hdsa_fe.spaces.decisions import DecisionSpace
-from hdsa_fe.spaces.finite_elements import Field, get_row, set_row
+from hdsa_fe.spaces.finite_elements import get_row, set_row
 from hdsa_fe.spaces.states import StateSpace
 
 
@@ -28,10 +29,13 @@ class Recordable(Protocol):
     space: StateSpace
     decisions: DecisionSpace
     mesh: Any
+    nullspace: Any
 
     def checked_parameters(self, parameters: ArrayLike | None) -> Array | None: ...
 
     def set_parameters(self, values: Array | None) -> None: ...
+
+    def solve(self, decision: ArrayLike, parameters: ArrayLike | None = None) -> Array: ...
 
     def record(self, recorder: Recorder) -> None: ...
 
@@ -74,39 +78,54 @@ class _AffineBlock(Block):
         return self.evaluate_adj_component(inputs, hessian_inputs, *rest)
 
 
-class _SumBlock(Block):
-    """total = earlier total + f(function), where `term` has f's `value`, `slope` and `curvature` on rows."""
+class Term(Protocol):
+    """A function of the rows of some functions. Its derivatives have one row for each."""
 
-    def __init__(self, function: Any, earlier: AdjFloat, term: Any) -> None:
+    def value(self, rows: list[Array]) -> float: ...
+
+    def slope(self, rows: list[Array]) -> list[Array]: ...
+
+    def curvature(self, rows: list[Array], changes: list[Array]) -> list[Array]: ...
+
+
+class _SumBlock(Block):
+    """total = earlier total + term(functions)."""
+
+    def __init__(self, functions: Sequence[Any], earlier: AdjFloat, term: Term) -> None:
         super().__init__()
-        self.add_dependency(function)
-        self.add_dependency(earlier)
+        for each in (*functions, earlier):
+            self.add_dependency(each)
         self.term = term
 
     def recompute_component(self, inputs: Any, *_: Any) -> Any:
-        return AdjFloat(float(inputs[1]) + self.term.value(get_row(inputs[0])))
+        return AdjFloat(float(inputs[-1]) + self.term.value(_rows(inputs)))
 
     def evaluate_tlm_component(self, inputs: Any, tlm_inputs: Any, *_: Any) -> Any:
-        change = float(tlm_inputs[1] or 0.0)
-        if tlm_inputs[0] is None:
-            return change
-        return change + float(total(self.term.slope(get_row(inputs[0])) @ get_row(tlm_inputs[0]), inputs[0].comm))
+        change = float(tlm_inputs[-1] or 0.0)
+        for slope, moved in zip(self.term.slope(_rows(inputs)), tlm_inputs, strict=False):
+            change += 0.0 if moved is None else float(total(slope @ get_row(moved), moved.comm))
+        return change
 
-    def evaluate_adj_component(self, inputs: Any, adj_inputs: Any, block_variable: Any, idx: int, *_: Any) -> Any:
-        if idx:
-            return float(adj_inputs[0])
-        return as_dual(inputs[0], float(adj_inputs[0]) * self.term.slope(get_row(inputs[0])))
+    def prepare_evaluate_adj(self, inputs: Any, adj_inputs: Any, *_: Any) -> list[Array]:
+        return [float(adj_inputs[0]) * slope for slope in self.term.slope(_rows(inputs))]
+
+    def evaluate_adj_component(self, inputs: Any, adj_inputs: Any, _: Any, idx: int, prepared: list[Array]) -> Any:
+        return float(adj_inputs[0]) if idx == len(prepared) else as_dual(inputs[idx], prepared[idx])
+
+    def prepare_evaluate_hessian(self, inputs: Any, hessian_inputs: Any, adj_inputs: Any, *_: Any) -> list[Array]:
+        rows, moved = _rows(inputs), [each.tlm_value for each in self.get_dependencies()]
+        changes = [0 * row if each is None else get_row(each) for row, each in zip(rows, moved, strict=False)]
+        pairs = zip(self.prepare_evaluate_adj(inputs, hessian_inputs), self.term.curvature(rows, changes), strict=True)
+        return [slope + float(adj_inputs[0]) * curvature for slope, curvature in pairs]
 
     def evaluate_hessian_component(
-        self, inputs: Any, hessian_inputs: Any, adj_inputs: Any, block_variable: Any, idx: int, *_: Any
+        self, inputs: Any, hessian_inputs: Any, _: Any, variable: Any, idx: int, __: Any, prepared: list[Array]
     ) -> Any:
-        if idx:
-            return float(hessian_inputs[0])
-        row = get_row(inputs[0])
-        result = float(hessian_inputs[0]) * self.term.slope(row)
-        if block_variable.tlm_value is not None:
-            result += float(adj_inputs[0]) * self.term.curvature(row, get_row(block_variable.tlm_value))
-        return as_dual(inputs[0], result)
+        return self.evaluate_adj_component(inputs, hessian_inputs, variable, idx, prepared)
+
+
+def _rows(inputs: Sequence[Any]) -> list[Array]:
+    return [get_row(function) for function in inputs[:-1]]
 
 
 class _CheckBlock(Block):
@@ -129,8 +148,8 @@ class Recorder:
     ----------
     model
     decision : (decision size,)
-    terms : callable (output number) -> list
-        The terms to add up at each output; see `_SumBlock`. It gets None for those of the decision itself.
+    visitor : callable (recorder, output number, state)
+        Adds the terms of each output.
     checkpoints
         Keep only this many states in memory, and recompute the others.
 
@@ -138,8 +157,6 @@ class Recorder:
     ----------
     variable
         The decision, as a function with one cell for each entry, on a mesh that every rank holds.
-    states
-        The block variables of the output states.
     sum
         The taped sum of the terms.
     replayable
@@ -150,13 +167,13 @@ class Recorder:
         self,
         model: Recordable,
         decision: Array,
-        terms: Callable[[int | None], Iterable[Any]] = lambda output: (),
+        visitor: Callable[[Recorder, int, Any], None],
         checkpoints: int | None = None,
     ) -> None:
-        self.model, self._terms, self._checkpoints = model, terms, checkpoints
+        self.model, self._visitor, self._checkpoints = model, visitor, checkpoints
         with stop_annotating():
             self._entries = fd.FunctionSpace(_entry_mesh(len(decision)), "DG", 0)
-        self._decision = decision
+        self.decision = decision
         self._borrowed: dict[Any, Any] = {}
         self.tape = Tape()
         self.restart(replayable=True)
@@ -172,9 +189,8 @@ class Recorder:
         """Empty the tape, for another attempt at the run."""
         self.tape.clear_tape()
         self.replayable = replayable
-        self.variable = set_row(fd.Function(self._entries), self._decision)
+        self.variable = set_row(fd.Function(self._entries), self.decision)
         self.control = Control(self.variable, riesz_map="l2")
-        self.states: list[Any] = []
         self.sum = AdjFloat(0.0)
 
     def steps(self, count: int) -> Iterable[int]:
@@ -205,40 +221,24 @@ class Recorder:
         self.tape.add_block(block)
         test(*map(get_row, functions))
 
-    def input_function(self, form: Any) -> Any:
-        """Return a function to stand for the decision in a form like this one.
-
-        Firedrake cannot differentiate with respect to a vector of numbers, so every node holds a copy.
-        """
-        decisions = self.model.decisions
-        if isinstance(decisions, Field):
-            return fd.Function(decisions.function_space)
-        element = ("CG", 1) if form.integrals_by_type("interior_facet") else ("DG", 0)
-        return fd.Function(fd.VectorFunctionSpace(self.model.mesh, *element, dim=decisions.inputs))
-
-    def load(self, target: Any, weights: Array) -> None:
+    def load(self, target: InputFunction, weights: Array) -> None:
         """Set an input function to the combination of the decision's knots with (knots,) weights."""
-        decisions, nodes = self.model.decisions, target.function_space().node_set.size
 
         def forward(decision: Array) -> Array:
-            values = weights @ decision.reshape(len(weights), -1)
-            return (
-                decisions.layout.localize(values[None])[0] if isinstance(decisions, Field) else np.tile(values, nodes)
-            )
+            return target.row(weights @ decision.reshape(len(weights), -1))
 
         def transpose(row: Array) -> Array:
-            if isinstance(decisions, Field):
-                return decisions.layout.gather(row[None])[0]
-            return np.outer(weights, total(np.ones(nodes) @ row.reshape(nodes, decisions.inputs), target.comm)).ravel()
+            return np.outer(weights, target.transposed(row)).ravel()
 
-        self._apply(target, [self.variable], [RowMap(forward, transpose)], 0.0)
+        self.apply(target.function, [self.variable], [RowMap(forward, transpose)], 0.0)
 
     def combine(self, target: Any, *terms: tuple[Array | float, Any], offset: Array | float = 0.0) -> None:
         """Set a function to offset + Σ factor ⊙ function. This differentiates far faster than `assign`."""
         scalings = [partial(np.multiply, factor) for factor, _ in terms]
-        self._apply(target, [source for _, source in terms], [RowMap(scale, scale) for scale in scalings], offset)
+        self.apply(target, [source for _, source in terms], [RowMap(scale, scale) for scale in scalings], offset)
 
-    def _apply(self, target: Any, sources: list[Any], maps: list[RowMap], offset: Array | float) -> None:
+    def apply(self, target: Any, sources: list[Any], maps: list[RowMap], offset: Array | float) -> None:
+        """Set a function to offset + Σ map(source)."""
         block = _AffineBlock(sources, maps, offset)
         self.tape.add_block(block)
         set_row(target, offset + block.linear_part(sources))
@@ -246,16 +246,19 @@ class Recorder:
 
     def visit(self, output: int, state: Any) -> None:
         """Take note of an output state."""
-        self.states.append(state.block_variable)
-        pairs = [(state, term) for term in self._terms(output)]
-        if output == len(self.model.space.times) - 1:
-            pairs += [(self.variable, term) for term in self._terms(None)]
-        for function, term in pairs:
-            block = _SumBlock(function, self.sum, term)
-            self.tape.add_block(block)
-            with stop_annotating():
-                self.sum = block.recompute_component([function, self.sum])
-            block.add_output(self.sum.create_block_variable())
+        if nullspace := self.model.nullspace:
+            shift = RowMap(nullspace.centered, partial(nullspace.centered, transposed=True))
+            self.apply(centered := fd.Function(state.function_space()), [state], [shift], 0.0)
+            state = centered
+        self._visitor(self, output, state)
+
+    def add(self, term: Term, *functions: Any) -> None:
+        """Add a term of some functions to the sum."""
+        block = _SumBlock(functions, self.sum, term)
+        self.tape.add_block(block)
+        with stop_annotating():
+            self.sum = block.recompute_component([*functions, self.sum])
+        block.add_output(self.sum.create_block_variable())
 
 
 _ENTRY_MESHES: dict[int, Any] = {}

@@ -16,11 +16,14 @@ from numpy.typing import ArrayLike
 from hdsa_fe.errors import DivergenceError, InputError, warn
 from hdsa_fe.fom.forms.analysis import components_used, switches
 from hdsa_fe.fom.forms.base import FormModel, Parameters
+from hdsa_fe.fom.forms.controlled import controlled, is_function
 from hdsa_fe.fom.forms.definition import Definition
 from hdsa_fe.fom.forms.discrete import Discrete
 from hdsa_fe.fom.forms.evolution import Evolution, Forms, TimeGrid, check_steps
 from hdsa_fe.fom.forms.failures import ExtrapolationError, named_divergence
+from hdsa_fe.fom.forms.inputs import required_arguments
 from hdsa_fe.fom.forms.newton import newton_options
+from hdsa_fe.fom.forms.nullspace import warn_if_undetermined
 from hdsa_fe.fom.forms.step_equations import Scheme
 from hdsa_fe.fom.forms.stepping import TimeStepper
 from hdsa_fe.fom.forms.taped_stepping import TapedStepper
@@ -47,7 +50,7 @@ class TransientModel(FormModel):
     Parameters
     ----------
     function_space
-        Lagrange elements: scalar, vector or mixed.
+        Lagrange, H(div) or H(curl) elements, or a mixture.
     residual : callable (u, u_t, v, z, t) -> form
         z is the decision at time t: a vector of numbers, or a function if the decision is a `Field`.
     decisions
@@ -59,13 +62,14 @@ class TransientModel(FormModel):
         Mild nonlinear terms, evaluated at a state extrapolated from the last two steps. With a linear
         `residual` a step is then one linear solve. A run in which this turns unstable is redone by Newton's method.
     bcs
-        Dirichlet conditions, or a function that returns them for a time given as a float.
+        Dirichlet conditions, or a function that returns them: of a time given as a float, or of z and t, which
+        are then UFL expressions as in the residual.
     substeps
         Steps between two output times.
     theta
         0.5 is the midpoint rule; 1 is backward Euler. The default is 0.5, or 1 if some unknown has no time
         derivative, such as the pressure of an incompressible flow: the midpoint rule would let it oscillate.
-    parameters, names, solver_parameters, options_prefix
+    parameters, names, solver_parameters, options_prefix, nullspace
         As in `SteadyModel`.
     """
 
@@ -85,13 +89,19 @@ class TransientModel(FormModel):
         names: Sequence[str] | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str = "full_",
+        nullspace: Any = None,
     ) -> None:
-        super().__init__(function_space, decisions, times, names, parameters, solver_parameters, options_prefix)
+        super().__init__(
+            function_space, decisions, times, names, parameters, solver_parameters, options_prefix, nullspace
+        )
         if len(self.space.times) < 2 or substeps < 1 or not (theta is None or 0.5 <= theta <= 1):
             raise InputError("a transient model needs two or more times, one or more substeps, and theta from 0.5 to 1")
         check_steps(self.space.times, substeps)
         self.substeps, self._theta = substeps, theta
         self._equations, self._initial, self._bcs = (residual, explicit), initial, bcs
+        self._edge = None
+        if is_function(bcs) and required_arguments(bcs) == 2:
+            self._bcs, self._edge = controlled(self, bcs, timed=True)
         #: Solver options for TS alone, which must not change its results beyond their tolerance.
         self.stepping_options: dict[str, Any] = {}
         self._steppers: dict[Scheme, TimeStepper] = {}
@@ -133,7 +143,7 @@ class TransientModel(FormModel):
         :meta private:
         """
         grid = TimeGrid(self.space.times, self.substeps, self.theta)
-        return Evolution(self, self._forms, self._initial, self._bcs, grid)
+        return Evolution(self, self._forms, self._initial, self._bcs, grid, self._edge)
 
     def refined(self, factor: int) -> TransientModel:
         """Return the same model with each time step divided into `factor`."""
@@ -181,18 +191,34 @@ class TransientModel(FormModel):
         raise failure
 
     @stop_annotating()
-    def _solve(self, decision: Array, parameters: Array | None) -> Array:
+    def _run(self, decision: Array, parameters: Array | None, stride: int) -> tuple[Array, Scheme]:
+        """Return the state after every so many steps, and the scheme that gave them."""
         self.set_parameters(parameters)
 
-        def attempt(scheme: Scheme) -> Array:
-            trajectory = self._stepper_for(scheme).run(decision)
+        def attempt(scheme: Scheme) -> tuple[Array, Scheme]:
+            states = self._stepper_for(scheme).run(decision, stride)
             self._proven = scheme == self._schemes[0]
-            return trajectory
+            return states, scheme
 
-        trajectory = self._attempts(attempt)
+        states, scheme = self._attempts(attempt)
+        if self.theta == 1:  # otherwise the term that pins the nullspace holds within the steps
+            self.nullspace.check_solutions(states[1:])
+        return self.nullspace.centered(states), scheme
+
+    @stop_annotating()
+    def _solve(self, decision: Array, parameters: Array | None) -> Array:
+        trajectory, scheme = self._run(decision, parameters, self.substeps)
         if self.calls <= 1 and self.theta < 1 and not self._constrained and self.evolution.lacks_inertia(trajectory):
             warn("part of the domain has no time derivative, and can oscillate; use theta = 1", self.space.comm)
+        if self.calls <= 1 and self._constrained and not self.nullspace:
+            equations = self._stepper_for(scheme).equations
+            warn_if_undetermined(equations.residual, trajectory[-1], equations.boundary, self.space)
         return trajectory
+
+    def all_states(self, decision: Array, parameters: Array | None) -> tuple[Array, int]:
+        states, scheme = self._run(decision, parameters, 1)
+        unsplit = int(self._forms.explicit is not None and not scheme.split)
+        return states, -1 if scheme.lagged else unsplit
 
     @stop_annotating()
     def explains(self, trajectory: Array, decision: Array, parameters: Array | None) -> bool:
@@ -208,7 +234,8 @@ class TransientModel(FormModel):
         def probe(state: Array, inputs: Array) -> list[Array]:
             self.set_inputs(inputs)
             set_row(forms.state, state)
-            set_row(forms.rate, state**2)
+            rates = [state[part] ** (2 if field.is_nodal else 1) for field, part in self.space.parts()]
+            set_row(forms.rate, np.hstack(rates))  # a square would lose the signs that follow the facets
             forms.time.assign(grid.stages[-1])
             evolution.bcs(grid.times[-1])
             return [get_row(fd.assemble(form)) for form in forms.written]
@@ -218,7 +245,8 @@ class TransientModel(FormModel):
             return evolution.initial_row()
 
         def boundaries() -> Iterator[Array]:
-            return map(evolution.boundary_row, grid.times if evolution.moving_boundary else grid.times[:1])
+            changes = evolution.moving_boundary or evolution.edge is not None
+            return map(evolution.boundary_row, grid.times if changes else grid.times[:1])
 
         steps = self.substeps, self.theta
         return Definition(forms.written, forms.variables, probe, start, boundaries, self.decisions, steps, self._chosen)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
-from types import SimpleNamespace
 from typing import Any
 
 import firedrake as fd
@@ -15,6 +14,7 @@ from pyadjoint import ReducedFunctional, set_working_tape
 
 from hdsa_fe.errors import DivergenceError, InputError
 from hdsa_fe.fom.forms.failures import named_divergence
+from hdsa_fe.fom.forms.taped_objective import Visitor
 from hdsa_fe.fom.forms.taping import Recordable, Recorder
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.spaces.finite_elements import get_row, set_row
@@ -38,8 +38,6 @@ class Twin:
     def __init__(
         self, model: Recordable, objective: Any, parameters: ArrayLike | None = None, checkpoints: int | None = None
     ) -> None:
-        if (np.diff(objective.sampling.indptr) != 1).any():
-            raise InputError("the adjoint needs an objective whose times are among the model's output times")
         if checkpoints is not None and checkpoints < 1:
             raise InputError(f"checkpoints must be positive, got {checkpoints}")
         self.model, self.decisions = model, model.decisions
@@ -49,16 +47,12 @@ class Twin:
         self._functional: _OwnTape | None = None
         self._taped_at: TwinPoint | None = None
 
-    def _terms(self, output: int | None) -> Iterator[Any]:
-        objective = self.objective
-        if output is None:
-            yield SimpleNamespace(
-                value=lambda row: objective.penalty(row).value,
-                slope=lambda row: objective.penalty(row).gradient,
-                curvature=lambda row, change: objective.penalty_matrix @ change,
-            )
-        for sample in np.flatnonzero(objective.sampling.indices == output):
-            yield _Sample(objective, int(sample))
+    def with_objective(self, objective: Any) -> Twin:
+        """Return the twin of another objective.
+
+        :meta private:
+        """
+        return Twin(self.model, objective, self.parameters, self.checkpoints)
 
     def reduced_functional(self, decision: ArrayLike) -> _OwnTape:
         """Tape a run at a decision, and return it for use with pyadjoint's own tools.
@@ -67,7 +61,7 @@ class Twin:
         """
         self.solves += 1
         self.model.set_parameters(self.parameters)
-        recorder = Recorder(self.model, self.decisions.flat(decision), self._terms, self.checkpoints)
+        recorder = Recorder(self.model, self.decisions.flat(decision), Visitor(self.objective), self.checkpoints)
         return _OwnTape(recorder, partial(self.model.set_parameters, self.parameters))
 
     def at(self, decision: ArrayLike) -> TwinPoint:
@@ -115,6 +109,10 @@ class TwinPoint:
         self.twin.adjoints += 1
         return get_row(self.twin._moved_to(self).derivative())
 
+    def trajectory(self) -> Array:
+        """Return the (times, local_size) state, which costs a run."""
+        return self.twin.model.solve(self.decision, self.twin.parameters)
+
     @cached_property
     def gradient(self) -> Array:
         """The (decision size,) dual gradient."""
@@ -133,30 +131,6 @@ class TwinPoint:
             return np.array([get_row(functional.hessian(twin._as_control(row))) for row in directions])
 
         return action
-
-
-class _Sample:
-    """One time's term of an objective, on single rows."""
-
-    def __init__(self, objective: Any, sample: int) -> None:
-        self.objective, self.samples, self.weight = objective, [sample], objective.weights[sample]
-        self.support = objective.support
-
-    def _padded(self, duals: Array) -> Array:
-        result = np.zeros(self.objective.space.local_size)
-        result[self.support] = self.weight * duals[0]
-        return result
-
-    def value(self, row: Array) -> float:
-        return float(self.weight * self.objective.densities(row[None, self.support], self.samples)[0])
-
-    def slope(self, row: Array) -> Array:
-        return self._padded(self.objective.slopes(row[None, self.support], self.samples))
-
-    def curvature(self, row: Array, change: Array) -> Array:
-        return self._padded(
-            self.objective.curvatures(row[None, self.support], change[None, self.support], self.samples)
-        )
 
 
 class _OwnTape(ReducedFunctional):

@@ -45,18 +45,22 @@ class KnownStart:
     @property
     def varies(self) -> bool:
         """Whether the decision changes it."""
-        return self.model.evolution.varying_initial() is not None
+        return self.model.evolution.varying_initial() is not None or self.model.evolution.edge is not None
 
     @stop_annotating()
     def projected(self, basis: Basis) -> Start:
         """Return its coordinates as a function of the decision. Collective."""
-        model, decisions, expressions = self.model, self.model.decisions, self.model.evolution.varying_initial()
+        model, decisions, edge = self.model, self.model.decisions, self.model.evolution.edge
+        expressions = [
+            *(model.evolution.varying_initial() or ()),
+            *(piece.expression for piece in (edge.pieces if edge else ())),
+        ]
         model.set_parameters(self.parameters)
-        if expressions is not None and max(degree(each, [model.inputs]) for each in expressions) > 1:
+        if expressions and max(degree(each, [model.inputs]) for each in expressions) > 1:
             return Start(np.zeros((1, basis.size)), self._curved(basis))
         model.set_inputs(np.zeros(decisions.inputs))
         constant = basis.project(model.evolution.initial_row()[None])
-        if expressions is None:
+        if not expressions:
             return Start(constant)
         operator = Linearized(
             Linearizer(model, model.discretized()), self.parameters, np.zeros(decisions.size), constant
@@ -68,7 +72,7 @@ class KnownStart:
         equations, decisions = Equations(self.model, self.parameters), self.model.decisions
         entries = None
         if equations.field is not None:
-            require_memory(40.0 * decisions.size**2, "a nonlinear initial state", "use a Projection")
-            entries = equations.field.layout.localize(np.eye(decisions.size))
-        inputs = equations.discrete.inputs(decisions.design(EXAMPLES, np.random.default_rng(0)))[0]
+            require_memory(40.0 * decisions.inputs**2, "a nonlinear initial state", "use a Projection")
+            entries = equations.field.layout.localize(np.eye(decisions.inputs))
+        inputs = equations.discrete.inputs(decisions.unconstrained_design(EXAMPLES, np.random.default_rng(0)))[0]
         return equations.initial(basis, entries, Examples([inputs], np.zeros(EXAMPLES, dtype=int)))[0]

@@ -18,7 +18,7 @@ from hdsa_fe.linalg.operators import LinearSolver, largest, multiply, total
 from hdsa_fe.linalg.petsc import PETSc
 from hdsa_fe.rom.pod import Basis
 from hdsa_fe.rom.projection.equations import Boundary
-from hdsa_fe.spaces.finite_elements import Field
+from hdsa_fe.spaces.fields import Field
 from hdsa_fe.spaces.states import FieldSpace, StateSpace
 
 #: For each field, (count, local entries) rows whose sizes say how much each matters.
@@ -79,10 +79,8 @@ class _Smoother:
     """Solves with one field's Laplacian, away from its held entries."""
 
     def __init__(self, field: FieldSpace, held: Array) -> None:
-        self.held, ones = held, np.ones((1, len(held)))
-        volume = float(total(multiply(field.mass, ones).sum(), field.layout.comm))
-        self.matrix = field.mass.copy()
-        self.matrix.axpy(volume ** (2 / field.dimension), field.stiffness)
+        self.held, self.matrix = held, field.mass.copy()
+        self.matrix.axpy(field.volume() ** (2 / field.dimension), field.stiffness)
         self._solver: LinearSolver | None = None
 
     def solve(self, duals: Array) -> Array:
@@ -114,11 +112,15 @@ def _beside(field: FieldSpace, modes: Array, rows: Array) -> Array:
 
 
 class Trial(NamedTuple):
-    """A basis, its free coordinates, and the (steps + 1 or 1, size) values that the Dirichlet data give the others."""
+    """A basis, its free coordinates, and the (steps + 1 or 1, size) values that the Dirichlet data give the others.
+
+    `readers` : (size, held) give those coordinates from any values that the lifts span.
+    """
 
     basis: Basis
     free: Array
     prescribed: Array
+    readers: Array
 
 
 def trial_basis(
@@ -129,20 +131,21 @@ def trial_basis(
     counts: Sequence[int],
     multipliers: dict[int, list[int]],
     linearize: Callable[[], Linearized],
+    unseen: Sequence[Array],
 ) -> Trial:
     """Build the basis. Collective.
 
     Each field gets the leading modes of its sketch, made to vanish on the held entries. A constrained field also gets a
     supremizer for each mode of its multiplier, without which a saddle point loses its stability. Last come the lifts,
-    which carry the Dirichlet values.
+    which carry the Dirichlet values. All are orthogonal to the field's `unseen` rows.
     """
     smoothers = [_Smoother(field, boundary.held[part]) for field, part in space.parts()]
     modes, values = [], []
-    for field, own, smoother, count in zip(space.fields, rows, smoothers, counts, strict=True):
+    for field, own, smoother, count, left_out in zip(space.fields, rows, smoothers, counts, unseen, strict=True):
         # A field that no snapshot has excited still needs an equation.
-        own = np.vstack(
-            [own - smoother.extended(own), 1e-9 * smoother.solve(multiply(field.mass, np.ones((1, own.shape[1]))))]
-        )
+        own = np.vstack([own - smoother.extended(own), 1e-9 * smoother.solve(multiply(field.mass, field.ones()[None]))])
+        if len(left_out):
+            own -= total(own @ multiply(field.mass, left_out).T, space.comm) @ left_out
         leading, sizes = _leading(field, own, energy, count)
         modes.append(leading * ~smoother.held)
         values.append(sizes)
@@ -154,34 +157,62 @@ def trial_basis(
         forces = operator.apply(operator.discrete.steps - 1, STATE, embedded, False)
         for index in constrained:
             supremizers = smoothers[index].solve(forces[:, space.slices[index]])
-            modes[index] = np.vstack([modes[index], _beside(space.fields[index], modes[index], supremizers)])
+            known = np.vstack([modes[index], unseen[index]])
+            modes[index] = np.vstack([modes[index], _beside(space.fields[index], known, supremizers)])
 
-    free, prescribed, start = [], [], 0
+    free, readers, start = [], [], 0
     for index, (field, smoother) in enumerate(zip(space.fields, smoothers, strict=True)):
-        given = boundary.values[:, start : (start := start + smoother.held.sum())]
-        lifts, coordinates = _lifts(field, smoother, modes[index], given)
+        held = slice(start, start := start + smoother.held.sum())
+        known = np.vstack([modes[index], unseen[index]])
+        lifts, reader = _lifts(field, smoother, known, boundary.values[:, held], boundary.controlled[:, held])
         free.append(np.arange(len(modes[index]) + len(lifts)) < len(modes[index]))
-        prescribed.append(np.pad(coordinates, ((0, 0), (len(modes[index]), 0))))
+        readers.append(np.pad(reader, ((len(modes[index]), 0), (held.start, boundary.values.shape[1] - held.stop))))
         modes[index] = np.vstack([modes[index], lifts])
         values[index] = np.pad(values[index], (0, len(modes[index]) - len(values[index])))
-    return Trial(Basis(space, modes, values), np.flatnonzero(np.concatenate(free)), np.hstack(prescribed))
+    prescribed = total(boundary.values @ np.vstack(readers).T, space.comm)
+    return Trial(Basis(space, modes, values), np.flatnonzero(np.concatenate(free)), prescribed, np.vstack(readers))
 
 
-def _lifts(field: FieldSpace, smoother: _Smoother, modes: Array, given: Array) -> tuple[Array, Array]:
-    """Return modes that take on the (times, held) given values, and their (times, lifts) coordinates."""
+def _lifts(
+    field: FieldSpace, smoother: _Smoother, modes: Array, given: Array, controlled: Array
+) -> tuple[Array, Array]:
+    """Return modes that can take on (count, held) values, and the (lifts, held) rows that give their coordinates."""
     comm = field.layout.comm
     shapes, _ = leading_modes(given, lambda block: block, comm, 1e-24)
+    if len(controlled):  # these lie on other nodes
+        shapes = np.vstack([shapes, leading_modes(controlled, lambda block: block, comm, 1e-20, DECISION_MODES)[0]])
     lifts = np.zeros((len(shapes), len(smoother.held)))
     if len(shapes) == 0:
-        return lifts, given[:, :0]
+        return lifts, shapes
     lifts[:, smoother.held] = shapes
     lifts = _beside(field, modes, smoother.extended(lifts))
     on_edge = total(lifts[:, smoother.held] @ shapes.T, comm)
-    return lifts, total(given @ shapes.T, comm) @ np.linalg.pinv(on_edge)
+    return lifts, np.linalg.pinv(on_edge).T @ shapes
+
+
+def controlled_values(operator: Linearized, points: Array) -> Array:
+    """Return (count, local_size) rows that span the Dirichlet values near (runs, decision size) points. Collective."""
+    discrete, model, generator = operator.discrete, operator.model, np.random.default_rng(0)
+    decisions, rows = model.decisions, []
+    if decisions.inputs <= DECISION_MODES:
+        steps = np.diag(decisions.width.reshape(-1, decisions.inputs).max(axis=0))
+    else:
+        steps = np.diff(decisions.unconstrained_design(DECISION_MODES, generator)[:, : decisions.inputs], axis=0)
+    # If the values are affine in the inputs, with slopes that the time leaves alone, one point shows them all.
+    drawn = (
+        np.vstack([points[-3:], decisions.unconstrained_design(5, generator)]) if discrete.edge.varies else points[-1:]
+    )
+    for number, decision in enumerate(drawn):
+        at_point = Linearized(operator.linearizer, operator.parameters, decision, operator.states)
+        for state in range(discrete.steps + 1):
+            at_point.enter_state(state)
+            rows.append(np.nan_to_num(discrete.boundary(state))[None] * discrete.edge.mask)
+        rows.append(at_point.edge_by_inputs(discrete.steps * (number + 1) // len(drawn), steps, False))
+    return np.vstack(rows)
 
 
 def decision_modes(decisions: Field, known: Array, basis: Basis, operators: Sequence[Linearized]) -> Array:
-    """Return (count, size) orthonormal fields: the known decisions, and those to which the modes' equations respond.
+    """Return (count, inputs) orthonormal fields: the known decisions, and those to which the modes' equations respond.
 
     They are exact for a field that enters linearly. Collective.
     """
@@ -190,15 +221,17 @@ def decision_modes(decisions: Field, known: Array, basis: Basis, operators: Sequ
         operator.begin()
         steps = np.unique(np.linspace(0, operator.discrete.steps - 1, 3).astype(int))
         duals += [operator.initial_by_inputs(basis.space.apply_mass(modes), True)]
-        duals += [operator.by_inputs(int(step), modes, True) for step in steps]
-    solve = scipy.sparse.linalg.splu(decisions.mass.tocsc()).solve
+        duals += [operator.by_inputs(int(step), modes * operator.free, True) for step in steps]
+    solve = scipy.sparse.linalg.splu(decisions.input_mass.tocsc()).solve
     # The minor modes matter less, but a linear term needs them all.
     importance = np.concatenate([np.maximum(values / values[0], 1e-6) ** 0.5 for values in basis.singular_values])
     blocks = [_unit(decisions, solve(block.T).T) * importance[:, None] for block in duals if block.any()]
-    rows = np.vstack([10 * _unit(decisions, np.vstack([known, np.ones(decisions.size)])), *blocks])
-    return leading_modes(rows, lambda block: block @ decisions.mass, MPI.COMM_SELF, 1e-14, DECISION_MODES)[0]
+    rows = np.vstack(
+        [10 * _unit(decisions, np.vstack([known.reshape(-1, decisions.inputs), np.ones(decisions.inputs)])), *blocks]
+    )
+    return leading_modes(rows, lambda block: block @ decisions.input_mass, MPI.COMM_SELF, 1e-14, DECISION_MODES)[0]
 
 
 def _unit(decisions: Field, rows: Array) -> Array:
-    norms = np.sqrt(np.einsum("kn,kn->k", rows, rows @ decisions.mass))
+    norms = np.sqrt(np.einsum("kn,kn->k", rows, rows @ decisions.input_mass))
     return rows / np.where(norms > 0, norms, np.inf)[:, None]

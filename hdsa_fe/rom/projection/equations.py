@@ -19,8 +19,11 @@ from hdsa_fe.fom.forms.analysis import data_of, local_values, summands, switches
 from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.fom.forms.discrete import RATE
 from hdsa_fe.fom.forms.linearized import Linearizer
+from hdsa_fe.fom.forms.nodal import NodalMap, Piece
 from hdsa_fe.fom.forms.quadrature import named_rules
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.lowrank import leading_modes
+from hdsa_fe.linalg.operators import multiply
 from hdsa_fe.rom.pod import Basis
 from hdsa_fe.rom.projection.formulas import derivative, is_state
 from hdsa_fe.rom.projection.initial import InitialState
@@ -30,7 +33,8 @@ from hdsa_fe.rom.projection.sampling import Examples, missing_part, on_all_point
 from hdsa_fe.rom.projection.scalars import INPUTS, TEST, Datum, Jet, NotProjectable, Part, Symbols, part_of
 from hdsa_fe.rom.projection.tensors import constant_term, tensor_terms
 from hdsa_fe.rom.projection.terms import Arguments, Place, Term, Terms
-from hdsa_fe.spaces.finite_elements import Field, get_row
+from hdsa_fe.spaces.fields import Field
+from hdsa_fe.spaces.finite_elements import get_row
 
 
 class Projected(NamedTuple):
@@ -56,10 +60,20 @@ def _unsampled(terms: Sequence[Term], size: int) -> Projected:
 
 
 class Boundary(NamedTuple):
-    """Which (local_size,) entries are held, and their (steps + 1, held) values, or one row if those are constant."""
+    """The Dirichlet values.
+
+    Attributes
+    ----------
+    held : (local_size,)
+    values : (steps + 1, held)
+        One row serves if they are constant.
+    controlled : (count, held)
+        These span what the inputs add to them.
+    """
 
     held: Array
     values: Array
+    controlled: Array
 
 
 @contextmanager
@@ -94,9 +108,9 @@ class Equations:
             each for each, values in self._ticks().items() if np.ptp(values, axis=0).any() or each is discrete.clock
         ]
         slots = {function: slot for slot, function in enumerate(discrete.slots)}
-        self.symbols = Symbols(
-            model.mesh, slots | {model.inputs: INPUTS, discrete.form.arguments()[0]: TEST}, self._clocks
-        )
+        slots |= {model.inputs: INPUTS, discrete.form.arguments()[0]: TEST}
+        self.symbols = Symbols(model.mesh, slots, [*self._clocks, discrete.edge and discrete.edge.clock])
+        self._nodal: dict[NodalMap, list[tuple[Piece, Integrand]]] = {}
 
     def _ticks(self) -> dict[Any, Array]:
         """Return the (steps, entries) values of the form's constants."""
@@ -134,20 +148,21 @@ class Equations:
                         found.append(Integrand(Quadrature(integral), expression, self.symbols, self.spaces))
         return found
 
-    @cached_property
-    @stop_annotating()
-    def _initial_integrands(self) -> list[Integrand]:
-        found = []
-        for field, expression in enumerate(self.discrete.initial or ()):
-            parts = [Part(component, (), "") for component in range(self.spaces[field].value_size)]
-            with _refusing("its initial state"):
+    def _integrands_of(self, nodal: NodalMap) -> list[tuple[Piece, Integrand]]:
+        """Return each piece with its values times the test function, summed over the nodes."""
+        for piece in nodal.pieces if nodal not in self._nodal else ():
+            space, field = self.spaces[piece.field], self.space.fields[piece.field]
+            if not field.is_nodal:
+                raise NotProjectable(f"the decision sets the start of {field.name!r}, which has no Lagrange elements")
+            with _refusing("its initial or Dirichlet values"):
                 products = [
-                    self.symbols.rewritten(part_of(expression, part)) * self.symbols.symbol(Jet(TEST, field, part))
-                    for part in parts
+                    self.symbols.rewritten(part_of(piece.expression, part))
+                    * self.symbols.symbol(Jet(TEST, piece.field, part))
+                    for part in (Part(component, (), "") for component in range(space.value_size))
                 ]
-                if not isinstance(whole := ufl.as_ufl(sum(products)), ufl.classes.Zero):
-                    found.append(Integrand(Nodes(self.spaces[field]), whole, self.symbols, self.spaces))
-        return found
+                integrand = Integrand(Nodes(space), ufl.as_ufl(sum(products)), self.symbols, self.spaces)
+            self._nodal.setdefault(nodal, []).append((piece, integrand))
+        return self._nodal[nodal]
 
     @cached_property
     def multipliers(self) -> dict[int, list[int]]:
@@ -181,20 +196,34 @@ class Equations:
 
     @stop_annotating()
     def boundary(self) -> Boundary:
-        """Return the Dirichlet values at the present parameters."""
+        """Return the Dirichlet values at the present parameters. Those that follow the inputs count as zero."""
         held, values, moved = ~np.isnan(self.discrete.boundary(0)), [], False
         for state in range(self.discrete.steps + 1 if self.discrete.moving else 1):
             row = self.discrete.boundary(state)
             moved |= not np.array_equal(np.isnan(row), ~held)
-            values.append(row[held])
+            values.append((row if self.discrete.edge is None else row * ~self.discrete.edge.mask)[held])
         if self.space.comm.allreduce(moved, op=MPI.LOR):
             raise NotProjectable("its Dirichlet conditions move to other nodes as time goes on")
-        return Boundary(held, np.array(values))
+        return Boundary(held, np.array(values), np.empty((0, held.sum())))
+
+    @cached_property
+    def unseen(self) -> list[Array]:
+        """For each field, orthonormal (count, local entries) rows that span its part of the nullspace."""
+        rows, found = self.model.nullspace.rows, []
+        for field, part in self.space.parts():
+            weigh = partial(multiply, field.mass)
+            modes, values = (
+                leading_modes(rows[:, part], weigh, self.space.comm) if len(rows) else (rows[:, part], rows[:, 0])
+            )
+            found.append(modes[values[: len(modes)] > 1e-8])
+        if sum(map(len, found)) > len(rows):
+            raise NotProjectable("a vector of its nullspace lies in several fields")
+        return found
 
     def _project(
-        self, evaluated: Evaluated, examples: Examples, size: int, anchor: Arguments | None = None
+        self, evaluated: Evaluated, examples: Examples, size: int, anchor: Arguments | None = None, steps: int = 0
     ) -> Projected:
-        terms, left = tensor_terms(evaluated, self.discrete.steps)
+        terms, left = tensor_terms(evaluated, steps or self.discrete.steps)
         found = _unsampled(terms, size)
         # The affine part is then evaluated once for a run, and not in every iteration.
         for affine in (True, False):
@@ -229,20 +258,43 @@ class Equations:
                 found = _joined([found, _unsampled([term], basis.size)])
         return found
 
+    def _set_values(
+        self, nodal: NodalMap | None, duals: Array, modes: Modes, examples: Examples, times: Array
+    ) -> Projected:
+        """Project the products of (size, local_size) duals with the values that a map sets at some times."""
+        found = []
+        for piece, integrand in self._integrands_of(nodal) if nodal else ():
+            tests = [duals[own, part] for own, part in zip(modes.slices, self.space.slices, strict=True)]
+            tests[piece.field] = tests[piece.field] * piece.mask
+            evaluated = Evaluated(integrand, modes._replace(test=tests), {nodal and nodal.clock: times[:, None]})
+            found.append(self._project(evaluated, examples, len(duals), steps=len(times)))
+        return _joined(found)
+
     @stop_annotating()
     def initial(self, basis: Basis, decision_modes: Array | None, examples: Examples) -> tuple[InitialState, Projected]:
         """Project the initial state at the present parameters. Returns its terms too."""
-        if self.discrete.initial is None:
-            return InitialState(basis.project(self.discrete.start()[None])[0], Terms([], basis.size)), _joined([])
-        boundary = self.discrete.boundary(0)
-        duals = self.space.apply_mass(basis.lift(np.eye(basis.size))) * np.isnan(boundary)
-        tests = [duals[own, part] for own, part in zip(basis.slices, self.space.slices, strict=True)]
-        modes = Modes(basis.modes, tests, basis.slices, decision_modes)
-        at_start = Examples(examples.arguments[-1:], 0 * examples.steps)
-        found = _joined(
-            [self._project(Evaluated(each, modes, {}), at_start, basis.size) for each in self._initial_integrands]
+        discrete, maps = self.discrete, [] if self.discrete.steady else [self.discrete.initial, self.discrete.edge]
+        fixed = discrete.start() * ~np.any(
+            [np.zeros(self.space.local_size), *(each.mask for each in maps if each)], axis=0
         )
-        return InitialState(basis.project(np.nan_to_num(boundary)[None])[0], Terms(found.terms, basis.size)), found
+        found = _joined([])
+        if any(maps):
+            duals = self.space.apply_mass(basis.lift(np.eye(basis.size)))
+            modes, at_start = (
+                Modes(basis.modes, [], basis.slices, decision_modes),
+                Examples(examples.arguments[-1:], 0 * examples.steps),
+            )
+            found = _joined([self._set_values(each, duals, modes, at_start, discrete.times[:1]) for each in maps])
+        return InitialState(basis.project(fixed[None])[0], Terms(found.terms, basis.size)), found
+
+    @stop_annotating()
+    def edge(self, basis: Basis, readers: Array, decision_modes: Array | None, examples: Examples) -> Projected:
+        """Project the Dirichlet values that follow the inputs; (size, local_size) readers give their coordinates."""
+        modes, at_ends = (
+            Modes(basis.modes, [], basis.slices, decision_modes),
+            Examples(examples.arguments[-1:], examples.steps),
+        )
+        return self._set_values(self.discrete.edge, readers, modes, at_ends, self.discrete.times[1:])
 
 
 def _joined(parts: list[Projected]) -> Projected:

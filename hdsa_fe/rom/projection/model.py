@@ -15,12 +15,14 @@ from hdsa_fe.fom.base import FullModel
 from hdsa_fe.fom.forms.discrete import at_step, slot_values
 from hdsa_fe.fom.forms.linearized import Linearized
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.operators import total
 from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.rom.pod import Basis
 from hdsa_fe.rom.projection.bases import (
     DECISION_MODES,
     Sketch,
     Trial,
+    controlled_values,
     decision_modes,
     merged,
     sketch,
@@ -30,7 +32,7 @@ from hdsa_fe.rom.projection.bases import (
 from hdsa_fe.rom.projection.equations import Equations, Projected
 from hdsa_fe.rom.projection.sampling import Examples
 from hdsa_fe.rom.projection.scalars import NotProjectable
-from hdsa_fe.rom.projection.stepping import Coordinates, Solution, System
+from hdsa_fe.rom.projection.stepping import Coordinates, Solution, System, compressed
 
 #: The most modes of a field's snapshots in a steady model, and in transient ones. A multiplier gets a third.
 STEADY_MODES, LINEAR_MODES, NONLINEAR_MODES = 120, 240, 60
@@ -110,14 +112,14 @@ class ProjectedModel(Stored):
     ) -> None:
         self.equations, self.parameters, self.discrete = equations, parameters, equations.discrete
         self.settings, self.memory, self.decisions = earlier.settings, earlier.memory, equations.model.decisions
-        self._trial = self._trial_basis(rows)
+        self._trial = self._trial_basis(rows, points)
         memory = earlier.memory.within(basis := self._trial.basis)
         if len(points):
             coordinates = np.concatenate([memory.coordinates, [basis.project(each) for each in trajectories]])
             memory = Memory(basis, np.vstack([memory.points, *points]), coordinates, len(points) * recent)
         super().__init__(earlier.settings, memory, dict(earlier.diagnostics))
 
-    def _trial_basis(self, rows: Sketch) -> Trial:
+    def _trial_basis(self, rows: Sketch, points: Sequence[Array]) -> Trial:
         equations, space = self.equations, self.equations.space
         equations.model.set_parameters(self.parameters)
         if not self.discrete.steady:  # today's start may be one that no run had
@@ -130,8 +132,12 @@ class ProjectedModel(Stored):
             for field, count in enumerate(self.settings.counts)
         ]
         boundary = equations.boundary()
+        if self.discrete.edge is not None:
+            values = controlled_values(self._operator(-1), np.vstack([self.memory.points, *points]))
+            boundary = boundary._replace(controlled=values[:, boundary.held])
+        self._held, energy = boundary.held, self.settings.energy
         return trial_basis(
-            space, rows, boundary, self.settings.energy, counts, equations.multipliers, lambda: self._operator(-1)
+            space, rows, boundary, energy, counts, equations.multipliers, lambda: self._operator(-1), equations.unseen
         )
 
     def at(self, model: FullModel, parameters: Array | None) -> ProjectedModel:
@@ -188,9 +194,9 @@ class ProjectedModel(Stored):
             sizes = np.sqrt(np.mean(np.sum(states[:, :, part] ** 2, axis=2), axis=1))[:, None, None]
             noise = generator.normal(size=(EXAMPLES, len(values))) * spectrum / np.linalg.norm(spectrum)
             states[:, :, part] += SCATTER * scatter * sizes * noise
-        moves = self.decisions.design(EXAMPLES, generator) - memory.points[runs]
+        moves = self.decisions.unconstrained_design(EXAMPLES, generator) - memory.points[runs]
         points = memory.points[runs] + generator.uniform(size=scatter.shape) * scatter / 1.05 * moves
-        inputs = discrete.inputs(points if compression is None else points @ compression.T)
+        inputs = compressed(discrete.inputs(points), compression)
         return Examples([*states, inputs[(steps + 1) % len(inputs), np.arange(EXAMPLES)]], steps)
 
     @cached_property
@@ -199,25 +205,32 @@ class ProjectedModel(Stored):
         """The projected equations. Nothing in them grows with the mesh, but for a `Field` decision's own entries."""
         equations, basis, field = self.equations, self.basis, self.equations.field
         fields = compression = None
-        if field is not None and field.size > DECISION_MODES:
+        if field is not None and field.inputs > DECISION_MODES:
             operators = [self._operator(-1 - run) for run in range(max(self.memory.recent, 1))[:3]]
             fields = decision_modes(field, self.memory.points, basis, operators)
-            compression = fields @ field.mass
-        on_mesh = field and field.layout.localize(np.eye(field.size) if fields is None else fields)
+            compression = fields @ field.input_mass
+        on_mesh = field and field.layout.localize(np.eye(field.inputs) if fields is None else fields)
         equations.model.set_parameters(self.parameters)
         examples = self._examples(compression)
-        last = self.memory.points[-1:]
-        anchor = [self.memory.coordinates[-1], last if compression is None else last @ compression.T]
+        anchor = [
+            self.memory.coordinates[-1],
+            compressed(self.memory.points[-1:, : self.decisions.inputs], compression),
+        ]
         residual = equations.residual(basis, on_mesh, examples, anchor if self.discrete.steady else None)  # type: ignore[arg-type]
         initial, start = equations.initial(basis, on_mesh, examples)  # type: ignore[arg-type]
-        self.diagnostics |= {"sampled_points": residual.points, "sampling_error": max(residual.error, start.error)}
+        readers = np.zeros((basis.size, len(self._held) * (self.discrete.edge is not None)))
+        if self.discrete.edge is not None:
+            readers[:, self._held] = self._trial.readers
+        edge = equations.edge(basis, readers, on_mesh, examples)  # type: ignore[arg-type]
+        error = max(residual.error, start.error, edge.error)
+        self.diagnostics |= {"sampled_points": residual.points, "sampling_error": error}
         sizes = [np.linalg.norm(self.memory.coordinates[..., part], axis=-1).mean() or 1.0 for part in basis.slices]
         coordinates = Coordinates(self._trial.free, self._trial.prescribed, basis.slices, np.array(sizes))
-        system = System(self.discrete, coordinates, residual.terms, initial, compression, self._guesses)
-        self._check(system, residual, start)
+        system = System(self.discrete, coordinates, residual.terms, initial, edge.terms, compression, self._guesses)
+        self._check(system, residual, start, edge)
         return system
 
-    def _check(self, system: System, residual: Projected, start: Projected) -> None:
+    def _check(self, system: System, residual: Projected, start: Projected, edge: Projected) -> None:
         """Compare with what Firedrake assembles, at a state near the last run."""
         discrete, basis, decision = self.discrete, self.basis, self.memory.points[-1]
         states = discrete.all_states(self.memory.coordinates[-1])
@@ -227,7 +240,13 @@ class ProjectedModel(Stored):
         parts = [evaluate(arguments, slice(step, step + 1))[0] for evaluate in residual.exact]
         assembled = basis.restrict(self.linearized(decision, basis.lift(states)).residual(step)[None])[0]
         sums = [np.array([*parts, -assembled])[:, self._trial.free]]
-        if discrete.initial is not None:
+        if discrete.edge is not None:
+            self.equations.model.set_inputs(at_step(discrete.inputs(decision[None], at_edge=True), step + 1)[0])
+            values = (discrete.boundary(step + 1) * discrete.edge.mask)[self._held]
+            at_edge = at_step(system.inputs(decision[None], at_edge=True), step + 1)
+            parts = [evaluate([at_edge], slice(step, step + 1))[0] for evaluate in edge.exact]
+            sums.append(np.array([*parts, -total(self._trial.readers @ values, basis.space.comm)]))
+        if start.terms:
             self.equations.model.set_inputs(discrete.inputs(decision[None])[0, 0])
             parts = [evaluate([inputs[:1]], slice(1))[0] for evaluate in start.exact]
             sums.append(np.array([*parts, system.initial.offset, -basis.project(discrete.start()[None])[0]]))

@@ -65,7 +65,7 @@ class Projection(Reduction):
         try:
             equations = Equations(model, parameters)
             equations.boundary()
-            if not equations.integrands:
+            if not (equations.integrands and equations.unseen):
                 raise NotProjectable("its form is empty")
         except NotProjectable as error:
             raise NotProjectable(

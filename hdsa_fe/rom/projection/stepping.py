@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,14 +59,21 @@ def _added(first: dict[int, Array], second: dict[int, Array]) -> dict[int, Array
     return first | {slot: first[slot] + values if slot in first else values for slot, values in second.items()}
 
 
+def compressed(inputs: Array, compression: Array | None) -> Array:
+    """Return (..., inputs) values, or their coordinates if a `Field` has too many entries to be used as it is."""
+    return inputs if compression is None else inputs @ compression.T
+
+
 class System:
     """A model's projected equations at fixed parameters.
 
     Parameters
     ----------
     discrete, coordinates, terms, initial
-    compression : (inputs, decision size), optional
-        Gives the inputs from a `Field` that has too many entries to be used as it is.
+    edge
+        Terms of the inputs at each step's end, which add to the prescribed coordinates there.
+    compression : (coordinates, inputs), optional
+        See `compressed`.
     guesses : callable (decision) -> list of (size,)
         Where a steady model's Newton's method starts, in turn.
     """
@@ -77,12 +84,15 @@ class System:
         coordinates: Coordinates,
         terms: Sequence[Term],
         initial: InitialState,
+        edge: Sequence[Term],
         compression: Array | None,
         guesses: Callable[[Array], list[Array]],
     ) -> None:
         self.discrete, self.coordinates, self.initial = discrete, coordinates, initial
         self.compression, self.guesses = compression, guesses
         self.size, self.state_slots = coordinates.prescribed.shape[1], set(range(len(discrete.slots)))
+        self.edge = Terms(edge, self.size)
+        self.held = ~np.isin(np.arange(self.size), coordinates.free)
         self.nonlinear = Terms([term for term in terms if not term.affine], self.size)
         self.driven = Terms([term for term in terms if term.affine and INPUTS in term.slots], self.size)
         self.fixed = Terms([term for term in terms if term.affine and INPUTS not in term.slots], self.size)
@@ -90,14 +100,21 @@ class System:
         self.load, self.matrices = self.fixed.residual(self.zeros), self.fixed.slopes(self.zeros, self.state_slots)
         self._inverses: dict[int, Array] = {}
 
-    def inputs(self, decisions: Array) -> Array:
+    def inputs(self, decisions: Array, at_edge: bool = False) -> Array:
         """Map (count, decision size) linearly to (steps + 1, count, inputs); one row serves if they are constant."""
-        return self.discrete.inputs(decisions if self.compression is None else decisions @ self.compression.T)
+        at_knots = decisions.reshape(len(decisions), self.discrete.input_weights.shape[1], -1)
+        return self.discrete.inputs(compressed(at_knots, self.compression).reshape(len(decisions), -1), at_edge)
 
-    def inputs_transposed(self, duals: Array) -> Array:
+    def inputs_transposed(self, duals: Array, at_edge: bool = False) -> Array:
         """Apply the transpose of `inputs`."""
-        pulled = self.discrete.inputs_transposed(duals)
-        return pulled if self.compression is None else pulled @ self.compression
+        pulled = self.discrete.inputs_transposed(duals, at_edge)
+        if self.compression is None:
+            return pulled
+        return (pulled.reshape(-1, len(self.compression)) @ self.compression).reshape(len(pulled), -1)
+
+    def at_ends(self, decisions: Array) -> Array:
+        """Map (count, decision size) to the (steps or 1, count, inputs) arguments of the edge."""
+        return at_step(self.inputs(decisions, at_edge=True), slice(1, None))
 
     def inverses(self, scheme: int, matrices: dict[int, Array]) -> Array:
         """Return the (steps, size, size) inverses of the derivative in each step's new state, or one for all."""
@@ -123,11 +140,17 @@ class System:
         """Try each way of stepping, and each guess, until one works."""
         inputs = self.inputs(decision[None])[:, 0]
         starts = self.guesses(decision) if self.discrete.steady else [self.initial.value(inputs[0])]
+        prescribed, ends = at_step(self.coordinates.prescribed, slice(1, None)), None
+        if self.edge.terms:
+            ends = self.at_ends(decision[None])[:, 0]
+            prescribed = prescribed + self.edge.residual([ends])
         for scheme in range(len(self.discrete.stencils)):
             for start in starts:
                 try:
                     with np.errstate(all="ignore"):
-                        return Solution(self, scheme, inputs, _Rollout(self, scheme, inputs).run(start))
+                        return Solution(
+                            self, scheme, inputs, _Rollout(self, scheme, inputs).run(start, prescribed), ends
+                        )
                 except DivergenceError as error:
                     failure = error
         raise failure
@@ -145,10 +168,10 @@ class _Rollout:
         self.implicit = {slot for slot in system.state_slots if self.stencils[:, slot, 0].any()}
         self.inverses = None if self.implicit & system.nonlinear.slots else system.inverses(scheme, self.matrices)
 
-    def run(self, start: Array) -> Array:
-        free, prescribed, _, _ = self.system.coordinates
+    def run(self, start: Array, prescribed: Array) -> Array:
+        free = self.system.coordinates.free
         states = np.empty((len(self.stencils) + 1, len(start)))
-        states[0], states[1:] = start, at_step(prescribed, slice(1, None))
+        states[0], states[1:] = start, prescribed
         for step in range(len(self.stencils)):
             states[step + 1, free] = states[step, free]
             window = states[[step + 1, step, max(step - 1, 0)]]
@@ -226,6 +249,8 @@ class Solution(Linearization):
     scheme: int
     inputs: Array
     states: Array
+    #: The (steps or 1, inputs) arguments of the edge, if there is one.
+    ends: Array | None
 
     def __post_init__(self) -> None:
         self.discrete = self.system.discrete
@@ -266,11 +291,20 @@ class Solution(Linearization):
         matrix = at_step(self._inverses, step)
         return rows @ (matrix if transposed else matrix.T)
 
-    def _forward(self, inputs: Array) -> Array:
-        loads = np.zeros((1, inputs.shape[1], self.system.size))
+    @cached_property
+    def _edge_slopes(self) -> Array | None:
+        return None if self.ends is None else self.system.edge.slopes([self.ends], {INPUTS}).get(INPUTS)
+
+    def _forward(self, directions: Array) -> Array:
+        inputs, loads, edge = self.system.inputs(directions), np.zeros((1, len(directions), self.system.size)), None
         if INPUTS in self._slopes:
             loads = at_step(inputs, slice(1, None)) @ self._slopes[INPUTS].swapaxes(1, 2)
-        return sweep_forward(self, inputs[0] @ self._initial_slope.T, lambda step: at_step(loads, step))
+        if self._edge_slopes is not None:
+            edge = partial(at_step, self.system.at_ends(directions) @ self._edge_slopes.swapaxes(1, 2))
+        return sweep_forward(self, inputs[0] @ self._initial_slope.T, partial(at_step, loads), edge)
+
+    def _backward(self, duals: Array) -> Array:
+        return sweep_backward(self, duals, None if self._edge_slopes is None else self.system.held)
 
     def _spread(self, duals: Array) -> Array:
         spread = np.zeros((len(self.states), len(duals), self.system.size))
@@ -281,31 +315,41 @@ class Solution(Linearization):
         duals = np.zeros((*multipliers.shape[:2], self.inputs.shape[1]))
         duals[0] = multipliers[0] @ self._initial_slope
         if INPUTS in self._slopes:
-            duals[1:] = multipliers[1:] @ self._slopes[INPUTS]
+            duals[1:] = multipliers[1:] * ~self.system.held @ self._slopes[INPUTS]
         return duals
 
+    def _through_edge(self, multipliers: Array, more: Array | float = 0.0) -> Array | float:
+        """Return the (count, decision size) duals that the held coordinates give, with more of the edge's arguments."""
+        if self._edge_slopes is None:
+            return 0.0
+        duals = np.pad(multipliers[1:] @ self._edge_slopes + more, ((1, 0), (0, 0), (0, 0)))
+        return self.system.inputs_transposed(duals, at_edge=True)
+
     def tangent(self, directions: Array) -> Array:
-        return self._forward(self.system.inputs(directions))[self.discrete.outputs].swapaxes(0, 1)
+        return self._forward(directions)[self.discrete.outputs].swapaxes(0, 1)
 
     def adjoint(self, duals: Array) -> Array:
-        return self.system.inputs_transposed(self._input_duals(sweep_backward(self, self._spread(duals))))
+        multipliers = self._backward(self._spread(duals))
+        return self.system.inputs_transposed(self._input_duals(multipliers)) + self._through_edge(multipliers)
 
     def hessian(self, dual: Array, curvature: Operator) -> Operator:
-        multipliers = sweep_backward(self, self._spread(dual[None]))[:, 0]
-        blocks = self._varying.bends(self._arguments, multipliers[1:])
-        at_start = self.system.initial.bend(self.inputs[0], multipliers[0])
+        system, steps = self.system, len(self.stencils)
+        multipliers = self._backward(self._spread(dual[None]))[:, 0]
+        blocks = self._varying.bends(self._arguments, multipliers[1:] * ~system.held)
+        at_start = system.initial.bend(self.inputs[0], multipliers[0])
+        at_edge = [] if self.ends is None else system.edge.bends([self.ends], multipliers[1:])
 
         def action(directions: Array) -> Array:
-            inputs = self.system.inputs(directions)
-            changes = self._forward(inputs)
+            inputs, changes = system.inputs(directions), self._forward(directions)
             duals = self._spread(curvature(changes[self.discrete.outputs].swapaxes(0, 1)))
             moved = [*slot_values(self.stencils, changes), at_step(inputs, slice(1, None))]
-            sources = apply_bends(blocks, moved, len(self.stencils))
+            sources = apply_bends(blocks, moved, steps)
             for slot in sources.keys() - {INPUTS}:
                 add_slot_duals(self.stencils, slot, sources[slot], duals)
-            result = self._input_duals(sweep_backward(self, duals))
+            result = self._input_duals(duals := self._backward(duals))
             result[0] += inputs[0] @ at_start
             result[1:] += sources.get(INPUTS, 0.0)
-            return self.system.inputs_transposed(result)
+            bent = apply_bends(at_edge, [system.at_ends(directions)], steps)[INPUTS] if at_edge else 0.0
+            return system.inputs_transposed(result) + self._through_edge(duals, bent)
 
         return action

@@ -70,11 +70,13 @@ class Estimate:
     has_slope
         Whether that function has the full objective's gradient at the best run.
     gain
-        By how much that function is lower there than at the best run.
+        By how much that function, with the cost of any violation, is lower there than at the best run.
     passed_up
         The update's own decision, where the session has put the best run in its place.
     converged
         Whether the best run is known to be a minimum. The session decides this.
+    violation, price
+        As in `Run`.
     """
 
     decision: Array
@@ -86,6 +88,8 @@ class Estimate:
     gain: float = 0.0
     passed_up: Array | None = None
     converged: bool = False
+    violation: float = 0.0
+    price: float = 0.0
 
     def state(self) -> Array:
         """Return the (times, local_size) trajectory that the corrected model expects at the decision. Collective."""
@@ -108,7 +112,7 @@ class Assessment(NamedTuple):
     tested
         Whether the widths rest on an error that was seen away from the runs before it.
     measured
-        The objective there, if solves with the full operator have estimated it.
+        The merit there, if solves with the full operator have estimated it.
     """
 
     distribution: Gaussian
@@ -135,6 +139,7 @@ class Update(ABC):
     #: Whether it can use the full model's gradient, and whether it can work in the decision's square root.
     takes_gradient: ClassVar[bool] = False
     takes_square_root: ClassVar[bool] = False
+    takes_limits: ClassVar[bool] = False
     #: Whether its discrepancy may be smooth in the decision, and not affine.
     learns_curvature: ClassVar[bool] = False
     #: Whether it finds that gradient itself.
@@ -216,7 +221,7 @@ class Update(ABC):
             return max(loss, _untested(estimate))
         # Among many entries, the prior says little about which steps are alike, and overrates the errors' slopes.
         # After many runs, the misses themselves say more.
-        is_explored = len(estimate.posterior.discrepancies) > 2 * self.decisions.size + 1
+        is_explored = len(estimate.posterior.discrepancies) > 2 * self.decisions.freedom + 1
         if self._misses and (self.decisions.size > FEW_ENTRIES or is_explored):
             return min(loss, max(self._misses) + estimate.gain / 2)
         return loss
@@ -288,9 +293,10 @@ class Update(ABC):
         return kind(prior, self.decision_prior, points[0], np.array(points), data, noise, settings.nugget)
 
     def _modes(self, point: Point, gauss_newton: bool) -> Projector:
-        """Find the Hessian's modes among the entries that no bound holds."""
+        """Find the Hessian's modes among the directions that no bound or constraint holds."""
         decisions, margin = self.decisions, AT_BOUND * self.decisions.width
         inside = (point.decision > decisions.lower + margin) & (point.decision < decisions.upper - margin)
         free = inside | point.problem.squared
         metric = self.decision_prior if self.options.prior_metric else None
-        return hessian_projector(point.hessian(gauss_newton), free, self.options.modes, metric, strict=not gauss_newton)
+        hessian, held = point.hessian(gauss_newton), decisions.constraints.holding(point.decision)
+        return hessian_projector(hessian, free, self.options.modes, metric, not gauss_newton, held)

@@ -1,0 +1,139 @@
+"""The Laplace posterior of a decision, from the sensitivities of noisy readings and a quadratic prior."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sparse
+import scipy.sparse.linalg
+
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.memory import require_memory
+from hdsa_fe.linalg.subspace import Subspace
+from hdsa_fe.spaces.decisions import DecisionSpace
+
+#: A decision of up to this many entries gets dense algebra; a larger one's deviations come from that many samples.
+DENSE_ENTRIES, SAMPLES = 2000, 1000
+#: The most solves that give the Jacobian exactly, or that each half of its approximation takes, and a block of them.
+MOST_SOLVES, BLOCK = 500, 25
+#: An approximation is complete if the eigenvalues that it leaves out sum to less than this, relative to the prior.
+LEFT_OUT = 0.05
+#: What nothing determines gets a deviation of this many training ranges.
+VAGUE = 1e4
+
+
+class Jacobian(NamedTuple):
+    """The map from (count, decision size) directions to (count, readings) changes in units of noise; its transpose."""
+
+    forward: Callable[[Array], Array]
+    transposed: Callable[[Array], Array]
+
+
+def _in_blocks(action: Callable[[Array], Array], size: int) -> Array:
+    return np.vstack([action(np.eye(min(BLOCK, size - start), size, start)) for start in range(0, size, BLOCK)])
+
+
+class Laplace:
+    """The Gaussian around a decision with covariance (GᵀG + R)⁻¹, within any equality constraints.
+
+    G is the derivative of the readings in units of their noise, and R the Hessian of the penalties.
+
+    Attributes
+    ----------
+    mean
+        The decision, in its shape.
+    readings, misfit
+        Their number, and the root mean square of their misses in units of their noise.
+    is_complete
+        False if there were too many informed directions to find them all. The spread is then too wide.
+    """
+
+    def __init__(self, decisions: DecisionSpace, mean: Array, jacobian: Jacobian, prior: Any, misses: Array) -> None:
+        self.mean, self._decisions = mean.reshape(decisions.shape), decisions
+        self.readings, self.misfit = len(misses), float(np.sqrt(np.mean(misses**2)))
+        # All algebra is in units of the training range.
+        self._width, scaling = decisions.width, sparse.diags(decisions.width)
+        self._prior = sparse.csc_matrix(scaling @ prior @ scaling + sparse.identity(decisions.size) / VAGUE**2)
+        self._equalities, self.is_complete = decisions.constraints.equalities * self._width, True
+        if decisions.size <= min(self.readings, MOST_SOLVES):
+            self._rows = np.asarray(np.linalg.qr(_in_blocks(jacobian.forward, decisions.size).T * self._width, "r"))
+        elif self.readings <= MOST_SOLVES:
+            self._rows = _in_blocks(jacobian.transposed, self.readings) * self._width
+        else:
+            self._rows = self._informed(jacobian)
+
+    @cached_property
+    def _factors(self) -> Any:
+        return scipy.sparse.linalg.splu(self._prior, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+
+    def _from_prior(self, count: int, generator: np.random.Generator) -> Array:
+        factors = self._factors
+        noise = generator.standard_normal((count, len(self._width))) * np.sqrt(np.abs(factors.U.diagonal()))
+        return factors.solve((factors.L @ noise.T)[factors.perm_r]).T
+
+    def _informed(self, jacobian: Jacobian) -> Array:
+        """Return G's rows along the combinations of readings that samples of the prior change most."""
+        generator, found = np.random.default_rng(0), np.empty((0, self.readings))
+        rows: list[Array] = []
+        while len(found) < MOST_SOLVES:
+            changes = jacobian.forward(self._from_prior(BLOCK, generator) * self._width)
+            changes -= changes @ found.T @ found
+            if rows and np.sum(changes**2) / BLOCK < LEFT_OUT:
+                return np.vstack(rows)
+            fresh = np.linalg.qr(np.vstack([found, changes]).T)[0].T[len(found) :]
+            found = np.vstack([found, fresh])
+            rows.append(jacobian.transposed(fresh) * self._width)
+        self.is_complete = False
+        return np.vstack(rows)
+
+    @cached_property
+    def _root(self) -> Array:
+        """The (directions, decision size) rows whose Gram matrix is the covariance."""
+        subspace = Subspace(np.ones(len(self._width), dtype=bool), self._equalities)
+        hessian = subspace.restrict(subspace.restrict(self._prior.toarray() + self._rows.T @ self._rows).T)
+        values, vectors = scipy.linalg.eigh(hessian)
+        # An eigenvalue that rounding has drowned belongs to a direction that nothing determines.
+        values = np.where(values > 1e-14 * values.max(initial=0.0), values, VAGUE**-2.0)
+        return subspace.embed(vectors.T / np.sqrt(values)[:, None]) * self._width
+
+    def _steps(self, count: int, generator: np.random.Generator) -> Array:
+        if len(self._width) <= DENSE_ENTRIES:
+            return generator.standard_normal((count, len(self._root))) @ self._root
+        # Samples of the prior are corrected by what they would have read. Equalities are readings without noise.
+        rows = np.vstack([self._rows, self._equalities])
+        noisy, responses = np.arange(len(rows)) < len(self._rows), self._factors.solve(rows.T).T
+        drawn = self._from_prior(count, generator)
+        read = drawn @ rows.T + noisy * generator.standard_normal((count, len(rows)))
+        weights = scipy.linalg.lstsq(rows @ responses.T + np.diag(1.0 * noisy), read.T, cond=1e-15)[0]
+        return (drawn - weights.T @ responses) * self._width
+
+    @cached_property
+    def deviation(self) -> Array:
+        """Each entry's standard deviation, in the decision's shape. Bounds and inequalities do not narrow it."""
+        if len(self._width) <= DENSE_ENTRIES:
+            return np.linalg.norm(self._root, axis=0).reshape(self.mean.shape)
+        generator = np.random.default_rng(0)
+        squares = sum(np.sum(self._steps(100, generator) ** 2, axis=0) for _ in range(SAMPLES // 100))
+        return np.sqrt(squares / SAMPLES).reshape(self.mean.shape)
+
+    def covariance(self) -> Array:
+        """Return the dense (decision size, decision size) covariance."""
+        require_memory(48.0 * self.mean.size**2, "the dense covariance", "use deviation or samples")
+        return self._root.T @ self._root
+
+    def samples(self, count: int, seed: int = 0) -> Array:
+        """Draw an array of `count` decisions, each moved to the nearest that keeps the bounds and constraints."""
+        require_memory(32.0 * count * self.mean.size, f"drawing {count} samples", "ask for fewer")
+        drawn = self.mean.ravel() + self._steps(count, np.random.default_rng(seed))
+        return np.reshape([self._decisions.feasible(row) for row in drawn], (count, *self.mean.shape))
+
+    def summary(self) -> dict[str, Any]:
+        """Return its part of summary.json.
+
+        :meta private:
+        """
+        return {"readings": self.readings, "misfit": self.misfit, "deviation": self.deviation.tolist()}

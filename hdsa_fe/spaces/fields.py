@@ -1,0 +1,120 @@
+"""A decision that is a function in space."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sparse
+from firedrake.adjoint import stop_annotating
+from numpy.typing import ArrayLike
+
+from hdsa_fe.errors import InputError
+from hdsa_fe.linalg.arrays import Array, digest, finite_array, increasing_times, trapezoid_weights
+from hdsa_fe.linalg.operators import interval_stiffness
+from hdsa_fe.spaces.decisions import DecisionSpace, Range
+from hdsa_fe.spaces.finite_elements import Positions, field_space, get_row, is_nodal, set_row
+
+
+class Field(DecisionSpace):
+    """A function in space. The decision is its (entries,) values in stored order, on every rank.
+
+    Parameters
+    ----------
+    function_space
+        A Lagrange space that is not mixed.
+    bounds, training_range
+        As in `DecisionSpace`.
+    knots : (knots,), optional
+        Makes it linear in time between these, and constant outside them. The shape is then (knots, entries).
+
+    Attributes
+    ----------
+    points : (entries, dimension)
+        Where each entry lies.
+    """
+
+    prior_order = 2
+
+    def __init__(
+        self,
+        function_space: Any,
+        bounds: Range = (None, None),
+        training_range: Range | None = None,
+        knots: ArrayLike | None = None,
+    ) -> None:
+        if len(function_space) > 1 or not is_nodal(function_space):
+            raise InputError("a Field needs Lagrange elements, continuous or not, in a space that is not mixed")
+        self.function_space = function_space
+        field = field_space(function_space, "decision")
+        self.layout, self.names, self._field = field.layout, ["value"], field
+        if knots is not None:
+            self.knots = increasing_times(knots, "the knots")
+            self.time_weights = trapezoid_weights(self.knots)
+        shape = (self.layout.size,) if knots is None else (len(self.knots), self.layout.size)
+        super().__init__(shape, bounds, training_range)
+        numbers = np.arange(*field.mass.getOwnershipRange())
+        order = self.layout.gather(numbers[None])[0]
+        self.input_mass, self.input_stiffness = (
+            self._whole(matrix)[order][:, order] for matrix in (field.mass, field.stiffness)
+        )
+        with stop_annotating():
+            positions = Positions(function_space.mesh())
+            self.points = positions.corner + self.layout.gather(positions.of_nodes(function_space).T).T
+        extent = np.ptp(self.points, axis=0).max()
+        self.default_smoothness = (extent / 2) ** 2 / 8
+        self.mass, self.stiffness = self.input_mass, self.input_stiffness
+        if len(self.knots) > 1:
+            # The whole duration counts like the domain's extent.
+            in_time = (np.ptp(self.knots) / extent) ** 2 * interval_stiffness(self.knots)
+            weights = sparse.diags(self.time_weights)
+            self.mass = sparse.kron(weights, self.input_mass, format="csr")
+            self.stiffness = (
+                sparse.kron(weights, self.input_stiffness) + sparse.kron(in_time, self.input_mass)
+            ).tocsr()
+
+    @property
+    def dimension(self) -> int:
+        """That of its domain.
+
+        :meta private:
+        """
+        return self._field.dimension
+
+    def meaning(self) -> dict[str, Any]:
+        return super().meaning() | {"mesh": digest(self.layout.mark, self._field.geometry)}
+
+    def former_order(self) -> Array:
+        if len(self.shape) > 1:  # no such file holds one
+            return super().former_order()
+        assert self._field.former_layout is not None
+        numbers = self._field.former_layout().localize(np.arange(self.size)[None])
+        return self.layout.gather(numbers)[0]
+
+    def _whole(self, matrix: Any) -> sparse.csr_matrix:
+        pointers, columns, values = matrix.getValuesCSR()
+        local = sparse.csr_matrix((values, columns, pointers), shape=(len(pointers) - 1, self.inputs))
+        return sparse.vstack(self.layout.comm.allgather(local), format="csr")
+
+    def function(self, decision: ArrayLike) -> Any:
+        """Return a decision, or its row at one knot, as a Firedrake function. Collective."""
+        values = finite_array(decision, "the decision")
+        if values.shape != (self.inputs,):
+            raise InputError(f"the decision at one time must have shape {(self.inputs,)}, got {values.shape}")
+        return set_row(fd.Function(self.function_space), self.layout.localize(values[None])[0])
+
+    def values(self, function: Any) -> Array:
+        """Return a Firedrake function as a decision, or as its row at one knot. Collective."""
+        return self.layout.gather(get_row(function)[None])[0]
+
+    def _unit(self, count: int, generator: np.random.Generator) -> Array:
+        """Draw smooth random fields as sums of plane waves, which travel if there are knots."""
+        places = (self.points - self.points.min(axis=0)) / np.ptp(self.points, axis=0).max()
+        if len(self.knots) > 1:
+            times = np.repeat((self.knots - self.knots[0]) / np.ptp(self.knots), len(places))
+            places = np.column_stack([np.tile(places, (len(self.knots), 1)), times])
+        waves = 5 * generator.standard_normal((count, places.shape[1], 24))
+        phases = generator.uniform(0, 2 * np.pi, (count, 24))
+        fields = [np.cos(places @ wave + phase).sum(axis=1) for wave, phase in zip(waves, phases, strict=True)]
+        return (1 + np.tanh(np.array(fields) / 5)) / 2
