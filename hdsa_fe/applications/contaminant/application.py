@@ -66,6 +66,8 @@ class Contaminant(base.Application):
         self.model = model.ContaminantModel(
             distribute_mesh(self.points, self.triangles, comm), settings.physics, injectors
         )
+        if settings.total_decontaminant is not None:
+            self.model.decisions.constrain(self.model.amounts(), upper=settings.total_decontaminant)
         self.problem = Problem(self.model, self.model.exposure(), ensemble)
         for wind in (self.parameters, self.training_parameters):
             low, high = comm.bcast((self.points.min(axis=0, initial=np.inf), self.points.max(axis=0, initial=-np.inf)))
@@ -120,6 +122,9 @@ class Contaminant(base.Application):
     def presentation(self, result: Result) -> Presentation:
         scene = Scene(self.model, self.points, self.triangles, self.training_parameters, self.parameters)
         extra = Presentation(np.sqrt, plots=lambda: plots(scene, result))
+        injected = float(np.vdot(self.model.amounts(), result.decision))
+        extra.lines.append(("decontaminant injected", f"{injected:.5g}"))
+        extra.summary["decontaminant"] = injected
         if self._given_value is not None:
             extra.lines.append(("objective of the given controls", f"{self._given_value:.5g}"))
             extra.summary["objective"] = {"given": self._given_value}
@@ -137,6 +142,8 @@ class Contaminant(base.Application):
         return verify(self.problem, self.train(), self.parameters, refine=refine, seed=self.settings.seed)
 
     def study(self, folder: Path, cases: int | None, winds: list[Any] | None) -> str:
+        if self.settings.total_decontaminant is not None:
+            raise InputError("the study compares with the paper's method, which cannot keep total_decontaminant")
         return study(self, folder, cases or 5, winds)
 
 

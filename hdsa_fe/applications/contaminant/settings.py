@@ -9,6 +9,7 @@ from pathlib import Path
 from hdsa_fe.applications import base
 from hdsa_fe.applications.contaminant import physics as model
 from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
+from hdsa_fe.errors import InputError
 from hdsa_fe.workflow.method import Method
 
 PAPER_METHOD = Method(
@@ -32,3 +33,11 @@ class Settings(base.Settings):
     controls: Path | None = None
     training_controls: Sequence[Path] = ()
     physics: model.Physics = model.Physics()
+    total_decontaminant: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.total_decontaminant is not None and not self.total_decontaminant > 0:
+            raise InputError(f"total_decontaminant must be positive, got {self.total_decontaminant}")
+        if self.total_decontaminant is not None and self.method.square_root:
+            raise InputError("total_decontaminant does not go with the paper's update in square roots")
