@@ -181,6 +181,7 @@ class _Augmented:
 
     def __init__(self, problem: Differentiable, prices: Prices) -> None:
         self.problem, self.prices, self.decisions = problem, prices, problem.decisions
+        self.objective = getattr(problem, "objective", None)
 
     def at(self, decision: Array) -> _AugmentedPoint:
         return _AugmentedPoint(self.problem.at(decision), self.decisions.constraints.matrix, self.prices)

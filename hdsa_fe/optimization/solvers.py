@@ -7,12 +7,14 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from types import SimpleNamespace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from mpi4py import MPI
 
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.leading import lead
 from hdsa_fe.linalg.options import configure
 from hdsa_fe.linalg.petsc import PETSc
 from hdsa_fe.spaces.decisions import DecisionSpace
@@ -129,10 +131,27 @@ class _Pass:
         # Line searches back off from a high finite value, but stop at an infinite one.
         return CEILING, np.zeros(len(variable))
 
+    def linearize(self, variable: Array) -> None:
+        """Choose the point of `bend`."""
+        self._hessian = self.point(variable).hessian()
+
+    def bend(self, block: Array) -> Array:
+        """Apply the Hessian."""
+        return self.unit * self._hessian(self.unit * block) / self.scale
+
     def has_stalled(self) -> bool:
         """Take note of an iteration, and tell whether the last few have gained nothing."""
         self.values.append(self.search.best.value)
         return len(self.values) > WINDOW and self.values[-1 - WINDOW] - self.values[-1] <= self.search.negligible
+
+
+class _Calls(NamedTuple):
+    """The methods of a `_Pass`, as a solver gets them."""
+
+    evaluate: Callable[[Array], tuple[float, Array]]
+    has_stalled: Callable[[], bool]
+    linearize: Callable[[Array], None]
+    bend: Callable[[Array], Array]
 
 
 def _descent(problem: Differentiable, point: Any, bounds: Bounds) -> Array:
@@ -170,10 +189,12 @@ def within_bounds(
     solver = (
         _scipy if optimizer == "quasi-newton" else partial(_tao, kind="bntr" if optimizer == "newton" else "bqnktr")
     )
-    converged, reach = False, 1.0
+    objective: Any = getattr(problem, "objective", None)
+    comm, converged, reach = objective.space.comm if hasattr(objective, "space") else MPI.COMM_SELF, False, 1.0
     for _ in range(PASSES):
         before, attempt = search.best.value, _Pass(search, reach)
-        solver(attempt, iterations)
+        calls = attempt, attempt.has_stalled, attempt.linearize, attempt.bend
+        lead(comm, lambda *own: solver(_Calls(*own), attempt.limits, iterations), *calls)  # noqa: B023
         iterations -= len(attempt.values) - 1
         if iterations <= 0:
             break
@@ -187,7 +208,7 @@ def within_bounds(
     return Optimum(search.best.decision, search.best.value, search.evaluations, converged)
 
 
-def _scipy(scaled: _Pass, iterations: int) -> None:
+def _scipy(scaled: _Calls, limits: Array, iterations: int) -> None:
     import scipy.optimize
 
     def watch(_: Array) -> None:
@@ -195,25 +216,26 @@ def _scipy(scaled: _Pass, iterations: int) -> None:
             raise StopIteration
 
     options = {"ftol": 0.0, "gtol": 0.0, "maxiter": iterations, "maxcor": 20}
-    bounds = scipy.optimize.Bounds(*scaled.limits)
-    start = np.zeros(len(scaled.start))
-    scipy.optimize.minimize(scaled, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options, callback=watch)
+    bounds = scipy.optimize.Bounds(*limits)
+    start = np.zeros(limits.shape[1])
+    scipy.optimize.minimize(
+        scaled.evaluate, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options, callback=watch
+    )
 
 
-def _tao(scaled: _Pass, iterations: int, kind: str) -> None:
-    size = len(scaled.start)
+def _tao(scaled: _Calls, limits: Array, iterations: int, kind: str) -> None:
+    size = limits.shape[1]
     variable, lower, upper = (
         PETSc.Vec().createWithArray(values, comm=PETSc.COMM_SELF)
-        for values in (np.zeros(size), *np.clip(scaled.limits, PETSc.NINFINITY, PETSc.INFINITY))
+        for values in (np.zeros(size), *np.clip(limits, PETSc.NINFINITY, PETSc.INFINITY))
     )
-    current = SimpleNamespace(action=None)
 
     def evaluate(_: PETSc.TAO, point: PETSc.Vec, gradient: PETSc.Vec) -> float:
-        value, gradient.array[:] = scaled(point.array_r)
+        value, gradient.array[:] = scaled.evaluate(point.array_r)
         return value
 
     def linearize(_: PETSc.TAO, point: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        current.action = scaled.point(point.array_r).hessian()
+        scaled.linearize(point.array_r)
 
     def watch(tao: PETSc.TAO) -> None:
         if tao.getIterationNumber() and scaled.has_stalled():
@@ -226,7 +248,6 @@ def _tao(scaled: _Pass, iterations: int, kind: str) -> None:
     solver.setMonitor(watch)
     configure(solver, "reduced_", TAO_OPTIONS | {"tao_type": kind, "tao_max_it": iterations})
     if solver.getType().startswith("bn"):
-        hessian = shell_matrix(size, lambda block: scaled.unit * current.action(scaled.unit * block) / scaled.scale)
-        solver.setHessian(linearize, hessian)
+        solver.setHessian(linearize, shell_matrix(size, scaled.bend))
     solver.solve()
     solver.destroy()
