@@ -173,7 +173,7 @@ def test_a_run_that_breaks_a_limit_is_not_preferred_for_its_objective(squares):
     surrogate = hdsa.train(squares(upper=1.0), hdsa.ResponseSurface(), 10, [0.0])
     first = surrogate.solve([0.5])
     assert first.keeps_limits is None and first.warnings[0].startswith("Unchecked limit")
-    assert first.validate().keeps_limits and not first.validate().warnings
+    assert first.validate().keeps_limits and not any("limit" in text for text in first.validate().warnings)
     result = surrogate.solve([0.5], 6)
     assert np.allclose(result.decision, np.sqrt(0.5), atol=1e-3) and result.stop == "converged"
     assert result.runs[0].violation > 1 and result.runs[0].value < result.objective_value

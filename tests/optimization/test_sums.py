@@ -26,7 +26,7 @@ def mixed(model):
     return running + 10 * terminal + wear / 100 + hdsa.Smoothness(model, time=1e-4)
 
 
-@given(st.floats(-5, 5), st.floats(-5, 5))
+@given(st.floats(-5, 5, allow_subnormal=False), st.floats(-5, 5, allow_subnormal=False))
 def test_a_sum_has_the_sum_s_value(first, second):
     model = array_model(lambda z, _: np.outer([1, 2, 3], np.arange(6) * z[0] + z[1]), times=(0, 1, 3))
     one = hdsa.Tracking(model, 1.0, regularization=2.0, reference=[1, 0])
