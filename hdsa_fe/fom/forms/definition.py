@@ -110,10 +110,20 @@ def describe(definition: Definition, space: StateSpace) -> Identity:
     weights, comm = space.irregular(), space.comm
 
     def described(row: Array) -> list[str]:
-        return [summary(row[part], weights[part], comm) for part in space.slices]
+        """The entries of H(div) and H(curl) mix as the ranks change. Only a dual's product with a function stays."""
+        return [
+            summary(row[part], weights[part], comm)
+            if field.is_nodal
+            else f"{np.pi * total(np.nan_to_num(row[part]) @ weights[part], comm):.7e}"
+            for field, part in space.parts()
+        ]
+
+    def of_function(row: Array) -> list[str]:
+        return described(np.where(is_nodal, row, space.apply_mass(np.nan_to_num(row)[None])[0]))
 
     # The inputs must not follow the bounds, which change no run.
     inputs = 0.3 + 0.4 * np.sin(np.arange(1.0, definition.decisions.inputs + 1)) ** 2
+    is_nodal = np.repeat([field.is_nodal for field in space.fields], [part.stop - part.start for part in space.slices])
     start = definition.start(inputs)
     residuals = [
         described(row)
@@ -121,12 +131,14 @@ def describe(definition: Definition, space: StateSpace) -> Identity:
         for row in definition.probe(state, inputs)
     ]
     data = [_values(item, comm) for form in definition.forms for item in data_of(form, definition.variables)]
-    boundaries = [(described(1.0 * np.isnan(row)), described(row)) for row in definition.boundaries()]
+    # An entry whose sign follows its facet is marked by a number whose sign does too.
+    marks = np.where(is_nodal, 1.0, weights)
+    boundaries = [(of_function(marks * np.isnan(row)), of_function(row)) for row in definition.boundaries()]
     parts = {
         "equations": [_structure(form) for form in definition.forms],
         "coefficients": (data, residuals),
         "boundary conditions": boundaries,
-        "initial state": described(start),
+        "initial state": of_function(start),
         "time steps": definition.steps,
         "solver options": affecting_results(definition.options),
     }
