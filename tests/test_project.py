@@ -35,6 +35,20 @@ def test_the_channel_flow_converges_to_what_it_predicts(monkeypatch, tmp_path):
     assert result.objective_value <= result.rom_objective_value
 
 
+def test_the_sensors_find_the_source_within_its_band(monkeypatch, tmp_path):
+    found = script(monkeypatch, "source_from_sensors", tmp_path, 10)
+    result, truth = found["result"], found["truth"]
+    assert found["inside"] >= 0.9 and result.laplace.misfit < 1.2 and not result.warnings
+    assert result.decision.argmax() in truth.argsort()[-4:]
+
+
+def test_the_gallery_shows_every_script():
+    page = (ROOT / "docs" / "gallery.md").read_text()
+    for path in ROOT.glob("problems/*.py"):
+        assert path.name in page
+        assert "hdsa.train" not in path.read_text() or f"(gallery/{path.stem}.png)" in page
+
+
 def test_the_contaminant_script(monkeypatch, tmp_path):
     assert script(monkeypatch, "contaminant_control", tmp_path, SHIPPED_MESH)["result"].objective_value < 1.2 * 0.0562
 
