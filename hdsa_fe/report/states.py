@@ -26,6 +26,8 @@ def _places(result: Result, index: int) -> tuple[Array, int]:
         space = nodal_space(model.function_space.subspaces[index].collapse())
         layout = field.layout if field.is_nodal else Positions(model.mesh).layout(space)
         return layout.gather(node_coordinates(space).T).T, space.block_size
+    if field.places is not None and not field.grid_shape:
+        return field.layout.gather(field.places().T).T, 1
     return np.indices(field.grid_shape or (field.layout.size,)).reshape(-1, field.layout.size).T.astype(float), 1
 
 

@@ -1,5 +1,6 @@
 """Linear constraints on the decision, and limits on the state."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import firedrake as fd
@@ -11,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hdsa_fe as hdsa
+from hdsa_fe.optimization.limits import limits_of, with_prices
 from tests.helpers import affine_map, array_model, rod, through_the_chain, warns
 
 pytestmark = pytest.mark.parallel
@@ -148,8 +150,10 @@ def test_a_limit_holds_on_the_full_model(folder):
     best = by_slsqp(function, np.zeros(6), [(0, 10)] * 6, (states, -np.inf, 0.9))
     assert result.objective_value == pytest.approx(best.fun, rel=1e-3) and result.keeps_limits and not result.warnings
     assert 0.899 < (states @ result.decision.ravel()).max() < 0.901
-    found = hdsa.minimize(model.twin(objective, 0.2), result.decision, tolerance=1e-4, iterations=8)
-    assert found.value == pytest.approx(best.fun, rel=0.02)
+    stiff = with_prices(objective, [replace(limits_of(objective)[0].prices, stiffness=10.0)])
+    hot, step = result.decision.ravel() + 1, np.full(6, 1e-6)
+    values = [stiff(model.solve(each, 0.2), each) for each in (hot - step, hot + step)]
+    assert model.twin(stiff, 0.2).at(hot).gradient @ step == pytest.approx((values[1] - values[0]) / 2, rel=1e-4)
 
 
 def test_a_limit_on_a_functional_holds_at_its_time():
@@ -176,7 +180,10 @@ def test_a_run_that_breaks_a_limit_is_not_preferred_for_its_objective(squares):
     assert first.validate().keeps_limits and not any("limit" in text for text in first.validate().warnings)
     result = surrogate.solve([0.5], 6)
     assert np.allclose(result.decision, np.sqrt(0.5), atol=1e-3) and result.stop == "converged"
-    assert result.runs[0].violation > 1 and result.runs[0].value < result.objective_value
+    session = surrogate.session(parameters=[0.5])
+    for decision in ([0.9, 0.9], [0.7, 0.7]):
+        session.tell(decision, surrogate.problem.model.solve(decision, [0.5]))
+    assert session.runs[0].value < session.runs[1].value and session.best is session.runs[1]
 
 
 def test_an_infeasible_limit_says_so(squares):
