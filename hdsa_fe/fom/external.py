@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from hdsa_fe.errors import InputError, SimulatorError, collective, on_root
-from hdsa_fe.files.folders import copy_folder, path_digest
+from hdsa_fe.files.folders import copy_folder, entry_digests, shield
 from hdsa_fe.files.snapshots import whole_trajectory
 from hdsa_fe.files.storage import PathLike, write_json
 from hdsa_fe.fom.base import FormerKey, FullModel, Identity
@@ -24,6 +25,9 @@ from hdsa_fe.fom.reading import watch_files
 from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.states import StateSpace
+
+#: A program of more bytes than this is linked into a run's folder, and not copied.
+LARGE_PROGRAM = 2**20
 
 
 class ArrayModel(FullModel):
@@ -117,12 +121,16 @@ class CommandModel(ArrayModel):
     prepare : callable (folder, decision, parameters)
         Writes the program's inputs; by default input.json.
     template
-        A folder whose content is copied into each run's folder first. Links are followed.
+        A folder whose content is copied into each run's folder first. Links are followed, but large programs are
+        linked to.
     timeout
         Seconds after which the program and all its children are ended.
     settings
         As in `ArrayModel`. The template, and the files that the command names, count already.
     """
+
+    #: The names in a template that are no part of it.
+    _unread: re.Pattern[str] | None = None
 
     def __init__(
         self,
@@ -147,6 +155,15 @@ class CommandModel(ArrayModel):
         self.command = [os.fspath(word) for word in command]
         self.folder, self.output, self.prepare, self.timeout = Path(folder).absolute(), output, prepare, timeout
         self.template = None if template is None else Path(template).absolute()
+        self.shield(self.folder)
+
+    def shield(self, folder: Path) -> None:
+        """:meta private:"""
+        if self.template is not None:
+            on_root(self.space.comm, shield, folder, self.template)
+
+    def _keeps_link(self, entry: Path) -> bool:
+        return entry.stat().st_size > LARGE_PROGRAM and os.access(entry, os.X_OK) and entry.suffix in ("", ".exe", ".x")
 
     def _named_files(self, options: bool) -> list[Path]:
         """Return the files that the command names in full; with `options`, also as in --input=FILE."""
@@ -155,9 +172,9 @@ class CommandModel(ArrayModel):
         return [Path(word) for word in named if os.path.isabs(word) and os.path.isfile(word)]
 
     def _referred(self) -> dict[str, Any]:
-        return {
+        entries = {} if self.template is None else entry_digests(self.template, self._unread)
+        return {f"the template's {name}": value for name, value in entries.items()} | {
             "command or a file that it names": (self.command, self._named_files(options=True)),
-            "template": self.template and path_digest(self.template),
             "prepare or output": (self.prepare, self.output, type(self)),
         }
 
@@ -170,7 +187,7 @@ class CommandModel(ArrayModel):
         """Fill a folder with one run's inputs. Not collective."""
         folder.mkdir(parents=True, exist_ok=True)
         if self.template is not None:
-            copy_folder(self.template, folder)
+            copy_folder(self.template, folder, self._unread, self._keeps_link)
         self.prepare(folder, np.reshape(decision, self.decisions.shape), parameters)
 
     def collect(self, folder: Path) -> Any:
@@ -185,5 +202,8 @@ class CommandModel(ArrayModel):
         self.folder.mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix=f"run-{digest(decision, parameters)[:8]}-", dir=self.folder))
         self.stage(folder, decision, parameters)
-        run_command(self.command, folder, self.timeout)
+        self._run(folder, parameters)
         return self.collect(folder)
+
+    def _run(self, folder: Path, parameters: Array | None) -> None:
+        run_command(self.command, folder, self.timeout)
