@@ -42,6 +42,7 @@ from hdsa_fe.rom.simplified import SimplifiedPhysics as SimplifiedPhysics
 from hdsa_fe.spaces.decisions import TimeSeries as TimeSeries
 from hdsa_fe.spaces.decisions import Vector as Vector
 from hdsa_fe.spaces.fields import Field as Field
+from hdsa_fe.spaces.parameters import Uncertain as Uncertain
 from hdsa_fe.spaces.states import StateSpace as StateSpace
 from hdsa_fe.workflow.campaign import Campaign as Campaign
 from hdsa_fe.workflow.method import Method as Method

@@ -12,7 +12,7 @@ from hdsa_fe.errors import HdsaError
 
 #: The oldest versions that work. Firedrake needs this NumPy, but does not say so to pip.
 OLDEST = {"firedrake": (2026, 10), "numpy": (2, 1), "scipy": (1, 13)}
-WILDFIRE_MODULES = ("torch", "rasterio", "pyproj", "shapely", "f90nml")
+WILDFIRE_MODULES = ("torch", "rasterio", "pyproj", "shapely", "pyogrio", "f90nml")
 #: The environment variables that hdsa-fe has set for itself. The programs that it starts do not get them.
 OWN_VARIABLES: dict[str, str] = {}
 

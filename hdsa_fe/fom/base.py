@@ -6,6 +6,7 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
@@ -40,6 +41,14 @@ class FormerKey(NamedTuple):
 
     key: str
     blind: bool = False
+
+
+class Job(NamedTuple):
+    """A run that is to be made: its model, the flat decision and the checked parameters."""
+
+    model: FullModel
+    decision: Array
+    parameters: Array | None
 
 
 class FullModel(ABC):
@@ -81,6 +90,26 @@ class FullModel(ABC):
         raise InputError(f"a {type(self).__name__} has no adjoint; only models given as UFL forms do")
 
     # What follows serves the stores of runs, and is no part of the public interface. All of it is collective.
+
+    def job(self, decision: Array, parameters: Array | None) -> Job:
+        """Return the run that `solve` takes. Only a `Derived` model's is not its own.
+
+        :meta private:
+        """
+        return Job(self, decision, parameters)
+
+    def seen(self, decision: Array, parameters: Array | None, trajectory: Array) -> Array:
+        """Turn that run's trajectory into this model's.
+
+        :meta private:
+        """
+        return trajectory
+
+    def shield(self, folder: Path) -> None:  # noqa: B027
+        """Take note of a folder that gets output, lest it be mistaken for input.
+
+        :meta private:
+        """
 
     def _has_own_fingerprint(self) -> bool:
         return type(self).fingerprint is not FullModel.fingerprint

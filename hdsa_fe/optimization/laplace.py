@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -66,6 +67,16 @@ class Laplace:
         else:
             self._rows = self._informed(jacobian)
 
+    def of_decision(self, decisions: DecisionSpace) -> Laplace:
+        """Return the marginal of the leading entries, which are a decision of that space.
+
+        :meta private:
+        """
+        other, kept = copy.copy(self), slice(decisions.size)
+        other.mean, other._decisions = self.mean[kept].reshape(decisions.shape), decisions
+        other.deviation = self.deviation[kept].reshape(decisions.shape)
+        return other
+
     @cached_property
     def _factors(self) -> Any:
         return scipy.sparse.linalg.splu(self._prior, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
@@ -123,12 +134,12 @@ class Laplace:
     def covariance(self) -> Array:
         """Return the dense (decision size, decision size) covariance."""
         require_memory(48.0 * self.mean.size**2, "the dense covariance", "use deviation or samples")
-        return self._root.T @ self._root
+        return self._root[:, : self.mean.size].T @ self._root[:, : self.mean.size]
 
     def samples(self, count: int, seed: int = 0) -> Array:
         """Draw an array of `count` decisions, each moved to the nearest that keeps the bounds and constraints."""
         require_memory(32.0 * count * self.mean.size, f"drawing {count} samples", "ask for fewer")
-        drawn = self.mean.ravel() + self._steps(count, np.random.default_rng(seed))
+        drawn = self.mean.ravel() + self._steps(count, np.random.default_rng(seed))[:, : self.mean.size]
         return np.reshape([self._decisions.feasible(row) for row in drawn], (count, *self.mean.shape))
 
     def summary(self) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import largest, total
 from hdsa_fe.optimization.objectives import Objective, Stateless, Sum, Summand
 from hdsa_fe.optimization.prices import Prices
+from hdsa_fe.spaces.parameters import Joint
 
 #: The default tolerance, as a fraction of the span of what is limited; the least span, as a fraction of its size.
 TOLERANCE, LEAST_SPAN = 1e-3, 0.01
@@ -119,6 +120,11 @@ class Limit(Stateless):
     def at(self, parameters: Array | None) -> Self:
         other = copy.copy(self)
         other._inner = self._inner and self._inner.at(parameters)
+        return other
+
+    def widened(self, joint: Joint) -> Objective:
+        other: Any = super().widened(joint)
+        other._inner = self._inner and self._inner.widened(joint)
         return other
 
     def coefficients(self) -> bytes:

@@ -14,6 +14,7 @@ from hdsa_fe.errors import DivergenceError, InputError
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.limits import limits_of, with_prices
 from hdsa_fe.optimization.prices import Prices
+from hdsa_fe.optimization.rough import ROUGH, in_few_steps
 from hdsa_fe.optimization.solvers import OPTIMIZERS, Bounds, Differentiable, Optimum, within_bounds
 
 #: The most solves. The stiffness grows by the second number after one that has not cut the error by the third.
@@ -65,7 +66,7 @@ def minimize(
     iterations
         The most to take in each solve. Constraints and limits take several.
     """
-    if optimizer not in OPTIMIZERS:
+    if optimizer not in (*OPTIMIZERS, ROUGH):
         raise InputError(f"optimizer must be one of {OPTIMIZERS}, got {optimizer!r}")
     decisions = problem.decisions
     given = (decisions.lower, decisions.upper) if bounds is None else bounds
@@ -79,12 +80,18 @@ def solve(
     problem: Any, start: Array, bounds: Bounds, optimizer: str, tolerance: float = 1e-7, iterations: int = 500
 ) -> Solution:
     """Do the work of `minimize`. The search starts from the multipliers that the problem's limits have."""
+
+    def bounded(function: Differentiable, first: Array, tolerance: float) -> Optimum:
+        if optimizer == ROUGH:
+            return in_few_steps(function, first, bounds)
+        return within_bounds(function, first, bounds, optimizer, tolerance, iterations)
+
     if not problem.decisions.constraints and not limits_of(getattr(problem, "objective", None)):
-        return Solution(within_bounds(problem, start, bounds, optimizer, tolerance, iterations), problem)
+        return Solution(bounded(problem, start, tolerance), problem)
     rounds = _Rounds(problem, np.clip(start, *bounds))
     evaluations, errors = 0, np.full(2, np.inf)
     for _ in range(ROUNDS):
-        found = within_bounds(rounds.augmented(), rounds.decision, bounds, optimizer, tolerance / 10, iterations)
+        found = bounded(rounds.augmented(), rounds.decision, tolerance / 10)
         evaluations += found.evaluations + 1
         earlier, errors = errors, rounds.update(found.decision)
         is_hopeless = errors[1] > 0.9 * earlier[1] > 1 / LIMIT_ERROR and rounds.strain > HOPELESS

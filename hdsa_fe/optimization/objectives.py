@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array, finite_array, interpolation_matrix
+from hdsa_fe.spaces.parameters import Joint
 
 
 class Penalty(NamedTuple):
@@ -59,6 +60,9 @@ class Objective(ABC):
     has_cheap_hessian = False
     #: Whether a negative factor would take its meaning away.
     keeps_its_sign = False
+    #: If J is a sum of squares that means little to a reader, reports give √(root_scale J), in that unit.
+    root_scale: float | None = None
+    unit = ""
     # NumPy's numbers then leave products to `__rmul__`.
     __array_ufunc__ = None
 
@@ -125,7 +129,8 @@ class Objective(ABC):
             return states
         if decision is None:
             raise InputError("this objective contains the decision, so it needs that beside the trajectory")
-        inputs = self.decisions.interpolation(self.times) @ decision.reshape(-1, self.decisions.inputs)
+        knots, count = len(self.decisions.knots), self.decisions.inputs
+        inputs = self.decisions.interpolation(self.times) @ decision[: knots * count].reshape(knots, count)
         return np.hstack([states, inputs])
 
     def spread_apart(self, duals: Array) -> tuple[Array, Array | float]:
@@ -136,13 +141,31 @@ class Objective(ABC):
         if not self.sees_decision:
             return self.spread(duals), 0.0
         in_states, in_inputs = np.split(duals, [duals.shape[1] - self.decisions.inputs], axis=1)
-        return self.spread(in_states), (self.decisions.interpolation(self.times).T * self.weights @ in_inputs).ravel()
+        in_decision = (self.decisions.interpolation(self.times).T * self.weights @ in_inputs).ravel()
+        return self.spread(in_states), np.pad(in_decision, (0, self.decisions.size - len(in_decision)))
+
+    def widened(self, joint: Joint) -> Objective:
+        """Return the objective of a decision that is followed by parameters, which it ignores.
+
+        :meta private:
+        """
+        other = copy.copy(self)
+        other.decisions, other.penalty_matrix = joint, joint.padded(self.penalty_matrix)
+        other.reference = joint.join(self.reference, joint.uncertain.mean)
+        return other
 
     def history(self, trajectory: Array, decision: ArrayLike | None = None) -> Array:
         """Return the (samples,) values f_j along a trajectory. The decision is needed only if they contain it."""
         flat = None if decision is None else self.decisions.flat(decision)
         rows = self.with_inputs(self.sample(trajectory[:, self.support]), flat)
         return self.densities(rows, range(len(self.times)))
+
+    def shown(self, value: Any) -> Any:
+        """Return a value of J, or None, as tables and reports give it.
+
+        :meta private:
+        """
+        return value if value is None or self.root_scale is None else float(np.sqrt(self.root_scale * max(value, 0.0)))
 
     def coefficients(self) -> bytes:
         """Return this rank's present values of the data that a run may change.
@@ -240,6 +263,7 @@ class Sum(Stateless):
             if each.keeps_its_sign and not factor > 0:
                 raise InputError(f"the factor of {type(each).__name__} must be positive, got {factor:g}")
         self.space, self.decisions, self.fields = first.space, first.decisions, slice(None)
+        self.root_scale, self.unit = first.root_scale, first.unit
         looking = [each for _, each in self.state_summands()]
         self.times = np.concatenate([np.empty(0), *(each.times for each in looking)])
         self.weights = np.concatenate([np.empty(0), *(each.weights for each in looking)])
@@ -257,6 +281,9 @@ class Sum(Stateless):
         other = copy.copy(self)
         other._summands = [Summand(factor, each.at(parameters)) for factor, each in self._summands]
         return other
+
+    def widened(self, joint: Joint) -> Objective:
+        return Sum([Summand(factor, each.widened(joint)) for factor, each in self._summands])
 
     def coefficients(self) -> bytes:
         return b"".join(each.coefficients() for _, each in self._summands)

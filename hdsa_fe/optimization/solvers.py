@@ -59,6 +59,12 @@ class Optimum:
     violation: float = 0.0
 
 
+def comm_of(problem: Differentiable) -> MPI.Comm:
+    """Return the ranks that evaluate a problem together."""
+    objective: Any = getattr(problem, "objective", None)
+    return objective.space.comm if hasattr(objective, "space") else MPI.COMM_SELF
+
+
 def shell_matrix(size: int, action: Callable[[Array], Array]) -> PETSc.Mat:
     """Wrap a symmetric action on (count, size) blocks as a matrix that this rank holds alone."""
 
@@ -189,12 +195,11 @@ def within_bounds(
     solver = (
         _scipy if optimizer == "quasi-newton" else partial(_tao, kind="bntr" if optimizer == "newton" else "bqnktr")
     )
-    objective: Any = getattr(problem, "objective", None)
-    comm, converged, reach = objective.space.comm if hasattr(objective, "space") else MPI.COMM_SELF, False, 1.0
+    converged, reach = False, 1.0
     for _ in range(PASSES):
         before, attempt = search.best.value, _Pass(search, reach)
         calls = attempt, attempt.has_stalled, attempt.linearize, attempt.bend
-        lead(comm, lambda *own: solver(_Calls(*own), attempt.limits, iterations), *calls)  # noqa: B023
+        lead(comm_of(problem), lambda *own: solver(_Calls(*own), attempt.limits, iterations), *calls)  # noqa: B023
         iterations -= len(attempt.values) - 1
         if iterations <= 0:
             break

@@ -110,14 +110,16 @@ def prediction_plots(result: Result) -> list[Plot]:
         actual.append(np.nan if result.objective_value is None else result.objective_value)
         predicted.append(np.nan if result.predicted_value is None else result.predicted_value)
 
+    actual, predicted, ends = (list(map(result.objective.shown, each)) for each in (actual, predicted, interval))
+
     def draw(figure: Any) -> None:
         axes, places = figure.subplots(), np.arange(len(labels))
-        if not result.verified and np.isfinite(interval).all():
-            axes.vlines(places[-1], *interval, color=BEFORE, alpha=0.3, linewidth=8, label="95 % interval")
+        if not result.verified and np.isfinite(ends).all():
+            axes.vlines(places[-1], *ends, color=BEFORE, alpha=0.3, linewidth=8, label="95 % interval")
         axes.plot(places, predicted, "x", color=BEFORE, markersize=9, label="predicted")
         axes.plot(places, np.where(np.isfinite(actual), actual, np.nan), "o-", color=AFTER, label="actual")
-        shown = np.array([value for value in (*actual, *predicted, *interval) if np.isfinite(value)])
-        axes.set(xlabel="online run", ylabel="objective", xlim=(-0.5, len(labels) - 0.5))
+        shown = np.array([value for value in (*actual, *predicted, *ends) if np.isfinite(value)])
+        axes.set(xlabel="online run", ylabel=f"objective {result.objective.unit}", xlim=(-0.5, len(labels) - 0.5))
         axes.set_yscale("log" if shown.max() > 20 * shown.min() > 0 else "linear")
         axes.set_xticks(places, labels)
         axes.legend()

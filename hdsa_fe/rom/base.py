@@ -38,6 +38,10 @@ class Linearization(ABC):
     def adjoint(self, duals: Array) -> Array:
         """Apply the transpose of `tangent`."""
 
+    def parameter_tangents(self) -> Array | None:
+        """Return the (parameters, times, coordinates) derivatives in the model's parameters, if it knows them."""
+        return None
+
     @abstractmethod
     def hessian(self, dual: Array, curvature: Operator) -> Operator:
         """Return the Hessian action of a function of the state, on (count, decision size) directions.
@@ -64,6 +68,8 @@ class ReducedModel(ABC):
 
     basis: Basis | None
     diagnostics: dict[str, Any]
+    #: Whether each value is costly, and its derivatives are only near the true ones.
+    is_rough = False
 
     @abstractmethod
     def linearize(self, decision: Array) -> Linearization:
@@ -105,6 +111,8 @@ class TrainingSet:
         Each access may read the disk.
     model, parameters
         What made them.
+    each_parameters : (runs, ...)
+        If they differ from run to run.
     """
 
     space: StateSpace
@@ -114,6 +122,7 @@ class TrainingSet:
     seed: int = 0
     model: FullModel | None = None
     parameters: Array | None = None
+    each_parameters: Array | None = None
 
     def project(self, basis: Basis) -> Projections:
         """Project every run. Collective."""

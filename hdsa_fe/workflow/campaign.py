@@ -17,17 +17,20 @@ from hdsa_fe.files.runs import Trajectories, read_run, write_run
 from hdsa_fe.files.snapshots import load_trajectory
 from hdsa_fe.files.storage import PathLike, read_json, write_json
 from hdsa_fe.fom.base import FormerKey
+from hdsa_fe.fom.derived import Derived
 from hdsa_fe.fom.external import CommandModel, write_inputs
 from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.rom.base import Reduction
+from hdsa_fe.spaces.parameters import Uncertain
+from hdsa_fe.workflow.estimation import Estimation
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.online import Session
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.result import Result
 from hdsa_fe.workflow.surrogate import Surrogate
-from hdsa_fe.workflow.training import train, training_points
+from hdsa_fe.workflow.training import Range, train, training_points
 
-KEY_FILE, OWNERS_FILE = "identity.json", "former-keys.json"
+KEY_FILE, OWNERS_FILE, POINT_FILE = "identity.json", "former-keys.json", "point.json"
 UNCHECKED = (
     "the runs in {folder} were asked for under keys that miss part of this model, and could not be confirmed. "
     "They are used; start a new folder if the model has changed since"
@@ -77,6 +80,7 @@ class Campaign:
         if problem.ensemble is not None:
             raise InputError("a campaign runs nothing itself, so it takes no ensemble")
         self.folder, self.problem, self.model = Path(folder), problem, problem.model
+        self.model.shield(self.folder)
 
     def _run_file(self, name: str) -> Path:
         return self.folder / "runs" / f"{name}.h5"
@@ -99,13 +103,20 @@ class Campaign:
     def _post(self, name: str, decision: Array, parameters: Array | None) -> Request:
         if (posted := self._posted(name)) is not None:
             return posted
-        request = Request(
-            name, decision.reshape(self.model.decisions.shape), parameters, self.folder / "requests" / name
-        )
-        if isinstance(self.model, CommandModel):
-            on_root(self.problem.comm, self.model.stage, request.folder, decision, parameters)
-        on_root(self.problem.comm, write_inputs, request.folder, request.decision, parameters)
+        model, own, values = self.model.job(decision.ravel(), parameters)
+        request = Request(name, own.reshape(model.decisions.shape), values, self.folder / "requests" / name)
+        if model is not self.model:
+            on_root(self.problem.comm, write_json, request.folder / POINT_FILE, {"point": decision})
+        if isinstance(model, CommandModel):
+            on_root(self.problem.comm, model.stage, request.folder, own, values)
+        on_root(self.problem.comm, write_inputs, request.folder, request.decision, values)
         return request
+
+    def _point(self, request: Request) -> Array:
+        """Return the flat decision of this campaign's model that a request was made for."""
+        if not isinstance(self.model, Derived):
+            return request.decision.ravel()
+        return np.array(on_root(self.problem.comm, read_json, request.folder / POINT_FILE)["point"])
 
     def _keys(self, parameters: Array | None) -> _Keys:
         identity = self.model.identity(parameters)
@@ -122,6 +133,16 @@ class Campaign:
 
     def _has_former_requests(self) -> bool:
         return any(not (request / KEY_FILE).is_file() for request in self.folder.glob("requests/*"))
+
+    def has_former_online_runs(self) -> bool:
+        """Tell whether an online run has been told to a request that records no identity.
+
+        :meta private:
+        """
+        names = on_root(self.problem.comm, lambda: [path.stem for path in self.folder.glob("runs/online-*.h5")])
+        return on_root(
+            self.problem.comm, lambda: any(not (self.folder / "requests" / name / KEY_FILE).is_file() for name in names)
+        )
 
     def _owners(self) -> dict[str, str]:
         """Return the model that first went on under each former key. That key may fit other models too."""
@@ -167,7 +188,9 @@ class Campaign:
                 for told in sorted(self.folder.glob(f"runs/{request.name.rpartition('-')[0]}-*.h5"))[:1]:
                     file = self.folder / "requests" / told.stem / KEY_FILE
                     earlier = read_json(file) if file.is_file() else {}
-                    changed = [name for name in earlier if earlier[name] != parts.get(name)] or ["the decision"]
+                    changed = [name for name in earlier | parts if earlier.get(name) != parts.get(name)] or [
+                        "the decision"
+                    ]
                     found["; ".join(changed) if earlier else "the model, its settings or its parameters"] += 1
             return found
 
@@ -189,10 +212,13 @@ class Campaign:
         self,
         reduction: Reduction | None = None,
         runs: int | ArrayLike | None = None,
-        parameters: ArrayLike | None = None,
+        parameters: ArrayLike | Uncertain | None = None,
         seed: int = 0,
     ) -> list[Request]:
         """Return the training runs that are still missing. The arguments are those of `train`."""
+        if isinstance(parameters, Uncertain):
+            whole = Range.of(self.problem, reduction, runs, parameters)
+            return Campaign(self.folder, whole.problem).ask_training(whole.reduction, whole.runs, None, seed)
         values, planned = self.model.checked_parameters(parameters), self._training(reduction, runs, parameters, seed)
         return self._post_all({name: point for name, point in planned.items() if not self._told(name)}, values)
 
@@ -200,11 +226,15 @@ class Campaign:
         self,
         reduction: Reduction | None = None,
         runs: int | ArrayLike | None = None,
-        parameters: ArrayLike | None = None,
+        parameters: ArrayLike | Uncertain | None = None,
         seed: int = 0,
         method: Method = Method(),
     ) -> Surrogate:
         """Train on the runs that `ask_training` asked for with the same arguments."""
+        if isinstance(parameters, Uncertain):
+            whole = Range.of(self.problem, reduction, runs, parameters)
+            joint = Campaign(self.folder, whole.problem).train(whole.reduction, whole.runs, None, seed, method)
+            return whole.narrowed(joint, self.problem)
         planned = self._training(reduction, runs, parameters, seed)
         if missing := [name for name in planned if not self._told(name)]:
             raise InputError(f"{len(missing)} training runs have not been told yet, among them {missing[0]}")
@@ -240,7 +270,7 @@ class Campaign:
         for attempt in itertools.count():
             series = digest(keys.current, attempt)[:8]
             first = self._posted(f"online-000-{series}")
-            if first is None or session.start_from(first.decision.ravel()):
+            if first is None or session.start_from(self._point(first)):
                 break
         return series
 
@@ -254,16 +284,23 @@ class Campaign:
         waiting = [request for request in posted if not self._told(request.name)]
         for request in posted:
             if self._told(request.name):
-                session.tell(request.decision, read_run(self._run_file(request.name), self.model.space))
+                point = self._point(request)
+                trajectory = read_run(self._run_file(request.name), self.model.job(point, values).model.space)
+                session.tell(point, self.model.seen(point, values, trajectory))
         return _Replay(session, waiting, values, identity)
 
     def ask(
-        self, surrogate: Surrogate, parameters: ArrayLike | None = None, fom_runs: int = 1, **options: Any
+        self, surrogate: Surrogate, parameters: ArrayLike | Uncertain | None = None, fom_runs: int = 1, **options: Any
     ) -> list[Request]:
         """Return the online runs that are wanted now; none once the budget is spent or the estimate has converged.
 
-        `options` are those of `Surrogate.session`.
+        `options` are those of `Surrogate.session`. With `Uncertain` parameters, each request has its own.
         """
+        if isinstance(parameters, Uncertain):
+            joint = Estimation(
+                surrogate, parameters, options.pop("objective", None) or self.problem.objective
+            ).surrogate
+            return Campaign(self.folder, joint.problem).ask(joint, None, fom_runs, **options)
         session, waiting, values, identity = self._replay(surrogate, parameters, options)
         if waiting or (done := len(session.runs)) >= fom_runs:
             return waiting
@@ -271,8 +308,12 @@ class Campaign:
         names = [f"online-{done + turn:03d}-{identity}" for turn in range(len(points))]
         return self._post_all(dict(zip(names, points, strict=True)), values)
 
-    def result(self, surrogate: Surrogate, parameters: ArrayLike | None = None, **options: Any) -> Result:
+    def result(self, surrogate: Surrogate, parameters: ArrayLike | Uncertain | None = None, **options: Any) -> Result:
         """Return the best decision from the online runs told so far."""
+        if isinstance(parameters, Uncertain):
+            estimation = Estimation(surrogate, parameters, options.pop("objective", None) or self.problem.objective)
+            joint = estimation.surrogate
+            return estimation.split(Campaign(self.folder, joint.problem).result(joint, **options))
         started = time.perf_counter()
         replay = self._replay(surrogate, parameters, options)
         return replay.session.result(replay.parameters, started=started)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hdsa_fe.spaces.decisions import Vector
+from hdsa_fe.spaces.parameters import Joint
 from hdsa_fe.workflow.records import Run, best_of
 from hdsa_fe.workflow.result import WORSE, Result
 
@@ -69,14 +70,14 @@ def _poor_model(diagnostics: Mapping[str, Any]) -> Iterator[str]:
         yield f"Poor reduced model: it was off by {' and '.join(found)}. Allow more runs, offline or online."
 
 
-def _failed_prediction(failure: Failure, scale: float) -> Iterator[str]:
+def _failed_prediction(failure: Failure, scale: float, shown: Callable[[float], float]) -> Iterator[str]:
     before, run = failure
     if run.predicted is not None and max(before - run.predicted, run.value - before) < CONFIRMED * scale:
         return
-    hoped = "below" if run.predicted is None else f"to {run.predicted:.4g} from"
-    outcome = "the run failed" if run.trajectory is None else f"it gave {run.value:.4g}"
+    hoped = "below" if run.predicted is None else f"to {shown(run.predicted):.4g} from"
+    outcome = "the run failed" if run.trajectory is None else f"it gave {shown(run.value):.4g}"
     yield (
-        f"Failed prediction: the last step was to bring the objective {hoped} {before:.4g}, but {outcome}. "
+        f"Failed prediction: the last step was to bring the objective {hoped} {shown(before):.4g}, but {outcome}. "
         "The decision is that of the best run. Allow more runs."
     )
 
@@ -89,7 +90,7 @@ def warnings_for(result: Result, evidence: Evidence) -> Iterator[str]:
         return
     best, (_, highest) = best_of(result.runs).value, result.objective_interval
     expected = result.predicted_value if result.objective_value is None else result.objective_value
-    first = result.runs[0].value
+    first, shown = result.runs[0].value, result.objective.shown
     scale = max(abs(best if expected is None else expected), LEAST_SCALE * abs(first), np.finfo(float).tiny)
     confirmed = evidence.converged or (
         evidence.tested and evidence.gap is not None and evidence.gap < CONFIRMED * scale
@@ -98,25 +99,36 @@ def warnings_for(result: Result, evidence: Evidence) -> Iterator[str]:
     if not confirmed:
         yield from _poor_model(evidence.diagnostics)
     if evidence.failure is not None and not evidence.converged:
-        yield from _failed_prediction(evidence.failure, scale)
+        yield from _failed_prediction(evidence.failure, scale, shown)
     if not highest <= best + WORSE * abs(best) and best_of(result.runs).violation <= 1:
         yield (
-            f"Unconfirmed gain: the decision has not been run, and its objective may be as high as {highest:.4g}, "
-            f"where the best run had {best:.4g}. Validate it, or allow more runs."
+            f"Unconfirmed gain: the decision has not been run, and its objective may be as high as "
+            f"{shown(highest):.4g}, where the best run had {shown(best):.4g}. Validate it, or allow more runs."
         )
     if (
         not evidence.converged
         and evidence.gap is not None
         and evidence.gap > (FAR if evidence.tested else FAR_IF_UNTESTED) * scale
     ):
-        yield f"Not converged: the objective may still fall by about {_percent(evidence.gap / scale)}. Allow more runs."
+        amount = f"about {_percent(evidence.gap / scale)}" if evidence.gap < scale else "as much as its present size"
+        yield f"Not converged: the objective may still fall by {amount}. Allow more runs."
     elif result.verified and not (evidence.converged or evidence.tested):
         yield "Not converged: the model sees nothing better, but no run has tested its slope. Allow more runs."
 
 
 def _outside(result: Result, confirmed: bool) -> Iterator[str]:
     decisions, decision = result.objective.decisions, result.decision.ravel()
-    low, high = np.array(result.surrogate.record.get("training_range", (decisions.low, decisions.high)))
+    parameters, record = result.parameters, result.surrogate.record
+    if isinstance(decisions, Joint):
+        decision, parameters = decisions.split(decision)
+        decisions = decisions.inner
+    if "parameter_range" in record and parameters is not None and not confirmed:
+        low, high = np.array(record["parameter_range"])
+        if (np.abs(parameters.ravel() - np.clip(parameters.ravel(), low, high)) > OUTSIDE * (high - low))[
+            low < high
+        ].any():
+            yield "Outside the training range: the parameters are not among those of training. Train again around them."
+    low, high = np.array(record.get("training_range", (decisions.low, decisions.high)))
     excesses = np.abs(decision - np.clip(decision, low, high)) / (high - low)
     by_entry = isinstance(decisions, Vector)
     excess = float(excesses.max() if by_entry else np.sqrt(np.mean(excesses**2)))

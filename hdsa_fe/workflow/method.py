@@ -8,6 +8,7 @@ from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
 from hdsa_fe.errors import InputError
 from hdsa_fe.optimization.limits import limits_of
 from hdsa_fe.optimization.objectives import Objective
+from hdsa_fe.optimization.rough import ROUGH
 from hdsa_fe.optimization.solvers import OPTIMIZERS
 from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.rom.projection.model import ProjectedModel
@@ -91,6 +92,8 @@ class Method:
 
         :meta private:
         """
+        if model.is_rough:
+            return ROUGH
         if self.optimizer != "automatic":
             return self.optimizer
         summands = [each for _, each in objective.summands()]

@@ -14,6 +14,7 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.limits import worst_breach
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.rom.projection.model import ProjectedModel
+from hdsa_fe.spaces.parameters import Uncertain
 from hdsa_fe.workflow.doubts import Evidence, warnings_for
 from hdsa_fe.workflow.loop import Loop
 from hdsa_fe.workflow.method import Method
@@ -42,6 +43,8 @@ class Session:
             raise InputError("the problem has no objective; pass one")
         if objective.space is not surrogate.problem.model.space:
             raise InputError("the objective was made for another model")
+        if isinstance(parameters, Uncertain):
+            raise InputError("a session takes fixed parameters; Surrogate.solve and Campaign estimate uncertain ones")
         self._started = time.perf_counter()
         self.parameters = None if parameters is None else surrogate.problem.model.checked_parameters(parameters)
         if parameters is not None:
@@ -74,6 +77,8 @@ class Session:
 
     def _reduced_optimum(self) -> Array:
         surrogate, reduced = self.surrogate, self.update.reduced
+        if surrogate.start is not None:
+            return surrogate.start
         try:
             known = surrogate.optimum_for(reduced, self.method)
             return (known or reduced_optimum(reduced, self.method, surrogate.hint)).decision

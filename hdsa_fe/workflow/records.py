@@ -16,6 +16,7 @@ class Run:
     `predicted` is the objective that was expected there beforehand, if the update has one. `tangents` are the
     (decision size, times, local_size) derivatives of the trajectory, if they were solved for.
     `violation` is the most by which it passes a `Limit`, in tolerances; beyond 1 it breaks it.
+    `parameters` are its own, if they are estimated.
     """
 
     decision: Array
@@ -27,6 +28,7 @@ class Run:
     violation: float = 0.0
     #: What a violation of one tolerance costs when runs are compared.
     price: float = field(default=0.0, repr=False)
+    parameters: Array | None = None
 
     @property
     def merit(self) -> float:
@@ -53,6 +55,8 @@ class TrainingRecord(TypedDict):
         A hash of those within which the offline optimum was found.
     training_range
         Its low and its high corner.
+    parameter_range
+        The same for the parameters, if the runs varied them.
     adjoints
         The tangent and adjoint solves with the full operator.
     choice
@@ -68,6 +72,7 @@ class TrainingRecord(TypedDict):
     seconds_per_run: float
     bounds: NotRequired[str]
     training_range: NotRequired[list[list[float]]]
+    parameter_range: NotRequired[list[list[float]]]
     adjoints: NotRequired[int]
     choice: NotRequired[str]
     plan: NotRequired[str]

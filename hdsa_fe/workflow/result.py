@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 import hdsa_fe
+from hdsa_fe.discrepancy.calibration import NORMAL
 from hdsa_fe.discrepancy.posterior import Posterior
 from hdsa_fe.discrepancy.updates import Gaussian
 from hdsa_fe.errors import InputError
@@ -22,6 +23,7 @@ from hdsa_fe.linalg.memory import require_memory
 from hdsa_fe.optimization.laplace import Laplace
 from hdsa_fe.optimization.limits import limits_of, worst_breach
 from hdsa_fe.optimization.objectives import Objective
+from hdsa_fe.spaces.parameters import Uncertain
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.records import Run
 from hdsa_fe.workflow.runs import Runner
@@ -73,6 +75,8 @@ class Result:
         Returns the (times, local_size) trajectory that the corrected model expects at `decision`. Collective.
     laplace
         With `Sensors`, the spread that their noise and the prior leave. `distribution` is apart from it.
+    parameters, parameter_deviation
+        Those that the decision is for. If they were `Uncertain`, their estimate and its standard deviations.
     """
 
     decision: Array
@@ -96,10 +100,15 @@ class Result:
     warnings: tuple[str, ...] = ()
     predicted_state: Callable[[], Array] | None = None
     laplace: Laplace | None = None
+    parameter_deviation: Array | None = None
+    #: The prior of the parameters, if they were estimated.
+    uncertain: Uncertain | None = None
 
     def run_at(self, decision: Array) -> Run | None:
         """Return the online or validation run at a decision, if there is one that succeeded."""
         made = [run for run in (*self.runs, self.validation) if run is not None and run.trajectory is not None]
+        if np.array_equal(decision.ravel(), self.decision.ravel()):  # other parameters make it another run
+            made = [run for run in made if run.parameters is None or np.array_equal(run.parameters, self.parameters)]  # type: ignore[arg-type]
         return next((run for run in made if np.allclose(run.decision, decision.ravel(), rtol=1e-9, atol=0)), None)
 
     @property
@@ -115,6 +124,22 @@ class Result:
             return True
         run = self.run_at(self.decision)
         return None if run is None else bool(run.violation <= 1)
+
+    @property
+    def parameter_intervals(self) -> dict[str, tuple[float, float]]:
+        """The 95 % interval of each estimated parameter, under its name."""
+        if (prior := self.uncertain) is None or self.parameters is None or self.parameter_deviation is None:
+            return {}
+        reach = NORMAL * self.parameter_deviation
+        ends = np.clip([self.parameters - reach, self.parameters + reach], prior.lower, prior.upper).reshape(2, -1)
+        rows = zip(prior.names, ends.T.tolist(), prior.free.ravel(), strict=True)
+        return {name: (low, high) for name, (low, high), is_free in rows if is_free}
+
+    def _estimates(self) -> dict[str, dict[str, Any]]:
+        values = dict(zip(self.uncertain.names, np.ravel(self.parameters), strict=True)) if self.uncertain else {}  # type: ignore[arg-type]
+        return {
+            name: {"value": float(values[name]), "interval": ends} for name, ends in self.parameter_intervals.items()
+        }
 
     def samples(self, count: int, seed: int | None = None) -> Array:
         """Draw plausible optima within the bounds and constraints, as an array of `count` decisions."""
@@ -146,34 +171,38 @@ class Result:
         answered = ("Unconfirmed gain", "Unchecked limit", "Infeasible")
         kept = tuple(text for text in self.warnings if not text.startswith(answered))
         best = min((run.value for run in self.runs if run.violation <= 1), default=np.inf)
-        start = self.run_at(self.rom_decision)
+        start, shown = self.run_at(self.rom_decision), self.objective.shown
         if start is not None and start.violation <= 1 and validation.value > start.value + 1e-3 * abs(start.value):
-            rival = f"the reduced optimum's {start.value:.4g}"
+            rival = f"the reduced optimum's {shown(start.value):.4g}"
         elif validation.value > best + WORSE * abs(best):
-            rival = f"the best run's {best:.4g}"
+            rival = f"the best run's {shown(best):.4g}"
         else:
             return kept
         advice = "Take the decision of the best of Result.runs instead, or allow more runs."
-        return (f"Worse than a run: the validation gave {validation.value:.4g}, against {rival}. {advice}", *kept)
+        return (
+            f"Worse than a run: the validation gave {shown(validation.value):.4g}, against {rival}. {advice}",
+            *kept,
+        )
 
     def summary(self) -> dict[str, Any]:
         """Return the content of summary.json."""
-        model, record = self.surrogate.model, self.surrogate.record
+        model, record, shown = self.surrogate.model, self.surrogate.record, self.objective.shown
         return {
             "decision": {"rom": self.rom_decision.tolist(), "updated": self.decision.tolist()},
             "objective": {
-                "rom": self.rom_objective_value,
-                "updated": self.objective_value,
-                "predicted": self.predicted_value,
+                "rom": shown(self.rom_objective_value),
+                "updated": shown(self.objective_value),
+                "predicted": shown(self.predicted_value),
             },
-            "objective_interval": [each if np.isfinite(each) else None for each in self.objective_interval or ()]
+            "objective_interval": [shown(each) if np.isfinite(each) else None for each in self.objective_interval or ()]
             or None,
             "verified": self.verified,
             "keeps_limits": self.keeps_limits,
             "laplace": self.laplace and self.laplace.summary(),
+            "estimated": self._estimates(),
             "stop": self.stop,
-            "online_objectives": [run.value if np.isfinite(run.value) else None for run in self.runs],
-            "online_predictions": [run.predicted for run in self.runs],
+            "online_objectives": [shown(run.value) if np.isfinite(run.value) else None for run in self.runs],
+            "online_predictions": [shown(run.predicted) for run in self.runs],
             "warnings": list(self.warnings),
             "reduction": {
                 "kind": self.surrogate.kind,
@@ -191,22 +220,32 @@ class Result:
 
     def table(self) -> list[tuple[str, str]]:
         """Return what was gained and at what cost, and the warnings, as labelled lines."""
-        before, after, runs, seconds = self.rom_objective_value, self.objective_value, self.fom_runs, self.seconds
-        lines = [("objective at the reduced optimum", "not run" if before is None else f"{before:.5g}")]
+        runs, seconds, shown, unit = (
+            self.fom_runs,
+            self.seconds,
+            self.objective.shown,
+            f" {self.objective.unit}".rstrip(),
+        )
+        before, after = shown(self.rom_objective_value), shown(self.objective_value)
+        lines = [("objective at the reduced optimum", "not run" if before is None else f"{before:.5g}{unit}")]
         if after is not None:
             change = f" ({100 * (after - before) / abs(before):+.1f} %)" if before else ""
-            lines.append(("objective at the updated decision", f"{after:.5g}{change}"))
+            lines.append(("objective at the updated decision", f"{after:.5g}{unit}{change}"))
         else:
-            expected = "" if self.predicted_value is None else f"; predicted {self.predicted_value:.5g}"
+            expected = "" if self.predicted_value is None else f"; predicted {shown(self.predicted_value):.5g}{unit}"
             lines.append(("objective at the updated decision", f"not run{expected}"))
             if self.objective_interval is not None:
-                lines.append(("its 95 % interval", "{:.5g} to {:.5g}".format(*self.objective_interval)))
+                lines.append(
+                    ("its 95 % interval", "{:.5g} to {:.5g}".format(*map(shown, self.objective_interval)) + unit)
+                )
         lines.append(("verified by an online run", f"{'yes' if self.verified else 'no'} (stopped on: {self.stop})"))
         if limits_of(self.objective):
             lines.append(("limits", {True: "kept", False: "broken", None: "not checked by a run"}[self.keeps_limits]))
         if self.laplace is not None:
             fit = f"{self.laplace.readings} readings, missed by {self.laplace.misfit:.3g} times their noise"
             lines += [("sensors", fit), ("largest deviation from their noise", f"{self.laplace.deviation.max():.3g}")]
+        for name, found in self._estimates().items():
+            lines.append((name, "{:.5g} (95 % interval {:.5g} to {:.5g})".format(found["value"], *found["interval"])))
         kinds = ("offline", "online", "adjoint", "validation")
         lines.append(("full runs", ", ".join(f"{runs[kind]} {kind}" for kind in kinds if runs[kind])))
         lines.append(("offline time", f"{seconds['offline']:.3g} s"))

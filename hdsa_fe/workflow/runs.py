@@ -5,14 +5,17 @@ from __future__ import annotations
 import sys
 import time
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hdsa_fe.errors import DivergenceError, HdsaError, SimulatorError, collective, unlimited
-from hdsa_fe.files.runs import Trajectories
+from hdsa_fe.files.runs import Trajectories, read_run
 from hdsa_fe.files.storage import PathLike
+from hdsa_fe.fom.base import Job
+from hdsa_fe.fom.derived import Derived
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.store import Store
@@ -46,13 +49,25 @@ class Runner:
         Calls of the model, and runs found in the store.
     seconds : float
         Wall time spent on the calls.
+    store
+        That of the model's own runs, if it makes any.
     """
 
     def __init__(self, problem: Problem, parameters: Array | None, store: PathLike | None = None) -> None:
         self.problem, self.parameters = problem, parameters
-        self.store = None if store is None else Store(Path(store), problem, parameters)
+        self._folder = None if store is None else Path(store)
+        self._stores: dict[tuple[int, bytes], Store] = {}
+        is_own = not isinstance(problem.model, Derived)
+        self.store = self._store(Job(problem.model, np.empty(0), parameters)) if is_own else None
         self.solved = self.reused = 0
         self.seconds = 0.0
+
+    def _store(self, job: Job) -> Store | None:
+        key = id(job.model), b"" if job.parameters is None else job.parameters.tobytes()
+        if self._folder is not None and key not in self._stores:
+            problem = replace(self.problem, model=job.model, objective=None)
+            self._stores[key] = Store(self._folder, problem, job.parameters)
+        return self._stores.get(key)
 
     def run(self, points: Sequence[Array] | Array) -> Trajectories:
         """Return the trajectories at flat decisions, or raise the first failure."""
@@ -79,7 +94,8 @@ class Runner:
             Go on after a simulator has failed, which is often a fault of its set-up that every run would meet.
         """
         problem, across = self.problem, self.problem.across
-        outcomes: list[Any] = [self._stored(point) for point in points]
+        jobs = [problem.model.job(point, self.parameters) for point in points]
+        outcomes: list[Any] = [self._stored(job) for job in jobs]
         if self.store is not None:
             self.store.explain()
         missing = [index for index, outcome in enumerate(outcomes) if outcome is None]
@@ -87,43 +103,50 @@ class Runner:
         started = time.perf_counter()
         with collective(across):
             for index in progress(mine, title if mine else "", problem):
-                outcomes[index] = self._outcome(points[index], keep, patient)
+                outcomes[index] = self._outcome(jobs[index], keep, patient)
         self.seconds += max(problem.comm.allgather(time.perf_counter() - started)) if missing else 0.0
         self.solved += len(missing)
         self.reused += len(points) - len(missing)
         if across.size > 1:
             for turn, index in enumerate(missing):
-                outcomes[index] = self._share(outcomes[index], points[index], turn % across.size)
-        return outcomes
+                outcomes[index] = self._share(outcomes[index], jobs[index], turn % across.size)
+        return list(map(self._seen, points, jobs, outcomes))
 
-    def _stored(self, point: Array) -> Path | None:
-        if self.store is None:
-            return None
-        return self.store.find(point, lambda again: self.problem.model.solve(again, self.parameters))
-
-    def _outcome(self, point: Array, keep: bool, patient: bool) -> Outcome:
+    def _seen(self, point: Array, job: Job, outcome: Outcome) -> Outcome:
         model = self.problem.model
+        if job.model.space is model.space or isinstance(outcome, HdsaError):
+            return outcome
+        trajectory = read_run(outcome, job.model.space) if isinstance(outcome, Path) else outcome
+        return model.seen(point, self.parameters, trajectory)
+
+    def _stored(self, job: Job) -> Path | None:
+        if (store := self._store(job)) is None:
+            return None
+        return store.find(job.decision, lambda again: job.model.solve(again, job.parameters))
+
+    def _outcome(self, job: Job, keep: bool, patient: bool) -> Outcome:
+        (model, point, parameters), store = job, self._store(job)
         try:
-            if self.store is None:
-                return model.solve(point, self.parameters)
+            if store is None:
+                return model.solve(point, parameters)
             with model.watching_files() as files:
-                trajectory = model.solve(point, self.parameters)
+                trajectory = model.solve(point, parameters)
         except (DivergenceError, SimulatorError) as error:
             if isinstance(error, SimulatorError) and not patient:
                 raise
             return error
-        self.store.save(point, trajectory, files)
-        return trajectory if keep else self.store.path(point)
+        store.save(point, trajectory, files)
+        return trajectory if keep else store.path(point)
 
-    def _share(self, outcome: Any, point: Array, owner: int) -> Outcome:
+    def _share(self, outcome: Any, job: Job, owner: int) -> Outcome:
         """Pass an outcome to the other groups. The stored order spares them having the same partition."""
         across = self.problem.across
         if (failure := across.bcast(outcome if isinstance(outcome, HdsaError) else None, owner)) is not None:
             return failure
-        if self.store is not None:
-            return self.store.path(point) if outcome is None else outcome
+        if (store := self._store(job)) is not None:
+            return store.path(job.decision) if outcome is None else outcome
         pieces = []
-        for field, part in self.problem.model.space.parts():
+        for field, part in job.model.space.parts():
             piece = None if outcome is None else field.layout.to_stored(outcome[:, part])
             pieces.append(field.layout.from_stored(unlimited(across).bcast(piece, owner)))
         return np.hstack(pieces)

@@ -42,6 +42,7 @@ class Store:
     def __init__(self, folder: Path, problem: Problem, parameters: Array | None) -> None:
         self.folder, self.problem, self.parameters = folder, problem, parameters
         self.model, self.comm = problem.model, problem.comm
+        self.model.shield(folder)
         self.identity = self.comm.bcast(self.model.identity(parameters))
         self._key = self.comm.bcast(self.identity.key())
         self._reasons: Counter[str] = Counter()

@@ -16,7 +16,9 @@ from hdsa_fe.linalg.memory import check_memory
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.rom.base import Reduction
 from hdsa_fe.rom.projection.model import ProjectedModel
+from hdsa_fe.spaces.parameters import Uncertain
 from hdsa_fe.workflow.driver import Driver
+from hdsa_fe.workflow.estimation import Estimation
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.online import Session
 from hdsa_fe.workflow.problem import Problem
@@ -69,7 +71,7 @@ class Surrogate(Trained):
 
     def solve(
         self,
-        parameters: ArrayLike | None = None,
+        parameters: ArrayLike | Uncertain | None = None,
         fom_runs: int = 1,
         *,
         objective: Objective | None = None,
@@ -86,6 +88,7 @@ class Surrogate(Trained):
         ----------
         parameters
             The model parameters as they are now, such as the measured wind. The default is those of training.
+            `Uncertain` ones are estimated along with the decision.
         fom_runs
             The most full runs to make; it stops sooner once the best one is known to be a minimum.
         objective, method
@@ -103,6 +106,12 @@ class Surrogate(Trained):
             Show progress.
         """
         started, problem = time.perf_counter(), self.problem
+        if isinstance(parameters, Uncertain):
+            if adjoint:
+                raise InputError("adjoint does not go with Uncertain parameters; a Projection uses adjoints anyway")
+            estimation = Estimation(self, parameters, objective or problem.objective)
+            options: dict[str, Any] = {"deadline": deadline, "seed": seed, "store": store, "verbose": verbose}
+            return estimation.split(estimation.surrogate.solve(None, fom_runs, method=method, **options))
         values = self.parameters if parameters is None else problem.model.checked_parameters(parameters)
         if fom_runs < 1 or (deadline is not None and not deadline > 0):
             raise InputError("fom_runs must be at least 1, and the deadline positive")

@@ -18,6 +18,7 @@ from hdsa_fe.rom.flow_map.recipe import FlowMap
 from hdsa_fe.rom.inference.recipe import OperatorInference
 from hdsa_fe.rom.pod import Basis
 from hdsa_fe.rom.projection.recipe import Projection
+from hdsa_fe.rom.ranges import OverRange
 from hdsa_fe.rom.response_surface import ResponseSurface
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.workflow.method import Method
@@ -25,7 +26,7 @@ from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.trained import Trained
 
 STORED_REDUCTIONS = {
-    recipe.kind: recipe for recipe in (OperatorInference(), FlowMap(), ResponseSurface(), Projection())
+    recipe.kind: recipe for recipe in (OperatorInference(), FlowMap(), ResponseSurface(), Projection(), OverRange())
 }
 
 

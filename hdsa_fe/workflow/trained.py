@@ -34,6 +34,8 @@ class Trained:
     optimum: Optimum | None
     method: Method = Method()
     record: TrainingRecord = field(default_factory=empty_record)
+    #: Where the first online run is to be made, if a search outside the session has settled that.
+    start: Array | None = field(default=None, repr=False)
 
     @property
     def choice(self) -> str:

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,12 +21,16 @@ from hdsa_fe.files.runs import Trajectories, write_run
 from hdsa_fe.files.snapshots import load_trajectory
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.fom.base import FullModel
+from hdsa_fe.fom.derived import JointModel
 from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.linalg.memory import check_memory
 from hdsa_fe.rom.base import Reduction, TrainingSet
 from hdsa_fe.rom.projection.model import ProjectedModel
 from hdsa_fe.rom.projection.recipe import Projection
+from hdsa_fe.rom.ranges import OverRange
+from hdsa_fe.rom.simplified import SimplifiedPhysics
+from hdsa_fe.spaces.parameters import Joint, Uncertain
 from hdsa_fe.workflow.choice import AT_OPTIMA, Candidate, Trainer, designed_runs
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.problem import Problem
@@ -39,6 +43,8 @@ from hdsa_fe.workflow.trained import SMALL_STEP
 HELD_IN_MEMORY = 2**27
 #: The most training runs. Every reduction holds at least a matrix over all pairs of them.
 MOST_RUNS = 20_000
+#: The runs that each uncertain parameter adds to the default design.
+RUNS_PER_PARAMETER = 6
 
 
 def _check(reduction: Reduction | None, model: FullModel, runs: int) -> None:
@@ -141,11 +147,40 @@ def _finished(runner: Runner, reduction: Reduction | None, points: Array, seed: 
     )
 
 
+class Range(NamedTuple):
+    """Training over a range of parameters, as training on the decision and the parameters together."""
+
+    problem: Problem
+    reduction: OverRange
+    runs: int | ArrayLike
+
+    @classmethod
+    def of(cls, problem: Problem, reduction: Reduction | None, runs: Any, uncertain: Uncertain) -> Range:
+        """Take the arguments of `train`."""
+        model = JointModel(problem.model, Joint(problem.model.decisions, uncertain))
+        if isinstance(reduction, Projection):
+            reduction.check_model(problem.model, problem.model.checked_parameters(uncertain.mean))
+        if runs is None:
+            usual = designed_runs(problem.model) if reduction is None else reduction.default_runs
+            runs = usual + RUNS_PER_PARAMETER * int(uncertain.free.sum())
+        return cls(Problem(model, None, problem.ensemble), OverRange(reduction), runs)
+
+    def narrowed(self, joint: Surrogate, problem: Problem) -> Surrogate:
+        """Return what was trained as a surrogate of the problem itself."""
+        space, record = self.problem.model.decisions, joint.record.copy()
+        assert isinstance(space, Joint)
+        record["training_range"] = [space.inner.low.tolist(), space.inner.high.tolist()]
+        record["parameter_range"] = space.uncertain.range.reshape(2, -1).tolist()
+        kind = Projection.kind if isinstance(joint.model, ProjectedModel) else joint.kind
+        mean, points = problem.model.checked_parameters(space.uncertain.mean), joint.points[:, : space.inner.size]
+        return replace(joint, problem=problem, kind=kind, points=points, parameters=mean, record=record)
+
+
 def train(
     problem: Problem,
     reduction: Reduction | None = None,
     runs: int | ArrayLike | None = None,
-    parameters: ArrayLike | None = None,
+    parameters: ArrayLike | Uncertain | None = None,
     *,
     seed: int = 0,
     store: PathLike | None = None,
@@ -164,7 +199,8 @@ def train(
         How many training runs to design, or their decisions. The default is the reduction's. If it is
         chosen or a `Projection`, up to a third of them, or 8 more by default, are made at the reduced optimum.
     parameters
-        The model parameters expected online, such as the forecast wind.
+        The model parameters expected online, such as the forecast wind. If they are `Uncertain`, the runs cover two
+        standard deviations to either side; each row of `runs` then ends with the parameters that vary.
     seed
     store
         A folder for the runs. Training that is started again takes the finished ones from there.
@@ -176,7 +212,12 @@ def train(
     verbose
         Show progress.
     """
+    if isinstance(parameters, Uncertain) and not isinstance(reduction, SimplifiedPhysics):
+        whole = Range.of(problem, reduction, runs, parameters)
+        options: dict[str, Any] = {"seed": seed, "store": store, "method": method, "verbose": verbose}
+        return whole.narrowed(train(*whole, snapshots=snapshots, **options), problem)
     started, model = time.perf_counter(), problem.model
+    parameters = parameters.mean if isinstance(parameters, Uncertain) else parameters
     space, values = model.space, model.checked_parameters(parameters)
     if snapshots is not None and (np.ndim(runs) == 0 or len(runs) != len(snapshots)):  # type: ignore[arg-type]
         raise InputError("with snapshots, runs must list the decision of each")

@@ -86,7 +86,10 @@ class Projection(Reduction):
         if fitted == count:
             return model
         held_out = training.trajectories[fitted:]
-        errors = list(map(model.error_at, points[fitted:], held_out))
+        tested = [model] * len(held_out)
+        if training.each_parameters is not None:
+            tested = [model.at(training.model, own) for own in training.each_parameters[fitted:]]
+        errors = list(map(ProjectedModel.error_at, tested, points[fitted:], held_out))
         model.diagnostics["held_out_error"] = float(np.sqrt(np.mean(np.square(errors))))
         return model.enriched(_sketched(held_out, space, count), list(points[fitted:]), held_out, recent=False)
 
