@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import firedrake as fd
@@ -69,20 +68,42 @@ class Grid:
                 matrix = PETSc.Mat().createAIJ(assembled.getSizes(), csr=csr, comm=comm)
                 self._differences.append(matrix)
         self._source, self._target = matrix.createVecs()
+        self._find_lines(places)
+
+    def _find_lines(self, places: Array) -> None:
+        """Find the two cells before and after each of this rank's (cells, 2) columns and rows, along both axes."""
+        rows, columns = self.landscape.fuel.shape
+        steps = np.arange(-2, 3)[:, None]
+        along_x = places[:, 1] * columns + np.clip(places[:, 0] + steps, 0, columns - 1)
+        along_y = np.clip(places[:, 1] + steps, 0, rows - 1) * columns + places[:, 0]
+        entries = np.argsort(np.concatenate(self.comm.allgather(self.indices)))
+        reached, lines = np.unique(entries[np.array([along_x, along_y])], return_inverse=True)
+        self._lines = lines.reshape(2, 5, len(places))
+        self._reached = PETSc.Vec().createSeq(len(reached), comm=PETSc.COMM_SELF)
+        wanted = PETSc.IS().createGeneral(reached.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+        self._scatter = PETSc.Scatter().create(self._source, wanted, self._reached, None)
+
+    def lines(self, cells: Array) -> Array:
+        """Return (axes, 5, cells) indices into `reach` of the cells in line with some. The edge's cell repeats."""
+        return self._lines.take(cells, axis=2)
+
+    def reach(self, values: PETSc.Vec) -> Array:
+        """Return the values of this rank's cells and of those near them. The next call overwrites them."""
+        self._scatter.scatter(values, self._reached)
+        return self._reached.array_r
 
     def local(self, raster: Array) -> Array:
         """Take this rank's cells from a (rows, columns) array."""
         return raster.ravel()[self.indices]
 
-    def differences(self, values: Array, axes: Sequence[int] = (0, 1), cells: Array | slice = slice(None)) -> Array:
+    def differences(self, values: Array) -> Array:
         """Return (axes, 2, cells): the backward and the forward difference along each axis; zero at the edge."""
         self._source.array[:] = values
-        result = []
-        for axis in axes:
-            for matrix in self._differences[2 * axis : 2 * axis + 2]:
-                matrix.mult(self._source, self._target)
-                result.append(np.array(self._target.array_r[cells]))
-        return np.array(result).reshape(len(axes), 2, len(result[0]))
+        result = np.empty((4, len(values)))
+        for row, matrix in zip(result, self._differences, strict=True):
+            matrix.mult(self._source, self._target)
+            row[:] = self._target.array_r
+        return result.reshape(2, 2, len(values))
 
     def signed_distance(self, values: Array) -> Array:
         """Return the distance to the zero contour of (local cells,) values."""
@@ -96,13 +117,19 @@ class Grid:
         """Return the space of signed distances at the given times."""
         return StateSpace([self.field], times)
 
-    def ignitions(self, box: ArrayLike | None = None) -> Vector:
+    def ignitions(self, box: ArrayLike | None = None, margin: float = 0.0) -> Vector:
         """Return the decision space: a point that burns, trained in the box (xmin, ymin, xmax, ymax).
 
-        The default box is the middle half of the map along each axis.
+        The default box is the middle half of the map along each axis. No point lies within `margin` of the edge.
         """
         low, high = self.landscape.bounds + self.cell / 2 * np.array([[1], [-1]])
         corners = [0.75 * low + 0.25 * high, 0.25 * low + 0.75 * high] if box is None else np.reshape(box, (2, 2))
+        low, high = (
+            np.maximum(low, self.landscape.bounds[0] + margin),
+            np.minimum(high, self.landscape.bounds[1] - margin),
+        )
+        if not (low < high).all():
+            raise InputError(f"no point of the landscape lies the {margin:g} m from its edge that an ignition needs")
         corners = np.clip(corners, low, high)
         if not (corners[0] < corners[1]).all():
             raise InputError(f"the training box {box!r} must be xmin, ymin, xmax, ymax, and lie on the landscape")

@@ -110,6 +110,14 @@ class Landscape:
         """Undo `to_degrees`."""
         return np.stack(self._transformer.transform(points[..., 0], points[..., 1], direction="INVERSE"), axis=-1)
 
+    def north(self) -> float:
+        """Return the degrees by which true north lies clockwise from the y axis, at the map's middle."""
+        if not self.crs:
+            return 0.0
+        middle = self.to_degrees(self.bounds.mean(axis=0))
+        south, north = self.from_degrees(middle + np.array([[0, -1e-3], [0, 1e-3]]))
+        return float(np.degrees(np.arctan2(*(north - south))))
+
     def arrays(self) -> dict[str, Array]:
         """Return the landscape as numeric arrays."""
         placement, crs = np.array([*self.corner, self.cell]), np.frombuffer(self.crs.encode(), dtype=np.uint8)

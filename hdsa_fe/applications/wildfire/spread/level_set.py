@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import asdict, dataclass
 
 import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hdsa_fe.applications.wildfire.spread.conditions import Adjustments, Conditions, checked_winds
 from hdsa_fe.applications.wildfire.spread.fronts import signed_distance
 from hdsa_fe.applications.wildfire.spread.fuels import Fuel
 from hdsa_fe.applications.wildfire.spread.grid import Grid
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FullModel
-from hdsa_fe.linalg.arrays import Array, digest, finite_array
+from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.linalg.operators import LinearSolver, largest, multiply
 from hdsa_fe.linalg.options import affecting_results, configure, user_options
 from hdsa_fe.linalg.petsc import PETSc
@@ -48,7 +50,7 @@ class FirePhysics:
     """
 
     hours: float = 8.0
-    outputs_per_hour: int = 1
+    outputs_per_hour: int | float = 1
     moisture: float = 0.08
     ignition_radius: float | None = None
     wind_reduction: bool = True
@@ -75,14 +77,6 @@ class FirePhysics:
     def ignite(self, grid: Grid, point: Array) -> Array:
         """Return the (local cells,) signed distance at the start."""
         return np.hypot(*(grid.centres - point).T) - self.radius(grid.cell)
-
-
-def checked_wind(wind: ArrayLike | None) -> Array:
-    """Return the wind's two components."""
-    values = finite_array(np.empty(0) if wind is None else wind, "the wind")
-    if values.shape != (2,):
-        raise InputError(f"the wind needs 2 numbers (m/s towards +x and +y), got {values.size}")
-    return values
 
 
 class _Draft:
@@ -112,12 +106,34 @@ def _minmod(first: Array, second: Array) -> Array:
     return np.maximum(np.minimum(first, second), 0) + np.minimum(np.maximum(first, second), 0)
 
 
+def _upwind_ellipses(drifts: Array, flanking: float, backward: Array, forward: Array) -> Array:
+    """Return the largest v·∇φ, upwinded, for v in the ellipses that have (2, 2, cells) drifts as their long axes."""
+    # Single precision halves the time, and is far finer than the cells.
+    drifts, backward, forward = (each.astype(np.float32) for each in (drifts, backward, forward))
+    long_x, long_y = drifts[:, 0] / 2, drifts[:, 1] / 2
+    short_x, short_y = -np.float32(flanking) * long_y, np.float32(flanking) * long_x
+    best = np.zeros(long_x.shape, np.float32)
+    for by_x, by_y in itertools.product(*zip(backward, forward, strict=True)):
+        along, beside = long_x * by_x + long_y * by_y, short_x * by_x + short_y * by_y
+        lengths = np.sqrt(along * along + beside * beside) + np.float32(1e-18)
+        along, beside = 1 + along / lengths, beside / lengths
+        velocity = along * long_x + beside * short_x, along * long_y + beside * short_y
+        by_axis = [
+            np.maximum(part, 0) * before + np.minimum(part, 0) * after
+            for part, before, after in zip(velocity, backward, forward, strict=True)
+        ]
+        np.maximum(best, by_axis[0] + by_axis[1], out=best)
+    return best.sum(axis=0)
+
+
 class FireModel(FullModel):
     """φ_t + R(n) ‖∇φ‖ = 0. The decision is the ignition point, the parameters are the wind, and φ is a signed distance.
 
     R ‖∇φ‖ is the sum of R₀ ‖∇φ‖, max(0, W·∇φ) and max(0, S·∇φ). Each is upwinded on its own to second order,
     so no viscosity is needed and a small ignition grows. Time steps are Heun's, at the CFL limit of
     the fuel near the front.
+
+    The wind is its two components, or (rows, 3) rows of a time in seconds and the components then.
 
     Parameters
     ----------
@@ -144,7 +160,7 @@ class FireModel(FullModel):
             raise InputError("the fire model sets its own time steps, so -fire_ts_adapt_type must be none")
 
     def checked_parameters(self, parameters: ArrayLike | None) -> Array:
-        return checked_wind(parameters)
+        return checked_winds(parameters)
 
     def fingerprint(self, parameters: Array | None) -> str:
         scheme = "level set", BAND, LEG, COURANT
@@ -153,32 +169,39 @@ class FireModel(FullModel):
 
     def _rate(self, _: PETSc.TS, time: float, level: PETSc.Vec, result: PETSc.Vec) -> None:
         grid, band = self.grid, self._band
-        first = grid.differences(level.array_r)
-        second = first[:, 1] - first[:, 0]
-        changes = np.concatenate([grid.differences(second[axis], [axis], band) for axis in (0, 1)])
-        first, second = first[:, :, band], second[:, band]
-        backward = first[:, 0] + _minmod(second, second - changes[:, 0]) / 2
-        forward = first[:, 1] - _minmod(second, second + changes[:, 1]) / 2
-        speed = self._base * np.hypot(*np.maximum(np.maximum(backward, -forward), 0))
-        speed += np.maximum((self._along * backward + self._against * forward).sum(axis=1), 0).sum(axis=0)
+        first = np.diff(grid.reach(level).take(self._lines), axis=1)
+        second = np.diff(first, axis=1)
+        own = second[:, 1]
+        backward = first[:, 1] + _minmod(own, np.where(self._at_edge[:, 0], own, second[:, 0])) / 2
+        forward = first[:, 2] - _minmod(own, np.where(self._at_edge[:, 1], own, second[:, 2])) / 2
+        upwind = np.maximum(np.maximum(backward, -forward), 0)
+        speed = self._base * np.sqrt(upwind[0] ** 2 + upwind[1] ** 2)
+        if self._flanking:
+            speed += _upwind_ellipses(self._drifts, self._flanking, backward, forward)
+        else:
+            speed += np.maximum((self._along * backward + self._against * forward).sum(axis=1), 0).sum(axis=0)
         result.zeroEntries()
         result.array[band] = -speed / grid.cell
 
-    def _prepare_leg(self, level: Array, wind: Array, flux: Array) -> float:
+    def _prepare_leg(self, level: Array, wind: Array, flux: Array, adjustments: Adjustments) -> float:
         """Fix the band and its spread rates, and return the fastest rate."""
         grid, fuel = self.grid, self.fuel
         self._band = band = np.flatnonzero((np.abs(level) < BAND * grid.cell) & (fuel.base_rate > 0))
+        self._lines = grid.lines(band)
+        self._at_edge = self._lines[:, [1, 3]] == self._lines[:, [2]]
         winds = wind[:, None] + (np.zeros(len(band)) if self._draft is None else self._draft(flux, band))
         if self.physics.wind_reduction:
             winds *= fuel.wind_reduction[band]
-        drifts = np.array(fuel.drifts(winds, self._terrain[:, band], band))
-        speeds = np.sqrt(2) * fuel.base_rate[band] + np.abs(drifts).sum(axis=(0, 1))
+        factor, self._flanking = np.exp(adjustments.spread_rate), adjustments.flanking
+        drifts = factor * np.array(fuel.drifts(winds, self._terrain[:, band], band))
+        base = factor * np.exp(adjustments.backing) * fuel.base_rate[band]
+        speeds = np.sqrt(2) * base + np.abs(drifts).sum(axis=(0, 1)) * (1 + self._flanking / 2)
         # Fuel that the front has passed, or cannot reach in this leg, must not set the time step.
         reachable = (level[band] > -1.5 * grid.cell) & (level[band] < LEG * grid.cell)
         fastest = largest(speeds[reachable], grid.comm)
         share = np.minimum(1, fastest / speeds)
-        self._base = share * fuel.base_rate[band]
-        self._along, self._against = share * np.maximum(drifts, 0), share * np.minimum(drifts, 0)
+        self._base, self._drifts = share * base, share * drifts
+        self._along, self._against = np.maximum(self._drifts, 0), np.minimum(self._drifts, 0)
         return fastest
 
     def _rebuild(self, level: Array, reach: float) -> tuple[Array, Array]:
@@ -193,14 +216,26 @@ class FireModel(FullModel):
         return distance, np.where(beside, np.clip(level, -grid.cell, grid.cell), distance)
 
     def _solve(self, decision: Array, parameters: Array | None) -> Array:
-        grid, fuel, solver, wind = self.grid, self.fuel, self._solver, checked_wind(parameters)
-        level = self.physics.ignite(grid, decision)
-        outputs, time = [level], 0.0
+        later = self.burn(decision, Conditions(checked_winds(parameters), self.space.times[1:]))
+        return np.vstack([self.physics.ignite(self.grid, decision), later])
+
+    def burn(self, ignition: Array, conditions: Conditions) -> Array:
+        """Return the (times, local cells) signed distances at the conditions' times. Collective.
+
+        :meta private:
+        """
+        grid, fuel, solver, adjustments = self.grid, self.fuel, self._solver, conditions.adjustments
+        # A disc that the cells cannot hold burns as a larger one, whose fronts are then drawn back by the difference.
+        wanted = self.physics.radius(grid.cell) * (1 + adjustments.ignition_radius)
+        radius = max(wanted, grid.cell)
+        level = np.hypot(*(grid.centres - ignition).T) - radius
+        outputs, time = [], conditions.start
         ignited = burning = np.clip(0.5 - level / grid.cell, 0, 1)
         flux, travelled = np.zeros(len(level)), 0.0
-        for end in self.space.times[1:]:
+        for end in conditions.times:
             while time < end:
-                fastest = self._prepare_leg(level, wind, flux)
+                wind = conditions.wind_vector(time + min(LONGEST_LEG, end - time) / 2)
+                fastest = self._prepare_leg(level, wind, flux, adjustments)
                 legs = np.ceil((end - time) * max(fastest / (LEG * grid.cell), 1 / LONGEST_LEG) - 1e-9)
                 length = (end - time) / legs
                 steps = max(int(np.ceil(length * fastest / (COURANT * grid.cell))), 1)
@@ -222,5 +257,5 @@ class FireModel(FullModel):
                 )
                 flux = fuel.heat * (burning + fresh - left) / length / 1e3
                 ignited, burning = ignited + fresh, left
-            outputs.append(distance)
+            outputs.append(distance + (radius - wanted))
         return np.array(outputs)
