@@ -8,9 +8,10 @@ import io
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -123,6 +124,36 @@ def has_column(path: PathLike, columns: Sequence[str], name: str) -> bool:
     return name in _split(read_text(path), columns, path).header
 
 
+class Records(NamedTuple):
+    """A table as text: each column's unit, and each row's line number and cells under the columns' names."""
+
+    units: dict[str, str]
+    rows: list[tuple[int, dict[str, str]]]
+    delimiter: str
+
+
+def read_records(path: PathLike, known: Sequence[str]) -> Records:
+    """Read the table whose header has one of some known columns. Not collective."""
+    text, tables = read_text(path), []
+    for name in known:
+        with suppress(InputError):
+            tables.append(_split(text, [name], path))
+            break
+    if not tables:
+        raise InputError(f"{path} needs a header row with one of the columns {', '.join(known[:4])}")
+    header, rows = tables[0].header, tables[0].rows
+    needed = max(index for index, name in enumerate(header) if name) + 1
+    if twice := [name for name in header if name and header.count(name) > 1]:
+        raise InputError(f"{path} has the column {twice[0]} twice")
+    for line, row in rows:
+        if any(row[len(header) :]) or len(row) < needed:
+            raise InputError(f"{path}, line {line}: {len(row)} values under {len(header)} headers")
+    if not rows:
+        raise InputError(f"{path} has no rows")
+    named = [(line, dict(zip(header, row, strict=False))) for line, row in rows]
+    return Records(dict(zip(header, tables[0].units, strict=True)), named, tables[0].delimiter)
+
+
 def read_table(
     path: PathLike,
     columns: Sequence[str],
@@ -180,14 +211,14 @@ def read_table(
             cells.append((line, row[place]))
     if not cells:
         raise InputError(f"{path} has no rows of numbers")
-    _check_decimal_mark(cells, table.delimiter, path)
+    check_decimal_mark(cells, table.delimiter, path)
     values = np.array([float(text.replace(",", ".")) for _, text in cells]).reshape(-1, len(columns))
     if np.isinf(values).any():
         raise InputError(f"{path} holds a number that is too large")
     return values * factors
 
 
-def _check_decimal_mark(cells: list[tuple[int, str]], delimiter: str, path: PathLike) -> None:
+def check_decimal_mark(cells: list[tuple[int, str]], delimiter: str, path: PathLike) -> None:
     """Refuse numbers whose point or comma may separate thousands."""
     points, commas = ([cell for cell in cells if mark in cell[1]] for mark in ".,")
     if points and commas:

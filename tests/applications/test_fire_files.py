@@ -8,7 +8,8 @@ import shapely
 
 from hdsa_fe import InputError
 from hdsa_fe.applications.wildfire import Grid, Landscape, read_landscape, read_observations
-from hdsa_fe.applications.wildfire.inputs.observations import feature, read_perimeters
+from hdsa_fe.applications.wildfire.inputs.observations import feature
+from hdsa_fe.applications.wildfire.inputs.perimeters import read_perimeters
 from hdsa_fe.applications.wildfire.inputs.rasters import open_raster
 from hdsa_fe.applications.wildfire.inputs.timestamps import feature_moment, parse_moment
 
@@ -145,10 +146,10 @@ def test_a_bad_observation_is_refused_by_name(tmp_path, grid, options, message):
         read_observations([perimeter(tmp_path / "p.geojson", grid, **options)], grid, "2026-07-01T06:00")
 
 
-def test_a_perimeter_in_map_coordinates_is_refused(tmp_path):
+def test_a_perimeter_in_map_coordinates_is_refused(tmp_path, grid):
     (tmp_path / "p.json").write_text(shapely.to_geojson(shapely.Point(CORNER).buffer(100)))
     with pytest.raises(InputError, match="not in longitude and latitude"):
-        read_perimeters(tmp_path / "p.json", 1.0)
+        read_perimeters(tmp_path / "p.json", grid.landscape, None, [])
 
 
 @pytest.mark.parametrize(
@@ -185,14 +186,15 @@ def test_bands_are_found_by_their_names(tmp_path):
         read_landscape(path)
 
 
-def test_a_ring_is_a_hole_only_inside_another(tmp_path):
+def test_a_ring_is_a_hole_only_inside_another(tmp_path, grid):
     def square(x, size):
         return [[x, x], [x, x + size], [x + size, x + size], [x + size, x], [x, x]]
 
-    rings = [square(0, 0.1), square(1, 2), square(1.5, 1), square(4, 1)]
-    (tmp_path / "p.json").write_text(json.dumps({"type": "Polygon", "coordinates": rings}))
-    ((_, burn),) = read_perimeters(tmp_path / "p.json", 2.0)
-    assert burn.area == pytest.approx(0.01 + 4 - 1 + 1)
+    rings = (CORNER + np.array([square(0, 0.1), square(1, 2), square(1.5, 1), square(4, 1)])).tolist()
+    content = {"type": "Polygon", "coordinates": rings, "crs": {"properties": {"name": UTM}}}
+    (tmp_path / "p.json").write_text(json.dumps(content))
+    (burn,) = read_perimeters(tmp_path / "p.json", grid.landscape, None, [])
+    assert burn.shape.area == pytest.approx(0.01 + 4 - 1 + 1)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Landscapes from raster files and from WRF's geo_em."""
+"""Landscapes from raster files and from WRF's own."""
 
 from __future__ import annotations
 
@@ -89,7 +89,7 @@ def read_landscape(
     Parameters
     ----------
     path
-        A landscape file, whose elevation is the band so named or else the first; or a WRF geo_em file.
+        A landscape file, whose elevation is the band so named or else the first; or a WRF geo_em or wrfinput file.
     fuel
         A raster of fuel codes, if they are not in `path`.
     window : (xmin, ymin, xmax, ymax), optional
@@ -110,7 +110,9 @@ def read_landscape(
 
     if is_netcdf(path):
         terrain, codes, extent = read_geo_em(path)
-        return Placement.within(extent, window, cell, terrain.crs).landscape(terrain, codes, str(path), unburnable)
+        return Placement.within(extent, window, cell, terrain.crs or crs).landscape(
+            terrain, codes, str(path), unburnable
+        )
     with open_raster(path) as (raster, own):
         try:
             crs = own or (pyproj.CRS(crs).to_wkt() if crs else "")

@@ -1,4 +1,4 @@
-"""The fire grid of WRF's NetCDF files, and landscapes from geo_em."""
+"""The fire grid of WRF's NetCDF files, and landscapes from them."""
 
 from __future__ import annotations
 
@@ -83,20 +83,24 @@ def read_frame(dataset: Any, name: str, frame: int) -> Array:
     return np.ma.filled(dataset[name][frame, *fire_grid(dataset).valid].astype(float), np.nan)
 
 
-def read_geo_em(path: PathLike) -> GeoEm:
-    """Read the landscape on the fire grid of a geo_em file."""
+def placed(dataset: Any, values: Array) -> Layer:
+    """Return a (rows, columns) fire array where it lies. An ideal case has no place on earth, and starts at zero."""
     import pyproj
     import rasterio
 
-    with open_dataset(path) as dataset:
-        if int(dataset.MAP_PROJ) not in PROJECTIONS:
-            raise InputError(f"{path} has MAP_PROJ = {dataset.MAP_PROJ}; only Lambert (1) and Mercator (3) are read")
-        crs = PROJECTIONS[int(dataset.MAP_PROJ)].format(**{name: dataset.getncattr(name) for name in dataset.ncattrs()})
-        crs = f"{crs} {SPHERE}"
-        elevation, codes = (read_frame(dataset, name, 0)[::-1] for name in ("ZSF", "NFUEL_CAT"))
-        sides = fire_grid(dataset).sides
+    sides, crs, (west, south) = fire_grid(dataset).sides, "", (0.0, 0.0)
+    if kind := int(getattr(dataset, "MAP_PROJ", 0)):
+        if kind not in PROJECTIONS:
+            raise InputError(f"{dataset.filepath()} has MAP_PROJ = {kind}; only Lambert (1) and Mercator (3) are read")
+        crs = f"{PROJECTIONS[kind].format(**{name: dataset.getncattr(name) for name in dataset.ncattrs()})} {SPHERE}"
         centre = np.array(pyproj.Proj(crs)(float(dataset.CEN_LON), float(dataset.CEN_LAT)))
-    half = np.multiply(sides, elevation.shape[::-1]) / 2
-    (west, south), (east, north) = centre - half, centre + half
-    transform = rasterio.Affine(sides[0], 0, west, 0, -sides[1], north)
-    return GeoEm(Layer(elevation, transform, crs), Layer(codes, transform, crs), (west, south, east, north))
+        west, south = centre - np.multiply(sides, values.shape[::-1]) / 2
+    return Layer(values[::-1], rasterio.Affine(sides[0], 0, west, 0, -sides[1], south + sides[1] * len(values)), crs)
+
+
+def read_geo_em(path: PathLike) -> GeoEm:
+    """Read the landscape on the fire grid of a geo_em, wrfinput or wrfout file."""
+    with open_dataset(path) as dataset:
+        elevation, codes = (placed(dataset, read_frame(dataset, name, 0)) for name in ("ZSF", "NFUEL_CAT"))
+    (west, north), (east, south) = (elevation.transform * each for each in ((0, 0), elevation.values.shape[::-1]))
+    return GeoEm(elevation, codes, (west, south, east, north))

@@ -1,103 +1,88 @@
-"""Observed burns, from GeoJSON perimeters or raster masks, as signed distances."""
+"""Observed burns, from perimeters, raster masks or wrfout files, as signed distances."""
 
 from __future__ import annotations
 
-import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from hdsa_fe.applications.wildfire.inputs.netcdf import is_netcdf
+from hdsa_fe.applications.wildfire.inputs.perimeters import fire_name, holds_perimeters, read_perimeters
 from hdsa_fe.applications.wildfire.inputs.rasters import open_raster, read_layer
-from hdsa_fe.applications.wildfire.inputs.timestamps import Moment, feature_moment, hours_after, parse_moment
+from hdsa_fe.applications.wildfire.inputs.timestamps import (
+    Moment,
+    Timetable,
+    feature_moment,
+    hours_after,
+    parse_ignition,
+    parse_moment,
+)
 from hdsa_fe.applications.wildfire.spread.grid import Grid
 from hdsa_fe.applications.wildfire.spread.landscape import Landscape
 from hdsa_fe.applications.wildfire.spread.level_set import HOUR
-from hdsa_fe.errors import InputError, collective
+from hdsa_fe.applications.wildfire.wrf.output import observed_frames
+from hdsa_fe.errors import InputError, collective, warn
 from hdsa_fe.files.storage import PathLike
-from hdsa_fe.files.tables import read_text
+from hdsa_fe.files.tables import plain_name
 from hdsa_fe.linalg.arrays import Array
+
+#: If one burn is all that is known, the first guess of its age is its width at this rate in m/s.
+USUAL_SPREAD = 0.1
 
 
 @dataclass(frozen=True)
 class Observations:
-    """(times,) seconds after the ignition, and the (times, local cells) signed distances then."""
+    """(times,) seconds after the ignition, and the (times, local cells) signed distances then.
+
+    Attributes
+    ----------
+    times, distances
+    start
+        The date from which the times count, if there is one.
+    is_timed
+        False if that is only a guess.
+    warnings
+        What was assumed in reading them.
+    """
 
     times: Array
     distances: Array
+    start: datetime | None = None
+    is_timed: bool = True
+    warnings: tuple[str, ...] = ()
 
 
-def _burn(polygon: Any) -> Any:
-    """Return the area within a polygon's rings.
+class Selection(NamedTuple):
+    """Which perimeters are meant, and where their times stand; docs/wildfire.md has the settings of these names.
 
-    GeoJSON has one outer ring and then holes, but agencies list a fire's separate parts as rings of one polygon, in
-    any order. So a ring is a hole only if it lies within the larger ones.
+    `wrf_start` is the ignition's time in a wrfout file, in seconds, if the case is known.
     """
-    import shapely
 
-    rings = shapely.get_rings(polygon)
-    areas = shapely.make_valid(shapely.polygons(rings), method="structure", keep_collapsed=False)
-    order, burn = np.argsort(-shapely.area(areas)), shapely.Polygon()
-    for index in order:
-        # A ring that winds against the largest is meant as a hole, even if it was drawn a little over the edge.
-        against = rings[index].is_ccw != rings[order[0]].is_ccw
-        inside = areas[index].intersection(burn).area > (0.5 if against else 0.99) * areas[index].area
-        repeated = not against and areas[index].equals(areas[order[0]])
-        burn = burn.difference(areas[index]) if inside and not repeated else burn.union(areas[index])
-    return burn
+    fire: str | None = None
+    time_field: str | None = None
+    observation_times: PathLike | None = None
+    wrf_start: float | None = None
 
 
-def read_perimeters(path: PathLike, moment: Moment | None = None) -> list[tuple[Moment, Any]]:
-    """Return each polygon of a GeoJSON file with its time, in longitude and latitude. Not collective."""
-    import shapely
+class _Burn(NamedTuple):
+    """A time, (local cells,) values that are negative in the burn, its file, and its fire's name if it has one."""
 
-    try:
-        content = json.loads(read_text(path))
-        system = json.dumps(content.get("crs") or "CRS84")
-        features = content.get("features", [content if "geometry" in content else {"geometry": content}])
-        shapes = [
-            (feature.get("properties") or {}, feature["geometry"] and shapely.geometry.shape(feature["geometry"]))
-            for feature in features
-        ]
-    except InputError:
-        raise
-    except RecursionError:
-        raise InputError(f"{path} is nested too deeply to be GeoJSON") from None
-    except (ValueError, KeyError, TypeError, AttributeError, IndexError, shapely.errors.ShapelyError) as error:
-        raise InputError(f"{path} is not valid GeoJSON: {error}") from error
-    found = []
-    for properties, shape in shapes:
-        if shape is None or shape.geom_type in ("Point", "MultiPoint"):
-            continue  # markers beside the perimeters
-        if shape.geom_type not in ("Polygon", "MultiPolygon"):
-            raise InputError(f"{path} holds a {shape.geom_type}; a perimeter must be a Polygon or a MultiPolygon")
-        reach = np.abs(shapely.get_coordinates(shape)).max(axis=0, initial=0)
-        if not any(name in system for name in ("CRS84", "4326", "4269")) or not reach.max() <= 180:
-            raise InputError(f"{path} is not in longitude and latitude, as GeoJSON must be")
-        if reach[1] > 90:
-            raise InputError(f"{path} has latitudes beyond 90: its latitude and longitude are swapped")
-        polygon = shapely.union_all([_burn(part) for part in shapely.get_parts(shapely.force_2d(shape))])
-        found.append((feature_moment(properties, str(path)) if moment is None else moment, polygon))
-    if not found:
-        raise InputError(f"{path} holds no perimeter: the burn is empty")
-    return found
+    moment: Moment
+    level: Array
+    source: str
+    fire: str | None = None
 
 
-def _perimeter_level(polygon: Any, grid: Grid, source: str) -> Array:
+def _perimeter_level(placed: Any, grid: Grid, source: str) -> Array:
     """Return (local cells,) values that are the signed distance beside the perimeter, and keep its sign elsewhere."""
     import shapely
 
-    landscape = grid.landscape
-    if polygon.is_empty:
+    if placed.is_empty:
         raise InputError(f"{source}: the burn is empty")
-    placed, whole = shapely.transform(polygon, landscape.from_degrees), shapely.box(*landscape.bounds.ravel())
-    if not (np.isfinite(placed.bounds).all() and whole.intersects(shapely.box(*placed.bounds))):
-        swapped = landscape.from_degrees(np.array(polygon.centroid.coords[0][::-1]))
-        hint = "; its latitude and longitude are swapped" if shapely.contains_xy(whole, *swapped) else ""
-        raise InputError(f"{source} does not overlap the landscape{hint}")
     shapely.prepare(placed)
     edge, level = placed.boundary, np.full(len(grid.centres), 2 * grid.cell)
     near = shapely.contains_xy(edge.buffer(2 * grid.cell, quad_segs=2), *grid.centres.T)
@@ -120,50 +105,113 @@ def _mask_level(path: Path, grid: Grid) -> Array:
     return grid.cell * (0.5 - 1e-9 - grid.local(np.nan_to_num(burnt)))
 
 
-def _levels(item: Path, grid: Grid) -> Iterator[tuple[Moment, Array, str]]:
+def _one_fire(names: Iterable[str | None]) -> None:
+    if len(fires := sorted({name for name in names if name})) > 1:
+        raise InputError(
+            f"the landscape has perimeters of {len(fires)} fires: {', '.join(fires[:12])}; name one with --fire"
+        )
+
+
+def _burns(item: Path, grid: Grid, selection: Selection, notes: list[str]) -> Iterator[_Burn]:
     path, moment = item, None
     if not item.is_file() and "@" in str(item):
         name, _, when = str(item).rpartition("@")
         path, moment = Path(name), parse_moment(when, name)
     if not path.is_file():
         raise InputError(f"{path}: no such file of observations")
-    with path.open("rb") as file:
-        is_json = path.suffix.lower() in (".json", ".geojson") or file.read(64).lstrip(
-            b"\xef\xbb\xbf\xff\xfe\0 \t\r\n"
-        ).startswith(b"{")
-    if is_json:
-        for seen, polygon in read_perimeters(path, moment):
-            yield seen, _perimeter_level(polygon, grid, str(path)), str(path)
-    elif moment is None:
+    source, table = str(path), selection.observation_times and Timetable(selection.observation_times)
+
+    def moment_of(properties: dict[str, Any]) -> Moment:
+        if moment is not None or table:
+            return table.moment(path, properties) if moment is None else moment  # type: ignore[union-attr]
+        if selection.time_field is None:
+            return feature_moment(properties, source, notes)
+        if (key := plain_name(selection.time_field)) not in properties:
+            raise InputError(f"a perimeter of {path} has no {selection.time_field}, only {', '.join(properties)}")
+        return parse_moment(properties[key], source)
+
+    if holds_perimeters(path):
+        perimeters = read_perimeters(path, grid.landscape, selection.fire, notes)
+        _one_fire(map(fire_name, perimeters))
+        for each in perimeters:
+            yield _Burn(moment_of(each.properties), _perimeter_level(each.shape, grid, source), source, fire_name(each))
+    elif is_netcdf(path):
+        for seen, distance in observed_frames(path, grid.landscape, selection.wrf_start, moment):
+            yield _Burn(seen, grid.local(distance), source)
+    elif moment is None and not table:
         raise InputError(
             f"the burn mask {path} needs its time: write {path.name}@HOURS or {path.name}@2013-09-24T10:09"
         )
     else:
-        yield moment, _mask_level(path, grid), str(path)
+        yield _Burn(moment_of({}), _mask_level(path, grid), source)
 
 
-def read_observations(items: Sequence[PathLike], grid: Grid, ignition_time: str | None = None) -> Observations:
-    """Read files, each written FILE or FILE@TIME. Collective.
+def _guessed_age(hours: Array, areas: Array) -> float:
+    """Return the first burn's age in hours, if a fire's width grows at a steady rate."""
+    widths = np.sqrt(areas)
+    if len(hours) == 1:
+        return float(widths[0] / USUAL_SPREAD / HOUR)
+    last = min(len(hours) - 1, 2)
+    return float((hours[last] - hours[0]) * np.clip(widths[0] / max(widths[last] - widths[0], 1e-9), 0.05, 5))
+
+
+def _check_pieces(distances: Array, grid: Grid) -> Iterator[str]:
+    """Files without names can hold other fires too."""
+    from scipy.ndimage import label
+
+    burns = grid.field.layout.gather(distances).reshape(-1, *grid.landscape.fuel.shape)
+    pieces, _ = label(burns.min(axis=0) < 3 * grid.cell)
+    sizes = np.sort(np.bincount(pieces[burns.min(axis=0) < 0]))
+    if sizes[:-1].sum() > 0.1 * sizes[-1]:
+        yield "Several fires: the burns lie in separate places. If they are not one fire, name one with --fire."
+
+
+def read_burns(items: Sequence[PathLike], grid: Grid, ignition_time: str | None, selection: Selection) -> Observations:
+    """Do the work of `read_observations`. Dated burns without a time of ignition get a guess. Collective."""
+    levels: dict[float, tuple[Array, str]] = {}
+    notes: list[str] = []
+    with collective(grid.comm):
+        start = parse_ignition(ignition_time)
+        burns = [burn for item in items for burn in _burns(Path(item), grid, selection, notes)]
+        if not burns:
+            raise InputError("the observations hold no burn")
+        _one_fire(burn.fire for burn in burns)
+        dates = [burn.moment for burn in burns if isinstance(burn.moment, datetime)]
+        is_guessed = start is None and len(dates) == len(burns)
+        start = dates[0] if is_guessed else start
+        for moment, level, source, _ in burns:
+            if (hours := hours_after(moment, start, source)) <= 0 and not is_guessed:
+                raise InputError(f"{source} was observed at or before the ignition ({hours:+.3g} hours)")
+            levels[hours] = np.minimum(level, levels.get(hours, (level,))[0]), source
+    times, counts = np.array(sorted(levels)), []
+    for hours in times:
+        counts.append(grid.comm.allreduce(int((levels[hours][0] < 0).sum())))
+        if counts[-1] in (0, grid.field.layout.size):
+            fault = "covers the whole map" if counts[-1] else "is empty, or smaller than a cell"
+            raise InputError(f"{levels[hours][1]}: the burn at {hours:g} hours {fault}")
+    distances = np.array([grid.signed_distance(levels[hours][0]) for hours in times])
+    if is_guessed and start is not None:
+        shift = _guessed_age(times, grid.cell**2 * np.array(counts)) - times[0]
+        times, start = times + shift, start - timedelta(hours=float(shift))
+    is_timed = not is_guessed and (start is not None or ignition_time is None)
+    return Observations(
+        HOUR * times, distances, start, is_timed, (*dict.fromkeys(notes), *_check_pieces(distances, grid))
+    )
+
+
+def read_observations(
+    items: Sequence[PathLike], grid: Grid, ignition_time: str | None = None, *, fire: str | None = None
+) -> Observations:
+    """Read files, each written FILE or FILE@TIME. `fire` selects one by its name. Collective.
 
     Burns with one time are joined. Those of different times are taken as they are, nested or not.
     """
-    levels: dict[float, tuple[Array, str]] = {}
-    with collective(grid.comm):
-        start = None if ignition_time is None else parse_moment(ignition_time, "ignition_time")
-        if not (start is None or isinstance(start, datetime)):
-            raise InputError(f"ignition_time must be a date and time, got {ignition_time!r}")
-        for item in items:
-            for moment, level, source in _levels(Path(item), grid):
-                hours = hours_after(moment, start, source)
-                levels[hours] = np.minimum(level, levels.get(hours, (level,))[0]), source
-    for hours, (level, source) in levels.items():
-        burnt = grid.comm.allreduce(int((level < 0).sum()))
-        if burnt in (0, grid.field.layout.size):
-            fault = "covers the whole map" if burnt else "is empty, or smaller than a cell"
-            raise InputError(f"{source}: the burn at {hours:g} hours {fault}")
-    return Observations(
-        HOUR * np.array(sorted(levels)), np.array([grid.signed_distance(levels[hours][0]) for hours in sorted(levels)])
-    )
+    found = read_burns(items, grid, ignition_time, Selection(fire))
+    if not found.is_timed:
+        raise InputError("the observations are dated, so ignition_time must say when the fire started")
+    for text in found.warnings:
+        warn(text, grid.comm)
+    return found
 
 
 def feature(geometry: Any, landscape: Landscape, **properties: Any) -> dict[str, Any]:

@@ -4,15 +4,28 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any
 
 from hdsa_fe.errors import InputError
-from hdsa_fe.files.tables import plain_name
+from hdsa_fe.files.storage import PathLike
+from hdsa_fe.files.tables import plain_name, read_records
 
 #: Hours after the ignition, or a date and time.
 Moment = float | datetime
-TIME_KEYS = ("hours", "time", "timestamp", "datetime", "date_time", "perimeterdatetime", "poly_polygondatetime", "date")
+#: Where the time of an observation stands. A shapefile cuts names to ten letters, and KML's spans have an end.
+TIME_KEYS = (
+    *("hours", "time", "timestamp", "datetime", "date_time", "perimeterdatetime", "poly_polygondatetime"),
+    *("polygondatetime", "perdattime", "perimeterd", "poly_polyg", "polygondat", "perimeter_datetime"),
+    *("observed", "valid", "time_utc", "datetime_utc", "date_time_utc", "utc", "begin", "end", "date"),
+)
+#: When a record was made or changed, which is some time after its perimeter was seen.
+RECORD_KEYS = (
+    *("poly_createdate", "createdate", "poly_creat"),
+    *("poly_datecurrent", "datecurrent", "datecrnt", "poly_datec", "datecurren"),
+)
 #: A named zone with an offset, and perhaps its long name in brackets.
 ZONE = re.compile(r"(?<![A-Za-z])(?![AaPp][Mm])([A-Za-z]{1,5}) ?([+\u2212-]) ?(\d\d?):?(\d\d)?\)?(?: ?\([^()]*\))?$")
 CLOCK = r"\d{1,2}:\d\d|(?<=[ T_])\d{4}(\d\d)?Z?$"
@@ -90,29 +103,81 @@ def _date_with_clock(found: Mapping[str, Any], source: str) -> Moment | None:
     return parse_moment(f"{found[date]} {text}{'Z' if satellite else ''}", source)
 
 
-def feature_moment(properties: Mapping[str, Any], source: str) -> Moment:
-    """Find a feature's time in its properties, or at the end of its name."""
-    found = {plain_name(name): value for name, value in properties.items() if value not in (None, "")}
+def plain_properties(properties: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the properties that have a value, under plain names."""
+    return {plain_name(name): value for name, value in properties.items() if value not in (None, "") and value == value}
+
+
+def feature_moment(properties: Mapping[str, Any], source: str, notes: list[str] | None = None) -> Moment:
+    """Find a feature's time in its properties, or at the end of its name. A doubtful one adds to the notes."""
+    found = plain_properties(properties)
     if "hours" not in found and (moment := _date_with_clock(found, source)) is not None:
         return moment
     for key in TIME_KEYS:
         if key in found:
-            return parse_moment(found[key], source)
+            moment = parse_moment(found[key], source)
+            is_naive_utc = key.endswith("utc") and isinstance(moment, datetime) and moment.tzinfo is None
+            return moment.replace(tzinfo=UTC) if is_naive_utc else moment  # type: ignore[union-attr]
     if dated := re.search(
         r"\d{1,4}[-/]\d{1,2}[-/]\d{1,4}[ T]\d{1,2}:?\d\d(:\d\d)?$", str(found.get("name", "")).strip()
     ):
         return parse_moment(dated.group(), source)
-    raise InputError(f"{source} has no time; give its features the property 'hours' or 'time', or write FILE@TIME")
+    for key in RECORD_KEYS:
+        if key in found and notes is not None:
+            notes.append(f"Doubtful time: {source} gives only {key}, when a record was edited, for some perimeters.")
+            return parse_moment(found[key], source)
+    raise InputError(
+        f"{source} has no time; name its property with time_field, list the times with --observation-times, "
+        f"or write FILE@TIME. Its properties are: {', '.join(list(found)[:20]) or 'none'}"
+    )
 
 
 def hours_after(moment: Moment, ignition: datetime | None, source: str) -> float:
-    """Return the hours since the ignition, which must be positive."""
+    """Return the hours since the ignition."""
     if isinstance(moment, datetime):
         if ignition is None:
             raise InputError(f"{source} is dated {moment}, so ignition_time must say when the fire started")
         if (moment.tzinfo is None) != (ignition.tzinfo is None):
-            raise InputError(f"{source} and ignition_time must both have a time zone, or neither")
+            raise InputError(f"the times of {source} and of the fire must both have a time zone, or neither")
         moment = (moment - ignition).total_seconds() / 3600
-    if moment <= 0:
-        raise InputError(f"{source} was observed at or before the ignition ({moment:+.3g} hours)")
     return moment
+
+
+def parse_ignition(text: str | None) -> datetime | None:
+    """Read the setting ignition_time."""
+    if text is None or text.strip().lower() == "unknown":
+        return None
+    if not isinstance(moment := parse_moment(text, "ignition_time"), datetime):
+        raise InputError(f"ignition_time must be a date and time, got {text!r}")
+    return moment
+
+
+class Timetable:
+    """A CSV file that gives each perimeter its time. Its other columns name a file, or are properties."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path, self.rows = path, read_records(path, TIME_KEYS).rows
+
+    def moment(self, file: Path, properties: Mapping[str, Any]) -> Moment:
+        """Return the time in the one row that agrees with a perimeter."""
+        known = {name: [value] for name, value in plain_properties(properties).items() if name not in TIME_KEYS}
+        known |= dict.fromkeys(("file", "filename", "file_name"), (file.name, file.stem))  # type: ignore[arg-type]
+        if not (keys := [name for name in self.rows[0][1] if name in known]):
+            raise InputError(
+                f"{self.path} needs a column that tells the perimeters of {file} apart: {', '.join(known)}"
+            )
+        found = {
+            feature_moment(row, f"{self.path}, line {line}")
+            for line, row in self.rows
+            if all(any(_agrees(row[key], value) for value in known[key]) for key in keys)
+        }
+        if len(found) != 1:
+            described = ", ".join(f"{key} = {known[key][0]}" for key in keys)
+            raise InputError(f"{self.path} has {len(found)} times for the perimeter of {file} with {described}")
+        return found.pop()
+
+
+def _agrees(cell: str, value: Any) -> bool:
+    with suppress(ValueError, TypeError):
+        return float(cell) == float(value)
+    return cell.replace("\\", "/").rpartition("/")[2].casefold() == str(value).strip().rpartition("/")[2].casefold()

@@ -1,0 +1,233 @@
+"""One fire's perimeters, in a landscape's coordinates, from GeoJSON, shapefiles, GeoPackage and KML."""
+
+from __future__ import annotations
+
+import difflib
+import json
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdsa_fe.applications.wildfire.inputs.timestamps import plain_properties
+from hdsa_fe.applications.wildfire.spread.landscape import Landscape
+from hdsa_fe.errors import InputError
+from hdsa_fe.files.tables import read_text
+from hdsa_fe.linalg.arrays import Array
+
+DEGREES = "OGC:CRS84"
+#: How each kind of file begins. GDAL would open others too, among them some that refer to other files or hosts.
+SIGNATURES = {
+    ".shp": re.compile(rb"\0\0\x27\x0a"),
+    ".gpkg": re.compile(rb"SQLite format 3"),
+    ".kml": re.compile(rb"(?!.*OGRVRT).*<(\w+:)?kml", re.DOTALL),
+}
+ARCHIVES = (".zip", ".kmz")
+#: The properties that name a fire. A shapefile cuts them to ten letters.
+FIRE_KEYS = (
+    *("poly_incidentname", "attr_incidentname", "incidentname", "incident_name", "incident"),
+    *("fire_name", "firename", "fire", "incidentna", "poly_incid", "incid_name"),
+)
+
+
+class Perimeter(NamedTuple):
+    """A shape, its properties under plain names, and its coordinate system if the file has one."""
+
+    shape: Any
+    properties: dict[str, Any]
+    crs: str | None
+
+
+def _burn(polygon: Any) -> Any:
+    """Return the area within a polygon's rings.
+
+    GeoJSON has one outer ring and then holes, but agencies list a fire's separate parts as rings of one polygon, in
+    any order. So a ring is a hole only if it lies within the larger ones.
+    """
+    import shapely
+
+    rings = shapely.get_rings(polygon)
+    areas = shapely.make_valid(shapely.polygons(rings), method="structure", keep_collapsed=False)
+    order, burn = np.argsort(-shapely.area(areas)), shapely.Polygon()
+    for index in order:
+        # A ring that winds against the largest is meant as a hole, even if it was drawn a little over the edge.
+        against = rings[index].is_ccw != rings[order[0]].is_ccw
+        inside = areas[index].intersection(burn).area > (0.5 if against else 0.99) * areas[index].area
+        repeated = not against and areas[index].equals(areas[order[0]])
+        burn = burn.difference(areas[index]) if inside and not repeated else burn.union(areas[index])
+    return burn
+
+
+def _is_geojson(path: Path) -> bool:
+    with path.open("rb") as file:
+        start = file.read(64).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")
+    return path.suffix.lower() in (".json", ".geojson") or start.startswith(b"{")
+
+
+def holds_perimeters(path: Path) -> bool:
+    """Tell a file of shapes from a raster."""
+    return path.suffix.lower() in (*SIGNATURES, *ARCHIVES) or _is_geojson(path)
+
+
+def _from_geojson(path: Path) -> list[Perimeter]:
+    """GDAL reads these too, but not in every encoding, and it guesses the properties' types."""
+    import shapely
+
+    try:
+        content = json.loads(read_text(path))
+        system = (content.get("crs") or {}).get("properties", {"name": DEGREES})
+        crs = str(system["name"]) if "name" in system else f"EPSG:{system['code']}"
+        features = content.get("features", [content if "geometry" in content else {"geometry": content}])
+        return [
+            Perimeter(shapely.geometry.shape(each["geometry"]), plain_properties(each.get("properties") or {}), crs)
+            for each in features
+            if each["geometry"]
+        ]
+    except InputError:
+        raise
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply to be GeoJSON") from None
+    except (ValueError, KeyError, TypeError, AttributeError, IndexError, shapely.errors.ShapelyError) as error:
+        raise InputError(f"{path} is not valid GeoJSON: {error}") from error
+
+
+def _datasets(path: Path) -> Iterator[str]:
+    """Yield the names under which GDAL opens a file, or the files in an archive."""
+
+    def check(suffix: str, start: bytes) -> None:
+        if not SIGNATURES[suffix.lower()].match(start):
+            raise InputError(f"{path} is damaged, or is no shapefile, GeoPackage or KML")
+
+    if path.suffix.lower() not in ARCHIVES:
+        with path.open("rb") as file:
+            check(path.suffix, file.read(4096))
+        yield str(path.absolute())
+        return
+    with zipfile.ZipFile(path) as archive:
+        for name in archive.namelist():
+            if Path(name).suffix.lower() in SIGNATURES and not Path(name).name.startswith("."):
+                with archive.open(name) as member:
+                    check(Path(name).suffix, member.read(4096))
+                yield f"/vsizip/{{{path.absolute()}}}/{name}"
+
+
+def _from_gdal(path: Path) -> list[Perimeter]:
+    import pyogrio.errors
+    import pyogrio.raw
+    import shapely
+
+    found = []
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            for dataset in _datasets(path):
+                for layer, (_, kind) in enumerate(pyogrio.list_layers(dataset)):
+                    if kind is None:  # a table without shapes
+                        continue
+                    meta, _, shapes, columns = pyogrio.raw.read(dataset, layer, force_2d=True, datetime_as_string=True)
+                    if any(shape is None for shape in shapes) and path.suffix.lower() == ".shp":
+                        _check_length(path)
+                    for index, shape in enumerate(shapely.from_wkb(shapes, on_invalid="fix")):
+                        properties = {name: column[index] for name, column in zip(meta["fields"], columns, strict=True)}
+                        found += [Perimeter(shape, plain_properties(properties), meta["crs"])] * (shape is not None)
+    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, zipfile.BadZipFile, UnicodeError) as error:
+        raise InputError(f"{path} cannot be read; a shapefile needs its .shx, .dbf and .prj too ({error})") from error
+    return found
+
+
+def _check_length(path: Path) -> None:
+    """GDAL gives a shape that was cut off as an empty one."""
+    with path.open("rb") as file:
+        if 2 * int.from_bytes(file.read(28)[24:], "big") > path.stat().st_size:
+            raise InputError(f"{path} is truncated")
+
+
+def _polygons(shape: Any) -> list[Any]:
+    import shapely
+
+    if shape.geom_type in ("MultiPolygon", "GeometryCollection"):
+        return [polygon for part in shapely.get_parts(shape) for polygon in _polygons(part)]
+    return [shapely.force_2d(shape)] if shape.geom_type == "Polygon" and not shape.is_empty else []
+
+
+class _Placer:
+    """Moves one file's shapes onto a landscape."""
+
+    def __init__(self, path: Path, landscape: Landscape, notes: list[str]) -> None:
+        import shapely
+
+        self.path, self.landscape, self.notes = path, landscape, notes
+        self.whole, self._mover = shapely.box(*landscape.bounds.ravel()), cache(self._new_mover)
+
+    def _new_mover(self, crs: str) -> tuple[Callable[[Array], Array], bool]:
+        import pyproj
+
+        self.landscape.to_degrees(self.landscape.bounds)  # this refuses one without a coordinate system
+        try:
+            transformer = pyproj.Transformer.from_crs(crs, self.landscape.crs, always_xy=True)
+        except pyproj.exceptions.ProjError as error:
+            raise InputError(f"{self.path} has an unknown coordinate system: {crs[:80]}") from error
+        return lambda points: np.column_stack(transformer.transform(*points.T)), pyproj.CRS(crs).is_geographic
+
+    def __call__(self, polygons: list[Any], crs: str | None) -> Any:
+        """Return the burn; or if it lies elsewhere, the words that say why that may be."""
+        import shapely
+
+        corners = shapely.total_bounds(polygons).reshape(2, 2)
+        if crs is None:
+            crs = DEGREES if np.abs(corners).max() <= 180 else None
+            taken = "longitude and latitude" if crs else "the landscape's"
+            self.notes += [f"No coordinate system: those of {self.path} are taken as {taken}."] * bool(
+                self.landscape.crs
+            )
+        move, is_geographic = self._mover(crs) if crs else (np.asarray, False)
+        if is_geographic and not np.abs(corners).max() <= 180:
+            return "; it is not in longitude and latitude, and names no other coordinate system"
+        placed = shapely.transform(polygons, move)
+        extent = shapely.total_bounds(placed)
+        if np.isfinite(extent).all() and self.whole.intersects(shapely.box(*extent)):
+            burn = shapely.union_all([_burn(polygon) for polygon in placed])
+            return burn if burn.is_empty or self.whole.intersects(burn) else ""
+        is_swapped = shapely.contains_xy(self.whole, *move(corners.mean(axis=0)[None, ::-1])[0])
+        return "; its two coordinates, such as latitude and longitude, are swapped" * bool(is_swapped)
+
+
+def _plain(name: Any) -> str:
+    return re.sub(r" fire$", "", " ".join(re.findall(r"\w+", str(name).casefold().replace("_", " "))))
+
+
+def fire_name(perimeter: Perimeter) -> str | None:
+    """Return the name of a perimeter's fire, if it has a property for that."""
+    return next((_plain(perimeter.properties[key]) for key in FIRE_KEYS if key in perimeter.properties), None)
+
+
+def _is_of(perimeter: Perimeter, fire: str) -> bool:
+    if (name := fire_name(perimeter)) is not None:
+        return name == _plain(fire)
+    return f" {_plain(fire)} " in f" {_plain(perimeter.properties.get('name', ''))} "
+
+
+def read_perimeters(path: Path, landscape: Landscape, fire: str | None, notes: list[str]) -> list[Perimeter]:
+    """Return a file's perimeters that lie on the landscape, and are of the fire if one is named. Not collective."""
+    shapes = _from_geojson(path) if _is_geojson(path) else _from_gdal(path)
+    areas = [each._replace(shape=polygons) for each in shapes if (polygons := _polygons(each.shape))]
+    if lines := sum("LineString" in each.shape.geom_type for each in shapes):
+        if not areas:
+            raise InputError(f"{path} holds a LineString; a perimeter must be a Polygon or a MultiPolygon")
+        notes.append(f"Left out: {path} holds lines ({lines}), but only polygons are perimeters.")
+    if not areas:
+        raise InputError(f"{path} holds no perimeter: the burn is empty")
+    names = sorted({fire_name(each) or _plain(each.properties.get("name", "")) for each in areas} - {""})
+    if fire is not None and names and not (areas := [each for each in areas if _is_of(each, fire)]):
+        near = difflib.get_close_matches(_plain(fire), names, 8, 0.0)
+        raise InputError(f"{path} has no fire called {fire!r}; the nearest of its names are {', '.join(near)}")
+    place = _Placer(path, landscape, notes)
+    placed = [each._replace(shape=place(each.shape, each.crs)) for each in areas]
+    if not (found := [each for each in placed if not isinstance(each.shape, str)]):
+        raise InputError(f"{path} does not overlap the landscape{max(each.shape for each in placed)}")
+    return found
