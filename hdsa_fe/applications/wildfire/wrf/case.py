@@ -5,16 +5,26 @@ from __future__ import annotations
 import re
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
+from datetime import date
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdsa_fe.applications.wildfire.spread.level_set import checked_wind
+from hdsa_fe.applications.wildfire.spread.conditions import checked_wind
+from hdsa_fe.applications.wildfire.spread.level_set import FirePhysics
 from hdsa_fe.errors import InputError
 from hdsa_fe.files.storage import PathLike, write_text
 from hdsa_fe.files.tables import read_text
+from hdsa_fe.linalg.arrays import Array
+
+#: A frame may miss an output time by this share of their spacing.
+FRAME_ERROR = 0.02
+#: The most frames of a run that are kept, unless the settings ask for more.
+MOST_FRAMES = 48
 
 
 def read_namelist(path: PathLike) -> Any:
@@ -52,6 +62,72 @@ def on_nest(namelist: Any, name: str, default: Any = 0.0) -> Any:
     """Return a fire setting's value on the nest that has the fire."""
     values, nest = np.atleast_1d(np.array(namelist["fire"].get(name, []), dtype=object)), fire_nest(namelist)
     return values[nest] if nest < len(values) and values[nest] is not None else default
+
+
+def _setting(namelist: Any, group: str, name: str) -> float:
+    """Return a number for the nest that has the fire, or the first one if it has none of its own; else zero."""
+    values, nest = np.atleast_1d(np.array(namelist.get(group, {}).get(name, 0), dtype=object)), fire_nest(namelist)
+    return float(values[nest if nest < len(values) else 0] or 0)
+
+
+class Schedule(NamedTuple):
+    """In seconds: a run's length and the time between its frames, each zero if not stated, and the ignition's time."""
+
+    length: float
+    interval: float
+    ignition: float
+
+    @classmethod
+    def of(cls, namelist: Any) -> Schedule:
+        """Read it from a namelist."""
+        setting = partial(_setting, namelist, "time_control")
+        units = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
+        length = sum(seconds * setting(f"run_{unit}s") for unit, seconds in units.items())
+        if not length and setting("end_year"):
+            ends = [
+                86400 * date(int(setting(f"{end}_year")) or 1, int(setting(f"{end}_month")) or 1, 1).toordinal()
+                + sum(seconds * setting(f"{end}_{unit}") for unit, seconds in units.items())
+                for end in ("start", "end")
+            ]
+            length = ends[1] - ends[0]
+        interval = sum(seconds * setting(f"history_interval_{unit[0]}") for unit, seconds in units.items())
+        interval += 0.0 if setting("history_interval_m") else 60 * setting("history_interval")
+        return cls(length, interval, float(on_nest(namelist, "fire_ignition_start_time1")))
+
+    def lacks(self, times: Array) -> str | None:
+        """Return why a run would have no frame at one of the (times,) output times after the first."""
+        wanted, slack = times[1:] + self.ignition, FRAME_ERROR * np.diff(times).min()
+        if self.length and wanted[-1] > self.length + slack:
+            hours = (self.length - self.ignition) / 3600
+            return f"it runs for {hours:.3g} hours after the ignition, not {times[-1] / 3600:g}"
+        if self.interval and (np.abs(wanted - self.interval * np.round(wanted / self.interval)) > slack).any():
+            return (
+                f"it writes a frame every {self.interval:g} s and ignites at {self.ignition:g} s, but frames are "
+                f"wanted every {times[1]:g} s after the ignition"
+            )
+        return None
+
+    def fitted(self, physics: FirePhysics) -> FirePhysics:
+        """Return the settings with the run's own length and frames, unless the user has chosen others that it has."""
+        usual = FirePhysics()
+        if not (self.length and self.interval and self.lacks(physics.times)):
+            return physics
+        length = self.length - self.interval * round(self.ignition / self.interval)
+        length = length if physics.hours == usual.hours else 3600 * physics.hours
+        spacing = self.interval * np.ceil(length / self.interval / MOST_FRAMES)
+        spacing = spacing if physics.outputs_per_hour == usual.outputs_per_hour else 3600 / physics.outputs_per_hour
+        if physics.hours == usual.hours:
+            length = spacing * max(length // spacing, 1)
+        rate = float(3600 / spacing)
+        return replace(physics, hours=float(length / 3600), outputs_per_hour=int(rate) if rate.is_integer() else rate)
+
+
+def edge_margin(namelist: Any, cell: float) -> float:
+    """Return how far from the edge an ignition must lie for its disc to keep out of the boundary guard, in metres."""
+    refinement = _setting(namelist, "domains", "sr_x")
+    cell = _setting(namelist, "domains", "dx") / refinement or cell
+    guard = max(float(on_nest(namelist, "fire_boundary_guard", 8)), 0.0)
+    return (guard + 1) * cell + float(on_nest(namelist, "fire_ignition_radius1"))
 
 
 def uses_degrees(namelist: Any) -> bool:
