@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -19,6 +19,7 @@ from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.report.output import Presentation, write_report
 from hdsa_fe.rom.base import Reduction
 from hdsa_fe.rom.pod import POD
+from hdsa_fe.workflow.campaign import Campaign
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.result import Result
@@ -34,29 +35,41 @@ class Settings:
 
     preset: str = "default"
     seed: int = 0
-    training_runs: int = 5
+    training_runs: int | None = 5
     fom_runs: int = 1
     adjoint: bool = False
     deadline: float | None = None
     method: Method = Method()
     basis: POD = POD()
 
+    least_training_runs = 1
+
     def __post_init__(self) -> None:
         if self.preset not in PRESETS:
             raise InputError(f"preset must be one of {PRESETS}, got {self.preset!r}")
+        runs = self.least_training_runs if self.training_runs is None else self.training_runs
         if (
             self.seed < 0
             or self.fom_runs < 1
-            or self.training_runs < 1
+            or runs < self.least_training_runs
             or not (self.deadline is None or self.deadline > 0)
         ):
             raise InputError("fom_runs, training_runs and deadline must be positive, and seed must not be negative")
-        if self.training_runs > MOST_RUNS:
+        if runs > MOST_RUNS:
             raise InputError(f"training_runs must not exceed {MOST_RUNS}, got {self.training_runs}")
         if self.adjoint and not self.method.takes_gradient:
             raise InputError(
                 "the adjoint correction needs a re-solve, so it does not go with the paper's linear update"
             )
+
+
+class Online(NamedTuple):
+    """What an online phase is to solve: the arguments of `Surrogate.solve` and of a `Campaign`."""
+
+    surrogate: Surrogate
+    parameters: Array | None
+    objective: Objective
+    method: Method
 
 
 class Application(ABC):
@@ -164,10 +177,29 @@ class Application(ABC):
         surrogate = train(self.problem, self.reduction(), runs, self.training_parameters, **options)
         return self.stamped(surrogate)
 
+    def check(self) -> None:
+        """Refuse bad online inputs, so that they need not wait for the training."""
+        self.objective()
+
+    def load(self, path: Path) -> Surrogate:
+        """Open the surrogate in a file."""
+        return Surrogate.load(path, self.problem)
+
+    def online(self, surrogate: Surrogate, campaign: Campaign | None = None) -> Online | str:
+        """Return the online phase, for a campaign if one makes its runs; or the words that say what it still needs."""
+        return Online(surrogate, self.parameters, self.objective(), self.settings.method)
+
     def solve(self, surrogate: Surrogate, store: Path | None = None, verbose: bool = False) -> Result:
         """Run the online phase."""
-        options = {name: getattr(self.settings, name) for name in ("fom_runs", "method", "adjoint", "deadline", "seed")}
-        return surrogate.solve(self.parameters, objective=self.objective(), store=store, verbose=verbose, **options)
+        online = self.online(surrogate)
+        assert isinstance(online, Online)
+        options = {name: getattr(self.settings, name) for name in ("fom_runs", "adjoint", "deadline", "seed")}
+        options |= {"objective": online.objective, "method": online.method}
+        return online.surrogate.solve(online.parameters, store=store, verbose=verbose, **options)
+
+    def finished(self, result: Result) -> Result:
+        """Return the result of the online phase, scored or not, as the user is to see it."""
+        return result
 
     def write(self, result: Result, folder: Path, page: bool = True, warnings: Sequence[str] = ()) -> Presentation:
         """Write the output folder, and return what the application added to it."""

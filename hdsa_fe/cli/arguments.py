@@ -65,7 +65,7 @@ def _add_settings(command: argparse.ArgumentParser, study: bool) -> None:
         type=wind,
         metavar="A,B,..",
         action="append" if study else "store",
-        help="the online wind" + "; repeat it for several" * study,
+        help="the online wind, or a CSV file of it" + "; repeat it for several" * study,
     )
     add("--fom-runs", type=positive, metavar="N", help="the most full runs online (default 1)")
     add("--adjoint", action="store_true", default=None, help="also use the full model's gradient")
@@ -84,8 +84,14 @@ def _add_settings(command: argparse.ArgumentParser, study: bool) -> None:
     add("--window", type=numbers, metavar="XMIN,YMIN,XMAX,YMAX")
     add("--cell-size", type=float, metavar="METRES")
     add("--ignition", type=numbers, metavar="X,Y", help="the truth of a twin experiment")
-    add("--observations", type=Path, nargs="+", metavar="FILE[@TIME]", help="GeoJSON perimeters or burn masks")
-    add("--ignition-time", metavar="TIME", help="when the fire started, if the observations are dated")
+    add("--observations", type=Path, nargs="+", metavar="FILE[@TIME]", help="perimeters, burn masks or wrfout files")
+    add("--ignition-time", metavar="TIME", help="about when the fire started; by default it is unknown")
+    add("--ignition-time-error", type=float, metavar="HOURS", help="the standard deviation of that time")
+    add("--fire", metavar="NAME", help="which fire, if the files hold several")
+    add("--time-field", metavar="PROPERTY", help="where a perimeter's time stands")
+    add("--observation-times", type=Path, metavar="FILE.csv", help="the perimeters' times, if they have none")
+    add("--wind-unit", metavar="UNIT", help="of a station's speeds, if its file does not say: mph, km/h, knots or m/s")
+    add("--fix", nargs="+", metavar="NAME", help="do not estimate these: wind, shape, spread_rate, ignition_time, all")
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -41,7 +41,9 @@ def _writable(folder: Path) -> Path:
 
 def _start(arguments: Namespace) -> tuple[Application, Path]:
     folder = _writable(arguments.out or Path("out") / arguments.problem)
-    return build(arguments.problem, given_settings(arguments.problem, arguments), arguments.groups), folder
+    application = build(arguments.problem, given_settings(arguments.problem, arguments), arguments.groups)
+    application.problem.model.shield(folder)
+    return application, folder
 
 
 def _save(application: Application, surrogate: Surrogate, folder: Path) -> None:
@@ -49,6 +51,7 @@ def _save(application: Application, surrogate: Surrogate, folder: Path) -> None:
 
 
 def _finish(application: Application, result: Result, folder: Path, page: bool, warnings: Sequence[str] = ()) -> None:
+    result = application.finished(result)
     extra = application.write(result, folder, page, warnings)
     lines = [line for line in result.table() if line[0] != "warning"]
     say(format_table([*lines, *extra.lines, ("written", str(folder / ("report.html" if page else "summary.json")))]))
@@ -68,7 +71,7 @@ def _score_and_finish(application: Application, result: Result, folder: Path, pa
 def run(arguments: Namespace) -> None:
     """Train, solve and validate."""
     application, folder = _start(arguments)
-    application.objective()  # bad observations must not wait for the training
+    application.check()
     surrogate = application.train(folder / "runs", verbose=True)
     _save(application, surrogate, folder)
     result = application.solve(surrogate, folder / "runs", verbose=True)
@@ -96,7 +99,8 @@ def solve(arguments: Namespace) -> None:
     path = arguments.source if arguments.source.is_file() else arguments.source / SURROGATE
     folder = _writable(arguments.out or path.parent)
     application = from_archive(path, "surrogate", arguments)
-    result = application.solve(Surrogate.load(path, application.problem), folder / "runs", verbose=True)
+    application.problem.model.shield(folder)
+    result = application.solve(application.load(path), folder / "runs", verbose=True)
     finish = _score_and_finish if arguments.validate else _finish
     finish(application, result, folder, not arguments.no_report)
 
@@ -125,20 +129,20 @@ def ask(arguments: Namespace) -> None:
     attachments = {f"attachments/{name}": values for name, values in application.attachments().items()}
     write_archive(folder / CAMPAIGN, "campaign", WORLD, {"settings": to_store(application)}, attachments, {})
     plan = application.reduction(), application.training_runs(), application.training_parameters, settings.seed
-    surrogate = (
-        Surrogate.load(folder / SURROGATE, application.problem)
-        if on_root(WORLD, (folder / SURROGATE).is_file)
-        else None
-    )
+    surrogate = application.load(folder / SURROGATE) if on_root(WORLD, (folder / SURROGATE).is_file) else None
     if surrogate is None or not application.has_trained(surrogate):
         if requests := campaign.ask_training(*plan):
             return _list(requests, application, folder)
-        surrogate = application.stamped(campaign.train(*plan, settings.method))
+        needs_runs = settings.training_runs != 0
+        surrogate = application.stamped(campaign.train(*plan, settings.method)) if needs_runs else application.train()
         _save(application, surrogate, folder)
-    options = {"objective": application.objective(), "method": settings.method, "seed": settings.seed}
-    if requests := campaign.ask(surrogate, application.parameters, settings.fom_runs, **options):
+    if isinstance(online := application.online(surrogate, campaign), str):
+        return say(online)
+    campaign = Campaign(folder, online.surrogate.problem)
+    options = {"objective": online.objective, "method": online.method, "seed": settings.seed}
+    if requests := campaign.ask(online.surrogate, online.parameters, settings.fom_runs, **options):
         return _list(requests, application, folder)
-    return _finish(application, campaign.result(surrogate, application.parameters, **options), folder, True)
+    return _finish(application, campaign.result(online.surrogate, online.parameters, **options), folder, True)
 
 
 def tell(arguments: Namespace) -> None:

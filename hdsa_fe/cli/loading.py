@@ -23,7 +23,20 @@ WORLD = MPI.COMM_WORLD
 SHARED_FLAGS = ("preset", "seed", "wind", "fom_runs", "adjoint", "deadline")
 OWN_FLAGS = {
     "contaminant": ("mesh",),
-    "wildfire": ("landscape", "window", "cell_size", "ignition", "observations", "ignition_time"),
+    "wildfire": (
+        "landscape",
+        "window",
+        "cell_size",
+        "ignition",
+        "observations",
+        "ignition_time",
+        "ignition_time_error",
+        "fire",
+        "time_field",
+        "observation_times",
+        "wind_unit",
+        "fix",
+    ),
 }
 
 

@@ -32,6 +32,7 @@ class Settings(base.Settings):
     training_wind: Sequence[float] | Path = model.TRAINING_WIND
     controls: Path | None = None
     training_controls: Sequence[Path] = ()
+    training_runs: int = 5
     physics: model.Physics = model.Physics()
     total_decontaminant: float | None = None
 

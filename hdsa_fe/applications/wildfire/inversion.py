@@ -11,9 +11,11 @@ from hdsa_fe.applications.wildfire.inputs.observations import Observations
 from hdsa_fe.applications.wildfire.spread.level_set import HOUR
 from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
 from hdsa_fe.fom.base import FullModel
-from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.arrays import Array, interpolation_matrix
+from hdsa_fe.linalg.operators import total
 from hdsa_fe.optimization.tracking import Tracking
 from hdsa_fe.workflow.method import Method
+from hdsa_fe.workflow.records import best_of
 from hdsa_fe.workflow.result import Result
 
 # The last two values were fixed on synthetic fires other than those that docs/results.md reports.
@@ -52,6 +54,28 @@ def relative_misfit(model: FullModel, observations: Observations, trajectory: Ar
     """Return the paper's measure, ‖u − Y‖² / ‖Y‖². Collective."""
     plain = misfit(model, observations, weighted=False)
     return float(plain.history(trajectory).sum() / plain.history(0 * trajectory).sum())
+
+
+def readable(objective: Tracking) -> Tracking:
+    """Let reports give a `misfit` as the weighted root mean square of the distances' difference. Collective."""
+    ones = objective.target + 1
+    objective.root_scale = 1 / float(objective.weights @ objective.densities(ones, range(len(ones))))
+    objective.unit = "m"
+    return objective
+
+
+def burns_of(model: FullModel, observations: Observations, trajectory: Array) -> Array:
+    """Return a run's (times, local cells) signed distances at the times of the observations."""
+    return interpolation_matrix(model.space.times, observations.times) @ trajectory
+
+
+def overlaps(model: FullModel, observations: Observations, result: Result) -> Array:
+    """Return each burn's intersection over union with the run at the decision, or else the best run. Collective."""
+    run = result.run_at(result.decision) or best_of(result.runs)
+    assert run.trajectory is not None
+    modelled, observed = burns_of(model, observations, run.trajectory) < 0, observations.distances < 0
+    both, either = total([(modelled & observed).sum(axis=1), (modelled | observed).sum(axis=1)], model.space.comm)
+    return both / either
 
 
 class Ellipse(NamedTuple):

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hdsa_fe.applications.wildfire.inputs.observations import Observations, feature, perimeter_features
-from hdsa_fe.applications.wildfire.inversion import Ellipse, relative_misfit
+from hdsa_fe.applications.wildfire.inversion import Ellipse, burns_of, overlaps, relative_misfit
+from hdsa_fe.applications.wildfire.locating.baselines import baselines
 from hdsa_fe.applications.wildfire.spread import fuels
 from hdsa_fe.applications.wildfire.spread.grid import Grid
 from hdsa_fe.applications.wildfire.spread.level_set import HOUR
@@ -18,21 +19,32 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.report import figures
 from hdsa_fe.report.output import Presentation
 from hdsa_fe.report.page import AFTER, BEFORE, NEUTRAL, Plot
+from hdsa_fe.rom.flow_map.recipe import FlowMap
 from hdsa_fe.workflow.result import Result
 
 FUEL_COLOURS = (
     *("#f4efb0", "#dfe28a", "#f0d264", "#e09a4c", "#d9b278", "#b98f5c", "#9fb97a"),
     *("#79b389", "#a5cf8d", "#3f8f62", "#cdb3d6", "#a98bc0", "#7d5c9e", "#9db8d9"),
 )
+#: Each baseline's label and mark.
+BASELINES = {
+    "centroid": ("centroid of the first burn", "s"),
+    "upwind_end": ("upwind end of the first burn", "^"),
+    "extrapolated": ("centroids carried back to the start", "D"),
+}
+#: The intersection over union below which a model does not explain a fire.
+POOR_OVERLAP = 0.7
 
 
 class Inversion(NamedTuple):
-    """What was inverted: the full model on its grid, the burns, and the (2,) ignition of a twin experiment."""
+    """What was inverted: the model on its grid, the burns, a twin's (2,) ignition, the given wind and the estimates."""
 
     model: FullModel
     grid: Grid
     observations: Observations
     truth: Array | None
+    wind: Array
+    estimated: dict[str, dict[str, Any]]
 
 
 def _collection(features: list[dict[str, Any]]) -> str:
@@ -45,11 +57,9 @@ def present(inversion: Inversion, result: Result) -> Presentation:
 
     landscape, truth = inversion.grid.landscape, inversion.truth
     observations, ellipse = inversion.observations, Ellipse.of(result)
-    points = {
-        "rom": result.rom_decision,
-        "updated": result.decision,
-        "centroid": inversion.grid.centroid(observations.distances[0]),
-    }
+    first = inversion.grid.field.layout.gather(observations.distances[:2]).reshape(-1, *landscape.fuel.shape)
+    simple = baselines(landscape, observations.times, first, inversion.wind)
+    points = {"rom": result.rom_decision, "updated": result.decision, **simple}
     extra = Presentation(
         plots=lambda: _plots(inversion, result, points),
         function_space=inversion.grid.function_space,
@@ -63,7 +73,9 @@ def present(inversion: Inversion, result: Result) -> Presentation:
         else relative_misfit(inversion.model, observations, run.trajectory)
         for name, run in runs.items()
     }
-    extra.summary.update(centroid=points["centroid"], crs=landscape.crs or None, longitude_latitude=None)
+    extra.summary.update(
+        baselines=simple, centroid=points["centroid"], crs=landscape.crs or None, longitude_latitude=None
+    )
     if landscape.crs:
         degrees = {name: landscape.to_degrees(point) for name, point in points.items()}
         extra.summary["longitude_latitude"] = degrees
@@ -83,12 +95,38 @@ def present(inversion: Inversion, result: Result) -> Presentation:
     if ellipse is not None:
         extra.summary["ellipse"] = {"semi_axes": ellipse.semi_axes, "directions": ellipse.directions}
         extra.lines.append(("95 % ellipse, semi-axes", "{:.0f} m and {:.0f} m".format(*ellipse.semi_axes)))
+    for name, point in simple.items():
+        apart = float(np.linalg.norm(point - result.decision))
+        extra.lines.append(
+            (BASELINES[name][0], "x {:.0f} m, y {:.0f} m; {:.0f} m from the estimate".format(*point, apart))
+        )
+    _add_fit(extra, inversion, result)
     if truth is not None:
         errors = {name: float(np.linalg.norm(point - truth)) for name, point in points.items()}
         extra.summary.update(truth=truth, location_error=errors)
         text = "{updated:.0f} m (reduced optimum {rom:.0f} m, centroid of the first burn {centroid:.0f} m)"
         extra.lines.append(("distance from the synthetic truth", text.format(**errors)))
     return extra
+
+
+def _add_fit(extra: Presentation, inversion: Inversion, result: Result) -> None:
+    """Add what was estimated beside the ignition, and how well the model then explains the burns."""
+    extra.summary.update(estimated=inversion.estimated, overlap=None, overlaps=None)
+    for name, found in inversion.estimated.items():
+        text = "{:.3g} {} (95 % interval {:.3g} to {:.3g})".format(found["value"], found["unit"], *found["interval"])
+        extra.lines.append((name.replace("_", " "), text + (f": {found['date']}" if "date" in found else "")))
+    if not result.runs:
+        return
+    each = overlaps(inversion.model, inversion.observations, result)
+    extra.summary.update(overlap=each.mean(), overlaps=np.column_stack([inversion.observations.times / HOUR, each]))
+    extra.lines.append(
+        ("overlap of modelled and observed burns", f"{each.mean():.2f}, from {each.min():.2f} to {each.max():.2f}")
+    )
+    if each.mean() < POOR_OVERLAP and inversion.truth is None:
+        extra.warnings.append(
+            f"Poor overlap: the modelled and the observed burns share {each.mean():.0%} of their area, so the model "
+            "does not explain this fire. Check the wind, the times and the fuels, and compare with the baselines."
+        )
 
 
 def _plots(inversion: Inversion, result: Result, points: dict[str, Any]) -> list[Plot]:
@@ -101,8 +139,12 @@ def _plots(inversion: Inversion, result: Result, points: dict[str, Any]) -> list
         ("updated", AFTER, result.decision),
     ):
         if (run := result.run_at(decision)) is not None and run.trajectory is not None:
-            burns[f"full model, {label}"] = colour, space.gather(result.objective.sample(run.trajectory)[shown])
+            burns[f"full model, {label}"] = (
+                colour,
+                space.gather(burns_of(inversion.model, observations, run.trajectory)[shown]),
+            )
     diagnostics, decisions = surrogate.model.diagnostics, inversion.model.decisions
+    has_flow_map = surrogate.kind == FlowMap.kind
 
     def backdrop(axes: Any, opacity: float) -> None:
         from matplotlib.colors import LightSource, to_rgba_array
@@ -114,10 +156,21 @@ def _plots(inversion: Inversion, result: Result, points: dict[str, Any]) -> list
         axes.locator_params(nbins=4)
 
     def terrain(figure: Any) -> None:
-        from matplotlib.patches import Patch, Rectangle
+        from matplotlib.patches import Patch
 
-        axes, fitted = figure.subplots(), diagnostics["fitted_runs"]
+        axes = figure.subplots()
         backdrop(axes, 1)
+        if has_flow_map:
+            training(axes)
+        patches = [
+            Patch(color=FUEL_COLOURS[fuel - 1], label=fuels.NAMES[fuel - 1]) for fuel in np.unique(landscape.fuel)
+        ]
+        axes.legend(handles=axes.get_legend_handles_labels()[0] + patches, loc="center left", bbox_to_anchor=(1, 0.5))
+
+    def training(axes: Any) -> None:
+        from matplotlib.patches import Rectangle
+
+        fitted = diagnostics["fitted_runs"]
         axes.add_patch(
             Rectangle(
                 tuple(decisions.low), *(decisions.high - decisions.low), fill=False, linestyle=":", label="training box"
@@ -127,10 +180,6 @@ def _plots(inversion: Inversion, result: Result, points: dict[str, Any]) -> list
         axes.plot(
             *surrogate.points[fitted:].T, "o", color="white", markeredgecolor="black", label="validation ignition"
         )
-        patches = [
-            Patch(color=FUEL_COLOURS[fuel - 1], label=fuels.NAMES[fuel - 1]) for fuel in np.unique(landscape.fuel)
-        ]
-        axes.legend(handles=axes.get_legend_handles_labels()[0] + patches, loc="center left", bbox_to_anchor=(1, 0.5))
 
     def fronts(figure: Any) -> None:
         for index, axes in enumerate(figure.subplots(1, len(shown), squeeze=False, sharey=True)[0]):
@@ -150,7 +199,9 @@ def _plots(inversion: Inversion, result: Result, points: dict[str, Any]) -> list
             *landscape.axes, burns["observed"][1][0].reshape(landscape.fuel.shape), [0], colors="black", linewidths=1
         )
         axes.plot([], [], "k-", linewidth=1, label="first observed front")
-        axes.plot(*points["centroid"], "s", color=NEUTRAL, label="centroid of the first burn")
+        for name, (label, mark) in BASELINES.items():
+            if name in points:
+                axes.plot(*points[name], mark, color=NEUTRAL, label=label)
         axes.plot(*points["rom"], "X", color=BEFORE, markersize=9, label="reduced optimum")
         axes.plot(*points["updated"], "o", color=AFTER, label="updated")
         if ellipse is not None:
@@ -175,10 +226,10 @@ def _plots(inversion: Inversion, result: Result, points: dict[str, Any]) -> list
         if isinstance(inversion.model, WrfModel)
         else "hdsa-fe's own level-set model, which is not WRF-SFIRE"
     )
+    learning = Plot("Training the flow map", "The validation runs are in neither the basis nor the fit.", losses, 3)
     return [
         Plot("The estimates", "Axes are map coordinates in metres.", estimates, 4.5),
         Plot("Observed against predicted fronts", f"The full model is {model}.", fronts, 3.3),
-        Plot("Terrain, fuels and training ignitions", "Shaded by the terrain.", terrain, 5.5),
-        Plot("Training the flow map", "The validation runs are in neither the basis nor the fit.", losses, 3),
-        *figures.spectrum_plots(result)[:1],
+        Plot("Terrain and fuels", "Shaded by the terrain.", terrain, 5.5),
+        *([learning, *figures.spectrum_plots(result)[:1]] if has_flow_map else []),
     ]

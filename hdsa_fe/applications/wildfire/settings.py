@@ -10,6 +10,7 @@ from typing import Any
 from hdsa_fe.applications import base
 from hdsa_fe.applications.wildfire.inputs.landscapes import read_landscape
 from hdsa_fe.applications.wildfire.inversion import METHOD
+from hdsa_fe.applications.wildfire.locating.unknowns import Uncertainty, fixed_names
 from hdsa_fe.applications.wildfire.spread.landscape import Landscape, caldera
 from hdsa_fe.applications.wildfire.spread.level_set import (
     TEST_WIND,
@@ -61,15 +62,30 @@ class LandscapeSettings:
 class Settings(base.Settings):
     """See docs/settings.md."""
 
-    training_runs: int = FlowMap.default_runs
+    training_runs: int | None = None
     method: Method = METHOD
     basis: POD = FlowMap.basis
     landscape: LandscapeSettings = LandscapeSettings()
-    wind: Sequence[float] = TEST_WIND
+    wind: Sequence[float] | Path = TEST_WIND
+    wind_unit: str | None = None
     training_wind: Sequence[float] = TRAINING_WIND
     training_box: tuple[float, float, float, float] | None = None
     ignition: Sequence[float] | None = None
     observations: Sequence[Path] = ()
+    fire: str | None = None
+    time_field: str | None = None
+    observation_times: Path | None = None
     ignition_time: str | None = None
+    ignition_time_error: float | None = None
+    uncertainty: Uncertainty = Uncertainty()
+    fix: Sequence[str] = ()
     physics: FirePhysics = FirePhysics()
     wrf: WrfSettings = WrfSettings()
+
+    least_training_runs = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        fixed_names(self.fix)
+        if self.ignition_time_error is not None and not self.ignition_time_error >= 0:
+            raise InputError(f"ignition_time_error must not be negative, got {self.ignition_time_error:g}")

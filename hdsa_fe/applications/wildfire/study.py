@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
+from collections.abc import Callable
+from dataclasses import asdict, replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from hdsa_fe.applications.base import Application
-from hdsa_fe.applications.wildfire.inversion import Ellipse, misfit, observe, relative_misfit
-from hdsa_fe.applications.wildfire.spread.grid import Grid
+from hdsa_fe.applications.wildfire.inversion import Ellipse, relative_misfit
 from hdsa_fe.errors import HdsaError, on_root
 from hdsa_fe.files.tables import format_table
 from hdsa_fe.linalg.arrays import Array
@@ -21,30 +21,35 @@ from hdsa_fe.workflow.ledger import Ledger
 from hdsa_fe.workflow.runs import progress
 
 
-def study(application: Application, grid: Grid, folder: Path, fires: int, wind: Array) -> str:
-    """Run the study for 1 to `fom_runs` online runs, or what is left of it, and return its tables. Collective."""
+def study(application: Application, twin: Callable[[Array], Any], folder: Path, fires: int, wind: Array) -> str:
+    """Run the study for 1 to `fom_runs` online runs, or what is left of it, and return its tables. Collective.
+
+    `twin` returns the application as a twin experiment with a true ignition.
+    """
     model, settings, comm = application.problem.model, application.settings, application.problem.comm
     ledger, store, space = Ledger(folder / "pieces", comm), folder / "runs", model.decisions
     surrogate = cache(partial(application.train, store, verbose=True))
 
     def experiment(truth: Array) -> dict[str, Any]:
-        observations = observe(model, truth, wind)
-        objective = misfit(model, observations, weighted=settings.preset != "paper")
+        case = twin(truth)
+        observations, grid = case.observations, case.grid
         record: dict[str, Any] = {"truth": truth, "errors": [], "semi_axes": [], "inside": []}
         record["centroid_error"] = np.linalg.norm(grid.centroid(observations.distances[0]) - truth)
         for runs in range(1, settings.fom_runs + 1):  # the store spares repeating the earlier runs
-            result = surrogate().solve(wind, runs, objective=objective, store=store)
+            case.settings = replace(settings, fom_runs=runs)
+            unscored = case.solve(surrogate(), store)
+            result = case.finished(unscored)
             if (ellipse := Ellipse.of(result)) is None:
                 raise HdsaError("the study needs at least one online run")
             record["errors"].append(np.linalg.norm(result.decision - truth))
             record["semi_axes"].append(ellipse.semi_axes[0])
             record["inside"].append(ellipse.contains(truth))
             if runs == 1:
-                scored = result.validate(store)
+                scored = case.finished(unscored.validate(store))
                 made: list[Any] = [scored.run_at(decision) for decision in (scored.rom_decision, scored.decision)]
                 record["misfits"] = [relative_misfit(model, observations, run.trajectory) for run in made]
                 record["rom_error"] = np.linalg.norm(result.rom_decision - truth)
-        return record | {"held_out_error": surrogate().model.diagnostics["held_out_error"]}
+        return record | {"held_out_error": surrogate().model.diagnostics["held_out_error"] or 0.0}
 
     generator = np.random.default_rng([settings.seed, 1])
     truths = [space.admissible(generator.uniform(space.low, space.high)) for _ in range(fires)]

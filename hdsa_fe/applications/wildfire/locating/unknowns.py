@@ -1,0 +1,100 @@
+"""What an analyst does not know about a fire: its prior, and its estimate in the analyst's own units."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from datetime import datetime, timedelta
+from typing import Any
+
+import numpy as np
+
+from hdsa_fe.applications.wildfire.spread.conditions import Adjustments, Conditions
+from hdsa_fe.applications.wildfire.spread.level_set import HOUR
+from hdsa_fe.errors import InputError
+from hdsa_fe.files.tables import plain_name
+
+GROUPS = {
+    "all": Adjustments._fields,
+    "wind": ("wind_speed", "wind_direction", "veering"),
+    "shape": ("backing", "flanking", "ignition_radius"),
+}
+LOWEST = Adjustments(-2.0, -200.0, -150.0, -4.0, -4.0, 0.0, -1.0, -3.0)
+HIGHEST = Adjustments(2.0, 200.0, 150.0, 3.0, 2.0, 1.0, 0.0, 3.0)
+#: A given time of ignition is off by this many hours, but by no more than this share of the first burn's age.
+TIME_ERROR, TIME_SHARE = 0.5, 0.25
+#: The standard deviation of the logarithm of an age that is unknown.
+UNKNOWN_AGE = 1.0
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """The priors' standard deviations, in the units of `Adjustments`. Zero fixes one."""
+
+    wind_speed: float = 0.3
+    wind_direction: float = 25.0
+    veering: float = 25.0
+    spread_rate: float = 0.6
+    backing: float = 0.7
+    flanking: float = 0.3
+    ignition_radius: float = 0.3
+
+    def __post_init__(self) -> None:
+        for name, value in asdict(self).items():
+            if not value >= 0:
+                raise InputError(f"uncertainty.{name} must not be negative, got {value}")
+
+    def deviations(self, fix: Sequence[str], age: float, is_timed: bool, error: float | None) -> Adjustments:
+        """Return them all, for a first burn of that age in seconds, and an error of the ignition's time in hours."""
+        share = min(TIME_ERROR * HOUR / age, TIME_SHARE) if error is None else min(error * HOUR / age, UNKNOWN_AGE)
+        if not is_timed and (share == 0 or "ignition_time" in fixed_names(fix)):
+            raise InputError("the time of ignition is unknown, so it cannot be fixed; give ignition_time")
+        found = Adjustments(**asdict(self), ignition_time=share if is_timed else UNKNOWN_AGE)
+        return found._replace(**dict.fromkeys(fixed_names(fix), 0.0))
+
+
+def fixed_names(fix: Sequence[str]) -> set[str]:
+    """Return the adjustments that the setting `fix` names."""
+    words = [plain_name(word) for item in fix for word in item.split(",") if word.strip()]
+    if unknown := [word for word in words if word not in (*GROUPS, *Adjustments._fields)]:
+        raise InputError(f"cannot fix {unknown[0]!r}; the names are {', '.join([*GROUPS, *Adjustments._fields])}")
+    return {name for word in words for name in GROUPS.get(word, (word,))}
+
+
+def in_own_units(conditions: Conditions, radius: float, north: float) -> dict[str, tuple[float, str]]:
+    """Return each adjustment as a value and its unit. The wind is that half way to the last burn."""
+    own, (speed, angle) = conditions.adjustments, conditions.polar_wind(conditions.times[-1] / 2)
+    return {
+        "wind_speed": (float(speed), "m/s"),
+        "wind_direction": (float(270 - np.degrees(angle) - north), "degrees from true north, whence it blows"),
+        "veering": (own.veering, "degrees clockwise, from the start to the last burn"),
+        "spread_rate": (float(np.exp(own.spread_rate)), "times the model's"),
+        "backing": (float(np.exp(own.backing)), "times the model's, against the head"),
+        "flanking": (own.flanking, "width over length of the wind's ellipse"),
+        "ignition_radius": (radius * (1 + own.ignition_radius), "m"),
+        "ignition_time": (float(conditions.times[0] - conditions.start) / HOUR, "hours before the first burn"),
+    }
+
+
+def estimates(
+    conditions: Conditions,
+    intervals: dict[str, tuple[float, float]],
+    radius: float,
+    north: float,
+    start: datetime | None,
+) -> dict[str, dict[str, Any]]:
+    """Return the estimated adjustments with their 95 % intervals as summary.json has them; `start` is the time zero."""
+    found: dict[str, dict[str, Any]] = {}
+    for name, ends in intervals.items():
+        value, unit = in_own_units(conditions, radius, north)[name]
+        others = (conditions.adjustments._replace(**{name: end}) for end in ends)
+        low, high = (
+            in_own_units(Conditions(conditions.wind, conditions.times, each), radius, north)[name][0] for each in others
+        )
+        turns = 360 * (value // 360) if name == "wind_direction" else 0.0
+        found[name] = {"value": value - turns, "interval": [low - turns, high - turns], "unit": unit}
+        if name == "ignition_time" and start is not None:
+            dates = [start + timedelta(seconds=conditions.times[0] - HOUR * age) for age in (value, high, low)]
+            date, *span = (each.isoformat(timespec="minutes") for each in dates)
+            found[name] |= {"date": date, "date_interval": span}
+    return found

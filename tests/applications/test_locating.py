@@ -1,0 +1,119 @@
+"""Fires whose wind, rate, shape and time are not quite known."""
+
+import json
+
+import numpy as np
+import pytest
+import shapely
+
+from hdsa_fe.applications.wildfire import FireModel, FirePhysics, Grid, Landscape
+from hdsa_fe.applications.wildfire.inputs.observations import perimeter_features
+from hdsa_fe.applications.wildfire.spread.conditions import Adjustments, Conditions
+from hdsa_fe.applications.wildfire.spread.fuels import Fuel
+from hdsa_fe.applications.wildfire.spread.travel import HEAD, STEPS, Arrivals, Graph
+from hdsa_fe.cli.main import main
+from tests.applications.test_agency_files import write_shapes
+from tests.applications.test_fire_files import CORNER, UTM, raster
+from tests.helpers import WORLD, launch
+
+UNIFORM = Landscape(np.zeros((40, 50)), np.full((40, 50), 2))
+ROWS, COLUMNS = np.indices((40, 50))
+HEIGHTS, FUELS = 60 * np.sin(ROWS / 7) * np.cos(COLUMNS / 9), np.where(np.sin(ROWS / 3 + COLUMNS / 5) > 0.3, 10, 2)
+TRUTH, HOURS = CORNER + np.array([1010.0, 1130.0]), np.array([1.0, 1.5, 2, 3])
+
+
+def arrivals(landscape, point, wind=(4.0, 0.0)):
+    graph = Graph(landscape, landscape.fuel > 0, 0.08, True, np.zeros(1))
+    conditions = Conditions(np.array(wind), np.array([3600.0]), Adjustments(*point[2:]))
+    return Arrivals(graph, conditions, np.full(graph.size, 900.0), point[:2], 90.0)
+
+
+def rates(wind):
+    """Return the uniform fuel's rate without wind, and what the wind adds at the head."""
+    fuel = Fuel([2])
+    return fuel.base_rate[0], fuel.drifts(np.outer([wind, 0], fuel.wind_reduction), np.zeros((2, 1)))[0][0, 0]
+
+
+def test_the_travel_times_in_uniform_fuel_are_the_exact_ones():
+    found, (base, drift) = arrivals(UNIFORM, np.append([930.0, 1230], Adjustments())), rates(4.0)
+    times = found.times.reshape(40, 50)
+    expected = 510 / np.array([base + HEAD * drift, base, base])
+    assert [times[20, 25], times[20, 5], times[30, 15]] == pytest.approx(expected, rel=0.02)
+
+
+def test_their_slopes_are_those_of_differences():
+    landscape, point = Landscape(HEIGHTS, FUELS), np.array([1010, 1130, 0.1, 5, 10, 0.1, -0.2, 0.3, -0.2, 0.1])
+    here = arrivals(landscape, point)
+    for slopes, step in zip(here.slopes.T, np.diag(np.append([0.1, 0.1], STEPS)), strict=True):
+        differences = (arrivals(landscape, point + step).times - here.times) / step.sum()
+        assert np.median(np.abs(slopes - differences)) <= 0.03 * np.median(np.abs(differences))
+
+
+@pytest.mark.parallel
+def test_the_full_model_s_adjustments_and_turning_wind_do_what_they_say():
+    grid, (base, drift) = Grid(UNIFORM), rates(4.0)
+    model = FireModel(grid, FirePhysics(hours=1, feedback=0))
+
+    def burn(wind, **changes):
+        conditions = Conditions(np.array(wind), np.array([3600.0]), Adjustments(**changes))
+        return model.space.gather(model.burn(np.array([930.0, 1230]), conditions)).reshape(40, 50)
+
+    wide = burn([4.0, 0], spread_rate=np.log(2), backing=-np.log(2), flanking=0.5)
+    reach = [-np.interp(0, each, -60.0 * np.arange(len(each))) for each in (wide[20, 15::-1], wide[20:].min(axis=1))]
+    assert reach == pytest.approx(90 + 3600 * np.array([base, base + drift / 2]), abs=30)
+    rows = [[0, *(4 * np.array([np.cos(0.4), np.sin(0.4)]))], [3600, *(4 * np.array([np.cos(0.4), -np.sin(0.4)]))]]
+    assert np.allclose(burn(rows), burn([4.0, 0], veering=np.degrees(0.8)), atol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    """A landscape, a shapefile and a station's file, whose wind is 20° and a quarter off."""
+    home, landscape = tmp_path_factory.mktemp("fire"), Landscape(HEIGHTS, FUELS, tuple(CORNER), 60, UTM)
+    model = FireModel(Grid(landscape), FirePhysics(hours=3))
+    burns = model.space.gather(model.burn(TRUTH, Conditions(np.array([4.0, 0]), 3600 * HOURS)))
+    shapes = [shapely.geometry.shape(each["geometry"]) for each in perimeter_features(HOURS, burns, landscape)]
+    dates = [f"2026-07-01T{time}" for time in ("13:00", "13:30", "14:00", "15:00")]
+    write_shapes(home / "burns.shp", shapes, "EPSG:5070", "EPSG:4326", time=dates)
+    raster(home / "land.tif", HEIGHTS[::-1], FUELS[::-1], cell=60)
+    (home / "wind.csv").write_text("time,speed (km/h),direction\n2026-07-01T12:00,18,250\n2026-07-01T15:00,18,250\n")
+    return home
+
+
+def words(home, *more):
+    files = "--landscape", home / "land.tif", "--observations", home / "burns.shp", "--wind", home / "wind.csv"
+    return [str(word) for word in ("run", "wildfire", *files, "--fom-runs", 4, *more)]
+
+
+def located(home, out, *more):
+    assert main(words(home, "--out", out, *more)) == 0
+    return json.loads((out / "summary.json").read_text())
+
+
+def test_three_files_locate_a_fire_and_correct_its_wind(home, tmp_path):
+    found = located(home, tmp_path)
+    error, bearing = np.linalg.norm(found["decision"]["updated"] - TRUTH), found["estimated"]["wind_direction"]
+    assert error < min(60, found["ellipse"]["semi_axes"][0]) and found["overlap"] > 0.85 and not found["warnings"]
+    assert bearing["value"] == pytest.approx(270, abs=5) and bearing["interval"][0] < 270 < bearing["interval"][1]
+    assert found["estimated"]["ignition_time"]["date_interval"][0] < "2026-07-01T12:00"
+    assert list(found["baselines"]) == ["centroid", "upwind_end", "extrapolated"] and found["fom_runs"]["offline"] == 0
+    assert found["objective"]["updated"] < 60 and "upwind end" in (tmp_path / "report.html").read_text()
+
+    done = launch("-m", "hdsa_fe", "solve", tmp_path, "--no-report", "--out", tmp_path / "two", ranks=WORLD.size + 1)
+    assert done.returncode == 0, done.stderr
+    again = json.loads((tmp_path / "two/summary.json").read_text())
+    assert again["decision"]["updated"] == pytest.approx(found["decision"]["updated"], abs=10)
+
+
+def test_a_wrong_wind_that_is_fixed_gives_a_warning_and_a_wider_ellipse(home, tmp_path):
+    given = "--ignition-time", "2026-07-01T12:00", "--no-report"
+    free = located(home, tmp_path / "free", *given)
+    fixed = located(home, tmp_path / "fixed", *given, "--wind", "1,5", "--fix", "all")
+    assert not fixed["estimated"] and any(text.startswith("Poor overlap") for text in fixed["warnings"])
+    assert fixed["ellipse"]["semi_axes"][1] > 1.5 * free["ellipse"]["semi_axes"][1]
+
+
+@pytest.mark.parametrize(
+    ("more", "message"), [(("--fix", "moisture"), "cannot fix"), (("--fix", "all"), "time of ignition is unknown")]
+)
+def test_what_cannot_be_fixed_is_named(home, tmp_path, capsys, more, message):
+    assert main(words(home, "--out", tmp_path, *more)) == 1 and message in capsys.readouterr().err
