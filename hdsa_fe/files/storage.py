@@ -82,6 +82,8 @@ def to_json(content: Any, indent: int | None = None) -> str:
     """Serialise nested data that may hold arrays and paths."""
 
     def plain(value: Any) -> Any:
+        if isinstance(value, np.ndarray) and value.dtype.names:
+            return {name: value[name] for name in value.dtype.names}
         return value.tolist() if isinstance(value, np.ndarray | np.generic) else os.fspath(value)
 
     return json.dumps(content, default=plain, indent=indent)

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array, digest, finite_array
 from hdsa_fe.spaces.decisions import DecisionSpace
+from hdsa_fe.spaces.history import epochs, history, is_history
 from hdsa_fe.spaces.states import StateSpace
 
 
@@ -63,19 +64,33 @@ class FullModel(ABC):
         How often `solve` has run on this rank.
     """
 
+    #: Whether `_solve` takes parameters that shift in time; see `parameters_at`.
+    follows_history = False
+
     def __init__(self, space: StateSpace, decisions: DecisionSpace) -> None:
         self.space, self.decisions = space, decisions
         self.calls = 0
 
     def solve(self, decision: ArrayLike, parameters: ArrayLike | None = None) -> Array:
         """Run the model, and return its (times, local_size) trajectory. Collective."""
-        flat, values = self.decisions.flat(decision), self.checked_parameters(parameters)
+        flat, values = self.decisions.flat(decision), self.checked_history(parameters)
         self.calls += 1
         return self.space.checked(self._solve(flat, values), "the full model's output")
 
     def checked_parameters(self, parameters: ArrayLike | None) -> Array | None:
         """Return the parameters as an array, or raise an error if this model cannot take them."""
         return None if parameters is None else finite_array(parameters, "the model parameters")
+
+    def checked_history(self, parameters: Any) -> Array | None:
+        """Do the same for parameters that may shift in time.
+
+        :meta private:
+        """
+        if not is_history(parameters):
+            return self.checked_parameters(parameters)
+        if not self.follows_history:
+            raise InputError(f"a {type(self).__name__} cannot follow parameters that shift in time")
+        return history(parameters["times"], [self.checked_parameters(each) for each in epochs(parameters)])
 
     @abstractmethod
     def _solve(self, decision: Array, parameters: Array | None) -> Array:

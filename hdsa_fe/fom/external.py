@@ -24,10 +24,24 @@ from hdsa_fe.fom.processes import last_lines, run_command
 from hdsa_fe.fom.reading import watch_files
 from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.spaces.decisions import DecisionSpace
+from hdsa_fe.spaces.history import is_history
 from hdsa_fe.spaces.states import StateSpace
 
 #: A program of more bytes than this is linked into a run's folder, and not copied.
 LARGE_PROGRAM = 2**20
+
+
+@contextmanager
+def _explaining_history(parameters: Array | None) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError, IndexError) as error:
+        if not is_history(parameters):
+            raise
+        raise InputError(
+            f"the model's function failed on parameters that shift in time ({error}); "
+            "let it read them with hdsa_fe.parameters_at(parameters, time)"
+        ) from error
 
 
 class ArrayModel(FullModel):
@@ -44,6 +58,8 @@ class ArrayModel(FullModel):
         are reused only while this, the function's code, the values that it refers to and the files that it
         reads stay the same.
     """
+
+    follows_history = True
 
     def __init__(
         self,
@@ -62,7 +78,9 @@ class ArrayModel(FullModel):
         whole = None
         with collective(self.space.comm):
             if self.space.comm.rank == 0:
-                whole = whole_trajectory(self.function(decision.reshape(self.decisions.shape), parameters), self.space)
+                with _explaining_history(parameters):
+                    snapshots = self.function(decision.reshape(self.decisions.shape), parameters)
+                whole = whole_trajectory(snapshots, self.space)
         return self.space.scatter(whole)
 
     def _referred(self) -> dict[str, Any]:

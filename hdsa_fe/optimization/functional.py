@@ -22,6 +22,7 @@ from hdsa_fe.linalg.operators import multiply
 from hdsa_fe.optimization.integral import Integral
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.spaces.finite_elements import set_row
+from hdsa_fe.spaces.history import epochs
 
 
 class Functional(Objective):
@@ -81,7 +82,11 @@ class Functional(Objective):
     def at(self, parameters: ArrayLike | None) -> Self:
         """Return the objective at the given model parameters, whatever ran last."""
         other = copy.copy(self)
-        other._parameters = self._model.checked_parameters(parameters)
+        other._parameters = self._model.checked_history(parameters)
+        other.quadratic = self._integral.quadratic and not self.sees_decision
+        if len(values := epochs(other._parameters)) > 1:
+            differs = len({self.at(each).coefficients() for each in values}) > 1
+            other.quadratic &= not self.space.comm.allreduce(differs, op=MPI.LOR)
         return other
 
     def coefficients(self) -> bytes:
@@ -105,6 +110,7 @@ class Functional(Objective):
             for function, row in zip(self._functions, self._apart(state), strict=True):
                 set_row(function, row)
             self._time.assign(self.times[sample])
+            self._model.enter_time(self.times[sample])
             yield
 
     @stop_annotating()

@@ -25,6 +25,7 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.options import Options, user_options
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.finite_elements import get_row, set_row, state_space
+from hdsa_fe.spaces.history import epoch_at, epochs, is_history
 
 #: A Firedrake `Constant`, a function of the parameters' values, or None.
 Parameters = Any
@@ -62,6 +63,8 @@ class FormModel(FullModel):
         self.function_space, self.mesh = function_space, function_space.mesh().unique()
         self._parameters, self.options_prefix = parameters, options_prefix.removesuffix("_") + "_"
         self._defaults = parameters.dat.data_ro.copy() if isinstance(parameters, fd.Constant) else None
+        self._history: Array | None = None
+        self._epoch = 0
         self.solver_parameters = dict(solver_parameters or {})
         self.inputs = new_inputs(decisions)
         self.nullspace = Nullspace(function_space, self.space, nullspace)
@@ -76,9 +79,24 @@ class FormModel(FullModel):
             raise InputError(f"the model takes {self._defaults.size} parameters, got {values.size}")
         return self._defaults if values is None else values
 
-    @stop_annotating()
     def set_parameters(self, values: Array | None) -> None:
-        """Put checked parameters into the forms. Collective."""
+        """Put checked parameters into the forms; of a history, the first. Collective."""
+        self._history, self._epoch = values, 0
+        self._assign(epochs(values)[0])
+
+    def enter_time(self, time: float) -> bool:
+        """Put a history's parameters at a time into the forms, and tell whether those are new. Collective.
+
+        :meta private:
+        """
+        if not is_history(self._history) or (epoch := int(epoch_at(self._history, time))) == self._epoch:
+            return False
+        self._epoch = epoch
+        self._assign(epochs(self._history)[epoch])
+        return True
+
+    @stop_annotating()
+    def _assign(self, values: Array | None) -> None:
         if isinstance(self._parameters, fd.Constant):
             self._parameters.assign(np.reshape(values, self._parameters.ufl_shape))  # type: ignore[arg-type]
         elif self._parameters is not None and values is not None:
@@ -208,4 +226,6 @@ class FormModel(FullModel):
         checkpoints
             Keep only this many states in memory, and recompute the others. There is then no Hessian.
         """
+        if is_history(parameters):
+            raise InputError("the taped adjoint cannot follow parameters that shift; a Projection has its own adjoints")
         return Twin(self, objective, parameters, checkpoints)

@@ -38,8 +38,8 @@ class TimeGrid:
     Attributes
     ----------
     times : (steps + 1,)
-    lengths, stages : (steps,)
-        Each step's length, and the time within it at which the residual holds.
+    lengths, middles, stages : (steps,)
+        Each step's length, its middle, and the time within it at which the residual holds.
     even
         Whether all steps are equally long.
     """
@@ -50,6 +50,7 @@ class TimeGrid:
         positions = np.arange(steps + 1) / substeps
         self.times = np.interp(positions, range(len(outputs)), outputs)
         self.lengths = np.diff(self.times)
+        self.middles = (self.times[1:] + self.times[:-1]) / 2
         self.stages = self.times[:-1] + theta * self.lengths
         self.even = bool(np.ptp(self.lengths) < 1e-9 * self.lengths.max())
 
@@ -178,6 +179,7 @@ class Evolution:
             form = form + ufl.replace(forms.explicit, {forms.state: slots[AHEAD]})
 
         def enter(step: int) -> None:
+            model.enter_time(grid.middles[step])
             forms.time.assign(grid.stages[step])
             self.bcs(grid.times[step + 1])
 

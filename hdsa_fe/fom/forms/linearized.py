@@ -10,9 +10,10 @@ import firedrake as fd
 import numpy as np
 from firedrake.adjoint import stop_annotating
 from firedrake.assemble import get_assembler
+from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 
-from hdsa_fe.fom.forms.analysis import is_zero, terminals
+from hdsa_fe.fom.forms.analysis import is_zero, local_values, terminals
 from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.fom.forms.discrete import Discrete, at_step, sweep_backward, sweep_forward
 from hdsa_fe.fom.forms.inputs import along, new_inputs
@@ -23,6 +24,7 @@ from hdsa_fe.linalg.options import ALGEBRAIC
 from hdsa_fe.linalg.petsc import PETSc
 from hdsa_fe.spaces.fields import Field
 from hdsa_fe.spaces.finite_elements import get_row, set_row
+from hdsa_fe.spaces.history import step_epochs
 
 #: An explicit term's matrix is not assembled for this many rows, since its actions cost less.
 FEW_ROWS = 8
@@ -35,11 +37,19 @@ class _Derivative:
         self.varies = changing(form)
         self._assembler = get_assembler(form, **({"mat_type": "aij"} if len(form.arguments()) == 2 else {}))
         self._form, self._tensor = form, None
+        self._known: tuple[bytes, Any] | None = None
         self._actions: dict[bool, tuple[Any, _Derivative]] = {}
 
     def assemble(self) -> Any:
         self._tensor = self._assembler.assemble(tensor=self._tensor)
         return self._tensor
+
+    def unless_known(self, assemble: Callable[[], Any], ignored: list[Any], comm: MPI.Comm) -> Any:
+        """Return what was assembled last, if the form's data are still the same. Collective."""
+        values = local_values(self._form, ignored)
+        if comm.allreduce(self._known is None or self._known[0] != values, op=MPI.LOR):
+            self._known = values, assemble()
+        return self._known and self._known[1]
 
     def act(self, rows: Array, transposed: bool) -> Array:
         if transposed not in self._actions:
@@ -114,7 +124,7 @@ class Linearized:
         self.stencils, self.active = self.discrete.stencils[scheme], list(linearizer.in_slots)
         self._inputs = self.discrete.inputs(decision[None])[:, 0]
         self._edge_inputs = self.discrete.inputs(decision[None], at_edge=True)[:, 0]
-        self._keeps_both = keeps_both
+        self._keeps_both, self._epochs = keeps_both, step_epochs(parameters, self.discrete.times)
         self._solvers: dict[bool, tuple[Any, LinearSolver]] = {}
         self.begin()
 
@@ -148,9 +158,12 @@ class Linearized:
     def _assembled(self, derivative: _Derivative, step: int, assemble: Callable[[], Any] | None = None) -> Any:
         def make() -> Any:
             self.enter(step)
-            return assemble() if assemble else derivative.assemble().petscmat
+            anew = assemble or (lambda: derivative.assemble().petscmat)
+            if derivative.varies:
+                return anew()
+            return derivative.unless_known(anew, [self.linearizer.direction], self.model.space.comm)
 
-        return self._remembered(derivative, step if derivative.varies else None, make)
+        return self._remembered(derivative, step if derivative.varies else self._epochs[step], make)
 
     @stop_annotating()
     def apply(self, step: int, slot: int, rows: Array, transposed: bool) -> Array:
@@ -165,7 +178,7 @@ class Linearized:
         """Invert the derivative of a step's residual in the new state."""
         weights = {slot: self.stencils[step, slot, 0] for slot in self.active if self.stencils[step, slot, 0]}
         varies = any(self.linearizer.in_slots[slot].varies for slot in weights)
-        key = step if varies else None, transposed, [f"{weight:.10e}" for weight in weights.values()]
+        key = step if varies else self._epochs[step], transposed, [f"{weight:.10e}" for weight in weights.values()]
         place = transposed and self._keeps_both
         if place in self._solvers and self._solvers[place][0] != key:
             self._solvers.pop(place)[1].destroy()
@@ -215,6 +228,7 @@ class Linearized:
 
     def enter_state(self, state: int) -> None:
         """Put the inputs and the time of a state itself into the model, for its initial and Dirichlet values."""
+        self.model.enter_time(self.discrete.times[max(state - 1, 0) : state + 1].mean())
         self.model.set_inputs(at_step(self._edge_inputs, state))
         if (edge := self.discrete.edge) is not None and edge.clock is not None:
             edge.clock.assign(self.discrete.times[state])
@@ -228,7 +242,8 @@ class Linearized:
             self.enter_state(state)
             return nodal.slope()
 
-        return self._remembered(nodal, state if nodal.varies else None, slope)(rows, transposed)
+        key = state if nodal.varies else self._epochs[max(state - 1, 0)]
+        return self._remembered(nodal, key, slope)(rows, transposed)
 
     def edge_by_inputs(self, state: int, rows: Array, transposed: bool) -> Array:
         """Do the same for a state's Dirichlet values."""

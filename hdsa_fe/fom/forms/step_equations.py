@@ -109,7 +109,7 @@ class StepEquations:
         self.model.nullspace.fit(jacobian, lambda: evolution.boundary_row(evolution.grid.times[0]))
 
     def prepare(self) -> None:
-        """Start a run. Nothing is kept from an earlier one, whose coefficients may have been others."""
+        """Start a run or an epoch. Nothing is kept from an earlier one, whose coefficients may have been others."""
         self.boundary = self.evolution.boundary_row(self.evolution.grid.times[0])
         self._fixed = np.flatnonzero(~np.isnan(self.boundary))
         if not self.affine:
@@ -131,9 +131,11 @@ class StepEquations:
         self._source, self._sources = sources[0], (np.array(sources[1:]) - sources[0]) / sizes[:, None]
 
     def enter(self, step: int, decision: Array, current: Array, previous: Array) -> bool:
-        """Set up a step from the last two states. Returns whether other nodes are held than before. Collective."""
+        """Set up a step from the last two states. Returns whether a constant Jacobian has changed. Collective."""
         evolution, grid = self.evolution, self.evolution.grid
-        inputs, moved = evolution.inputs(decision, step), False
+        inputs = evolution.inputs(decision, step)
+        if moved := self.model.enter_time(grid.middles[step]):
+            self.prepare()
         if evolution.edge is not None:
             weights = evolution.edge_weights(step + 1)
             self.model.set_inputs(weights @ decision.reshape(len(weights), -1))
@@ -141,7 +143,7 @@ class StepEquations:
         if evolution.moving_boundary:
             self.boundary, held = evolution.boundary_row(grid.times[step + 1]), self._fixed
             self._fixed = np.flatnonzero(~np.isnan(self.boundary))
-            moved = self.model.space.comm.allreduce(not np.array_equal(held, self._fixed), op=MPI.LOR)
+            moved |= self.model.space.comm.allreduce(not np.array_equal(held, self._fixed), op=MPI.LOR)
         if self.affine:
             self._load = self._source + inputs @ self._sources
         else:

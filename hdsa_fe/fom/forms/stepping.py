@@ -145,6 +145,7 @@ class TimeStepper:
 
     def _start(self, decision: Array) -> Array:
         self._factored_shift = 0.0
+        self.model.enter_time(self.evolution.grid.times[0])
         self.equations.fit_nullspace(decision)
         self.equations.prepare()
         self.model.set_inputs(self.evolution.inputs(decision, None))

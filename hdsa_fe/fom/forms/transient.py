@@ -73,6 +73,8 @@ class TransientModel(FormModel):
         As in `SteadyModel`.
     """
 
+    follows_history = True
+
     def __init__(
         self,
         function_space: Any,
