@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from hdsa_fe.errors import warn
+from hdsa_fe.files.runs import Trajectories
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import total
@@ -55,6 +56,14 @@ class Linearization(ABC):
         """
 
 
+class Lesson(NamedTuple):
+    """A full run at parameters of its own: its flat decision, those, and its (times, local_size) trajectory."""
+
+    decision: Array
+    parameters: Array | None
+    trajectory: Array
+
+
 class ReducedModel(ABC):
     """A cheap, twice differentiable map from a decision to a trajectory.
 
@@ -70,6 +79,8 @@ class ReducedModel(ABC):
     diagnostics: dict[str, Any]
     #: Whether each value is costly, and its derivatives are only near the true ones.
     is_rough = False
+    #: Whether it tells the epochs of a history apart.
+    follows_history = False
 
     @abstractmethod
     def linearize(self, decision: Array) -> Linearization:
@@ -86,6 +97,14 @@ class ReducedModel(ABC):
 
     def refit(self, points: Array, trajectories: Sequence[Array]) -> ReducedModel:
         """Return a model adapted to online runs at (runs, decision size) points; this one if it cannot adapt."""
+        return self
+
+    def thrifty(self) -> ReducedModel:
+        """Return the model that learns from a run with fewer solves, as suits one of many members."""
+        return self
+
+    def taught(self, lessons: Sequence[Lesson], trained_at: Array | None) -> ReducedModel:
+        """Do the same for runs at other parameters than its own. `trained_at` are those of its training."""
         return self
 
     def arrays(self) -> dict[str, Array]:
@@ -123,6 +142,13 @@ class TrainingSet:
     model: FullModel | None = None
     parameters: Array | None = None
     each_parameters: Array | None = None
+
+    def extended(self, points: Array, each_parameters: Array | None, outcomes: Sequence[Any]) -> TrainingSet:
+        """Return the set with more runs, given as trajectories or their files."""
+        assert isinstance(self.trajectories, Trajectories)
+        runs = Trajectories(self.space, [*self.trajectories.items, *outcomes])
+        each = None if self.each_parameters is None else np.concatenate([self.each_parameters, each_parameters])
+        return replace(self, points=np.vstack([self.points, points]), trajectories=runs, each_parameters=each)
 
     def project(self, basis: Basis) -> Projections:
         """Project every run. Collective."""

@@ -23,6 +23,7 @@ from hdsa_fe.rom.base import (
     relative_error,
 )
 from hdsa_fe.rom.pod import POD, Basis
+from hdsa_fe.rom.section import Section
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.states import StateSpace
 
@@ -84,7 +85,16 @@ class ResponseSurface(Reduction):
         basis = self.basis.fit(training.space, training.trajectories)
         coordinates, squares = training.project(basis)
         low, width = training.decisions.low, training.decisions.width
-        centers = _scaled(training.points, low, width)
+        points, section = training.points, {}
+        if training.each_parameters is not None:
+            rows = training.each_parameters.reshape(len(points), -1)
+            varied = np.ptp(rows, axis=0) > 0
+            points, section = (
+                np.hstack([points, rows[:, varied]]),
+                {"varied": varied, "parameters": training.parameters},
+            )
+            low, width = np.append(low, rows.min(axis=0)[varied]), np.append(width, np.ptp(rows, axis=0)[varied])
+        centers = _scaled(points, low, width)
         degree, best = self.degree or 0, None
         for length, penalty in itertools.product([0.0] if degree else LENGTHS, np.logspace(-10, 0, 11)):
             inverse = np.linalg.inv(_kernel(centers, degree, length) + penalty * np.eye(len(centers)))
@@ -96,14 +106,18 @@ class ResponseSurface(Reduction):
         _, left_out, weights, length = best
         error = relative_error(left_out, coordinates, squares)
         arrays = {"centers": centers, "weights": weights, "degree": np.array(degree), "low": low, "width": width}
-        arrays |= {} if degree else {"length": np.array(length)}
+        arrays |= section | ({} if degree else {"length": np.array(length)})
         fitted = relative_error(np.tensordot(_kernel(centers, degree, length), weights, 1), coordinates, squares)
         return self.restore(arrays, basis, training.decisions, {"training_error": fitted, "held_out_error": error})
 
     def restore(
         self, arrays: Mapping[str, Array], basis: Any, decisions: DecisionSpace, diagnostics: dict[str, Any]
     ) -> ReducedModel:
-        return _Surface(dict(arrays), basis, diagnostics)
+        own = dict(arrays)
+        if "varied" not in own:
+            return _Surface(own, basis, diagnostics)
+        varied, parameters = own.pop("varied").astype(bool), own.pop("parameters")
+        return Section(_Surface(own, basis, diagnostics), varied, parameters)
 
     def migrate(self, arrays: dict[str, Array], file: FormerFile, decisions: DecisionSpace) -> dict[str, Array]:
         centers, points = arrays["centers"][:, file.order], file.points[:, file.order]

@@ -89,6 +89,7 @@ class CheapModel(ReducedModel):
 
     parameters: Array | None
     transfer: Transfer
+    follows_history = True
 
     def __init__(self, recipe: SimplifiedPhysics) -> None:
         self.recipe, self.basis, self.diagnostics = recipe, None, {}
@@ -103,7 +104,7 @@ class CheapModel(ReducedModel):
         if isinstance(cheap, FormModel):
             is_alike = cheap.space.metadata() == model.space.metadata()
             follows &= cheap.follows(model) or (cheap.has_parameters and not is_alike)
-        other.parameters = cheap.checked_parameters(parameters if follows else self.recipe.parameters)
+        other.parameters = cheap.checked_history(parameters if follows else self.recipe.parameters)
         return other
 
     def linearize(self, decision: Array) -> Linearization:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -20,6 +20,8 @@ from hdsa_fe.spaces.decisions import DecisionSpace
 
 #: A state beyond this has diverged. Its square still fits a float.
 BLOWN_UP = 1e100
+#: The operators that may follow the parameters.
+VARIED = ("constant", "linear", "inputs")
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,8 @@ class Operators:
     pointwise : (fields, fields, fields)
         Entry (f, a, b) is the factor with which the node-by-node product of a and b enters the equation
         of f. `products` includes these terms; the factors let them extend to new modes.
+    changes
+        What each feature of the parameters adds to the first three.
     """
 
     constant: Array
@@ -43,6 +47,15 @@ class Operators:
     inputs: Array
     products: dict[tuple[int, int], Array]
     pointwise: Array
+    changes: list[Operators] = field(default_factory=list)
+
+    def at(self, features: Array) -> Operators:
+        """Return the system at the (changes,) features of some parameters."""
+        sums = {
+            name: getattr(self, name) + np.tensordot(features, [getattr(each, name) for each in self.changes], 1)
+            for name in VARIED
+        }
+        return replace(self, **sums, changes=[])
 
     @classmethod
     def zeros(cls, basis: Basis, inputs: int) -> Operators:
@@ -85,14 +98,17 @@ class Stepper:
             for (first, second), tensor in operators.products.items()
         ]
 
-    def rollout(self, initial: Array, inputs: Array) -> Array:
-        """Step (runs, size) states under (steps, runs, inputs) midpoint inputs; return (steps + 1, runs, size)."""
+    def rollout(self, initial: Array, inputs: Array, before: Array | None = None) -> Array:
+        """Step (runs, size) states under (steps, runs, inputs) midpoint inputs; return (steps + 1, runs, size).
+
+        `before` are the states a step earlier, if there are any.
+        """
         states = np.empty((len(inputs) + 1, *initial.shape))
         states[0] = initial
         states[1:] = inputs @ self.inputs.T + self.constant
         propagator = self.propagator.T
         products = [(first, second, tensor.reshape(len(tensor), -1).T) for first, second, tensor in self.products]
-        previous = states[0]
+        previous = states[0] if before is None else before
         with np.errstate(all="ignore"):
             for current, following in itertools.pairwise(states):
                 following += current @ propagator
@@ -141,9 +157,16 @@ class PolynomialModel(ReducedModel):
     ) -> None:
         self.basis, self.decisions, self.operators, self.initial = basis, decisions, operators, initial
         self.substeps, self.diagnostics, self.curved = substeps, diagnostics, curved
-        times = basis.space.times
-        self.stepper = Stepper(operators, basis.slices, uniform_step(times, "operator inference") / substeps)
-        self.sampling = scipy.sparse.csr_matrix(midpoint_inputs(decisions, times, substeps))
+        self.sampling = scipy.sparse.csr_matrix(midpoint_inputs(decisions, basis.space.times, substeps))
+        self.set_systems([operators], np.zeros(self.sampling.shape[0], dtype=int))
+
+    def set_systems(self, systems: list[Operators], epochs: Array) -> None:
+        """Give each epoch its system, and each of the (steps,) steps its epoch."""
+        length = uniform_step(self.basis.space.times, "operator inference") / self.substeps
+        steppers = [Stepper(each, self.basis.slices, length) for each in systems]
+        self.systems, self.epochs, self.steppers = systems, epochs, [steppers[epoch] for epoch in epochs]
+        spans = [slice(*np.searchsorted(epochs, [epoch, epoch + 1])) for epoch in range(len(systems))]
+        self.stages = [(span, each) for span, each in zip(spans, steppers, strict=True) if span.stop > span.start]
 
     def linearize(self, decision: Array) -> Linearization:
         return _Linearization(self, decision)
@@ -157,6 +180,8 @@ class PolynomialModel(ReducedModel):
             "inputs": parts.inputs,
             "pointwise": parts.pointwise,
         }
+        changes = {f"changes_{name}": np.array([getattr(each, name) for each in parts.changes]) for name in VARIED}
+        plain |= changes if parts.changes else {}
         return plain | products | {"initial": self.initial, "substeps": np.array(self.substeps)}
 
     @classmethod
@@ -170,6 +195,8 @@ class PolynomialModel(ReducedModel):
             if name.startswith("product_")
         }
         operators = Operators(arrays["constant"], arrays["linear"], arrays["inputs"], products, arrays["pointwise"])
+        for constant, linear, inputs in zip(*(arrays.get(f"changes_{name}", ()) for name in VARIED), strict=True):
+            operators.changes.append(Operators(constant, linear, inputs, {}, 0 * operators.pointwise))
         return cls(basis, decisions, operators, arrays["initial"], int(arrays["substeps"]), diagnostics)
 
     def drive(self, decisions: Array) -> tuple[Array, Array]:
@@ -191,14 +218,18 @@ class _Linearization(Linearization):
     """Inside, blocks have shape (steps + 1, count, size), so that each step is one matrix product."""
 
     def __init__(self, model: PolynomialModel, decision: Array) -> None:
-        self.model, self.stepper = model, model.stepper
+        self.model = model
         initial, inputs = model.drive(decision[None])
         if model.curved is not None:
             self._at_start = model.decisions.interpolation(model.basis.space.times[:1])[0]
             self._first_inputs = self._first(decision[None])[0]
             initial = initial + model.curved.value(self._first_inputs)
             self._start_slope = np.kron(self._at_start, model.curved.slope(self._first_inputs))
-        states = self.stepper.rollout(initial + model.initial[0], inputs)[:, 0]
+        states = np.empty((len(inputs) + 1, model.basis.size))
+        states[0] = initial + model.initial[0]
+        for span, stepper in model.stages:
+            start, before = states[[span.start]], states[[max(span.start - 1, 0)]]
+            states[span.start : span.stop + 1] = stepper.rollout(start, inputs[span], before)[:, 0]
         if not (np.abs(states) < BLOWN_UP).all():
             raise DivergenceError("the reduced model diverges at this decision")
         self.state = states[:: model.substeps]
@@ -213,21 +244,24 @@ class _Linearization(Linearization):
         """The (steps, size, size) derivatives of the products."""
         steps, size = self.ahead.shape
         result = np.zeros((steps, size, size))
-        for first, second, tensor in self.stepper.products:
-            result[:, :, first] += (self.ahead[:, second] @ tensor.reshape(-1, tensor.shape[2]).T).reshape(
-                steps, size, -1
-            )
-            result[:, :, second] += np.matmul(self.ahead[:, first], tensor).swapaxes(0, 1)
+        for span, stepper in self.model.stages:
+            ahead, own = self.ahead[span], result[span]
+            for first, second, tensor in stepper.products:
+                own[:, :, first] += (ahead[:, second] @ tensor.reshape(-1, tensor.shape[2]).T).reshape(
+                    len(own), size, -1
+                )
+                own[:, :, second] += np.matmul(ahead[:, first], tensor).swapaxes(0, 1)
         return result
 
     def _forward(self, directions: Array) -> Array:
         initial, inputs = self.model.drive(directions)
         if self.model.curved is not None:
             initial = initial + directions @ self._start_slope.T
-        changes = np.concatenate([initial[None], inputs @ self.stepper.inputs.T])
+        changes = np.concatenate([initial[None], *(inputs[span] @ each.inputs.T for span, each in self.model.stages)])
         previous = changes[0]
-        for current, following, jacobian in zip(changes[:-1], changes[1:], self.jacobians, strict=True):
-            following += current @ self.stepper.propagator.T + (1.5 * current - 0.5 * previous) @ jacobian.T
+        steps = zip(changes[:-1], changes[1:], self.jacobians, self.model.steppers, strict=True)
+        for current, following, jacobian, stepper in steps:
+            following += current @ stepper.propagator.T + (1.5 * current - 0.5 * previous) @ jacobian.T
             previous = current
         return changes
 
@@ -239,12 +273,13 @@ class _Linearization(Linearization):
             pulled = multipliers[step + 1] @ self.jacobians[step]
             if sources is not None:
                 pulled += sources[step]
-            multipliers[step] += multipliers[step + 1] @ self.stepper.propagator + 1.5 * pulled
+            multipliers[step] += multipliers[step + 1] @ self.model.steppers[step].propagator + 1.5 * pulled
             multipliers[max(step - 1, 0)] -= 0.5 * pulled
         return multipliers
 
     def _to_decision(self, multipliers: Array) -> Array:
-        result = self.model.drive_transposed(multipliers[0], multipliers[1:] @ self.stepper.inputs)
+        inputs = np.concatenate([multipliers[1:][span] @ each.inputs for span, each in self.model.stages])
+        result = self.model.drive_transposed(multipliers[0], inputs)
         return result if self.model.curved is None else result + multipliers[0] @ self._start_slope
 
     def tangent(self, directions: Array) -> Array:
@@ -256,15 +291,19 @@ class _Linearization(Linearization):
     def hessian(self, dual: Array, curvature: Operator) -> Operator:
         first_dual, multipliers = np.split(self._backward(dual[None])[:, 0], [1])
         bend = None if self.model.curved is None else self.model.curved.bend(self._first_inputs, first_dual[0])
-        weighted = [(a, b, np.tensordot(multipliers, tensor, 1)) for a, b, tensor in self.stepper.products]
+        weighted = [
+            (span, first, second, np.tensordot(multipliers[span], tensor, 1))
+            for span, stepper in self.model.stages
+            for first, second, tensor in stepper.products
+        ]
 
         def action(directions: Array) -> Array:
             changes = self._forward(directions)
             ahead = extrapolated(changes)
             sources = np.zeros_like(ahead)
-            for first, second, matrices in weighted:
-                sources[:, :, first] += ahead[:, :, second] @ matrices.swapaxes(1, 2)
-                sources[:, :, second] += ahead[:, :, first] @ matrices
+            for span, first, second, matrices in weighted:
+                sources[span, :, first] += ahead[span, :, second] @ matrices.swapaxes(1, 2)
+                sources[span, :, second] += ahead[span, :, first] @ matrices
             duals = curvature(changes[:: self.model.substeps].swapaxes(0, 1))
             result = self._to_decision(self._backward(duals, sources))
             return result if bend is None else result + np.kron(self._at_start, self._first(directions) @ bend)

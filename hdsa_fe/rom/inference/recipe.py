@@ -13,6 +13,7 @@ import numpy as np
 from hdsa_fe.errors import DivergenceError, InputError
 from hdsa_fe.linalg.arrays import Array, uniform_step
 from hdsa_fe.rom.base import FormerFile, ReducedModel, Reduction, TrainingSet, relative_error
+from hdsa_fe.rom.inference.features import Features
 from hdsa_fe.rom.inference.polynomial import BLOWN_UP
 from hdsa_fe.rom.inference.refit import AdaptiveModel
 from hdsa_fe.rom.inference.regression import STENCIL, Regression
@@ -22,6 +23,10 @@ from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.states import StateSpace
 
 RELATIVE_GRID = (np.logspace(-6, -1, 6), np.logspace(-5, 0, 6))
+#: Over a range of parameters each fit costs far more. So there are fewer weights, and at most so many modes of a field.
+RANGE_GRID, RANGE_MODES = (np.array([1e-5, 1e-3]), np.logspace(-4, -1, 4)), 60
+#: The turns in which the initial state is fitted to the decision and to the parameters.
+START_SWEEPS = 20
 
 
 @dataclass(frozen=True)
@@ -89,44 +94,62 @@ class OperatorInference(Reduction):
     def fit(self, training: TrainingSet) -> ReducedModel:
         self.check(training.space, training.decisions, len(training.points))
         basis = self.basis.fit(training.space, training.trajectories)
-        model = self.fit_coordinates(basis, training.decisions, training.points, *training.project(basis))
+        if training.each_parameters is not None and self.basis.modes is None:
+            basis = Basis(basis.space, [modes[:RANGE_MODES] for modes in basis.modes], basis.singular_values)
+        projected = training.project(basis)
+        model = self.fit_coordinates(basis, training.decisions, training.points, *projected, training.each_parameters)
         return model if training.model is None else model.at(training.model, training.parameters)
 
     def fit_coordinates(
-        self, basis: Basis, decisions: DecisionSpace, points: Array, coordinates: Array, squares: Array
+        self,
+        basis: Basis,
+        decisions: DecisionSpace,
+        points: Array,
+        coordinates: Array,
+        squares: Array,
+        each_parameters: Array | None = None,
     ) -> AdaptiveModel:
         """Fit to runs at (runs, decision size) points, given as `TrainingSet.project` returns them."""
+        initial, features, varying = _initial_map(points, coordinates[:, 0], decisions.width), None, None
+        if each_parameters is not None:
+            initial, features = _varying_start(points, coordinates[:, 0], decisions, each_parameters)
+            varying = np.array([features(each) for each in each_parameters])
         options = self.derivative == "midpoint", self.substeps, self.weights is None
-        fitter = Regression(self._equations(basis.space), basis, decisions, points, coordinates, *options)
-        linear, product = RELATIVE_GRID if self.weights is None else self.weights
+        fitter = Regression(self._equations(basis.space), basis, decisions, points, coordinates, *options, varying)
+        linear, product = self.weights or (RELATIVE_GRID if features is None else RANGE_GRID)
         if not any(term.is_product for terms in fitter.equations for term in terms):
             product = product[:1]
         grid = list(itertools.product(linear, product))
         runs = np.arange(len(points))
         folds = np.array_split(runs, min(len(runs), 5)) if self.held_out else [runs]
-        predictions = np.empty((len(grid), *coordinates.shape))
+        folds = [runs[::-4]] if self.held_out and features is not None else folds
+        scored, predictions = np.concatenate(folds), np.empty((len(grid), *coordinates.shape))
         for tested in folds:
             fitted = np.setdiff1d(runs, tested) if self.held_out else runs
             for candidate, operators in zip(predictions, fitter.operators(fitted, grid), strict=True):
                 candidate[tested] = np.nan if operators is None else fitter.rollout(operators, tested)
-        errors = np.array([basis.fieldwise_error(candidate, coordinates) for candidate in predictions])
+        errors = np.array([basis.fieldwise_error(each[scored], coordinates[scored]) for each in predictions])
         order = [index for index in np.argsort(errors) if errors[index] < 1e3]
         for index, operators in zip(order, fitter.operators(runs, [grid[index] for index in order]), strict=True):
             if operators is None or not (np.abs(refitted := fitter.rollout(operators, runs)) < BLOWN_UP).all():
                 continue
+            held_out = relative_error(predictions[index, scored], coordinates[scored], squares[scored])
             diagnostics = {
                 "weights": [float(weight) for weight in grid[index]],
                 "training_error": relative_error(refitted, coordinates, squares),
-                "held_out_error": relative_error(predictions[index], coordinates, squares) if self.held_out else None,
+                "held_out_error": held_out if self.held_out else None,
             }
-            initial = _initial_map(points, coordinates[:, 0], decisions.width)
-            return AdaptiveModel(basis, decisions, operators, initial, self.substeps, diagnostics)
+            model = AdaptiveModel(basis, decisions, operators, initial, self.substeps, diagnostics)
+            return model.varying_with(features)
         raise DivergenceError("operator inference diverges for every regularisation; try larger weights or fewer modes")
 
     def restore(
         self, arrays: Mapping[str, Array], basis: Any, decisions: DecisionSpace, diagnostics: dict[str, Any]
     ) -> ReducedModel:
-        return AdaptiveModel.from_arrays(arrays, basis, decisions, diagnostics)
+        own = [arrays[name] for name in ("features_center", "features_axes", "features_slopes") if name in arrays]
+        return AdaptiveModel.from_arrays(arrays, basis, decisions, diagnostics).varying_with(
+            Features(*own) if own else None
+        )
 
     def migrate(self, arrays: dict[str, Array], file: FormerFile, decisions: DecisionSpace) -> dict[str, Array]:
         if len(decisions.knots) > 1:
@@ -143,3 +166,14 @@ def _initial_map(points: Array, states: Array, width: Array) -> Array:
         return mean[None]
     slope = np.linalg.lstsq((points - points.mean(axis=0)) / width, states - mean, rcond=1e-10)[0] / width[:, None]
     return np.vstack([mean - points.mean(axis=0) @ slope, slope])
+
+
+def _varying_start(points: Array, states: Array, decisions: DecisionSpace, each: Array) -> tuple[Array, Features]:
+    """Fit an initial state that may follow the parameters too. A decision that varies in time leaves it be."""
+    seen = points * (len(decisions.knots) == 1)
+    initial, features = states.mean(axis=0, keepdims=True), Features.of(each, states)
+    values = np.array([features(row) for row in each])
+    for _ in range(START_SWEEPS):
+        initial = _initial_map(seen, states - values @ features.slopes, decisions.width)
+        features = Features.of(each, states - (seen @ initial[1:] if len(initial) > 1 else 0))
+    return initial, features

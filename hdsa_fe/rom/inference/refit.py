@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,26 +14,54 @@ from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.lowrank import leading_modes
 from hdsa_fe.linalg.operators import multiply, total
-from hdsa_fe.rom.base import ReducedModel
+from hdsa_fe.rom.base import Lesson, ReducedModel
+from hdsa_fe.rom.inference.features import Features
 from hdsa_fe.rom.inference.known_start import KnownStart
 from hdsa_fe.rom.inference.polynomial import Operators, PolynomialModel, extrapolated, midpoint_inputs
 from hdsa_fe.rom.inference.regression import Ridge
 from hdsa_fe.rom.inference.terms import triple_products
 from hdsa_fe.rom.pod import Basis
+from hdsa_fe.spaces.history import epochs, step_epochs
 
 #: The most modes that a field gains, and the most snapshots that they are drawn from.
 NEW_MODES, SNAPSHOTS = 8, 26
 #: The weight that holds the operator to its offline value, for features of unit size.
 ANCHOR = 0.03
+#: Runs at other parameters are not the model's to match. It is only dropped if it misses them this much more.
+OTHERS_MISS = 3.0
 
 
 class AdaptiveModel(PolynomialModel):
     """An inferred system that online runs can correct."""
 
     known: KnownStart | None = None
+    features: Features | None = None
+    parameters: Array | None = None
+    follows_history = True
+    _offline_start: Array
+
+    def varying_with(self, features: Features | None) -> AdaptiveModel:
+        """Return the model whose operators' changes belong to these features of the parameters."""
+        other = copy.copy(self)
+        other.features, other._offline_start = features, self.initial
+        return other
+
+    def arrays(self) -> dict[str, Array]:
+        if self.features is None:
+            return super().arrays()
+        own = {f"features_{name}": values for name, values in vars(self.features).items()}
+        return super().arrays() | own | {"initial": self._offline_start}
 
     def at(self, model: FullModel, parameters: Array | None) -> AdaptiveModel:
-        return self.starting_at(KnownStart.of(model, parameters))
+        other, times, values = copy.copy(self), self.basis.space.times, epochs(parameters)
+        other.parameters, systems = parameters, [self.operators] * len(values)
+        if self.features is not None and self.operators.changes:
+            systems = [self.operators.at(self.features(each)) for each in values]
+            other.initial = self._offline_start.copy()
+            other.initial[0] += self.features(values[0]) @ self.features.slopes
+        if len(systems) + len(self.systems) > 2 or self.operators.changes:
+            other.set_systems(systems, step_epochs(parameters, np.linspace(times[0], times[-1], len(self.epochs) + 1)))
+        return other.starting_at(KnownStart.of(model, parameters))
 
     def starting_at(self, known: KnownStart | None) -> AdaptiveModel:
         """Return the same system with a known initial state in the place of the regressed one. Collective."""
@@ -54,18 +82,31 @@ class AdaptiveModel(PolynomialModel):
         points : (runs, decision size)
         trajectories : list of (times, local_size)
         """
+        lessons = [Lesson(point, self.parameters, run) for point, run in zip(points, trajectories, strict=True)]
+        return self._adapted(lessons, None, is_own=True)
+
+    def taught(self, lessons: Sequence[Lesson], trained_at: Array | None) -> ReducedModel:
+        return self._adapted(lessons, None if self.features else trained_at, is_own=False)
+
+    def _adapted(self, lessons: Sequence[Lesson], trained_at: Array | None, is_own: bool) -> AdaptiveModel:
+        points, trajectories = np.array([each.decision for each in lessons]), [each.trajectory for each in lessons]
         basis, duals = _enriched(self.basis, trajectories)
         starts = [part.start for part in basis.slices]
         kept = np.concatenate([start + np.arange(size) for start, size in zip(starts, self.basis.sizes, strict=True)])
-        operators = _extended(self.operators, self.basis, basis, kept, duals)
         runs = np.array([Basis(basis.space, duals, []).restrict(run) for run in trajectories])
-        _correct_linear_part(operators, basis, self, points, runs)
+        systems = [_extended(each, self.basis, basis, kept, duals) for each in self.systems]
+        for operators, values in zip(systems, epochs(self.parameters), strict=True):
+            if (weights := _relevance(lessons, basis.space.times, values, trained_at)).any():
+                _correct_linear_part(operators, basis, self, points, runs, weights)
         initial = np.zeros((len(self.initial), basis.size))
         initial[:, kept] = self.initial
-        by_decision = points @ initial[1:] if len(initial) > 1 else 0
-        initial[0] = np.mean(runs[:, 0] - by_decision, axis=0)
-        adapted = AdaptiveModel(basis, self.decisions, operators, initial, self.substeps, self.diagnostics)
-        if self.known is not None and self.known.varies:
+        if is_own:
+            initial[0] = np.mean(runs[:, 0] - (points @ initial[1:] if len(initial) > 1 else 0), axis=0)
+        adapted = AdaptiveModel(basis, self.decisions, systems[0], initial, self.substeps, self.diagnostics)
+        adapted.parameters = self.parameters
+        if len(systems) > 1:
+            adapted.set_systems(systems, self.epochs)
+        if self.known is not None and (self.known.varies or not is_own):
             adapted = adapted.starting_at(self.known)
 
         def misfit(candidate: PolynomialModel, columns: Array) -> float:
@@ -76,7 +117,28 @@ class AdaptiveModel(PolynomialModel):
                 return np.inf
             return basis.fieldwise_error(runs - errors, runs)
 
-        return adapted if misfit(adapted, np.arange(basis.size)) < misfit(self, kept) else self
+        allowed = misfit(self, kept) * (1.0 if is_own else OTHERS_MISS)
+        return adapted if misfit(adapted, np.arange(basis.size)) < allowed else self
+
+
+def _relevance(lessons: Sequence[Lesson], times: Array, wanted: Any, trained_at: Array | None) -> Array:
+    """Return how much each (steps, runs) step says about the system at some parameters; the mean is at most 1.
+
+    Steps at those very parameters say all. If there are none, the others share it with the training by their nearness.
+    """
+    own = [(epochs(each.parameters), step_epochs(each.parameters, times)) for each in lessons]
+    same = np.array([np.array([np.array_equal(each, wanted) for each in values])[numbers] for values, numbers in own]).T
+    if same.any() or trained_at is None or wanted is None:
+        return same / (same.mean() or 1.0)
+    if any(np.shape(values[0]) != wanted.shape for values in (*(each for each, _ in own), [trained_at])):
+        return 0.0 * same
+    units = np.abs([wanted, trained_at, *(each for values, _ in own for each in values)]).max(axis=0)
+
+    def nearness(values: Array) -> float:
+        return 1 / max(float(np.sum(((values - wanted) / np.where(units > 0, units, 1.0)) ** 2)), 1e-30)
+
+    weights = np.array([np.array(list(map(nearness, values)))[numbers] for values, numbers in own]).T
+    return weights / (weights.mean() + nearness(trained_at) / len(lessons))
 
 
 class _Enriched(NamedTuple):
@@ -130,9 +192,9 @@ def _extended(operators: Operators, old: Basis, basis: Basis, kept: Array, duals
 
 
 def _correct_linear_part(
-    operators: Operators, basis: Basis, model: PolynomialModel, points: Array, runs: Array
+    operators: Operators, basis: Basis, model: PolynomialModel, points: Array, runs: Array, weights: Array
 ) -> None:
-    """Fit, in place, the blocks of the linear operator that the model has to what it gets wrong in each step."""
+    """Fit, in place, the linear operator's blocks to what it gets wrong in each step, with (steps, runs) weights."""
     times, decisions = basis.space.times, model.decisions
     states = runs.swapaxes(0, 1)
     inputs = (midpoint_inputs(decisions, times, 1) @ points.reshape(len(points), len(decisions.knots), -1)).swapaxes(
@@ -146,6 +208,8 @@ def _correct_linear_part(
     for (first, second), tensor in operators.products.items():
         pairs = ahead[:, basis.slices[first], None] * ahead[:, None, basis.slices[second]]
         defects -= pairs.reshape(len(pairs), -1) @ tensor.reshape(len(tensor), -1).T
+    roots = np.sqrt(weights).reshape(-1, 1)
+    defects, middle = weights.mean() * roots * defects, roots * middle
     for rows in basis.slices:
         read = [
             columns for columns in basis.slices if operators.linear[rows, columns].any() and middle[:, columns].any()

@@ -12,7 +12,7 @@ import scipy.linalg
 from hdsa_fe.linalg.arrays import Array, uniform_step
 from hdsa_fe.linalg.operators import multiply
 from hdsa_fe.rom.inference.polynomial import Operators, Stepper, extrapolated, midpoint_inputs
-from hdsa_fe.rom.inference.terms import Bilinear, Input, Pointwise, Term, triple_products
+from hdsa_fe.rom.inference.terms import Bilinear, Input, Pointwise, Term, Varied, triple_products
 from hdsa_fe.rom.pod import Basis
 from hdsa_fe.spaces.decisions import DecisionSpace
 
@@ -101,6 +101,8 @@ class Regression:
     substeps
     normalize
         Scale each term's features to unit size.
+    features : (runs, features), optional
+        Of each run's parameters. All terms but the products then vary with them.
     """
 
     def __init__(
@@ -113,11 +115,16 @@ class Regression:
         midpoint: bool,
         substeps: int,
         normalize: bool,
+        features: Array | None = None,
     ) -> None:
         space = basis.space
         self.step = uniform_step(space.times, "operator inference")
         self.basis, self.coordinates, self.substeps, self.normalize = basis, coordinates, substeps, normalize
         self.equations = [[term for term in terms if not isinstance(term, Pointwise)] for terms in equations]
+        self.varying = np.empty((len(points), 0)) if features is None else features
+        for terms in self.equations:
+            plain = [term for term in terms if not term.is_product]
+            terms += [Varied(term, feature) for feature in range(self.varying.shape[1]) for term in plain]
         self.input_units = decisions.width.reshape(len(decisions.knots), -1).max(axis=0)
         by_knot = points.reshape(len(points), len(decisions.knots), -1)
         self.drive = (midpoint_inputs(decisions, space.times, substeps) @ by_knot).swapaxes(0, 1)
@@ -147,6 +154,9 @@ class Regression:
 
     def _features(self, term: Term, runs: Array) -> tuple[Array, Array | float]:
         """Return a term's scaled features, and the scale."""
+        if isinstance(term, Varied):
+            block, scale = self._features(term.term, runs)
+            return block * np.tile(self.varying[runs, term.feature], len(self.rates))[:, None], scale
         block = term.features(self.basis, _samples(self.arguments[term.is_product], runs), _samples(self.inputs, runs))
         if not self.normalize:
             return block, 1.0
@@ -186,6 +196,8 @@ class Regression:
 
     def rollout(self, operators: Operators, runs: Array) -> Array:
         """Return the (runs, times, size) predictions for some runs."""
+        if operators.changes:
+            return np.concatenate([self.rollout(operators.at(self.varying[run]), run[None]) for run in runs])
         stepper = Stepper(operators, self.basis.slices, self.step / self.substeps)
         return stepper.rollout(self.coordinates[runs, 0], self.drive[:, runs])[:: self.substeps].swapaxes(0, 1)
 

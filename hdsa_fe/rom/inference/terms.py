@@ -125,6 +125,20 @@ class Pointwise(Term):
         return (self.first, self.second)
 
 
+@dataclass(frozen=True)
+class Varied(Term):
+    """A term times one feature of the parameters. It takes the second regularisation weight."""
+
+    term: Term
+    feature: int
+    is_product = True
+
+    def add_to(self, operators: Operators, basis: Basis, rows: slice, block: Array) -> None:
+        while len(operators.changes) <= self.feature:
+            operators.changes.append(Operators.zeros(basis, operators.inputs.shape[1]))
+        self.term.add_to(operators.changes[self.feature], basis, rows, block)
+
+
 def triple_products(blocks: Sequence[Array], comm: MPI.Comm, precision: type = np.float64) -> Array:
     """Return the sums over the nodes of a_i b_j c_k, for three blocks of distributed rows. Collective."""
     order = np.argsort([len(block) for block in blocks])

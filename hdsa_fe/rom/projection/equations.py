@@ -17,7 +17,7 @@ from hdsa_fe.errors import HdsaError
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.fom.forms.analysis import data_of, local_values, summands, switches
 from hdsa_fe.fom.forms.base import FormModel
-from hdsa_fe.fom.forms.discrete import RATE
+from hdsa_fe.fom.forms.discrete import RATE, at_step
 from hdsa_fe.fom.forms.linearized import Linearizer
 from hdsa_fe.fom.forms.nodal import NodalMap, Piece
 from hdsa_fe.fom.forms.quadrature import named_rules
@@ -35,6 +35,7 @@ from hdsa_fe.rom.projection.tensors import constant_term, tensor_terms
 from hdsa_fe.rom.projection.terms import Arguments, Place, Term, Terms
 from hdsa_fe.spaces.fields import Field
 from hdsa_fe.spaces.finite_elements import get_row
+from hdsa_fe.spaces.history import epochs, step_epochs
 
 
 class Projected(NamedTuple):
@@ -206,6 +207,18 @@ class Equations:
             raise NotProjectable("its Dirichlet conditions move to other nodes as time goes on")
         return Boundary(held, np.array(values), np.empty((0, held.sum())))
 
+    def boundary_over(self, parameters: Array | None) -> Boundary:
+        """Do the same for parameters that may shift."""
+        found = []
+        for values in epochs(parameters):
+            self.model.set_parameters(values)
+            found.append(self.boundary())
+        if len(found) == 1:
+            return found[0]
+        numbers = np.append(0, step_epochs(parameters, self.discrete.times)).tolist()
+        values = np.array([at_step(found[epoch].values, state) for state, epoch in enumerate(numbers)])
+        return found[0]._replace(values=values)
+
     @cached_property
     def unseen(self) -> list[Array]:
         """For each field, orthonormal (count, local entries) rows that span its part of the nullspace."""
@@ -237,14 +250,11 @@ class Equations:
         return found
 
     @stop_annotating()
-    def residual(
-        self, basis: Basis, decision_modes: Array | None, examples: Examples, anchor: Arguments | None
-    ) -> Projected:
+    def residual(self, basis: Basis, modes: Modes, examples: Examples, anchor: Arguments | None) -> Projected:
         """Project the residual at the present parameters. A steady one is exact to first order at the anchor."""
         ticks = self._ticks()
         if any(np.ptp(values, axis=0).any() for each, values in ticks.items() if each not in set(self._clocks)):
             raise NotProjectable("a constant in its form changes in time at some parameters, and not at others")
-        modes = Modes(basis.modes, basis.modes, basis.slices, decision_modes)
         with _refusing("the data in its form"):
             evaluated = [Evaluated(integrand, modes, ticks) for integrand in self.integrands]
         found = _joined([self._project(each, examples, basis.size, anchor) for each in evaluated])

@@ -65,12 +65,16 @@ class Integrand:
 
 
 class Modes(NamedTuple):
-    """The (modes, local entries) rows that stand for each field, for its test functions, and for a `Field` decision."""
+    """The (modes, local entries) rows that stand for each field, for its test functions, and for a `Field` decision.
+
+    `kept` holds what has been computed from them, for other parameters.
+    """
 
     trial: Sequence[Array]
     test: Sequence[Array]
     slices: Sequence[slice]
     decision: Array | None
+    kept: dict[Any, Any] | None = None
 
 
 class Evaluated:
@@ -88,12 +92,11 @@ class Evaluated:
         self.weights, self.comm = integrand.points.weights, integrand.points.comm
         values = integrand.points.values([datum.expression for datum in integrand.data])
         self._data = dict(zip(integrand.data, values, strict=True))
+        self.kept = {} if modes.kept is None else modes.kept.setdefault(integrand, {})
         self._reached: dict[int, Array] = {}
         for symbol in integrand.symbols.within(integrand.expression):
-            if (
-                isinstance(jet := integrand.symbols.meanings[symbol], Jet)
-                and id(rows := self._rows(jet)) not in self._reached
-            ):
+            jet = integrand.symbols.meanings[symbol]
+            if isinstance(jet, Jet) and id(rows := self._rows(jet)) not in self._reached:
                 self._reached[id(rows)] = integrand.tables[integrand.space_of(jet)].reach(rows)
 
     def _rows(self, jet: Jet) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake.adjoint import stop_annotating
+from mpi4py import MPI
 
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.fom.base import FullModel
@@ -16,7 +18,7 @@ from hdsa_fe.fom.forms.discrete import at_step, slot_values
 from hdsa_fe.fom.forms.linearized import Linearized
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import total
-from hdsa_fe.rom.base import ReducedModel
+from hdsa_fe.rom.base import Lesson, ReducedModel
 from hdsa_fe.rom.pod import Basis
 from hdsa_fe.rom.projection.bases import (
     DECISION_MODES,
@@ -29,10 +31,13 @@ from hdsa_fe.rom.projection.bases import (
     sketch_of,
     trial_basis,
 )
-from hdsa_fe.rom.projection.equations import Equations, Projected
+from hdsa_fe.rom.projection.equations import Boundary, Equations, Projected
+from hdsa_fe.rom.projection.integrands import Modes
 from hdsa_fe.rom.projection.sampling import Examples
 from hdsa_fe.rom.projection.scalars import NotProjectable
 from hdsa_fe.rom.projection.stepping import Coordinates, Solution, System, compressed
+from hdsa_fe.rom.projection.terms import over_epochs
+from hdsa_fe.spaces.history import epochs, step_epochs
 
 #: The most modes of a field's snapshots in a steady model, and in transient ones. A multiplier gets a third.
 STEADY_MODES, LINEAR_MODES, NONLINEAR_MODES = 120, 240, 60
@@ -67,6 +72,20 @@ class Memory:
         return Memory(basis, self.points, self.coordinates @ change, self.recent)
 
 
+class Footing(NamedTuple):
+    """What the parameters can ask of a basis: the Dirichlet values, and the (local_size,) initial state."""
+
+    boundary: Boundary
+    start: Array
+
+    def fits(self, other: Footing) -> bool:
+        """Tell whether this rank's part of another is the same."""
+        own, theirs = self.boundary.values, other.boundary.values
+        return (
+            np.array_equal(self.start, other.start) and own.shape[1] == theirs.shape[1] and bool((own == theirs).all())
+        )
+
+
 class Stored(ReducedModel):
     """A projected model as a file holds it. It needs the forms, which `at` supplies."""
 
@@ -75,7 +94,7 @@ class Stored(ReducedModel):
         self.basis: Basis = memory.basis
 
     def at(self, model: FullModel, parameters: Array | None) -> ProjectedModel:
-        return ProjectedModel(Equations(model, parameters), parameters, self, sketch_of(self.basis))
+        return ProjectedModel(Equations(model, epochs(parameters)[0]), parameters, self, sketch_of(self.basis))
 
     def linearize(self, decision: Array) -> Solution:
         raise NotProjectable("a stored projection needs its full model")
@@ -99,6 +118,8 @@ class ProjectedModel(Stored):
         More runs, and whether they matter more than the earlier ones.
     """
 
+    follows_history = True
+
     @stop_annotating()
     def __init__(
         self,
@@ -112,26 +133,34 @@ class ProjectedModel(Stored):
     ) -> None:
         self.equations, self.parameters, self.discrete = equations, parameters, equations.discrete
         self.settings, self.memory, self.decisions = earlier.settings, earlier.memory, equations.model.decisions
+        self._footing = self._find_footing()
         self._trial = self._trial_basis(rows, points)
+        #: What the models at other parameters on this basis share.
+        self._kept: dict[Any, Any] = {}
         memory = earlier.memory.within(basis := self._trial.basis)
         if len(points):
             coordinates = np.concatenate([memory.coordinates, [basis.project(each) for each in trajectories]])
             memory = Memory(basis, np.vstack([memory.points, *points]), coordinates, len(points) * recent)
         super().__init__(earlier.settings, memory, dict(earlier.diagnostics))
 
+    @stop_annotating()
+    def _find_footing(self) -> Footing:
+        model, boundary = self.equations.model, self.equations.boundary_over(self.parameters)
+        model.set_parameters(self.parameters)
+        if self.discrete.steady:
+            return Footing(boundary, np.empty(0))
+        model.set_inputs(self.discrete.inputs(self.memory.points[-1:])[0, 0])
+        return Footing(boundary, self.discrete.start())
+
     def _trial_basis(self, rows: Sketch, points: Sequence[Array]) -> Trial:
-        equations, space = self.equations, self.equations.space
-        equations.model.set_parameters(self.parameters)
+        equations, space, (boundary, start) = self.equations, self.equations.space, self._footing
         if not self.discrete.steady:  # today's start may be one that no run had
-            equations.model.set_inputs(self.discrete.inputs(self.memory.points[-1:])[0, 0])
-            start = sketch(space, self.discrete.start()[None, None])
-            rows = [np.vstack(pair) for pair in zip(rows, start, strict=True)]
+            rows = [np.vstack(pair) for pair in zip(rows, sketch(space, start[None, None]), strict=True)]
         usual = STEADY_MODES if self.discrete.steady else LINEAR_MODES if equations.is_affine else NONLINEAR_MODES
         counts = [
             count or (usual // 3 if field in equations.multipliers else usual)
             for field, count in enumerate(self.settings.counts)
         ]
-        boundary = equations.boundary()
         if self.discrete.edge is not None:
             values = controlled_values(self._operator(-1), np.vstack([self.memory.points, *points]))
             boundary = boundary._replace(controlled=values[:, boundary.held])
@@ -141,8 +170,15 @@ class ProjectedModel(Stored):
         )
 
     def at(self, model: FullModel, parameters: Array | None) -> ProjectedModel:
-        equations = self.equations if model is self.equations.model else Equations(model, parameters)
-        return ProjectedModel(equations, parameters, self, sketch_of(self.basis))
+        if model is not self.equations.model:
+            return super().at(model, parameters)
+        if not self.equations.multipliers and self.discrete.edge is None:
+            other = copy.copy(self)
+            vars(other).pop("system", None)
+            other.parameters, other.diagnostics = parameters, dict(self.diagnostics)
+            if model.space.comm.allreduce(self._footing.fits(other._find_footing()), op=MPI.LAND):
+                return other
+        return ProjectedModel(self.equations, parameters, self, sketch_of(self.basis))
 
     def enriched(
         self, rows: Sketch, points: Sequence[Array], trajectories: Sequence[Array], recent: bool = True
@@ -159,6 +195,23 @@ class ProjectedModel(Stored):
         space = self.equations.space
         rows = merged(space, [sketch(space, each[:, None], RUN_WEIGHT) for each in trajectories])
         return self.enriched(rows, list(points), trajectories)
+
+    def thrifty(self) -> ProjectedModel:
+        if self.discrete.steady or self.settings.directions >= 0:
+            return self
+        other = copy.copy(self)
+        other.settings = self.settings._replace(directions=0)
+        return other
+
+    def taught(self, lessons: Sequence[Lesson], trained_at: Array | None) -> ProjectedModel:
+        full, space = self.equations.model, self.equations.space
+        known, model = self._kept.get("lessons", (None, None))
+        if known is not lessons:  # the members of an ensemble then share one basis
+            rows = merged(space, [sketch(space, each.trajectory[:, None]) for each in lessons])
+            points, _, trajectories = zip(*lessons, strict=True)
+            model = self.enriched(rows, points, trajectories, recent=False)
+            self._kept["lessons"] = lessons, model
+        return model.at(full, self.parameters)
 
     def error_at(self, decision: Array, trajectory: Array) -> float:
         """Return the relative error in predicting a run; 1 if the model diverges there. Collective."""
@@ -210,35 +263,41 @@ class ProjectedModel(Stored):
             fields = decision_modes(field, self.memory.points, basis, operators)
             compression = fields @ field.input_mass
         on_mesh = field and field.layout.localize(np.eye(field.inputs) if fields is None else fields)
-        equations.model.set_parameters(self.parameters)
         examples = self._examples(compression)
         anchor = [
             self.memory.coordinates[-1],
             compressed(self.memory.points[-1:, : self.decisions.inputs], compression),
         ]
-        residual = equations.residual(basis, on_mesh, examples, anchor if self.discrete.steady else None)  # type: ignore[arg-type]
+        equations.model.set_parameters(self.parameters)
         initial, start = equations.initial(basis, on_mesh, examples)  # type: ignore[arg-type]
         readers = np.zeros((basis.size, len(self._held) * (self.discrete.edge is not None)))
         if self.discrete.edge is not None:
             readers[:, self._held] = self._trial.readers
-        edge = equations.edge(basis, readers, on_mesh, examples)  # type: ignore[arg-type]
-        error = max(residual.error, start.error, edge.error)
-        self.diagnostics |= {"sampled_points": residual.points, "sampling_error": error}
+        modes = Modes(basis.modes, basis.modes, basis.slices, on_mesh, self._kept)  # type: ignore[arg-type]
+        residuals, edges, numbers = [], [], step_epochs(self.parameters, self.discrete.times)
+        for values in epochs(self.parameters):
+            equations.model.set_parameters(values)
+            residuals.append(equations.residual(basis, modes, examples, anchor if self.discrete.steady else None))
+            edges.append(equations.edge(basis, readers, modes.decision, examples))
+        error = max(each.error for each in (start, *residuals, *edges))
+        self.diagnostics |= {"sampled_points": residuals[-1].points, "sampling_error": error}
+        terms, at_edge = (over_epochs([each.terms for each in group], numbers) for group in (residuals, edges))
         sizes = [np.linalg.norm(self.memory.coordinates[..., part], axis=-1).mean() or 1.0 for part in basis.slices]
         coordinates = Coordinates(self._trial.free, self._trial.prescribed, basis.slices, np.array(sizes))
-        system = System(self.discrete, coordinates, residual.terms, initial, edge.terms, compression, self._guesses)
-        self._check(system, residual, start, edge)
+        system = System(self.discrete, coordinates, terms, initial, at_edge, compression, self._guesses)
+        step = max(self.discrete.steps // 2, int(numbers.argmax()))
+        self._check(system, step, residuals[numbers[step]], start, edges[numbers[step]])
         return system
 
-    def _check(self, system: System, residual: Projected, start: Projected, edge: Projected) -> None:
-        """Compare with what Firedrake assembles, at a state near the last run."""
+    def _check(self, system: System, step: int, residual: Projected, start: Projected, edge: Projected) -> None:
+        """Compare with what Firedrake assembles, at a step of a state near the last run."""
         discrete, basis, decision = self.discrete, self.basis, self.memory.points[-1]
         states = discrete.all_states(self.memory.coordinates[-1])
         states = states * (1 + 0.05 * np.cos(np.arange(states.size)).reshape(states.shape))
-        step, inputs = discrete.steps // 2, system.inputs(decision[None])[:, 0]
+        inputs = system.inputs(decision[None])[:, 0]
         arguments = [*slot_values(discrete.stencils[0], states)[:, [step]], at_step(inputs, step + 1)[None]]
-        parts = [evaluate(arguments, slice(step, step + 1))[0] for evaluate in residual.exact]
         assembled = basis.restrict(self.linearized(decision, basis.lift(states)).residual(step)[None])[0]
+        parts = [evaluate(arguments, slice(step, step + 1))[0] for evaluate in residual.exact]
         sums = [np.array([*parts, -assembled])[:, self._trial.free]]
         if discrete.edge is not None:
             self.equations.model.set_inputs(at_step(discrete.inputs(decision[None], at_edge=True), step + 1)[0])
@@ -247,6 +306,7 @@ class ProjectedModel(Stored):
             parts = [evaluate([at_edge], slice(step, step + 1))[0] for evaluate in edge.exact]
             sums.append(np.array([*parts, -total(self._trial.readers @ values, basis.space.comm)]))
         if start.terms:
+            self.equations.model.set_parameters(self.parameters)
             self.equations.model.set_inputs(discrete.inputs(decision[None])[0, 0])
             parts = [evaluate([inputs[:1]], slice(1))[0] for evaluate in start.exact]
             sums.append(np.array([*parts, system.initial.offset, -basis.project(discrete.start()[None])[0]]))

@@ -12,7 +12,7 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import total
 from hdsa_fe.rom.projection.integrands import Evaluated
 from hdsa_fe.rom.projection.monomials import Monomial, is_tensor
-from hdsa_fe.rom.projection.scalars import TEST, Jet, Number, Part
+from hdsa_fe.rom.projection.scalars import INPUTS, TEST, Jet, Number, Part
 from hdsa_fe.rom.projection.terms import Place, TensorTerm
 
 #: Terms are sampled instead if their tensors have more entries than the first, or take more products than the second.
@@ -87,9 +87,12 @@ def _tensors(terms: list[Monomial], evaluated: Evaluated, profiles: Array) -> Ar
     for term in terms:
         pieces = [profiles @ _coefficient(term, evaluated, chosen) for chosen in evaluated.pieces(profiles.shape[1])]
         coefficients = np.hstack([np.empty((len(profiles), 0)), *pieces])
-        result = result + np.array(
-            [_tensor(_jets(term, evaluated), row * evaluated.weights, evaluated) for row in coefficients]
-        )
+        jets, (earlier, tensors) = _jets(term, evaluated), evaluated.kept.get(term, (None, None))
+        # A `Field`'s modes change with the parameters, and the state's do not.
+        if not np.array_equal(earlier, coefficients) or any(jet.slot == INPUTS for jet in jets):
+            tensors = np.array([_tensor(jets, row * evaluated.weights, evaluated) for row in coefficients])
+            evaluated.kept[term] = coefficients, tensors
+        result = result + tensors
     return total(result, evaluated.comm)
 
 

@@ -62,6 +62,10 @@ class Term(ABC):
     slots: set[int]
     affine: bool
 
+    def equals(self, other: Term) -> bool:
+        """Tell whether another term is known to be the same."""
+        return other is self
+
     @abstractmethod
     def residuals(self, arguments: Arguments, steps: Any) -> Iterator[tuple[Place, Array]]:
         """Yield some equations, each with its (count, equations) values."""
@@ -108,6 +112,12 @@ class TensorTerm(Term):
         self.affine = sum(place.slot != INPUTS for place in places) <= 1
         self.symmetric = len(places) == 2 and places[0] == places[1]
         self.tensor = np.ascontiguousarray((tensor + tensor.swapaxes(1, 2)) / 2 if self.symmetric else tensor)[None]
+
+    def equals(self, other: Term) -> bool:
+        if not isinstance(other, TensorTerm) or other.factor is not self.factor:
+            return False
+        own, theirs = ([each.tensor, each.profile, *each.numbers] for each in (self, other))
+        return (self.rows, self.places) == (other.rows, other.places) and all(map(np.array_equal, own, theirs))
 
     def _weights(self, formula: Any, arguments: Arguments, steps: Any, tests: Sequence[float] = ()) -> list[Array]:
         values = [place.of(arguments)[:, 0] for place in self.inputs] + [at_step(each, steps) for each in self.numbers]
@@ -177,6 +187,37 @@ class AffineTerm(Term):
 
     def bends(self, arguments: Arguments, multipliers: Array) -> Iterator[Block]:
         return iter(())
+
+
+class During(Term):
+    """A term that holds only in the steps of a (steps,) mask."""
+
+    def __init__(self, term: Term, mask: Array) -> None:
+        self.term, self.mask, self.slots, self.affine = term, mask, term.slots, term.affine
+
+    def residuals(self, arguments: Arguments, steps: Any) -> Iterator[tuple[Place, Array]]:
+        for place, values in self.term.residuals(arguments, steps) if self.mask[steps].any() else ():
+            yield place, _scaled(self.mask[steps], values)
+
+    def slopes(self, arguments: Arguments, steps: Any, slots: set[int]) -> Iterator[Block]:
+        for block in self.term.slopes(arguments, steps, slots) if self.mask[steps].any() else ():
+            yield block._replace(matrices=_scaled(self.mask[steps], block.matrices))
+
+    def bends(self, arguments: Arguments, multipliers: Array) -> Iterator[Block]:
+        return self.term.bends(arguments, self.mask[:, None] * multipliers)
+
+
+def over_epochs(each: Sequence[Sequence[Term]], epochs: Array) -> list[Term]:
+    """Join the terms of each epoch, given the (steps,) epoch of each step. One that all have is kept once."""
+    if len(each) == 1:
+        return list(each[0])
+    rest, common = [list(terms) for terms in each], []
+    for term in each[0]:
+        twins = [next((other for other in terms if term.equals(other)), None) for terms in rest]
+        if all(twins):
+            common.append(term)
+            rest = [[other for other in terms if other is not twin] for terms, twin in zip(rest, twins, strict=True)]
+    return common + [During(term, epochs == epoch) for epoch, terms in enumerate(rest) for term in terms]
 
 
 class Tabulated(NamedTuple):
