@@ -42,11 +42,15 @@ from hdsa_fe.rom.simplified import SimplifiedPhysics as SimplifiedPhysics
 from hdsa_fe.spaces.decisions import TimeSeries as TimeSeries
 from hdsa_fe.spaces.decisions import Vector as Vector
 from hdsa_fe.spaces.fields import Field as Field
+from hdsa_fe.spaces.history import parameters_at as parameters_at
+from hdsa_fe.spaces.parameters import Box as Box
+from hdsa_fe.spaces.parameters import Members as Members
 from hdsa_fe.spaces.parameters import Uncertain as Uncertain
 from hdsa_fe.spaces.states import StateSpace as StateSpace
 from hdsa_fe.workflow.campaign import Campaign as Campaign
 from hdsa_fe.workflow.method import Method as Method
 from hdsa_fe.workflow.online import Session as Session
+from hdsa_fe.workflow.plans import Replan as Replan
 from hdsa_fe.workflow.problem import Problem as Problem
 from hdsa_fe.workflow.result import Result as Result
 from hdsa_fe.workflow.surrogate import Surrogate as Surrogate

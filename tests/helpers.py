@@ -8,6 +8,7 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 import pytest
+import scipy.sparse
 from mpi4py import MPI
 
 import hdsa_fe as hdsa
@@ -16,6 +17,7 @@ from hdsa_fe.fom.processes import child_environment
 WORLD = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
 WIND = (2.0, 0.5)
+FLOWS = hdsa.Box([-0.5], [1.0])
 REACTION = hdsa.OperatorInference(
     {"a": [hdsa.Linear("a"), hdsa.Pointwise("a", "b")], "b": [hdsa.Linear("b"), hdsa.Pointwise("a", "b"), hdsa.Input()]}
 )
@@ -117,3 +119,42 @@ def true_optimum(result):
     """Minimise through the full model's twin, from a result's decision."""
     twin = result.surrogate.problem.model.twin(result.objective, result.parameters)
     return hdsa.minimize(twin, result.decision, tolerance=1e-6, iterations=30).value
+
+
+KNOTS, ROD_TIMES, ROD_POINTS = np.linspace(0, 1, 5), np.linspace(0, 1, 17), np.linspace(0, 1, 13)
+HEATERS = np.exp(-30 * (ROD_POINTS - np.array([[0.3], [0.7]])) ** 2)
+
+
+def rod_states(decision, parameters):
+    """The same rod by dense algebra, with its first node left out. The flow may shift."""
+    mass, stiffness = (each[1:] for each in interval_matrices(ROD_POINTS))
+    drift = (np.eye(12, k=1) - np.eye(12, k=-1) + np.diag(np.arange(12) == 11)) / 2
+    states, length = [np.zeros(12)], ROD_TIMES[1]
+    for time in ROD_TIMES[1:] - length / 2:
+        operator = length / 2 * (0.1 * stiffness[:, 1:] + hdsa.parameters_at(parameters, time)[0] * drift)
+        powers = [np.interp(time, KNOTS, column) for column in np.reshape(decision, (5, 2)).T]
+        load = (mass[:, 1:] - operator) @ states[-1] + length * mass @ (powers @ HEATERS)
+        states.append(np.linalg.solve(mass[:, 1:] + operator, load))
+    return np.pad(states, ((0, 0), (1, 0)))
+
+
+def hidden():
+    """The rod as an outside simulator."""
+    mass, stiffness = map(scipy.sparse.csr_matrix, interval_matrices(ROD_POINTS))
+    return array_model(rod_states, None, ROD_TIMES, hdsa.TimeSeries(KNOTS, 2, (0, 10)), mass=mass, stiffness=stiffness)
+
+
+def warming(model=None):
+    """Bring the rod to the temperature 1."""
+    model = model or rod(hdsa.TimeSeries(KNOTS, 2, (0, 10)), ROD_TIMES)
+    return hdsa.Problem(model, hdsa.Tracking(model, 1.0, regularization=1e-3))
+
+
+def least_squares_of(parameters):
+    """Return the matrix and the target for which ½ ‖matrix z − target‖² is the objective of `warming`."""
+    parameters = [parameters] if np.isscalar(parameters) else parameters
+    in_time, in_knots = (np.convolve(np.diff(each), [0.5, 0.5]) for each in (ROD_TIMES, KNOTS))
+    root = np.kron(np.diag(np.sqrt(in_time)), np.linalg.cholesky(interval_matrices(ROD_POINTS)[0]).T)
+    slopes = np.array([rod_states(unit, parameters).ravel() for unit in np.eye(10)]).T
+    penalty = np.diag(np.sqrt(1e-3 * np.repeat(in_knots, 2)))
+    return np.vstack([root @ slopes, penalty]), np.append(root.sum(axis=1), np.zeros(10))

@@ -61,6 +61,11 @@ def within_range(distribution: Gaussian, width: Array) -> Gaussian:
     return replace(distribution, covariance=distribution.covariance * np.outer(factors, factors))
 
 
+def costing(distribution: Gaussian, loss: float, width: Array) -> Gaussian:
+    """Return the distribution that shares an expected loss equally among the modes, within the range."""
+    return within_range(replace(distribution, covariance=_even(distribution, loss)), width)
+
+
 class Effects(NamedTuple):
     """What some errors of the state do at a point.
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -40,6 +42,26 @@ class Gaussian:
     def dense_covariance(self) -> Array:
         """Return the (decision size, decision size) covariance."""
         return self.projector.vectors.T @ self.covariance @ self.projector.vectors
+
+
+class Deferred(Gaussian):
+    """One that is worked out when it is first used, so that the decision need not wait for it."""
+
+    def __new__(cls, *arguments: Any, **fields: Any) -> Any:
+        # `dataclasses.replace` gives the fields by name, and gets a plain one.
+        return Gaussian(**fields) if fields else super().__new__(cls)
+
+    def __init__(self, mean: Array, make: Callable[[], Gaussian]) -> None:
+        vars(self).update(mean=mean, _make=make)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("projector", "covariance"):
+            raise AttributeError(name)
+        vars(self).update(vars(self._make()), _make=None)
+        return vars(self)[name]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Gaussian, (self.mean, self.projector, self.covariance)
 
 
 def linear_update(point: Point, discrepancy: AffineDiscrepancy, projector: Projector) -> Array:

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array, finite_array, interpolation_matrix
+from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.parameters import Joint
 
 
@@ -154,6 +155,15 @@ class Objective(ABC):
         other.reference = joint.join(self.reference, joint.uncertain.mean)
         return other
 
+    def within(self, decisions: DecisionSpace) -> Objective:
+        """Return the objective over the same kind of decision, with other bounds.
+
+        :meta private:
+        """
+        other = copy.copy(self)
+        other.decisions = decisions
+        return other
+
     def history(self, trajectory: Array, decision: ArrayLike | None = None) -> Array:
         """Return the (samples,) values f_j along a trajectory. The decision is needed only if they contain it."""
         flat = None if decision is None else self.decisions.flat(decision)
@@ -284,6 +294,9 @@ class Sum(Stateless):
 
     def widened(self, joint: Joint) -> Objective:
         return Sum([Summand(factor, each.widened(joint)) for factor, each in self._summands])
+
+    def within(self, decisions: DecisionSpace) -> Objective:
+        return Sum([Summand(factor, each.within(decisions)) for factor, each in self._summands])
 
     def coefficients(self) -> bytes:
         return b"".join(each.coefficients() for _, each in self._summands)

@@ -103,7 +103,7 @@ def prediction_plots(result: Result) -> list[Plot]:
     actual = [run.value for run in result.runs]
     predicted = [np.nan if run.predicted is None else run.predicted for run in result.runs]
     labels, interval = [str(number + 1) for number in range(len(actual))], result.objective_interval
-    if interval is None:
+    if interval is None or result.members is not None:
         return []
     if not result.verified:
         labels.append("decision")
@@ -126,6 +126,31 @@ def prediction_plots(result: Result) -> list[Plot]:
 
     caption = "Each prediction was made before its run. A run that failed has no mark."
     return [Plot("Predicted against actual objective", caption, draw, 3)]
+
+
+def member_plots(result: Result) -> list[Plot]:
+    """Show each member's objective under the decision, and under the plan for the mean parameters."""
+    if (members := result.members) is None:
+        return []
+    plans = (
+        ("the plan for the mean parameters", BEFORE, members.mean_plan_values, members.mean_plan_is_run),
+        ("this plan", AFTER, members.values, members.is_run),
+    )
+
+    def draw(figure: Any) -> None:
+        axes, numbers = figure.subplots(), np.arange(len(members.values)) + 1
+        for label, colour, values, is_run in plans:
+            shown, faces = list(map(result.objective.shown, values)), np.where(is_run, colour, "none")
+            axes.scatter(
+                numbers, shown, 45, facecolors=np.broadcast_to(faces, len(numbers)), edgecolors=colour, label=label
+            )
+            axes.axhline(result.objective.shown(members.weights @ values), color=colour, linestyle=":")
+        axes.set(xlabel="member", ylabel=f"objective {result.objective.unit}")
+        axes.xaxis.get_major_locator().set_params(integer=True)
+        axes.legend()
+
+    caption = "Full marks are full runs, and open ones predictions. The dotted lines are the weighted means."
+    return [Plot("The objective across the members", caption, draw, 3.2)]
 
 
 def history_plots(result: Result, title: str = "The objective over time") -> list[Plot]:

@@ -24,6 +24,7 @@ from hdsa_fe.report.paraview import write_fields
 from hdsa_fe.report.states import state_plots
 from hdsa_fe.spaces.decisions import DecisionSpace, TimeSeries, Vector
 from hdsa_fe.spaces.fields import Field
+from hdsa_fe.workflow.plans import PLAN_FILE, write_plan
 from hdsa_fe.workflow.result import Result
 
 #: What a report writes into fields/, and so may remove from there.
@@ -78,7 +79,7 @@ def write_report(
     presentation: Presentation | None = None,
     page: bool = True,
 ) -> Path:
-    """Write summary.json and decision.csv, and with `page` also report.html and the fields. Collective.
+    """Write summary.json, decision.csv and the plan, and with `page` also report.html and the fields. Collective.
 
     Everything is written aside first, and each file is then replaced atomically.
     Returns the path of report.html.
@@ -100,6 +101,7 @@ def write_report(
         plots += state_plots(result) + figures.history_plots(result)
         plots += figures.spectrum_plots(result) + figures.discrepancy_plots(result)
 
+    plots = [*figures.member_plots(result), *plots] if page else []
     tables = _entry_tables(result, shown) if page else {}
 
     def write(draft: Path) -> None:
@@ -111,6 +113,8 @@ def write_report(
         for name, text in extra.files.items():
             write_text(draft / name, text)
         write_decision(draft / "decision.csv", problem.model.decisions, shown(result.decision))
+        if result.members is not None:
+            write_decision(draft / "mean_plan.csv", problem.model.decisions, shown(result.members.mean_plan))
         write_json(draft / "summary.json", summary)
 
     draft = on_root(problem.comm, _new_draft, folder)
@@ -119,6 +123,8 @@ def write_report(
         with collective(problem.across):
             if page and problem.across.rank == 0:
                 _write_states(draft / "fields", result, extra)
+            if len(problem.model.decisions.knots) > 1 and problem.across.rank == 0:
+                write_plan(draft / PLAN_FILE, result)
         on_root(problem.comm, _move_in, draft, folder)
     finally:
         if problem.comm.rank == 0:

@@ -5,6 +5,7 @@ Decisions are NumPy arrays that every rank holds. Inside the toolkit they are fl
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -97,7 +98,22 @@ class DecisionSpace:
 
         :meta private:
         """
-        return self.size - self.constraints.rank
+        return max(int(np.sum(self.lower < self.upper)) - self.constraints.rank, 0)
+
+    def keeping(self, decision: Array, time: float) -> Self:
+        """Return the space of the decisions whose inputs are those of a flat one until a time.
+
+        :meta private:
+        """
+        # Between two knots the inputs follow both, so the later one must stay too.
+        count = self.inputs * (int(np.searchsorted(self.knots, time - 1e-9 * np.ptp(self.knots))) + 1)
+        if count >= self.size:
+            raise InputError(f"nothing is left to decide after the time {time:g}: no later knot is free")
+        other = copy.copy(self)
+        other.lower, other.upper = (np.append(decision[:count], side[count:]) for side in (self.lower, self.upper))
+        if self.constraints and self.constraints.interior(other.lower, other.upper) is None:
+            raise InputError(f"the constraints are infeasible for the controls that are kept until {time:g}")
+        return other
 
     @property
     def total(self) -> Array:

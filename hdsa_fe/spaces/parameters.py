@@ -1,7 +1,8 @@
-"""Model parameters that are not known exactly, and the space in which they are sought along with the decision."""
+"""Model parameters that are not known exactly, and the space in which some are sought along with the decision."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -20,7 +21,100 @@ REACH = 2.0
 LEADING_ENTRIES = 4
 
 
-class Uncertain:
+class Spread(ABC):
+    """Parameters that may take several values. `train` covers them all."""
+
+    #: The values in the middle, in the shape in which the model takes its parameters.
+    mean: Array
+
+    @property
+    @abstractmethod
+    def range(self) -> Array:
+        """The low and the high end of what training covers.
+
+        :meta private:
+        """
+
+    def draw(self, count: int, generator: np.random.Generator) -> Array:
+        """Return (count, ...) values to train at. They gather at the ends, which a model can only reach from one side.
+
+        :meta private:
+        """
+        from scipy.stats import qmc
+
+        low, high = self.range
+        shares = qmc.LatinHypercube(low.size, seed=generator).random(count).reshape(count, *low.shape)
+        return low + (high - low) * (1 - np.cos(np.pi * shares)) / 2
+
+
+class Box(Spread):
+    """All parameters between two corners, for `train`. Equal ends fix one.
+
+    Parameters
+    ----------
+    low, high
+        In the shape in which the model takes its parameters.
+    """
+
+    def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
+        self.low, self.high = finite_array(low, "the box's low corner"), finite_array(high, "the box's high corner")
+        if self.low.shape != self.high.shape or (self.low > self.high).any() or (self.low == self.high).all():
+            raise InputError("a box needs two different corners of one shape, with no low value above its high one")
+        self.mean = (self.low + self.high) / 2
+
+    @property
+    def range(self) -> Array:
+        """:meta private:"""
+        return np.array([self.low, self.high])
+
+
+class Members(Spread):
+    """A list of parameters. `train` takes them in turn, and `solve` finds one decision for them all.
+
+    Parameters
+    ----------
+    values : (members, ...)
+    weights : (members,), optional
+        How likely each is. They are scaled to sum to one; the default is equal ones.
+    risk
+        The level β of the conditional value at risk: what is minimised is the mean objective over the worst 1 − β of
+        the weight. 0 is the plain mean.
+    """
+
+    def __init__(self, values: ArrayLike, weights: ArrayLike | None = None, risk: float = 0.0) -> None:
+        self.values = finite_array(values, "the members")
+        if self.values.ndim == 0 or not self.values.size:
+            raise InputError("the members must be a list of parameters, with at least one")
+        given = np.ones(len(self.values)) if weights is None else finite_array(weights, "the members' weights")
+        if given.shape != (len(self.values),):
+            raise InputError(f"give one weight for each of the {len(self.values)} members, not {given.size}")
+        if (given < 0).any() or not given.any():
+            raise InputError("the members' weights must not be negative, and one must be positive")
+        if not 0 <= risk < 1:
+            raise InputError(f"the risk level must be at least 0 and below 1, got {risk}")
+        self.weights, self.risk = given / given.max() / np.sum(given / given.max()), float(risk)
+        self.mean = np.tensordot(self.weights, self.values, 1)
+
+    @property
+    def range(self) -> Array:
+        """:meta private:"""
+        return np.array([self.values.min(axis=0), self.values.max(axis=0)])
+
+    def draw(self, count: int, generator: np.random.Generator) -> Array:
+        """:meta private:"""
+        if count >= len(self.values):
+            return self.values[np.arange(count) % len(self.values)]
+        return self.values[generator.permutation(len(self.values))[:count]]
+
+
+def unit_distances(first: Array, second: Array, ends: Array) -> Array:
+    """Return the (first, second) distances between parameters, each entry in units of its range between two ends."""
+    spans = np.ptp(np.reshape(ends, (2, -1)), axis=0)
+    steps = np.reshape(first, (len(first), 1, -1)) - np.reshape(second, (len(second), -1))
+    return np.linalg.norm(steps / np.where(spans > 0, spans, np.inf), axis=2)
+
+
+class Uncertain(Spread):
     """Model parameters with a Gaussian prior. `solve` estimates them with the decision, and `train` covers their range.
 
     Parameters
@@ -64,10 +158,7 @@ class Uncertain:
 
     @property
     def range(self) -> Array:
-        """The low and the high end of what training covers.
-
-        :meta private:
-        """
+        """:meta private:"""
         return np.clip([self.mean - REACH * self.deviation, self.mean + REACH * self.deviation], self.lower, self.upper)
 
 

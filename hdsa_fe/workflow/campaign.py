@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import time
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,15 +21,20 @@ from hdsa_fe.fom.base import FormerKey
 from hdsa_fe.fom.derived import Derived
 from hdsa_fe.fom.external import CommandModel, write_inputs
 from hdsa_fe.linalg.arrays import Array, digest
-from hdsa_fe.rom.base import Reduction
-from hdsa_fe.spaces.parameters import Uncertain
+from hdsa_fe.rom.base import Reduction, TrainingSet
+from hdsa_fe.spaces.history import from_json
+from hdsa_fe.spaces.parameters import Members, Spread, Uncertain
+from hdsa_fe.workflow.design import central, training_design, training_points
 from hdsa_fe.workflow.estimation import Estimation
+from hdsa_fe.workflow.hedge import Hedge
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.online import Session
+from hdsa_fe.workflow.plans import Replan
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.result import Result
 from hdsa_fe.workflow.surrogate import Surrogate
-from hdsa_fe.workflow.training import Range, train, training_points
+from hdsa_fe.workflow.today import members_of
+from hdsa_fe.workflow.training import fitted, train
 
 KEY_FILE, OWNERS_FILE, POINT_FILE = "identity.json", "former-keys.json", "point.json"
 UNCHECKED = (
@@ -63,6 +69,13 @@ class _Replay(NamedTuple):
     identity: str
 
 
+class _Waiting(Exception):
+    """A replay has come to requests that are still open."""
+
+    def __init__(self, requests: list[Request]) -> None:
+        self.requests = requests
+
+
 class Campaign:
     """Asks for full runs and is told their results. All state is in the folder, so any process can go on.
 
@@ -95,8 +108,7 @@ class Campaign:
             if Path(name).name != name or not (folder / "input.json").is_file():
                 return None
             content = read_json(folder / "input.json")
-            parameters = None if content["parameters"] is None else np.array(content["parameters"])
-            return Request(name, np.array(content["decision"]), parameters, folder)
+            return Request(name, np.array(content["decision"]), from_json(content["parameters"]), folder)
 
         return on_root(self.problem.comm, read)
 
@@ -208,17 +220,57 @@ class Campaign:
             self._explain([request for request in requests if request.name in new], parameters)
         return requests
 
+    def _answered(self, names: list[str], points: Any, each: Sequence[Any]) -> tuple[Array, list[Any]]:
+        """Return the decisions that were posted under some names, and their runs' files; or raise `_Waiting`."""
+        requests = [self._post_all({name: point}, own)[0] for name, point, own in zip(names, points, each, strict=True)]
+        if waiting := [request for request in requests if not self._told(request.name)]:
+            raise _Waiting(waiting)
+        return np.array(list(map(self._point, requests))), list(map(self._run_file, names))
+
+    def _trained_over(
+        self, reduction: Reduction | None, runs: Any, spread: Spread, seed: int, method: Method
+    ) -> Surrogate:
+        """Replay training over a range of parameters."""
+        started, design, numbers = (
+            time.perf_counter(),
+            training_design(self.problem, reduction, runs, spread, seed),
+            itertools.count(),
+        )
+
+        def run(points: Array, each: Sequence[Any]) -> tuple[Array, list[Any]]:
+            names = [
+                f"training-{next(numbers):03d}-{digest(self._keys(own).current, design.points)[:8]}" for own in each
+            ]
+            return self._answered(names, points, each)
+
+        each, model = design.each_parameters, self.model
+        points, files = run(
+            design.points, [central(model, spread)] * len(design.points) if each is None else list(each)
+        )
+        training = TrainingSet(
+            model.space, model.decisions, points, Trajectories(model.space, files), seed, each_parameters=each
+        )
+        surrogate = fitted(self.problem, training, reduction, spread, method, run, design.further)
+        surrogate.record["seconds"] = time.perf_counter() - started
+        return surrogate
+
     def ask_training(
         self,
         reduction: Reduction | None = None,
         runs: int | ArrayLike | None = None,
-        parameters: ArrayLike | Uncertain | None = None,
+        parameters: ArrayLike | Spread | None = None,
         seed: int = 0,
     ) -> list[Request]:
-        """Return the training runs that are still missing. The arguments are those of `train`."""
-        if isinstance(parameters, Uncertain):
-            whole = Range.of(self.problem, reduction, runs, parameters)
-            return Campaign(self.folder, whole.problem).ask_training(whole.reduction, whole.runs, None, seed)
+        """Return the training runs that are wanted now. The arguments are those of `train`.
+
+        Over a range of parameters the later runs follow from the earlier ones, so ask until there are none.
+        """
+        if isinstance(parameters, Spread):
+            try:
+                self._trained_over(reduction, runs, parameters, seed, Method())
+            except _Waiting as waiting:
+                return waiting.requests
+            return []
         values, planned = self.model.checked_parameters(parameters), self._training(reduction, runs, parameters, seed)
         return self._post_all({name: point for name, point in planned.items() if not self._told(name)}, values)
 
@@ -226,15 +278,18 @@ class Campaign:
         self,
         reduction: Reduction | None = None,
         runs: int | ArrayLike | None = None,
-        parameters: ArrayLike | Uncertain | None = None,
+        parameters: ArrayLike | Spread | None = None,
         seed: int = 0,
         method: Method = Method(),
     ) -> Surrogate:
         """Train on the runs that `ask_training` asked for with the same arguments."""
-        if isinstance(parameters, Uncertain):
-            whole = Range.of(self.problem, reduction, runs, parameters)
-            joint = Campaign(self.folder, whole.problem).train(whole.reduction, whole.runs, None, seed, method)
-            return whole.narrowed(joint, self.problem)
+        if isinstance(parameters, Spread):
+            try:
+                return self._trained_over(reduction, runs, parameters, seed, method)
+            except _Waiting as waiting:
+                raise InputError(
+                    f"training runs have not been told yet, among them {waiting.requests[0].name}"
+                ) from None
         planned = self._training(reduction, runs, parameters, seed)
         if missing := [name for name in planned if not self._told(name)]:
             raise InputError(f"{len(missing)} training runs have not been told yet, among them {missing[0]}")
@@ -274,9 +329,9 @@ class Campaign:
                 break
         return series
 
-    def _replay(self, surrogate: Surrogate, parameters: ArrayLike | None, options: dict[str, Any]) -> _Replay:
-        values = surrogate.parameters if parameters is None else self.model.checked_parameters(parameters)
-        session = surrogate.session(parameters=values, **options)
+    def _replay(self, surrogate: Surrogate, parameters: Any, options: dict[str, Any]) -> _Replay:
+        session = surrogate.session(parameters=surrogate.parameters if parameters is None else parameters, **options)
+        values = session.parameters
         identity = self._series(session, values)
         posted: list[Request] = []
         while (request := self._posted(f"online-{len(posted):03d}-{identity}")) is not None:
@@ -289,18 +344,65 @@ class Campaign:
                 session.tell(point, self.model.seen(point, values, trajectory))
         return _Replay(session, waiting, values, identity)
 
+    def _hedged(
+        self, surrogate: Surrogate, parameters: Any, budget: int, options: dict[str, Any]
+    ) -> tuple[Hedge, list[Request]]:
+        """Replay the sweeps that were told whole, and return the requests of the next one that the budget allows."""
+        objective, method = (
+            options.get("objective") or self.problem.objective,
+            options.get("method") or surrogate.method,
+        )
+        hedge = Hedge(surrogate, objective, method, options.get("seed", 0), parameters)
+        keys = [self._keys(case.parameters).current for case in hedge.cases]
+        for attempt in itertools.count():
+            series = digest(keys, hedge.weights, hedge.members.risk, attempt)[:8]
+            first = self._sweep(f"online-000-{series}")
+            if not first or hedge.is_like_start(self._point(next(iter(first.values())))):
+                break
+        while True:
+            stem, left = (
+                f"online-{len(hedge.sweeps):03d}-{series}",
+                budget - sum(len(each.runs) for each in hedge.sweeps),
+            )
+            if posted := self._sweep(stem):
+                decision, members = self._point(next(iter(posted.values()))), list(posted)
+            else:
+                decision, members = hedge.ask(left) if left > 0 else (hedge.start, [])
+            if not members:
+                return hedge, []
+            names, each = (
+                [f"{stem}-{member}" for member in members],
+                [hedge.cases[member].parameters for member in members],
+            )
+            try:
+                _, files = self._answered(names, [decision] * len(names), each)
+            except _Waiting as waiting:
+                return hedge, waiting.requests
+            hedge.tell(decision, dict(zip(members, Trajectories(self.model.space, files), strict=True)))
+
+    def _sweep(self, stem: str) -> dict[int, Request]:
+        """Return the requests whose names are a stem and a member's number."""
+        names = on_root(self.problem.comm, lambda: sorted(path.name for path in self.folder.glob(f"requests/{stem}-*")))
+        return {int(name.rpartition("-")[2]): request for name in names if (request := self._posted(name)) is not None}
+
     def ask(
-        self, surrogate: Surrogate, parameters: ArrayLike | Uncertain | None = None, fom_runs: int = 1, **options: Any
+        self,
+        surrogate: Surrogate,
+        parameters: ArrayLike | Uncertain | Members | Replan | None = None,
+        fom_runs: int = 1,
+        **options: Any,
     ) -> list[Request]:
         """Return the online runs that are wanted now; none once the budget is spent or the estimate has converged.
 
-        `options` are those of `Surrogate.session`. With `Uncertain` parameters, each request has its own.
+        `options` are those of `Surrogate.session`. With `Uncertain` parameters or `Members`, each request has its own.
         """
         if isinstance(parameters, Uncertain):
             joint = Estimation(
                 surrogate, parameters, options.pop("objective", None) or self.problem.objective
             ).surrogate
             return Campaign(self.folder, joint.problem).ask(joint, None, fom_runs, **options)
+        if members_of(parameters) is not None:
+            return self._hedged(surrogate, parameters, fom_runs, options)[1]
         session, waiting, values, identity = self._replay(surrogate, parameters, options)
         if waiting or (done := len(session.runs)) >= fom_runs:
             return waiting
@@ -308,12 +410,16 @@ class Campaign:
         names = [f"online-{done + turn:03d}-{identity}" for turn in range(len(points))]
         return self._post_all(dict(zip(names, points, strict=True)), values)
 
-    def result(self, surrogate: Surrogate, parameters: ArrayLike | Uncertain | None = None, **options: Any) -> Result:
+    def result(
+        self, surrogate: Surrogate, parameters: ArrayLike | Uncertain | Members | Replan | None = None, **options: Any
+    ) -> Result:
         """Return the best decision from the online runs told so far."""
         if isinstance(parameters, Uncertain):
             estimation = Estimation(surrogate, parameters, options.pop("objective", None) or self.problem.objective)
             joint = estimation.surrogate
             return estimation.split(Campaign(self.folder, joint.problem).result(joint, **options))
+        if members_of(parameters) is not None:
+            return self._hedged(surrogate, parameters, 0, options)[0].result()
         started = time.perf_counter()
         replay = self._replay(surrogate, parameters, options)
         return replay.session.result(replay.parameters, started=started)

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
-from hdsa_fe.errors import DivergenceError, InputError
-from hdsa_fe.files.runs import Trajectories
+from hdsa_fe.errors import DivergenceError, HdsaError, InputError
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.linalg.arrays import Array
@@ -22,7 +22,7 @@ from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.optimization.solvers import Optimum
 from hdsa_fe.rom.base import ReducedModel, Reduction, TrainingSet
 from hdsa_fe.rom.inference.recipe import OperatorInference
-from hdsa_fe.rom.inference.terms import Constant, Input, Linear
+from hdsa_fe.rom.inference.terms import Constant, Input, Linear, Pointwise
 from hdsa_fe.rom.pod import POD
 from hdsa_fe.rom.projection.bases import Sketch, merged
 from hdsa_fe.rom.projection.model import ProjectedModel
@@ -30,6 +30,7 @@ from hdsa_fe.rom.projection.recipe import Projection
 from hdsa_fe.rom.projection.scalars import NotProjectable
 from hdsa_fe.rom.response_surface import ResponseSurface
 from hdsa_fe.workflow.method import Method
+from hdsa_fe.workflow.runs import Outcome
 from hdsa_fe.workflow.sensitivities import sensitivities
 from hdsa_fe.workflow.trained import SMALL_STEP, reduced_optimum
 
@@ -57,6 +58,11 @@ def _regressions(training: TrainingSet) -> dict[str, Reduction]:
     found["Gaussians"] = ResponseSurface(None)
     if len(training.space.times) > 2:
         found["linear terms"] = OperatorInference({name: [Constant(), Input(), *map(Linear, names)] for name in names})
+        products = [Pointwise(*pair) for pair in itertools.combinations_with_replacement(names, 2)]
+        if training.each_parameters is not None:  # few terms leave the runs to show how they follow the parameters
+            found["reactions"] = OperatorInference(
+                {name: [Constant(), Input(), Linear(name), *products] for name in names}
+            )
         found["quadratic terms"] = OperatorInference(basis=POD(1e-4))
     for description, recipe in list(found.items()):
         try:
@@ -66,12 +72,27 @@ def _regressions(training: TrainingSet) -> dict[str, Reduction]:
     return found
 
 
+Supplier = Callable[[Array, Sequence[Any]], tuple[Array, list[Outcome]]]
+
+
 class Verdict(NamedTuple):
     """A full run at a model's optimum: its objective, and the model's relative errors in that and in the state."""
 
     value: float
     miss: float
     error: float
+
+
+def judged(model: ReducedModel, objective: Objective, optimum: Optimum, trajectory: Array) -> Verdict:
+    """Compare a model with the run at its optimum. Collective."""
+    space, point = objective.space, optimum.decision
+    value, predicted = objective(trajectory, point), model.predict(point)
+    miss = abs(objective(predicted, point) - value) / (abs(value) or 1.0)
+    # A broken limit counts as an error of that share of the state's span.
+    violation = worst_breach(objective, trajectory, point).violation
+    miss = max(miss, TOLERANCE * (violation - optimum.violation))
+    value += abs(value) * TOLERANCE * violation
+    return Verdict(value, miss, space.norm(predicted - trajectory) / (space.norm(trajectory) or 1.0))
 
 
 @dataclass(frozen=True)
@@ -101,8 +122,8 @@ class Trainer:
     objective
         At the training parameters, if it is known.
     method
-    run : callable (decision) -> (decision, trajectory)
-        Makes a full run at or next to a flat decision.
+    run : callable (decisions, each's parameters) -> (decisions, outcomes)
+        Makes full runs at or next to flat decisions.
     budget
         How many more of those may be made.
     comm
@@ -112,7 +133,7 @@ class Trainer:
     training: TrainingSet
     objective: Objective | None
     method: Method
-    run: Callable[[Array], tuple[Array, Array]]
+    run: Supplier
     budget: int
     comm: MPI.Comm
 
@@ -126,41 +147,34 @@ class Trainer:
     def _run_at(self, decision: Array) -> tuple[Array, Array]:
         """Return the run at a decision, making it unless there is one already."""
         training = self.training
-        for index, point in enumerate(training.points):
+        for index, point in enumerate(training.points if training.each_parameters is None else ()):
             if training.decisions.distance(point, decision) < SMALL_STEP:
                 return point, training.trajectories[index]
         self.budget -= 1
-        point, trajectory = self.run(decision)
-        assert isinstance(training.trajectories, Trajectories)
-        runs = Trajectories(training.space, [*training.trajectories.items, trajectory])
-        self.training = replace(training, points=np.vstack([training.points, point]), trajectories=runs)
-        return point, trajectory
+        points, outcomes = self.run(decision[None], [training.parameters])
+        if isinstance(outcomes[0], HdsaError):  # the design has run, so the decision is at fault
+            raise DivergenceError(str(outcomes[0]))
+        self.training = training.extended(points, np.array([training.parameters]), outcomes)
+        return points[0], self.training.trajectories[-1]
 
-    def _rows(self, model: ProjectedModel, point: Array, trajectory: Array) -> Sketch:
+    def _rows(self, model: ProjectedModel, objective: Objective, point: Array, trajectory: Array) -> Sketch:
         """Return what a run adds to a basis. Transient adjoints serve only their parameters, or an initial state."""
-        assert self.objective is not None
-        found, discrete = sensitivities(model, self.objective, point, trajectory), model.discrete
+        found, discrete = sensitivities(model, objective, point, trajectory), model.discrete
         parts = [found.rows, found.adjoints] if discrete.steady or discrete.initial is not None else [found.rows]
         return merged(self.training.space, parts, [OFFLINE_WEIGHT] * len(parts))
 
     def _tried(self, candidate: Candidate) -> Candidate:
         """Judge a model by a run at its optimum, and let it learn from that run."""
         assert self.objective is not None and candidate.optimum is not None
-        space, model = self.training.space, candidate.model
+        model = candidate.model
         try:
             point, trajectory = self._run_at(self.training.decisions.admissible(candidate.optimum.decision))
-            value, predicted = self.objective(trajectory, point), model.predict(point)
+            verdict = judged(model, self.objective, replace(candidate.optimum, decision=point), trajectory)
         except DivergenceError:
             return replace(candidate, verdict=Verdict(np.inf, 1.0, 1.0))
-        miss = abs(self.objective(predicted, point) - value) / (abs(value) or 1.0)
-        # A broken limit counts as an error of that share of the state's span.
-        violation = worst_breach(self.objective, trajectory, point).violation
-        miss = max(miss, TOLERANCE * (violation - candidate.optimum.violation))
-        value += abs(value) * TOLERANCE * violation
-        verdict = Verdict(value, miss, space.norm(predicted - trajectory) / (space.norm(trajectory) or 1.0))
         with suppress(DivergenceError):
             if isinstance(model, ProjectedModel):
-                model = model.enriched(self._rows(model, point, trajectory), [point], [trajectory])
+                model = model.enriched(self._rows(model, self.objective, point, trajectory), [point], [trajectory])
             else:
                 model = candidate.recipe.fit(self.training)
             candidate = self._optimized(replace(candidate, model=model))
@@ -217,7 +231,8 @@ class Trainer:
             regressed, comparison = self._best_regression()
             regressed = self.improved(regressed)
             return regressed, f"{regressed.description}; {comparison}{_judged(regressed)}. No projection, since {error}"
-        if projected.verdict is not None and projected.verdict.miss > DOUBTFUL:
+        is_doubtful = projected.verdict is not None and projected.verdict.miss > DOUBTFUL
+        if is_doubtful and self.training.each_parameters is None:
             with suppress(InputError):
                 regressed, _ = self._best_regression()
                 if _is_better(regressed, projected):

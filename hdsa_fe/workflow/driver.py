@@ -8,11 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from hdsa_fe.errors import DivergenceError, HdsaError, warn
-from hdsa_fe.files.runs import read_run
+from hdsa_fe.files.runs import Trajectories, read_run
 from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.fom.forms.linearized import Linearizer, along_run
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.workflow.hedge import Hedge
 from hdsa_fe.workflow.online import Session
+from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.records import Run
 from hdsa_fe.workflow.result import Result
 from hdsa_fe.workflow.runs import Runner, progress
@@ -21,6 +23,36 @@ from hdsa_fe.workflow.trained import SMALL_STEP
 #: A decision with up to this many entries gets all its tangents beside the adjoint. With a true gradient alone, the
 #: errors of a poor model's curvature can send the step further off than its own gradient would.
 MOST_TANGENTS = 8
+
+
+def _is_late(problem: Problem, end: float, deadline: float | None) -> bool:
+    return deadline is not None and problem.comm.bcast(end > deadline)
+
+
+def sweep(hedge: Hedge, runner: Runner, budget: int, deadline: float | None, started: float) -> Result:
+    """Answer a hedge's requests with up to `budget` runs, as many as the deadline leaves time for. Collective."""
+    problem, stop, space = runner.problem, "budget", runner.problem.model.space
+    expected = hedge.surrogate.record["seconds_per_run"]
+    while (remaining := budget - runner.solved - runner.reused) > 0:
+        begun = time.perf_counter()
+        while remaining and _is_late(
+            problem, begun - started + expected * -(-min(remaining, len(hedge.cases)) // problem.across.size), deadline
+        ):
+            remaining, stop = min(remaining, len(hedge.cases)) - 1, "deadline"
+        decision, members = hedge.ask(remaining) if remaining else (hedge.start, [])
+        if not members:
+            break
+        each = [hedge.cases[member].parameters for member in members]
+        outcomes = runner.attempt([decision] * len(members), each_parameters=each)
+        failures = [outcome for outcome in outcomes if isinstance(outcome, HdsaError)]
+        if len(failures) == len(outcomes) and not hedge.sweeps:
+            raise failures[0]
+        if failures:
+            warn(f"{len(failures)} of the members' runs failed: {failures[0]}", problem.comm)
+        read = [None if isinstance(each, HdsaError) else Trajectories(space, [each])[0] for each in outcomes]
+        hedge.tell(decision, dict(zip(members, read, strict=True)))
+        expected = (time.perf_counter() - begun) / -(-len(members) // problem.across.size)
+    return hedge.result(stop, {"reused": runner.reused}, runner.seconds)
 
 
 class Driver:
@@ -55,7 +87,7 @@ class Driver:
         batches = -(-budget // session.method.batch)
         for _ in progress(range(batches), "online runs" if verbose else "", self.problem):
             begun = time.perf_counter()
-            if deadline is not None and self.problem.comm.bcast(begun - self.started + expected > deadline):
+            if _is_late(self.problem, begun - self.started + expected, deadline):
                 stop = "deadline"
                 break
             remaining = budget - len(session.runs) - len(self._early_failures)

@@ -21,6 +21,7 @@ from hdsa_fe.linalg.operators import largest
 from hdsa_fe.optimization.objectives import Objective, Penalty, Stateless
 from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.rom.base import ReducedModel
+from hdsa_fe.rom.inference.refit import AdaptiveModel
 from hdsa_fe.rom.joint import JointReduced
 from hdsa_fe.rom.projection.bases import merged
 from hdsa_fe.rom.projection.model import ProjectedModel
@@ -111,6 +112,8 @@ class Estimation(Generic[Kind]):
         """Refit to a run. With its adjoint in a projection's basis, the slope in the parameters is right there too."""
         full = self.own.problem.model
         there = model.at(full, full.checked_parameters(parameters))
+        if isinstance(there, AdaptiveModel):  # its refit would hold at these parameters alone
+            return model
         if not isinstance(there, ProjectedModel):
             return there.refit(decision[None], [trajectory])
         with suppress(DivergenceError):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
@@ -14,13 +15,15 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.limits import worst_breach
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.rom.projection.model import ProjectedModel
-from hdsa_fe.spaces.parameters import Uncertain
 from hdsa_fe.workflow.doubts import Evidence, warnings_for
+from hdsa_fe.workflow.forecast import expected_miss, from_miss, is_tested
 from hdsa_fe.workflow.loop import Loop
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.noise import Noise, from_noise
+from hdsa_fe.workflow.plans import Replan
 from hdsa_fe.workflow.records import Run
 from hdsa_fe.workflow.result import Result, limit_warnings
+from hdsa_fe.workflow.today import Today, members_of
 from hdsa_fe.workflow.trained import SMALL_GAIN, SMALL_STEP, Trained, reduced_optimum
 from hdsa_fe.workflow.updates.base import Assessment, Estimate
 
@@ -37,25 +40,18 @@ class Session:
         objective: Objective | None,
         method: Method,
         seed: int,
-        parameters: ArrayLike | None = None,
+        parameters: ArrayLike | Replan | None = None,
     ) -> None:
-        if objective is None:
-            raise InputError("the problem has no objective; pass one")
-        if objective.space is not surrogate.problem.model.space:
-            raise InputError("the objective was made for another model")
-        if isinstance(parameters, Uncertain):
-            raise InputError("a session takes fixed parameters; Surrogate.solve and Campaign estimate uncertain ones")
-        self._started = time.perf_counter()
-        self.parameters = None if parameters is None else surrogate.problem.model.checked_parameters(parameters)
-        if parameters is not None:
-            objective = objective.at(self.parameters)
-        self.surrogate, self.objective, self.method, self.seed = surrogate, objective, method, seed
-        self.decisions, self.space = objective.decisions, objective.space
-        method.check(objective)
-        model = surrogate.model.at(
-            surrogate.problem.model, surrogate.parameters if parameters is None else self.parameters
-        )
-        self.update = method.make_update(model, objective)
+        self._started, self._today = time.perf_counter(), Today(surrogate, objective, parameters)
+        if members_of(parameters) is not None:
+            raise InputError("a session takes one set of parameters; Surrogate.solve and Campaign take Members")
+        self._is_tested = is_tested(surrogate, objective)
+        method.check(self._today.objective)
+        self._used, self.objective, model = self._today.case(self._today.given)
+        self.parameters = None if parameters is None else self._used
+        self.surrogate, self.method, self.seed = surrogate, method, seed
+        self.decisions, self.space = self.objective.decisions, self.objective.space
+        self.update = method.make_update(model, self.objective)
         self._coefficients, self._comm = self.objective.coefficients(), surrogate.problem.comm
         start = self._comm.bcast(self.decisions.admissible(self._reduced_optimum()))
         self._loop = Loop(self.update, method, start, self._comm)
@@ -80,8 +76,9 @@ class Session:
         if surrogate.start is not None:
             return surrogate.start
         try:
-            known = surrogate.optimum_for(reduced, self.method)
-            return (known or reduced_optimum(reduced, self.method, surrogate.hint)).decision
+            hint, hurry = self._today.hint(self._used), "at_optima" in surrogate.record
+            known = None if hurry else surrogate.optimum_for(reduced, self.method)
+            return (known or reduced_optimum(reduced, self.method, hint, hurry)).decision
         except DivergenceError:
             if not isinstance(reduced.model, ProjectedModel):
                 raise
@@ -163,6 +160,18 @@ class Session:
             estimate = self._loop.at_best_run()
         return estimate, self._comm.bcast(self.update.assess(estimate, self.best))
 
+    def _forecast(self) -> tuple[float | None, Assessment | None]:
+        """Return the value of the reduced optimum and its assessment, if training has shown how wrong the model is."""
+        try:
+            point = self.update.reduced.at(self.start)
+        except DivergenceError:
+            return None, None
+        miss = self._comm.bcast(expected_miss(self.surrogate, point, self._is_tested))
+        if miss is None or self.method.square_root:
+            return None, None
+        value, modes = self._comm.bcast(point.value), partial(self.update.modes, point, True)
+        return value, from_miss(self.start, value, miss, modes, self.decisions.width, self._comm)
+
     def result(
         self,
         parameters: Array | None = None,
@@ -173,6 +182,7 @@ class Session:
     ) -> Result:
         """Return the best decision so far, with its uncertainty. The arguments are only recorded in it."""
         estimate, assessment = self._assessed() if self.runs else (None, None)
+        predicted, assessment = self._forecast() if estimate is None else (estimate.predicted, assessment)
         run = None if estimate is None or estimate.passed_up is None else self.best
         converged = estimate is not None and estimate.converged
         if run is not None and not converged and self._loop.next_decision() is None:
@@ -180,14 +190,13 @@ class Session:
         if infeasible := self._loop.is_infeasible():
             stop = "infeasible"
         model, counts = self.surrogate.problem.model, counts or {}
-        used = self.surrogate.parameters if self.parameters is None else self.parameters
-        noise = Noise() if estimate is None else from_noise(model, used, self.objective, estimate, run)
+        noise = Noise() if estimate is None else from_noise(model, self._used, self.objective, estimate, run)
         record, shape = self.surrogate.record, self.decisions.shape
         result = Result(
             decision=(self.start if estimate is None else estimate.decision).reshape(shape),
             rom_decision=self.start.reshape(shape),
             objective_value=None if run is None else run.value,
-            predicted_value=None if estimate is None else estimate.predicted,
+            predicted_value=predicted,
             verified=run is not None,
             stop="converged" if converged else stop,
             runs=tuple(self.runs),
@@ -206,11 +215,13 @@ class Session:
             method=self.method,
             parameters=self.parameters if parameters is None else parameters,
             seed=self.seed,
-            predicted_state=None if estimate is None else estimate.state,
+            predicted_state=partial(self.update.model.predict, self.start) if estimate is None else estimate.state,
             objective_interval=None if assessment is None else assessment.interval,
             laplace=noise.laplace,
+            lessons=self._today.lessons,
         )
         gap, tested = (None, False) if assessment is None else (assessment.gap, assessment.tested)
+        tested = tested if self.runs else self._is_tested
         evidence = Evidence(converged, gap, tested, self._loop.failure, self._loop.model_errors())
         warnings = (*limit_warnings(result, infeasible), *warnings_for(result, evidence), *noise.warnings)
         return replace(result, warnings=warnings)

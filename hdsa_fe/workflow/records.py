@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NotRequired, TypedDict
+
+import numpy as np
 
 from hdsa_fe.linalg.arrays import Array
 
@@ -16,7 +18,7 @@ class Run:
     `predicted` is the objective that was expected there beforehand, if the update has one. `tangents` are the
     (decision size, times, local_size) derivatives of the trajectory, if they were solved for.
     `violation` is the most by which it passes a `Limit`, in tolerances; beyond 1 it breaks it.
-    `parameters` are its own, if they are estimated.
+    `parameters` are its own, if they differ from run to run.
     """
 
     decision: Array
@@ -41,6 +43,61 @@ def best_of(runs: Sequence[Run]) -> Run:
     return min(runs, key=lambda run: run.merit)
 
 
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """The objective across the members of an ensemble.
+
+    Attributes
+    ----------
+    parameters, weights, risk
+        As in `Members`.
+    runs : (members,)
+        The online runs that each got.
+    values, is_run : (members,)
+        The objective at the decision, and whether that is a full run's or the corrected model's.
+    mean_plan : the decision's shape
+        The optimum for the mean of the members' parameters.
+    mean_plan_values : (members,)
+        The objective of that plan. Only `Result.validate` makes them those of full runs.
+    """
+
+    parameters: Array
+    weights: Array
+    risk: float
+    runs: Array
+    values: Array
+    is_run: Array
+    mean_plan: Array
+    mean_plan_values: Array
+    mean_plan_is_run: bool = False
+
+    def summary(self, shown: Callable[[Any], Any]) -> dict[str, Any]:
+        """Return the content of summary.json's key, with the values as `shown` gives them."""
+        found = {name: np.asarray(value).tolist() for name, value in vars(self).items() if name != "mean_plan"}
+        found["parameters"] = list(self.parameters)
+        for name in ("values", "mean_plan_values"):
+            found[name] = [shown(value) if np.isfinite(value) else None for value in found[name]]
+        return found
+
+    def lines(self, shown: Callable[[Any], Any]) -> list[tuple[str, str]]:
+        """Return its lines of the result's table."""
+        goal = f"the mean of the worst {1 - self.risk:.3g} of the weight" if self.risk else "their mean"
+        lines = [
+            ("members", f"{len(self.weights)}, of which {np.count_nonzero(self.runs)} were run; minimised: {goal}")
+        ]
+        plans = (
+            ("this plan", self.values, self.is_run.all()),
+            ("the plan for their mean", self.mean_plan_values, self.mean_plan_is_run),
+        )
+        for label, values, is_run in plans:
+            likely = self.weights > 0
+            mean, worst = shown(self.weights[likely] @ values[likely]), shown(values[likely].max())
+            lines.append(
+                (f"members under {label}", f"mean {mean:.4g}, worst {worst:.4g}{'' if is_run else ' (predicted)'}")
+            )
+        return lines
+
+
 class TrainingRecord(TypedDict):
     """How a surrogate was trained.
 
@@ -55,8 +112,8 @@ class TrainingRecord(TypedDict):
         A hash of those within which the offline optimum was found.
     training_range
         Its low and its high corner.
-    parameter_range
-        The same for the parameters, if the runs varied them.
+    parameter_range, each_parameters, at_optima
+        If the runs varied the parameters: the same for those, each run's, and how many of the last were at optima.
     adjoints
         The tangent and adjoint solves with the full operator.
     choice
@@ -73,6 +130,8 @@ class TrainingRecord(TypedDict):
     bounds: NotRequired[str]
     training_range: NotRequired[list[list[float]]]
     parameter_range: NotRequired[list[list[float]]]
+    each_parameters: NotRequired[list[Any]]
+    at_optima: NotRequired[int]
     adjoints: NotRequired[int]
     choice: NotRequired[str]
     plan: NotRequired[str]

@@ -23,9 +23,11 @@ from hdsa_fe.linalg.memory import require_memory
 from hdsa_fe.optimization.laplace import Laplace
 from hdsa_fe.optimization.limits import limits_of, worst_breach
 from hdsa_fe.optimization.objectives import Objective
+from hdsa_fe.rom.base import Lesson
+from hdsa_fe.spaces.history import is_history
 from hdsa_fe.spaces.parameters import Uncertain
 from hdsa_fe.workflow.method import Method
-from hdsa_fe.workflow.records import Run
+from hdsa_fe.workflow.records import Outlook, Run
 from hdsa_fe.workflow.runs import Runner
 from hdsa_fe.workflow.trained import Trained
 
@@ -64,11 +66,12 @@ class Result:
     fom_runs, seconds
         The costs, under the keys of summary.json.
     distribution, posterior
-        Of the optimum and of the discrepancy; None if the deadline left no time for a run.
+        Of the optimum and of the discrepancy. Without a run the first comes from training, if that has shown the
+        model's error, and the second is None.
     validation
         The run that `validate` made.
     objective_interval
-        The 95 % interval of the full model's objective at `decision`; None if no run was made.
+        The 95 % interval of the full model's objective at `decision`; None if there is no `distribution`.
     warnings
         What to know before acting on the decision, in sentences.
     predicted_state
@@ -76,7 +79,10 @@ class Result:
     laplace
         With `Sensors`, the spread that their noise and the prior leave. `distribution` is apart from it.
     parameters, parameter_deviation
-        Those that the decision is for. If they were `Uncertain`, their estimate and its standard deviations.
+        Those that the decision is for. If they were `Uncertain`, their estimate and its standard deviations. After a
+        `Replan` they are the whole history, which `parameters_at` reads.
+    members
+        With `Members`, the objective across them. The objective's other values are then their mean or risk.
     """
 
     decision: Array
@@ -103,6 +109,9 @@ class Result:
     parameter_deviation: Array | None = None
     #: The prior of the parameters, if they were estimated.
     uncertain: Uncertain | None = None
+    members: Outlook | None = None
+    #: The runs of earlier plans that it has learned from.
+    lessons: tuple[Lesson, ...] = ()
 
     def run_at(self, decision: Array) -> Run | None:
         """Return the online or validation run at a decision, if there is one that succeeded."""
@@ -144,7 +153,7 @@ class Result:
     def samples(self, count: int, seed: int | None = None) -> Array:
         """Draw plausible optima within the bounds and constraints, as an array of `count` decisions."""
         if self.distribution is None:
-            raise InputError("there is no uncertainty estimate, because no full run was made")
+            raise InputError("there is no uncertainty estimate, because neither training nor a run has shown the error")
         require_memory(24.0 * count * self.decision.size, f"drawing {count} samples", "ask for fewer")
         drawn = self.distribution.sample(count, np.random.default_rng(self.seed if seed is None else seed))
         space = self.objective.decisions
@@ -200,6 +209,7 @@ class Result:
             "keeps_limits": self.keeps_limits,
             "laplace": self.laplace and self.laplace.summary(),
             "estimated": self._estimates(),
+            "members": self.members and self.members.summary(shown),
             "stop": self.stop,
             "online_objectives": [shown(run.value) if np.isfinite(run.value) else None for run in self.runs],
             "online_predictions": [shown(run.predicted) for run in self.runs],
@@ -246,6 +256,9 @@ class Result:
             lines += [("sensors", fit), ("largest deviation from their noise", f"{self.laplace.deviation.max():.3g}")]
         for name, found in self._estimates().items():
             lines.append((name, "{:.5g} (95 % interval {:.5g} to {:.5g})".format(found["value"], *found["interval"])))
+        if is_history(self.parameters):
+            lines.append(("the parameters shift at", ", ".join(f"{time:g}" for time in self.parameters["times"][1:])))  # type: ignore[index]
+        lines += [] if self.members is None else self.members.lines(shown)
         kinds = ("offline", "online", "adjoint", "validation")
         lines.append(("full runs", ", ".join(f"{runs[kind]} {kind}" for kind in kinds if runs[kind])))
         lines.append(("offline time", f"{seconds['offline']:.3g} s"))

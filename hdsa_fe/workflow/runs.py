@@ -19,6 +19,7 @@ from hdsa_fe.fom.derived import Derived
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.store import Store
+from hdsa_fe.workflow.trained import SMALL_STEP
 
 
 def progress(items: Iterable[Any], title: str, problem: Problem) -> Iterable[Any]:
@@ -35,7 +36,7 @@ Outcome = Array | Path | DivergenceError | SimulatorError
 
 
 class Runner:
-    """Runs a problem's full model with fixed parameters. Everything is collective over all groups.
+    """Runs a problem's full model. Everything is collective over all groups.
 
     Parameters
     ----------
@@ -69,6 +70,14 @@ class Runner:
             self._stores[key] = Store(self._folder, problem, job.parameters)
         return self._stores.get(key)
 
+    def near(self, point: Array, parameters: Array | None) -> Array:
+        """Return a flat decision, or that of a stored run which only rounding has put elsewhere."""
+        store = None if self.store is None else self._store(Job(self.problem.model, point, parameters))
+        stored = None if store is None else store.nearest(point)
+        if stored is None or self.problem.model.decisions.distance(stored, point) >= SMALL_STEP:
+            return point
+        return stored if np.array_equal(self.problem.model.decisions.admissible(stored), stored) else point
+
     def run(self, points: Sequence[Array] | Array) -> Trajectories:
         """Return the trajectories at flat decisions, or raise the first failure."""
         items = []
@@ -79,7 +88,12 @@ class Runner:
         return Trajectories(self.problem.model.space, items)
 
     def attempt(
-        self, points: Sequence[Array] | Array, title: str = "", keep: bool = True, patient: bool = True
+        self,
+        points: Sequence[Array] | Array,
+        title: str = "",
+        keep: bool = True,
+        patient: bool = True,
+        each_parameters: Sequence[Any] | Array | None = None,
     ) -> list[Outcome]:
         """Return what became of a run at each flat decision. One that fails leaves the others be.
 
@@ -92,12 +106,15 @@ class Runner:
             Hold the trajectories in memory even if there is a store.
         patient
             Go on after a simulator has failed, which is often a fault of its set-up that every run would meet.
+        each_parameters
+            In the place of the runner's own.
         """
         problem, across = self.problem, self.problem.across
-        jobs = [problem.model.job(point, self.parameters) for point in points]
+        each = [self.parameters] * len(points) if each_parameters is None else each_parameters
+        jobs = list(map(problem.model.job, points, each))
         outcomes: list[Any] = [self._stored(job) for job in jobs]
-        if self.store is not None:
-            self.store.explain()
+        for store in self._stores.values() if self.store is not None else ():
+            store.explain()
         missing = [index for index, outcome in enumerate(outcomes) if outcome is None]
         mine = missing[across.rank :: across.size]
         started = time.perf_counter()
@@ -110,14 +127,14 @@ class Runner:
         if across.size > 1:
             for turn, index in enumerate(missing):
                 outcomes[index] = self._share(outcomes[index], jobs[index], turn % across.size)
-        return list(map(self._seen, points, jobs, outcomes))
+        return list(map(self._seen, points, each, jobs, outcomes))
 
-    def _seen(self, point: Array, job: Job, outcome: Outcome) -> Outcome:
+    def _seen(self, point: Array, parameters: Array | None, job: Job, outcome: Outcome) -> Outcome:
         model = self.problem.model
         if job.model.space is model.space or isinstance(outcome, HdsaError):
             return outcome
         trajectory = read_run(outcome, job.model.space) if isinstance(outcome, Path) else outcome
-        return model.seen(point, self.parameters, trajectory)
+        return model.seen(point, parameters, trajectory)
 
     def _stored(self, job: Job) -> Path | None:
         if (store := self._store(job)) is None:

@@ -16,15 +16,18 @@ from hdsa_fe.linalg.memory import check_memory
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.rom.base import Reduction
 from hdsa_fe.rom.projection.model import ProjectedModel
-from hdsa_fe.spaces.parameters import Uncertain
-from hdsa_fe.workflow.driver import Driver
+from hdsa_fe.spaces.parameters import Members, Uncertain
+from hdsa_fe.workflow.driver import Driver, sweep
 from hdsa_fe.workflow.estimation import Estimation
+from hdsa_fe.workflow.hedge import Hedge
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.online import Session
+from hdsa_fe.workflow.plans import Replan
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.result import Result
 from hdsa_fe.workflow.runs import Runner
 from hdsa_fe.workflow.surrogate_file import read_surrogate, write_surrogate
+from hdsa_fe.workflow.today import members_of
 from hdsa_fe.workflow.trained import Trained
 from hdsa_fe.workflow.updates.base import KEPT_ERRORS
 
@@ -61,7 +64,7 @@ class Surrogate(Trained):
         objective: Objective | None = None,
         method: Method | None = None,
         seed: int = 0,
-        parameters: ArrayLike | None = None,
+        parameters: ArrayLike | Replan | None = None,
     ) -> Session:
         """Start an online phase whose full runs the caller makes. Collective.
 
@@ -71,7 +74,7 @@ class Surrogate(Trained):
 
     def solve(
         self,
-        parameters: ArrayLike | Uncertain | None = None,
+        parameters: ArrayLike | Uncertain | Members | Replan | None = None,
         fom_runs: int = 1,
         *,
         objective: Objective | None = None,
@@ -88,9 +91,11 @@ class Surrogate(Trained):
         ----------
         parameters
             The model parameters as they are now, such as the measured wind. The default is those of training.
-            `Uncertain` ones are estimated along with the decision.
+            `Uncertain` ones are estimated along with the decision. `Members` get one decision for them all, and a
+            `Replan` continues an earlier result.
         fom_runs
-            The most full runs to make; it stops sooner once the best one is known to be a minimum.
+            The most full runs to make; it stops sooner once the best one is known to be a minimum. With 0 the
+            decision comes at once, and its uncertainty from the errors that training has shown.
         objective, method
             These replace the problem's and the surrogate's own.
         adjoint
@@ -112,17 +117,22 @@ class Surrogate(Trained):
             estimation = Estimation(self, parameters, objective or problem.objective)
             options: dict[str, Any] = {"deadline": deadline, "seed": seed, "store": store, "verbose": verbose}
             return estimation.split(estimation.surrogate.solve(None, fom_runs, method=method, **options))
-        values = self.parameters if parameters is None else problem.model.checked_parameters(parameters)
-        if fom_runs < 1 or (deadline is not None and not deadline > 0):
-            raise InputError("fom_runs must be at least 1, and the deadline positive")
-        space = problem.model.space
-        held = 2 * (fom_runs - 1) + min(fom_runs - 1, KEPT_ERRORS)
+        if fom_runs < 0 or (deadline is not None and not deadline > 0):
+            raise InputError("fom_runs must not be negative, and the deadline must be positive")
+        space, later = problem.model.space, max(fom_runs - 1, 0)
+        held = 2 * later + min(later, KEPT_ERRORS)
         held += PROJECTED_RUNS * getattr(problem.model, "substeps", 1) if isinstance(self.model, ProjectedModel) else 0
         check_memory(space.local_size, len(space.times), problem.comm, held_runs=held)
-        session = self.session(objective=objective, method=method, seed=seed, parameters=values)
+        if members_of(parameters) is not None:
+            if adjoint:
+                raise InputError("adjoint does not go with Members; a Projection uses adjoints anyway")
+            hedge = Hedge(self, objective or problem.objective, method or self.method, seed, parameters)
+            return sweep(hedge, Runner(problem, hedge.cases[0].parameters, store), fom_runs, deadline, started)
+        given: Any = self.parameters if parameters is None else parameters
+        session = self.session(objective=objective, method=method, seed=seed, parameters=given)
         if adjoint and not session.method.takes_gradient:
             raise InputError("the adjoint correction needs a re-solve; it does not go with the linear update")
-        driver = Driver(session, Runner(problem, values, store), adjoint, started)
+        driver = Driver(session, Runner(problem, session.parameters, store if fom_runs else None), adjoint, started)
         return driver.run(fom_runs, deadline, verbose)
 
     def save(

@@ -17,8 +17,8 @@ from hdsa_fe.rom.base import FormerFile, Reduction
 from hdsa_fe.rom.flow_map.recipe import FlowMap
 from hdsa_fe.rom.inference.recipe import OperatorInference
 from hdsa_fe.rom.pod import Basis
+from hdsa_fe.rom.projection.model import ProjectedModel
 from hdsa_fe.rom.projection.recipe import Projection
-from hdsa_fe.rom.ranges import OverRange
 from hdsa_fe.rom.response_surface import ResponseSurface
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.workflow.method import Method
@@ -26,7 +26,7 @@ from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.trained import Trained
 
 STORED_REDUCTIONS = {
-    recipe.kind: recipe for recipe in (OperatorInference(), FlowMap(), ResponseSurface(), Projection(), OverRange())
+    recipe.kind: recipe for recipe in (OperatorInference(), FlowMap(), ResponseSurface(), Projection())
 }
 
 
@@ -116,6 +116,8 @@ def read_surrogate(path: PathLike, problem: Problem, reduction: Reduction | None
 
     parameters = None if metadata["parameters"] is None else np.array(metadata["parameters"], dtype=float)
     model = model.at(problem.model, parameters)
+    if "parameter_range" in record and isinstance(model, ProjectedModel):
+        _ = model.system  # most of it serves at any parameters, so that a decision need not wait for it
     optimum = metadata["optimum"]
     if optimum is not None:
         optimum = Optimum(**optimum | {"decision": np.array(optimum["decision"])[order]})

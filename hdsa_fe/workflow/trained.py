@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,15 +12,19 @@ from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.optimization.limits import limits_of
 from hdsa_fe.optimization.minimization import minimize
 from hdsa_fe.optimization.reduced import ReducedProblem
-from hdsa_fe.optimization.solvers import Optimum, is_settled
+from hdsa_fe.optimization.solvers import Differentiable, Optimum, is_settled
 from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.rom.projection.model import ProjectedModel
+from hdsa_fe.spaces.history import epochs
+from hdsa_fe.spaces.parameters import unit_distances
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.records import TrainingRecord, empty_record
 
 #: A step below this fraction of the training range, or a gain below this fraction of the objective, is not worth a run.
 SMALL_STEP, SMALL_GAIN = 2e-4, 1e-4
+#: The tolerance of a search in a hurry, and its most iterations.
+QUICK, QUICK_ITERATIONS = 5e-3, 60
 
 
 @dataclass(frozen=True)
@@ -42,12 +47,14 @@ class Trained:
         """The kind of reduced model, and why `train` chose it if it did."""
         return f"{self.kind}: {self.record['choice']}" if "choice" in self.record else self.kind
 
-    @property
-    def hint(self) -> Array | None:
-        """Where to start looking for today's optimum, if the model follows the parameters.
+    def hint(self, parameters: Array | None) -> Array | None:
+        """Return where to start looking for the optimum at some parameters, if the model follows them.
 
         :meta private:
         """
+        if count := self.record.get("at_optima"):
+            ends, each = np.array(self.record["parameter_range"]), np.array(self.record["each_parameters"])
+            return blended(self.points[-count:], each[-count:], epochs(parameters)[-1], ends)
         return self.optimum.decision if self.optimum is not None and isinstance(self.model, ProjectedModel) else None
 
     def optimum_for(self, reduced: ReducedProblem, method: Method) -> Optimum | None:
@@ -69,9 +76,29 @@ class Trained:
         return known if settled else None
 
 
-def reduced_optimum(problem: ReducedProblem, method: Method, hint: Array | None = None) -> Optimum:
+def blended(optima: Array, each_parameters: Array, parameters: Array | None, ends: Array) -> Array:
+    """Return the mean of (count, decision size) optima, in which those at the nearest parameters count most."""
+    if parameters is None or parameters.size != ends[0].size:
+        return optima.mean(axis=0)
+    weights = (unit_distances(parameters[None], each_parameters, ends)[0] + 1e-6) ** -4
+    return weights @ optima / weights.sum()
+
+
+def quick_optimum(problem: Differentiable, method: Method, hint: Array) -> Optimum | None:
+    """Minimise from a good hint, no further than a reduced model is right. None if that does not get there."""
+    if method.optimizer != "automatic" or method.starts > 1 or limits_of(getattr(problem, "objective", None)):
+        return None
+    with suppress(DivergenceError):
+        found = minimize(problem, problem.decisions.feasible(hint), tolerance=QUICK, iterations=QUICK_ITERATIONS)
+        return found if found.converged else None
+    return None
+
+
+def reduced_optimum(problem: ReducedProblem, method: Method, hint: Array | None = None, hurry: bool = False) -> Optimum:
     """Minimise the reduced problem from a hint or the middle of the training design, or from its best few points."""
     decisions = problem.decisions
+    if hurry and hint is not None and (quick := quick_optimum(problem, method, hint)) is not None:
+        return quick
     candidates = decisions.design(max(8, 3 * method.starts), np.random.default_rng(0))
     values = {}
     hints = [] if hint is None else [np.clip(hint, decisions.lower, decisions.upper)]

@@ -52,11 +52,10 @@ def test_a_cheaper_model_needs_no_training():
 def test_a_campaign_asks_for_runs_at_parameters_of_their_own(folder):
     problem, readings = inversion(None)
     campaign, plan = hdsa.Campaign(folder, problem), (hdsa.ResponseSurface(1), 8, PRIOR)
-    requests = campaign.ask_training(*plan)
-    assert len({request.parameters[0] for request in requests}) == 8
-    for request in requests:
-        campaign.tell(request.name, linear(request.decision, request.parameters))
+    while requests := campaign.ask_training(*plan):
+        campaign.tell(requests[0].name, linear(requests[0].decision, requests[0].parameters))
     surrogate = campaign.train(*plan)
+    assert len({each[0] for each in surrogate.record["each_parameters"]}) == 8
     while requests := campaign.ask(surrogate, PRIOR, 2):
         campaign.tell(requests[0].name, linear(requests[0].decision, requests[0].parameters))
     assert_is_the_dense_posterior(campaign.result(surrogate, PRIOR), readings)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,6 +15,7 @@ import numpy as np
 from hdsa_fe.discrepancy.calibration import NORMAL, Effects, expected_loss, sized, with_seen_errors, within_range
 from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
 from hdsa_fe.discrepancy.posterior import Posterior
+from hdsa_fe.discrepancy.priors import DecisionPrior
 from hdsa_fe.discrepancy.projector import Projector, hessian_projector
 from hdsa_fe.discrepancy.smooth import SmoothPosterior
 from hdsa_fe.discrepancy.updates import Gaussian, optimum_distribution
@@ -24,8 +25,8 @@ from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.optimization.reduced import Point, ReducedProblem
 from hdsa_fe.optimization.solvers import Differentiable
 from hdsa_fe.optimization.trust_region import TrustRegion
-from hdsa_fe.rom.base import ReducedModel
-from hdsa_fe.workflow.records import Run
+from hdsa_fe.rom.base import Operator, ReducedModel
+from hdsa_fe.workflow.records import Run, best_of
 
 #: The relative accuracy of the prior's matrix functions and low-rank factors. Without noise they shape
 #: only the uncertainty, and a tenth of it will do.
@@ -148,11 +149,17 @@ class Update(ABC):
     def __init__(self, model: ReducedModel, objective: Objective, options: Options) -> None:
         self.model, self.objective, self.options = model, objective, options
         self.decisions, self.space = objective.decisions, objective.space
-        self.decision_prior = options.hyperparameters.decision_prior(self.decisions)
+        #: Picks the run around which the model is corrected.
+        self.anchor_of: Callable[[Sequence[Run]], Run] = best_of
         #: The last runs' misses of the predicted state, each divided by the standard deviation that it was given.
         self._errors: deque[Array] = deque(maxlen=KEPT_ERRORS)
         #: Their misses of the predicted objective.
         self._misses: deque[float] = deque(maxlen=KEPT_ERRORS)
+
+    @cached_property
+    def decision_prior(self) -> DecisionPrior:
+        """The prior that says which steps are alike."""
+        return self.options.hyperparameters.decision_prior(self.decisions)
 
     @property
     def solves(self) -> int:
@@ -292,11 +299,14 @@ class Update(ABC):
         kind = SmoothPosterior if self.learns_curvature and settings.nugget else Posterior
         return kind(prior, self.decision_prior, points[0], np.array(points), data, noise, settings.nugget)
 
-    def _modes(self, point: Point, gauss_newton: bool) -> Projector:
+    def modes(self, point: Point, gauss_newton: bool) -> Projector:
         """Find the Hessian's modes among the directions that no bound or constraint holds."""
+        return self.modes_of(point.decision, point.hessian(gauss_newton), not gauss_newton, point.problem.squared)
+
+    def modes_of(self, decision: Array, hessian: Operator, strict: bool, squared: bool = False) -> Projector:
+        """Do the same for any Hessian at a flat decision."""
         decisions, margin = self.decisions, AT_BOUND * self.decisions.width
-        inside = (point.decision > decisions.lower + margin) & (point.decision < decisions.upper - margin)
-        free = inside | point.problem.squared
+        free = (decision > decisions.lower + margin) & (decision < decisions.upper - margin) | squared
         metric = self.decision_prior if self.options.prior_metric else None
-        hessian, held = point.hessian(gauss_newton), decisions.constraints.holding(point.decision)
-        return hessian_projector(hessian, free, self.options.modes, metric, not gauss_newton, held)
+        held = decisions.constraints.holding(decision)
+        return hessian_projector(hessian, free, self.options.modes, metric, strict, held)

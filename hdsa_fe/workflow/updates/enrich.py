@@ -81,7 +81,7 @@ class Enrich(Resolve):
         return [found.rows] if self._caution else [found.rows, found.adjoints]
 
     def _problem(self, runs: Sequence[Run]) -> ReducedProblem:
-        best = best_of(runs)
+        best = self.anchor_of(runs)
         ordered = sorted((run for run in runs if run.trajectory is not None), key=lambda run: (run is best, -run.merit))
         parts = [(rows, 1.0 if run is best else EARLIER) for run in ordered for rows in self._rows(run, run is best)]
         trajectories = [run.trajectory for run in ordered if run.trajectory is not None]
@@ -138,7 +138,7 @@ class Enrich(Resolve):
 
     def projector(self, estimate: Estimate) -> Projector:
         try:
-            return self._modes(estimate.point, gauss_newton=False)
+            return self.modes(estimate.point, gauss_newton=False)
         except IndefiniteHessianError:
             return super().projector(estimate)
 

@@ -34,7 +34,7 @@ class Linear(Update):
             point = self.reduced.in_square_roots().at(np.sqrt(start))
         else:
             point = self.reduced.at(start)
-        return _Expansion(point, self._modes(point, gauss_newton=False))
+        return _Expansion(point, self.modes(point, gauss_newton=False))
 
     def estimate(self, runs: Sequence[Run], start: Array, region: TrustRegion) -> Estimate:
         self._expansion = self._expansion or self._expand(start)

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
+from hdsa_fe.discrepancy.posterior import Posterior
 from hdsa_fe.discrepancy.projector import Projector
 from hdsa_fe.errors import IndefiniteHessianError
 from hdsa_fe.linalg.arrays import Array
@@ -29,6 +30,15 @@ class Gradient(NamedTuple):
 
     values: Array
     objective: Objective
+
+
+class Corrected(NamedTuple):
+    """The problem with the discrepancy's mean; the same with the full gradient, if that is known; what gave them."""
+
+    problem: ReducedProblem
+    matched: ReducedProblem | MatchedProblem
+    posterior: Posterior
+    gradient: Gradient | None
 
 
 class Resolve(Update):
@@ -54,13 +64,18 @@ class Resolve(Update):
         """Return the gradient at the best run, if it is known."""
         return None if best.gradient is None else Gradient(best.gradient, self.objective)
 
-    def estimate(self, runs: Sequence[Run], start: Array, region: TrustRegion) -> Estimate:
-        best, problem = best_of(runs), self._problem(runs)
+    def corrected(self, runs: Sequence[Run]) -> Corrected:
+        """Calibrate on all runs."""
+        best, problem = self.anchor_of(runs), self._problem(runs)
         posterior = self._posterior(problem, runs, best)
         corrected, gradient = problem.corrected(posterior.mean), self._gradient(best)
         matched: ReducedProblem | MatchedProblem = corrected
         if gradient is not None:
             matched = MatchedProblem(corrected.with_objective(gradient.objective), gradient.values)
+        return Corrected(corrected, matched, posterior, gradient)
+
+    def estimate(self, runs: Sequence[Run], start: Array, region: TrustRegion) -> Estimate:
+        best, (corrected, matched, posterior, gradient) = best_of(runs), self.corrected(runs)
         box, optimizer = region.around(best.decision), self.options.optimizer
         optimum, priced, worth = solve(matched.with_objective(self.lagrangian), best.decision, box, optimizer)
         self.lagrangian = lagrangian(priced.objective)
@@ -75,8 +90,8 @@ class Resolve(Update):
 
     def projector(self, estimate: Estimate) -> Projector:
         # At the region's edge the estimate is no minimum, and the whole Hessian may be indefinite.
-        found = self._modes(estimate.point, gauss_newton=True)
+        found = self.modes(estimate.point, gauss_newton=True)
         if len(found.values) == 0:  # an objective that is linear in the state curves only through the model
             with suppress(IndefiniteHessianError):
-                return self._modes(estimate.point, gauss_newton=False)
+                return self.modes(estimate.point, gauss_newton=False)
         return found

@@ -1,0 +1,118 @@
+"""Improving a reduced model over a range of parameters, at its own optima there."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from hdsa_fe.errors import DivergenceError, HdsaError
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.objectives import Objective
+from hdsa_fe.optimization.reduced import ReducedProblem
+from hdsa_fe.optimization.solvers import Optimum
+from hdsa_fe.rom.base import ReducedModel
+from hdsa_fe.rom.projection.bases import Sketch, merged, sketch
+from hdsa_fe.rom.projection.model import ProjectedModel
+from hdsa_fe.spaces.parameters import Spread
+from hdsa_fe.workflow.choice import RIGHT, Candidate, Trainer, Verdict, judged
+from hdsa_fe.workflow.trained import blended, reduced_optimum
+
+#: The runs at optima are made in this many batches, whose runs can go side by side.
+BATCHES = 4
+#: The latest runs say how wrong the model is: a third of them, but at least this many.
+FEWEST_TESTS = 4
+
+
+@dataclass
+class RangeTrainer(Trainer):
+    """Each run at an optimum has parameters of its own, and tests the model before the model learns from it.
+
+    Attributes
+    ----------
+    spread
+    designed
+        How many of the first runs are the design's.
+    """
+
+    spread: Spread = field(kw_only=True)
+    designed: int = field(kw_only=True)
+
+    def _local(self, model: ReducedModel, parameters: Array) -> tuple[ReducedModel, Objective]:
+        assert self.objective is not None and self.training.model is not None
+        return model.at(self.training.model, parameters), self.objective.at(parameters)
+
+    def _optimum(self, model: ReducedModel, objective: Objective, parameters: Array, otherwise: Array) -> Optimum:
+        training, hint = self.training, otherwise
+        assert training.each_parameters is not None
+        if len(optima := training.points[self.designed :]):
+            hint = blended(optima, training.each_parameters[self.designed :], parameters, self.spread.range)
+        try:
+            found = reduced_optimum(ReducedProblem(model, objective), self.method, hint, hurry=True)
+        except DivergenceError:  # a run there is what the model needs
+            found = Optimum(hint, np.inf, 0, False)
+        return self.comm.bcast(replace(found, decision=training.decisions.admissible(found.decision)))
+
+    def _optimized(self, candidate: Candidate) -> Candidate:
+        if self.objective is None:
+            return candidate
+        hint = self.training.points.mean(axis=0) if candidate.optimum is None else candidate.optimum.decision
+        optimum = reduced_optimum(ReducedProblem(candidate.model, self.objective), self.method, hint, hurry=True)
+        return replace(candidate, optimum=self.comm.bcast(optimum))
+
+    def _learned(self, model: ProjectedModel, objective: Objective, point: Array, trajectory: Array) -> Sketch:
+        """A transient run's own states already span much; its tangents would cost several runs."""
+        if model.discrete.steady or model.discrete.initial is not None:
+            with suppress(DivergenceError):
+                return self._rows(model, objective, point, trajectory)
+        return sketch(objective.space, trajectory[:, None], self.designed**-0.5)  # as much as one of the design
+
+    def _batch(self, candidate: Candidate, each: Array, verdicts: list[Verdict]) -> Candidate:
+        """Test the model at its optimum for each of some parameters, add the verdicts, and let it learn."""
+        assert candidate.optimum is not None
+        cases = [self._local(candidate.model, parameters) for parameters in each]
+        start = candidate.optimum.decision
+        optima = [self._optimum(*case, parameters, start) for case, parameters in zip(cases, each, strict=True)]
+        points, outcomes = self.run(np.array([optimum.decision for optimum in optima]), list(each))
+        self.budget -= len(each)
+        known, rows = len(self.training.points), []
+        for index, (model, objective) in enumerate(cases):
+            verdicts.append(Verdict(np.inf, 1.0, 1.0))
+            if isinstance(outcomes[index], HdsaError):
+                continue
+            self.training = self.training.extended(points[[index]], each[[index]], [outcomes[index]])
+            trajectory, optimum = self.training.trajectories[-1], replace(optima[index], decision=points[index])
+            with suppress(DivergenceError):
+                verdicts[-1] = self.comm.bcast(judged(model, objective, optimum, trajectory))
+            if isinstance(model, ProjectedModel):
+                rows.append(self._learned(model, objective, points[index], trajectory))
+        model, training = candidate.model, self.training
+        if rows and isinstance(model, ProjectedModel):
+            new = list(training.points[known:]), training.trajectories[known:]
+            model = model.enriched(merged(training.space, rows), *new, recent=False)
+        elif len(training.points) > known:
+            with suppress(DivergenceError):
+                model = candidate.recipe.fit(training)
+        return replace(candidate, model=model)
+
+    def improved(self, candidate: Candidate, reserve: int = 0) -> Candidate:
+        """Spend runs at optima, until the latest were all predicted well. The model is kept whatever they show."""
+        candidate = candidate if candidate.optimum else self._optimized(candidate)
+        if self.objective is None or self.budget < 1:
+            return candidate
+        full = self.training.model
+        verdicts: list[Verdict] = []
+        assert full is not None
+        drawn = self.spread.draw(self.budget, np.random.default_rng([self.training.seed, 2]))
+        for each in np.array_split(np.array([full.checked_parameters(row) for row in drawn]), min(BATCHES, len(drawn))):
+            candidate = self._batch(candidate, each, verdicts)
+            if len(verdicts) >= FEWEST_TESTS and max(each.miss for each in verdicts[-2 * FEWEST_TESTS :]) < RIGHT:
+                break
+        latest = verdicts[-max(FEWEST_TESTS, len(verdicts) // 3) :]
+        miss, error = np.sqrt(np.mean(np.square([(each.miss, each.error) for each in latest]), axis=0)).tolist()
+        candidate = self._optimized(candidate)
+        # The runs that were held out of the design tested a far poorer model.
+        candidate.model.diagnostics |= {"held_out_error": error, "optimum_miss": miss}
+        candidate.model.diagnostics.pop("optimum_error", None)
+        return replace(candidate, verdict=Verdict(np.nan, miss, error))
