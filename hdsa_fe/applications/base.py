@@ -19,12 +19,15 @@ from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.report.output import Presentation, write_report
 from hdsa_fe.rom.base import Reduction
 from hdsa_fe.rom.pod import POD
+from hdsa_fe.spaces.parameters import Members, Spread
 from hdsa_fe.workflow.campaign import Campaign
+from hdsa_fe.workflow.design import MOST_RUNS
 from hdsa_fe.workflow.method import Method
+from hdsa_fe.workflow.plans import Replan
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.result import Result
 from hdsa_fe.workflow.surrogate import Surrogate
-from hdsa_fe.workflow.training import MOST_RUNS, train
+from hdsa_fe.workflow.training import train
 
 PRESETS = ("default", "paper")
 
@@ -50,11 +53,11 @@ class Settings:
         runs = self.least_training_runs if self.training_runs is None else self.training_runs
         if (
             self.seed < 0
-            or self.fom_runs < 1
+            or self.fom_runs < 0
             or runs < self.least_training_runs
             or not (self.deadline is None or self.deadline > 0)
         ):
-            raise InputError("fom_runs, training_runs and deadline must be positive, and seed must not be negative")
+            raise InputError("training_runs and deadline must be positive, and seed and fom_runs must not be negative")
         if runs > MOST_RUNS:
             raise InputError(f"training_runs must not exceed {MOST_RUNS}, got {self.training_runs}")
         if self.adjoint and not self.method.takes_gradient:
@@ -67,7 +70,7 @@ class Online(NamedTuple):
     """What an online phase is to solve: the arguments of `Surrogate.solve` and of a `Campaign`."""
 
     surrogate: Surrogate
-    parameters: Array | None
+    parameters: Array | Members | Replan | None
     objective: Objective
     method: Method
 
@@ -140,8 +143,13 @@ class Application(ABC):
             raise InputError(f"tell takes one snapshot file, got {len(files)}")
         return files[0]
 
+    def training_spread(self) -> Array | Spread:
+        """Return the parameters that training covers."""
+        return self.training_parameters
+
     def _recipe(self) -> tuple[Any, ...]:
-        return self.settings.preset, self.settings.seed, asdict(self.settings.basis), self.training_runs()
+        ends = [spread.range] if isinstance(spread := self.training_spread(), Spread) else []
+        return self.settings.preset, self.settings.seed, asdict(self.settings.basis), self.training_runs(), *ends
 
     def training_plan(self) -> str:
         """Return a hash of all that the trained model depends on."""
@@ -174,7 +182,7 @@ class Application(ABC):
         """Run the offline phase."""
         settings, runs = self.settings, self.training_runs()
         options = {"seed": settings.seed, "store": store, "method": settings.method, "verbose": verbose}
-        surrogate = train(self.problem, self.reduction(), runs, self.training_parameters, **options)
+        surrogate = train(self.problem, self.reduction(), runs, self.training_spread(), **options)
         return self.stamped(surrogate)
 
     def check(self) -> None:

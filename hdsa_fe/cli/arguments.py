@@ -41,6 +41,13 @@ def wind(text: str) -> list[float] | Path:
     return Path(text) if Path(text).is_file() or text.lower().endswith(".csv") else numbers(text)
 
 
+def count(text: str) -> int:
+    """Read a count that may be zero."""
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is neither zero nor a positive whole number")
+    return int(text)
+
+
 def positive(text: str) -> int:
     """Read a count."""
     if not text.isdecimal() or int(text) < 1:
@@ -67,12 +74,16 @@ def _add_settings(command: argparse.ArgumentParser, study: bool) -> None:
         action="append" if study else "store",
         help="the online wind, or a CSV file of it" + "; repeat it for several" * study,
     )
-    add("--fom-runs", type=positive, metavar="N", help="the most full runs online (default 1)")
+    add("--fom-runs", type=count, metavar="N", help="the most full runs online (default 1); 0 decides at once")
     add("--adjoint", action="store_true", default=None, help="also use the full model's gradient")
     add("--deadline", type=float, metavar="SECONDS", help="start no online run that would end later")
     add("--groups", type=positive, default=1, metavar="N", help="split the ranks into N groups that share out the runs")
     add = command.add_argument_group("contaminant").add_argument
     add("--mesh", type=Path, metavar="FILE", help="a Gmsh mesh of triangles")
+    add("--wind-ensemble", type=Path, metavar="FILE.csv", help="plan for several winds: columns xi1 to xi4, and weight")
+    add("--risk", type=float, metavar="LEVEL", help="minimise the mean of the worst 1 - LEVEL of them (default 0)")
+    add("--replan", type=Path, metavar="DIR", help="keep this earlier result's controls until the wind shifts")
+    add("--at", type=float, metavar="TIME", help="when it shifts")
     add = command.add_argument_group("wildfire").add_argument
     add(
         "--landscape",

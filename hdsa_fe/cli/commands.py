@@ -39,6 +39,17 @@ def _writable(folder: Path) -> Path:
     return folder
 
 
+def _beside_earlier(application: Application, folder: Path, is_chosen: bool) -> Path:
+    """Return the folder for a result, which must not replace the one that it replans."""
+    if (earlier := getattr(application.settings, "replan", None)) is None:
+        return folder
+    if on_root(WORLD, lambda: folder.resolve() != (earlier.parent if earlier.is_file() else earlier).resolve()):
+        return folder
+    if is_chosen:
+        raise InputError(f"the output would replace the earlier result in {folder}; choose another --out")
+    return folder / f"replan-{application.settings.at:g}"
+
+
 def _start(arguments: Namespace) -> tuple[Application, Path]:
     folder = _writable(arguments.out or Path("out") / arguments.problem)
     application = build(arguments.problem, given_settings(arguments.problem, arguments), arguments.groups)
@@ -71,6 +82,7 @@ def _score_and_finish(application: Application, result: Result, folder: Path, pa
 def run(arguments: Namespace) -> None:
     """Train, solve and validate."""
     application, folder = _start(arguments)
+    _beside_earlier(application, folder, is_chosen=True)
     application.check()
     surrogate = application.train(folder / "runs", verbose=True)
     _save(application, surrogate, folder)
@@ -99,6 +111,7 @@ def solve(arguments: Namespace) -> None:
     path = arguments.source if arguments.source.is_file() else arguments.source / SURROGATE
     folder = _writable(arguments.out or path.parent)
     application = from_archive(path, "surrogate", arguments)
+    folder = _beside_earlier(application, folder, arguments.out is not None)
     application.problem.model.shield(folder)
     result = application.solve(application.load(path), folder / "runs", verbose=True)
     finish = _score_and_finish if arguments.validate else _finish
@@ -128,7 +141,7 @@ def ask(arguments: Namespace) -> None:
         raise InputError("ask makes no runs itself, so it takes neither --adjoint nor --deadline")
     attachments = {f"attachments/{name}": values for name, values in application.attachments().items()}
     write_archive(folder / CAMPAIGN, "campaign", WORLD, {"settings": to_store(application)}, attachments, {})
-    plan = application.reduction(), application.training_runs(), application.training_parameters, settings.seed
+    plan = application.reduction(), application.training_runs(), application.training_spread(), settings.seed
     surrogate = application.load(folder / SURROGATE) if on_root(WORLD, (folder / SURROGATE).is_file) else None
     if surrogate is None or not application.has_trained(surrogate):
         if requests := campaign.ask_training(*plan):
@@ -142,7 +155,8 @@ def ask(arguments: Namespace) -> None:
     options = {"objective": online.objective, "method": online.method, "seed": settings.seed}
     if requests := campaign.ask(online.surrogate, online.parameters, settings.fom_runs, **options):
         return _list(requests, application, folder)
-    return _finish(application, campaign.result(online.surrogate, online.parameters, **options), folder, True)
+    result = campaign.result(online.surrogate, online.parameters, **options)
+    return _finish(application, result, _beside_earlier(application, folder, is_chosen=False), True)
 
 
 def tell(arguments: Namespace) -> None:

@@ -22,7 +22,7 @@ from hdsa_fe.linalg.arrays import Array
 WORLD = MPI.COMM_WORLD
 SHARED_FLAGS = ("preset", "seed", "wind", "fom_runs", "adjoint", "deadline")
 OWN_FLAGS = {
-    "contaminant": ("mesh",),
+    "contaminant": ("mesh", "wind_ensemble", "risk", "replan", "at"),
     "wildfire": (
         "landscape",
         "window",
@@ -54,6 +54,8 @@ def given_settings(problem: str, arguments: Namespace) -> dict[str, Any]:
     flags = {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
     if foreign := [name for name in flags if name not in (*SHARED_FLAGS, *OWN_FLAGS[problem])]:
         raise InputError(f"--{foreign[0].replace('_', '-')} does not apply to the {problem} problem")
+    if "wind" in flags and "wind_ensemble" in flags:
+        raise InputError("give either --wind or --wind-ensemble")
     if len(files := flags.pop("landscape", [])) > 2:
         raise InputError("--landscape takes one file, or an elevation raster and a fuel raster")
     landscape = dict(zip(("file", "fuel"), files, strict=False))
@@ -65,8 +67,9 @@ def given_settings(problem: str, arguments: Namespace) -> dict[str, Any]:
 
 
 def combined(earlier: Mapping[str, Any], later: Mapping[str, Any]) -> dict[str, Any]:
-    """Merge two layers of settings. New observations replace an earlier twin experiment, and the other way round."""
-    replaced = ("ignition", "observations") if {"ignition", "observations"} & set(later) else ()
+    """Merge two layers of settings. New observations replace a twin experiment, and a wind an ensemble; and back."""
+    replaced = ["ignition", "observations"] if {"ignition", "observations"} & set(later) else []
+    replaced += ["wind_ensemble", "risk"] if "wind" in later else []
     return merged({name: value for name, value in earlier.items() if name not in replaced}, later)
 
 
@@ -87,13 +90,18 @@ def to_store(application: Application) -> dict[str, Any]:
     return {"problem": application.name, "values": json.loads(to_json(settings))}
 
 
-def from_store(stored: Mapping[str, Any], attachments: Mapping[str, Array], arguments: Namespace) -> Application:
+def from_store(
+    stored: Mapping[str, Any], attachments: Mapping[str, Array], kind: str, arguments: Namespace
+) -> Application:
     """Rebuild an application, with the command line on top. Another preset brings its own online method."""
     if "problem" not in stored:
         raise InputError("this surrogate was saved by a script; open it there with Surrogate.load")
     problem = stored["problem"]
     values = checked(stored["values"], type(application_class(problem).presets["default"]), Path.cwd())
     given = given_settings(problem, arguments)
+    # Only a campaign that is asked again goes on with the same replanning.
+    if kind == "surrogate" or {"wind", "wind_ensemble"} & set(given):
+        values = {name: value for name, value in values.items() if name not in ("replan", "at")}
     if given.get("preset", values["preset"]) != values["preset"]:
         del values["method"]
     return build(problem, combined(values, given), getattr(arguments, "groups", 1), attachments)
@@ -102,4 +110,4 @@ def from_store(stored: Mapping[str, Any], attachments: Mapping[str, Array], argu
 def from_archive(path: Path, kind: str, arguments: Namespace) -> Application:
     """Rebuild the application that wrote a surrogate or campaign file."""
     archive = Archive.open(path, kind, WORLD)
-    return from_store(archive.metadata["settings"], archive.group("attachments/"), arguments)
+    return from_store(archive.metadata["settings"], archive.group("attachments/"), kind, arguments)

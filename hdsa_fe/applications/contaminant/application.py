@@ -13,8 +13,9 @@ import numpy as np
 from hdsa_fe.applications import base
 from hdsa_fe.applications.contaminant import physics as model
 from hdsa_fe.applications.contaminant.figures import Scene, plots
-from hdsa_fe.applications.contaminant.inputs import read_controls, read_injectors, read_wind
+from hdsa_fe.applications.contaminant.inputs import read_controls, read_ensemble, read_injectors, read_wind
 from hdsa_fe.applications.contaminant.meshes import SHIPPED_MESH, distribute_mesh, read_triangles
+from hdsa_fe.applications.contaminant.range_study import range_study
 from hdsa_fe.applications.contaminant.settings import PAPER_METHOD, Settings
 from hdsa_fe.applications.contaminant.study import study
 from hdsa_fe.errors import InputError, collective, on_root
@@ -27,10 +28,20 @@ from hdsa_fe.rom.base import Reduction
 from hdsa_fe.rom.inference.recipe import OperatorInference
 from hdsa_fe.rom.inference.terms import Bilinear, Input, Linear, Pointwise, Term
 from hdsa_fe.rom.pod import POD
+from hdsa_fe.rom.projection.recipe import Projection
+from hdsa_fe.spaces.parameters import Box, Spread
+from hdsa_fe.workflow.campaign import Campaign
+from hdsa_fe.workflow.plans import Replan, earlier_plan
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.result import Result
 from hdsa_fe.workflow.runs import Runner
+from hdsa_fe.workflow.surrogate import Surrogate
 from hdsa_fe.workflow.verification import verify
+
+#: The training runs in one wind, and over a range of winds.
+RUNS, RANGE_RUNS = 5, 16
+#: The plume's shapes vary more with the wind than the injected ones. Each further mode slows the decision.
+RANGE_BASIS = POD(1e-13, (75, 45))
 
 
 class Contaminant(base.Application):
@@ -44,6 +55,9 @@ class Contaminant(base.Application):
     def __init__(
         self, settings: Settings, attachments: Mapping[str, Array] | None = None, ensemble: Any = None
     ) -> None:
+        ends = settings.training_wind_range
+        if settings.training_runs is None:
+            settings = replace(settings, training_runs=RUNS if ends is None else RANGE_RUNS)
         super().__init__(settings, attachments, ensemble)
         comm, stored = self.comm, attachments or {}
         self.parameters, self.training_parameters = (
@@ -51,6 +65,12 @@ class Contaminant(base.Application):
         )
         if stored and settings.training_wind is Settings.training_wind:
             self.training_parameters = stored["training_wind"]
+        self._box = None if ends is None else Box(*ends)
+        self.training_parameters = self.training_parameters if self._box is None else self._box.mean
+        self._members = None
+        if settings.wind_ensemble is not None:
+            self._members = on_root(comm, read_ensemble, settings.wind_ensemble, settings.risk)
+            self.parameters = self._members.mean
         injectors = stored.get("injectors", model.INJECTORS) if settings.injectors is None else settings.injectors
         injectors = on_root(comm, read_injectors, injectors) if isinstance(injectors, Path) else np.array(injectors)
         if len(injectors) == 0 or not np.array_equal(injectors, stored.get("injectors", injectors)):
@@ -80,10 +100,29 @@ class Contaminant(base.Application):
         return on_root(self.comm, read_controls, path, self.model.decisions.knots, self.model.decisions.names).ravel()
 
     def reduction(self) -> Reduction:
-        return recipe(self.settings.preset, self.settings.basis)
+        if self._box is None:
+            return recipe(self.settings.preset, self.settings.basis)
+        return Projection(RANGE_BASIS if self.settings.basis == POD() else self.settings.basis)
 
-    def training_runs(self) -> Array:
+    def training_spread(self) -> Array | Spread:
+        return self._box or self.training_parameters
+
+    def _online_parameters(self) -> Any:
+        settings, today = self.settings, self._members or self.parameters
+        return today if settings.replan is None or settings.at is None else Replan(settings.replan, settings.at, today)
+
+    def check(self) -> None:
+        if isinstance(replan := self._online_parameters(), Replan):
+            earlier_plan(replan, self.model)
+
+    def online(self, surrogate: Surrogate, campaign: Campaign | None = None) -> base.Online:
+        return base.Online(surrogate, self._online_parameters(), self.objective(), self.settings.method)
+
+    def training_runs(self) -> int | Array:
         settings, decisions = self.settings, self.model.decisions
+        assert settings.training_runs is not None
+        if self._box is not None:
+            return settings.training_runs
         generator, count = (
             np.random.default_rng(settings.seed),
             max(settings.training_runs - len(settings.training_controls), 0),
@@ -115,7 +154,7 @@ class Contaminant(base.Application):
         if self._given is None:
             return result
         self._given_value = self.objective()(
-            Runner(self.problem, self.parameters, store).run([self._given])[0], self._given
+            Runner(self.problem, result.parameters, store).run([self._given])[0], self._given
         )
         return replace(result, fom_runs=result.fom_runs | {"validation": result.fom_runs["validation"] + 1})
 
@@ -144,6 +183,8 @@ class Contaminant(base.Application):
     def study(self, folder: Path, cases: int | None, winds: list[Any] | None) -> str:
         if self.settings.total_decontaminant is not None:
             raise InputError("the study compares with the paper's method, which cannot keep total_decontaminant")
+        if self._box is not None:
+            return range_study(self, folder, cases or 3, winds)
         return study(self, folder, cases or 5, winds)
 
 

@@ -1,7 +1,8 @@
-"""The contaminant problem's tables: controls, winds and injectors."""
+"""The contaminant problem's tables: controls, winds, ensembles and injectors."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,11 +10,13 @@ import numpy as np
 
 from hdsa_fe.applications.contaminant import physics as model
 from hdsa_fe.errors import InputError
-from hdsa_fe.files.tables import read_table
+from hdsa_fe.files.tables import read_records, read_table
 from hdsa_fe.linalg.arrays import Array, interpolation_matrix
+from hdsa_fe.spaces.parameters import Members
 
 #: A header that gives units is taken to mean a mesh in metres, and a clock in seconds.
 METRES = {"m": 1.0}
+DEGREES = dict.fromkeys(("deg", "degrees", "°"), 1.0)
 SPEEDS = (
     dict.fromkeys(("m/s", "ms-1"), 1.0)
     | {"km/h": 1 / 3.6, "mph": 0.44704}
@@ -37,6 +40,20 @@ def read_wind(wind: Sequence[float] | Path) -> Array:
         return model.checked_wind(wind)
     units = {"x": METRES, "y": METRES, "u": SPEEDS, "v": SPEEDS}
     return model.checked_wind(read_table(wind, list(units), units=units, measured=("u", "v")), str(wind))
+
+
+def read_ensemble(path: Path, risk: float) -> Members:
+    """Return the winds of a table with the columns xi1 to xi4, and perhaps weight. Not collective."""
+    names = [f"xi{number}" for number in range(1, 5)]
+    header = read_records(path, names).units
+    if doubtful := [name for name in header if name != "weight" and re.match("weig|wieg|wt|w$|prob|p$|likel", name)]:
+        raise InputError(f"{path} has the column {doubtful[0]}; call it weight if it holds the weights, or remove it")
+    columns = [*names, *(["weight"] if "weight" in header else [])]
+    table = read_table(path, columns, others=r"xi_?\d+", units={"xi4": DEGREES}, measured=names)
+    try:
+        return Members(table[:, :4], table[:, 4] if "weight" in header else None, risk)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def read_injectors(path: Path) -> Array:

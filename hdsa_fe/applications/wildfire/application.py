@@ -260,6 +260,8 @@ class Wildfire(base.Application):
         return Checks(checks + front_checks(self.comm))
 
     def study(self, folder: Path, cases: int | None, winds: list[Any] | None) -> str:
+        if self.settings.fom_runs < 1:
+            raise InputError("the study needs at least one online run")
         if winds and len(winds) > 1:
             raise InputError("the wildfire study takes one wind")
         wind = checked_wind(winds[0]) if winds else self.parameters
