@@ -42,6 +42,13 @@ def test_the_sensors_find_the_source_within_its_band(monkeypatch, tmp_path):
     assert result.decision.argmax() in truth.argsort()[-4:]
 
 
+def test_replanning_follows_the_wind(monkeypatch, tmp_path):
+    found = script(monkeypatch, "shifting_wind", tmp_path, 8)
+    result = found["result"]
+    assert result.objective_value < 0.9 * found["kept"] and len(result.parameters) == 4
+    assert result.decision[3].argmin() == 0 and result.decision[8].argmin() == 2
+
+
 def test_the_gallery_shows_every_script():
     page = (ROOT / "docs" / "gallery.md").read_text()
     for path in ROOT.glob("problems/*.py"):

@@ -14,7 +14,8 @@ from hdsa_fe.cli.loading import WORLD, build, from_archive, given_settings, to_s
 from hdsa_fe.errors import DivergenceError, InputError, SimulatorError, on_root
 from hdsa_fe.files.storage import write_archive
 from hdsa_fe.files.tables import format_table, write_table
-from hdsa_fe.workflow.campaign import Campaign, Request
+from hdsa_fe.workflow.campaign import Campaign
+from hdsa_fe.workflow.requests import Request
 from hdsa_fe.workflow.result import Result
 from hdsa_fe.workflow.surrogate import Surrogate
 

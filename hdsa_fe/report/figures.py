@@ -14,6 +14,7 @@ from hdsa_fe.optimization.objectives import history_of
 from hdsa_fe.report.page import AFTER, BEFORE, NEUTRAL, Plot, literal
 from hdsa_fe.spaces.decisions import TimeSeries
 from hdsa_fe.spaces.fields import Field
+from hdsa_fe.spaces.history import is_history
 from hdsa_fe.workflow.result import Result
 
 #: The most times at which a `Field` is drawn.
@@ -47,6 +48,8 @@ def decision_plot(result: Result, shown: Callable[[Array], Array] = np.asarray, 
             if channel < channels:
                 curves(axes, space.knots, np.s_[:, channel])
                 axes.set_title(literal(space.names[channel]))
+                for time in result.parameters["times"][1:] if is_history(result.parameters) else ():  # type: ignore[index]
+                    axes.axvline(time, color=NEUTRAL, linestyle=":")
             axes.set_visible(channel < channels)
         figure.supxlabel("time", fontsize=9)
         figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper right", ncols=3)
@@ -80,6 +83,7 @@ def decision_plot(result: Result, shown: Callable[[Array], Array] = np.asarray, 
         axes.legend()
 
     caption = "The band is the spread of the optimum along the Hessian's leading modes."
+    caption += " The parameters shift at the dotted lines." * is_history(result.parameters)
     if isinstance(space, TimeSeries):
         return Plot("The decision before and after", caption, series, 1.7 * rows + 1)
     return Plot(

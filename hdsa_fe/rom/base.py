@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -14,11 +14,13 @@ from hdsa_fe.files.runs import Trajectories
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import total
-from hdsa_fe.rom.pod import Basis
+from hdsa_fe.rom.pod import POD, Basis
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.states import StateSpace
 
 Operator = Callable[[Array], Array]
+#: Over a range of parameters there are many runs, and a basis is made from this many snapshots of each.
+RANGE_SNAPSHOTS = 26
 
 
 class Linearization(ABC):
@@ -142,6 +144,16 @@ class TrainingSet:
     model: FullModel | None = None
     parameters: Array | None = None
     each_parameters: Array | None = None
+    _reduced: dict[str, tuple[Basis, Projections]] = field(default_factory=dict, init=False, repr=False)
+
+    def reduced(self, recipe: POD, most: int | None = None) -> tuple[Basis, Projections]:
+        """Return a basis with at most so many modes of a field, and the runs in it. Both are kept. Collective."""
+        if (key := repr((recipe, most))) not in self._reduced:
+            outputs = slice(None) if self.each_parameters is None else self.space.some_outputs(RANGE_SNAPSHOTS)
+            basis = recipe.fit(self.space, (trajectory[outputs] for trajectory in self.trajectories))
+            basis = Basis(self.space, [modes[:most] for modes in basis.modes], basis.singular_values)
+            self._reduced[key] = basis, self.project(basis)
+        return self._reduced[key]
 
     def extended(self, points: Array, each_parameters: Array | None, outcomes: Sequence[Any]) -> TrainingSet:
         """Return the set with more runs, given as trajectories or their files."""

@@ -82,8 +82,7 @@ class ResponseSurface(Reduction):
 
     def fit(self, training: TrainingSet) -> ReducedModel:
         self.check(training.space, training.decisions, len(training.points))
-        basis = self.basis.fit(training.space, training.trajectories)
-        coordinates, squares = training.project(basis)
+        basis, (coordinates, squares) = training.reduced(self.basis)
         low, width = training.decisions.low, training.decisions.width
         points, section = training.points, {}
         if training.each_parameters is not None:

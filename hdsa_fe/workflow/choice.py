@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -21,14 +20,12 @@ from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.optimization.solvers import Optimum
 from hdsa_fe.rom.base import ReducedModel, Reduction, TrainingSet
+from hdsa_fe.rom.candidates import regressions
 from hdsa_fe.rom.inference.recipe import OperatorInference
-from hdsa_fe.rom.inference.terms import Constant, Input, Linear, Pointwise
-from hdsa_fe.rom.pod import POD
 from hdsa_fe.rom.projection.bases import Sketch, merged
 from hdsa_fe.rom.projection.model import ProjectedModel
 from hdsa_fe.rom.projection.recipe import Projection
 from hdsa_fe.rom.projection.scalars import NotProjectable
-from hdsa_fe.rom.response_surface import ResponseSurface
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.runs import Outcome
 from hdsa_fe.workflow.sensitivities import sensitivities
@@ -49,27 +46,6 @@ def designed_runs(model: FullModel) -> int:
     if isinstance(model, FormModel):
         return Projection.default_runs
     return int(np.clip(2 * math.comb(model.decisions.size + 2, 2), FEWEST_DESIGNED, MOST_DESIGNED))
-
-
-def _regressions(training: TrainingSet) -> dict[str, Reduction]:
-    """Return the recipes that need nothing but trajectories, under their descriptions."""
-    names, runs = training.space.names, len(training.points)
-    found: dict[str, Reduction] = {f"degree {degree}": ResponseSurface(degree) for degree in (1, 2)}
-    found["Gaussians"] = ResponseSurface(None)
-    if len(training.space.times) > 2:
-        found["linear terms"] = OperatorInference({name: [Constant(), Input(), *map(Linear, names)] for name in names})
-        products = [Pointwise(*pair) for pair in itertools.combinations_with_replacement(names, 2)]
-        if training.each_parameters is not None:  # few terms leave the runs to show how they follow the parameters
-            found["reactions"] = OperatorInference(
-                {name: [Constant(), Input(), Linear(name), *products] for name in names}
-            )
-        found["quadratic terms"] = OperatorInference(basis=POD(1e-4))
-    for description, recipe in list(found.items()):
-        try:
-            recipe.check(training.space, training.decisions, runs)
-        except InputError:
-            del found[description]
-    return found
 
 
 Supplier = Callable[[Array, Sequence[Any]], tuple[Array, list[Outcome]]]
@@ -172,6 +148,8 @@ class Trainer:
             verdict = judged(model, self.objective, replace(candidate.optimum, decision=point), trajectory)
         except DivergenceError:
             return replace(candidate, verdict=Verdict(np.inf, 1.0, 1.0))
+        if self.training.each_parameters is not None:  # it learns from a whole batch at a time
+            return replace(candidate, verdict=self.comm.bcast(verdict))
         with suppress(DivergenceError):
             if isinstance(model, ProjectedModel):
                 model = model.enriched(self._rows(model, self.objective, point, trajectory), [point], [trajectory])
@@ -197,7 +175,7 @@ class Trainer:
     def _best_regression(self) -> tuple[Candidate, str]:
         """Return the regression whose optimum is truly best, and how it compares with the others."""
         fitted = []
-        for description, recipe in _regressions(self.training).items():
+        for description, recipe in regressions(self.training).items():
             with suppress(DivergenceError):
                 fitted.append(Candidate(description, recipe, recipe.fit(self.training)))
         errors = self.comm.bcast([round(candidate.held_out, 6) for candidate in fitted])

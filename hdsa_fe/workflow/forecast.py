@@ -39,8 +39,9 @@ def expected_miss(surrogate: Trained, point: Point, tested: bool) -> float | Non
 def from_miss(
     decision: Array, value: float, miss: float, modes: Callable[[], Projector], width: Array, comm: MPI.Comm
 ) -> Assessment:
-    """Assess the optimum of a model whose values are off by about `miss`. It can lose that much against the true one.
+    """Assess the optimum of a model whose values are off by about `miss`.
 
+    It can lose twice that: the miss here, and that at the true optimum.
     The modes are found only when they are asked for, unless other ranks would have to help.
     """
     make = partial(_distribution, decision, miss, modes, width)
@@ -49,4 +50,4 @@ def from_miss(
 
 
 def _distribution(decision: Array, miss: float, modes: Callable[[], Projector], width: Array) -> Gaussian:
-    return costing(Gaussian(decision, modes(), np.empty((0, 0))), miss, width)
+    return costing(Gaussian(decision, modes(), np.empty((0, 0))), 2 * miss, width)

@@ -16,6 +16,7 @@ from timing import Bench
 
 PARTS = {
     "online": online.real_time,
+    "no-run": online.no_run,
     "rival": online.against_full_optimization,
     "optimizers": online.optimizers,
     "wildfire": online.wildfire,

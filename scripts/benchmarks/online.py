@@ -1,12 +1,18 @@
 """From "the wind is known" to "here is the decision"."""
 
 import json
+import statistics
+from dataclasses import replace
+from functools import partial
 
 from timing import process, timed
 
 import hdsa_fe as hdsa
-from hdsa_fe.applications.contaminant.study import rival_values
+from hdsa_fe.applications.contaminant.application import Contaminant
+from hdsa_fe.applications.contaminant.study import WINDS, rival_values
 from hdsa_fe.linalg.petsc import PETSc
+
+WIND_RANGE = ((0.6, 0.5, 5, 35), (1.9, 2.1, 14, 95))
 
 
 def _online_phase(bench):
@@ -37,6 +43,15 @@ def real_time(bench):
     seconds = sorted(process(*solve, bench.folder / f"solve{turn}")[0] for turn in range(3))[1]
     importing = process("-c", "import hdsa_fe, firedrake")[0]
     yield "`hdsa-fe solve --no-report`", f"{bench.in_units(seconds)}, of which {importing:.2g} s import Firedrake"
+
+
+def no_run(bench):
+    settings = replace(bench.application.settings, training_wind_range=WIND_RANGE, training_runs=None)
+    application = Contaminant(settings)
+    application.train().save(bench.folder / "range.h5")
+    surrogate = application.load(bench.folder / "range.h5")
+    seconds = [timed(partial(surrogate.solve, wind, fom_runs=0))[0] for wind in WINDS]
+    yield "a decision with no run, once in each of four winds: the median", bench.in_units(statistics.median(seconds))
 
 
 def against_full_optimization(bench):

@@ -165,6 +165,41 @@ def test_ask_and_tell_reach_the_result_of_run(home, tmp_path):
     )
 
 
+def test_a_range_of_winds_serves_at_once_after_a_shift_and_for_an_ensemble(home, monkeypatch, capsys):
+    monkeypatch.chdir(home)
+    ends = "training_wind_range = [[0.6, 0.5, 5, 35], [1.9, 2.1, 14, 95]]\ntraining_runs = 8"
+    (home / "range.toml").write_text(ends + SMALL.replace('controls = "plan.csv"', ""))
+    (home / "winds.csv").write_text("xi1,xi2,xi3,xi4,Weight\n0.7,1,8,50,3\n1.8,1,9,90,1\n")
+    assert (
+        command("run", "contaminant", "--config", "range.toml", "--fom-runs", 0, "--no-report", "--out", "range") == 0
+    )
+    first = summary(home / "range")
+    low, high = first["objective_interval"]
+    assert (
+        first["fom_runs"]["online"] == 0
+        and first["fom_runs"]["offline"] <= 8
+        and low < first["objective"]["updated"] < high
+    )
+
+    replan = "solve", "range", "--wind", "0.7,1,8,90", "--no-report", "--replan", "range", "--at"
+    assert command(*replan, 0.05) == 0 and summary(home / "range") == first
+    later = summary(home / "range/replan-0.05")
+    assert later["decision"]["updated"][:5] == first["decision"]["updated"][:5] != later["decision"]["updated"][5:10]
+    assert later["settings"]["parameters"]["times"] == [0, 0.05]
+    for more, message in (((0.3,), "off the horizon"), ((0.05, "--out", "range"), "would replace the earlier")):
+        assert command(*replan, *more) == 1 and message in capsys.readouterr().err
+
+    assert (
+        command("solve", "range", "--wind-ensemble", "winds.csv", "--fom-runs", 2, "--validate", "--out", "hedged") == 0
+    )
+    found = summary(home / "hedged")
+    assert found["members"]["weights"] == [0.75, 0.25] and found["fom_runs"]["online"] == 2
+    assert found["objective"]["updated"] <= np.dot([0.75, 0.25], found["members"]["mean_plan_values"])
+    (home / "winds.csv").write_text("xi1,xi2,xi3,xi4,weight\n0.7,1,8,50,3\n1.8,1,9,90,-1\n")
+    assert command("solve", "range", "--wind-ensemble", "winds.csv") == 1
+    assert "weights must not be negative" in capsys.readouterr().err and summary(home / "range") == first
+
+
 def test_verify_passes_and_fails_on_a_wrong_gradient(home, monkeypatch, capsys):
     assert command("verify", "contaminant", "--config", home / "small.toml") == 0
     derivative = TwinPoint._derivative

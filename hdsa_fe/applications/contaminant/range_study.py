@@ -51,7 +51,7 @@ def range_study(application: Application, folder: Path, seeds: int, winds: list[
     def optimum(wind: Array) -> dict[str, Any]:
         exact = ReducedProblem(CheapModel(SimplifiedPhysics(model)).at(model, wind), application.objective())
         found = minimize(exact, surrogate(0).solve(wind).decision, tolerance=1e-3)
-        return {"value": found.value, "decision": found.decision}
+        return {"wind": wind, "value": found.value, "decision": found.decision}
 
     def in_wind(wind: Array, runs: int, seed: int) -> dict[str, Any]:
         key = problem.comm.bcast((model.fingerprint(wind), asdict(settings.physics)))

@@ -24,7 +24,9 @@ from hdsa_fe.spaces.states import StateSpace
 
 RELATIVE_GRID = (np.logspace(-6, -1, 6), np.logspace(-5, 0, 6))
 #: Over a range of parameters each fit costs far more. So there are fewer weights, and at most so many modes of a field.
-RANGE_GRID, RANGE_MODES = (np.array([1e-5, 1e-3]), np.logspace(-4, -1, 4)), 60
+RANGE_GRID, RANGE_MODES = (np.array([1e-5, 1e-3]), np.array([1e-4, 3e-3, 3e-2, 0.2])), 50
+#: The same limit for a system with every term, whose products would else be too many.
+ALL_TERMS_MODES = 15
 #: The turns in which the initial state is fitted to the decision and to the parameters.
 START_SWEEPS = 20
 
@@ -93,10 +95,10 @@ class OperatorInference(Reduction):
 
     def fit(self, training: TrainingSet) -> ReducedModel:
         self.check(training.space, training.decisions, len(training.points))
-        basis = self.basis.fit(training.space, training.trajectories)
-        if training.each_parameters is not None and self.basis.modes is None:
-            basis = Basis(basis.space, [modes[:RANGE_MODES] for modes in basis.modes], basis.singular_values)
-        projected = training.project(basis)
+        is_capped = training.each_parameters is not None and self.basis.modes is None
+        basis, projected = training.reduced(
+            self.basis, (RANGE_MODES if self.equations else ALL_TERMS_MODES) if is_capped else None
+        )
         model = self.fit_coordinates(basis, training.decisions, training.points, *projected, training.each_parameters)
         return model if training.model is None else model.at(training.model, training.parameters)
 
