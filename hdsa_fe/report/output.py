@@ -29,6 +29,7 @@ from hdsa_fe.workflow.result import Result
 
 #: What a report writes into fields/, and so may remove from there.
 FIELD_FILES = re.compile(r"\d+_\d+\.vtu|states\.pvd|(rom|updated)\.h5")
+MEAN_PLAN = "mean_plan.csv"
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,7 @@ def write_report(
             write_text(draft / name, text)
         write_decision(draft / "decision.csv", problem.model.decisions, shown(result.decision))
         if result.members is not None:
-            write_decision(draft / "mean_plan.csv", problem.model.decisions, shown(result.members.mean_plan))
+            write_decision(draft / MEAN_PLAN, problem.model.decisions, shown(result.members.mean_plan))
         write_json(draft / "summary.json", summary)
 
     draft = on_root(problem.comm, _new_draft, folder)
@@ -178,6 +179,9 @@ def _move_in(draft: Path, folder: Path) -> None:
             for old in own:
                 if not (draft / "fields" / old.name).exists():
                     old.unlink()
+        for name in (PLAN_FILE, MEAN_PLAN):  # they would pass for this result's
+            if not (draft / name).exists():
+                (folder / name).unlink(missing_ok=True)
         for new in [*fields, *sorted(path for path in draft.iterdir() if path.is_file())]:
             publish(new, folder / new.relative_to(draft))
 

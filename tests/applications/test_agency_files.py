@@ -101,6 +101,14 @@ def test_a_damaged_shapefile_is_refused(tmp_path, grid):
         read_observations([path], grid)
 
 
+def test_a_coordinate_that_is_not_finite_is_refused(tmp_path, grid):
+    (path := tmp_path / "p.json").write_text(
+        '{"type": "Polygon", "coordinates": [[[0, 0], [Infinity, 0], [1, 1], [0, 0]]]}'
+    )
+    with pytest.raises(InputError, match="not finite"):
+        read_observations([f"{path}@1"], grid)
+
+
 def station(path, text, landscape, unit=None):
     path.write_text(text)
     return read_station(path, landscape, datetime(2026, 7, 1, 12, tzinfo=UTC), 7200, unit, [])

@@ -195,6 +195,12 @@ def test_a_range_of_winds_serves_at_once_after_a_shift_and_for_an_ensemble(home,
     found = summary(home / "hedged")
     assert found["members"]["weights"] == [0.75, 0.25] and found["fom_runs"]["online"] == 2
     assert found["objective"]["updated"] <= np.dot([0.75, 0.25], found["members"]["mean_plan_values"])
+    hedge = "solve", "range", "--wind-ensemble", "winds.csv", "--fom-runs", 2, "--no-report", "--out", "groups"
+    done = launch("-m", "hdsa_fe", *hedge, "--groups", 2, ranks=2, folder=home)
+    assert done.returncode == 0, done.stderr
+    assert summary(home / "groups")["objective"]["predicted"] == pytest.approx(
+        found["objective"]["predicted"], rel=1e-3
+    )
     (home / "winds.csv").write_text("xi1,xi2,xi3,xi4,weight\n0.7,1,8,50,3\n1.8,1,9,90,-1\n")
     assert command("solve", "range", "--wind-ensemble", "winds.csv") == 1
     assert "weights must not be negative" in capsys.readouterr().err and summary(home / "range") == first

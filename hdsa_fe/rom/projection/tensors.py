@@ -89,9 +89,9 @@ def _tensors(terms: list[Monomial], evaluated: Evaluated, profiles: Array) -> Ar
         coefficients = np.hstack([np.empty((len(profiles), 0)), *pieces])
         jets, (earlier, tensors) = _jets(term, evaluated), evaluated.kept.get(term, (None, None))
         # A `Field`'s modes change with the parameters, and the state's do not.
-        if not np.array_equal(earlier, coefficients) or any(jet.slot == INPUTS for jet in jets):
+        if earlier != (key := hash(coefficients.tobytes())) or any(jet.slot == INPUTS for jet in jets):
             tensors = np.array([_tensor(jets, row * evaluated.weights, evaluated) for row in coefficients])
-            evaluated.kept[term] = coefficients, tensors
+            evaluated.kept[term] = key, tensors
         result = result + tensors
     return total(result, evaluated.comm)
 

@@ -178,6 +178,8 @@ class _Placer:
         """Return the burn; or if it lies elsewhere, the words that say why that may be."""
         import shapely
 
+        if not np.isfinite(shapely.get_coordinates(polygons)).all():
+            raise InputError(f"{self.path} has a perimeter with a coordinate that is not finite")
         corners = shapely.total_bounds(polygons).reshape(2, 2)
         if crs is None:
             crs = DEGREES if np.abs(corners).max() <= 180 else None

@@ -47,7 +47,7 @@ WIDENING = 0.4
 #: One burn alone shows no growth, and several fires fit it. That adds this share of its radius.
 SINGLE_BURN = 0.08
 #: The core's warnings that hold for a fire. The ellipse and the overlap answer the others.
-KEPT_WARNINGS = ("Outside the training range", "No run", "Worse than a run", "Unexpected parameter")
+KEPT_WARNINGS = ("Outside the training range", "No run", "Untested", "Worse than a run", "Unexpected parameter")
 
 
 @dataclass(frozen=True)
