@@ -83,6 +83,8 @@ class ReducedModel(ABC):
     is_rough = False
     #: Whether it tells the epochs of a history apart.
     follows_history = False
+    #: A flat decision from which a re-solve starts too, since a rough model has local minima on the way there.
+    guess: Array | None = None
 
     @abstractmethod
     def linearize(self, decision: Array) -> Linearization:

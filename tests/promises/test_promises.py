@@ -124,7 +124,10 @@ def test_a_released_output_folder_solves_and_keeps_its_keys(folder, problem):
     assert main(["solve", str(out), "--validate", "--no-report"]) == 0
     current = json.loads((out / "summary.json").read_text())
     assert set(interface.keys(released)) <= set(interface.keys(current))
-    assert current["objective"]["rom"] == pytest.approx(released["objective"]["rom"], rel=0.01)
+    assert np.allclose(current["decision"]["rom"], released["decision"]["rom"], rtol=1e-3, atol=0.05)
+    # A fire's objective is shown in metres, and the paper's measure of the same run is not.
+    measure = "objective" if problem == "contaminant" else "relative_misfit"
+    assert current[measure]["rom"] == pytest.approx(released[measure]["rom"], rel=0.01)
 
 
 @pytest.mark.parametrize("problem", ["contaminant", "wildfire"])

@@ -77,7 +77,9 @@ class Resolve(Update):
     def estimate(self, runs: Sequence[Run], start: Array, region: TrustRegion) -> Estimate:
         best, (corrected, matched, posterior, gradient) = best_of(runs), self.corrected(runs)
         box, optimizer = region.around(best.decision), self.options.optimizer
-        optimum, priced, worth = solve(matched.with_objective(self.lagrangian), best.decision, box, optimizer)
+        starts = [best.decision, *([] if self.model.guess is None else [self.model.guess])]
+        solutions = [solve(matched.with_objective(self.lagrangian), each, box, optimizer) for each in starts]
+        optimum, priced, worth = min(solutions, key=lambda solution: solution.optimum.value)
         self.lagrangian = lagrangian(priced.objective)
         point = corrected.with_objective(priced.objective).at(optimum.decision)
         price = max(OVERPRICE * worth, LEAST_PRICE * abs(best.value))

@@ -223,7 +223,9 @@ def read_perimeters(path: Path, landscape: Landscape, fire: str | None, notes: l
             raise InputError(f"{path} holds a LineString; a perimeter must be a Polygon or a MultiPolygon")
         notes.append(f"Left out: {path} holds lines ({lines}), but only polygons are perimeters.")
     if not areas:
-        raise InputError(f"{path} holds no perimeter: the burn is empty")
+        raise InputError(
+            f"{path} holds no polygon, so the burn is empty; give one in GeoJSON, a shapefile, GeoPackage or KML"
+        )
     names = sorted({fire_name(each) or _plain(each.properties.get("name", "")) for each in areas} - {""})
     if fire is not None and names and not (areas := [each for each in areas if _is_of(each, fire)]):
         near = difflib.get_close_matches(_plain(fire), names, 8, 0.0)

@@ -89,7 +89,7 @@ class Search:
         deviations: Adjustments,
         is_exact: bool,
     ) -> None:
-        self.landscape, self.given, self.distances = landscape, given, distances
+        self.landscape, self.given, self.distances, self.is_exact = landscape, given, distances, is_exact
         self.radius, self._first = physics.radius(landscape.cell), burnt_centres(landscape, distances[0])
         self.deviations = _joined(np.full(2, np.inf), deviations)
         self.mean, self._free = np.zeros(len(self.deviations)), self.deviations > 0
