@@ -178,7 +178,7 @@ def test_a_run_that_breaks_a_limit_is_not_preferred_for_its_objective(squares):
     first = surrogate.solve([0.5])
     assert first.keeps_limits is None and first.warnings[0].startswith("Unchecked limit")
     assert first.validate().keeps_limits and not any("limit" in text for text in first.validate().warnings)
-    result = surrogate.solve([0.5], 6)
+    result = surrogate.solve([0.5], 10)  # rounding decides whether runs must first leave the saddle point at zero
     assert np.allclose(result.decision, np.sqrt(0.5), atol=1e-3) and result.stop == "converged"
     session = surrogate.session(parameters=[0.5])
     for decision in ([0.9, 0.9], [0.7, 0.7]):

@@ -81,8 +81,7 @@ def test_a_deadline_stops_before_a_run_that_would_be_late():
     result = replace(surrogate, record=surrogate.record | {"seconds_per_run": 1e6}).solve([1.0], 3, deadline=1e5)
     assert (result.stop, result.fom_runs["online"], result.verified) == ("deadline", 0, False)
     assert np.array_equal(result.decision, result.rom_decision)
-    with pytest.raises(hdsa.InputError, match="no full run"):
-        result.samples(1)
+    assert np.ptp(result.samples(3), axis=0).any()
 
 
 def test_another_objective_is_optimised_anew():
