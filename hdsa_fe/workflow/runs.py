@@ -114,7 +114,7 @@ class Runner:
         jobs = list(map(problem.model.job, points, each))
         outcomes: list[Any] = [self._stored(job) for job in jobs]
         for store in self._stores.values() if self.store is not None else ():
-            store.explain()
+            store.explain(others_expected=each_parameters is not None)
         missing = [index for index, outcome in enumerate(outcomes) if outcome is None]
         mine = missing[across.rank :: across.size]
         started = time.perf_counter()

@@ -23,6 +23,7 @@ from hdsa_fe.workflow.problem import Problem
 SAME_DECISION = 1e-12
 #: A repeated run confirms a stored one if they differ by less than this fraction in every field.
 REPEATS = 1e-9
+CHANGED = "these have changed: "
 
 
 class Entry(NamedTuple):
@@ -84,7 +85,7 @@ class Store:
         if changed := [
             name for name in self.identity.parts | parts if self.identity.parts.get(name) != parts.get(name)
         ]:
-            return f"these have changed: {'; '.join(changed)}"
+            return CHANGED + "; ".join(changed)
         return None
 
     def nearest(self, point: Array) -> Array | None:
@@ -128,9 +129,11 @@ class Store:
                 warn(f"the keys in {self.folder} miss part of this model; one run was repeated, and agrees", self.comm)
         return None if self._confirmed else "one of them was repeated, and came out differently"
 
-    def explain(self) -> None:
-        """Say why the runs that `find` has met were not used."""
+    def explain(self, others_expected: bool) -> None:
+        """Say why the runs that `find` has met were not used, unless they are expected ones at other parameters."""
         for reason, count in self._reasons.items():
+            if others_expected and "parameters" in reason.removeprefix(CHANGED).split("; "):
+                continue
             warn(f"stored runs in {self.folder} are not used ({count}), because {reason}", self.comm)
         self._reasons.clear()
 

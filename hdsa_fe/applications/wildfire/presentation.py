@@ -115,7 +115,7 @@ def _add_fit(extra: Presentation, inversion: Inversion, result: Result) -> None:
     for name, found in inversion.estimated.items():
         text = "{:.3g} {} (95 % interval {:.3g} to {:.3g})".format(found["value"], found["unit"], *found["interval"])
         extra.lines.append((name.replace("_", " "), text + (f": {found['date']}" if "date" in found else "")))
-    if not result.runs:
+    if not result.runs and result.validation is None:
         return
     each = overlaps(inversion.model, inversion.observations, result)
     extra.summary.update(overlap=each.mean(), overlaps=np.column_stack([inversion.observations.times / HOUR, each]))

@@ -11,7 +11,7 @@ import numpy as np
 
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.fom.base import FullModel
-from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.linalg.lowrank import leading_modes
 from hdsa_fe.linalg.operators import multiply, total
 from hdsa_fe.rom.base import Lesson, ReducedModel
@@ -96,8 +96,10 @@ class AdaptiveModel(PolynomialModel):
         runs = np.array([Basis(basis.space, duals, []).restrict(run) for run in trajectories])
         systems = [_extended(each, self.basis, basis, kept, duals) for each in self.systems]
         for operators, values in zip(systems, epochs(self.parameters), strict=True):
-            if (weights := _relevance(lessons, basis.space.times, values, trained_at)).any():
-                _correct_linear_part(operators, basis, self, points, runs, weights)
+            # One fit to runs at different parameters would tell them apart by their states, and not average them.
+            groups = _relevant(lessons, basis.space.times, values, trained_at)
+            changes = [share * _linear_change(operators, basis, self, points, runs, steps) for share, steps in groups]
+            operators.linear[:] += sum(changes)
         initial = np.zeros((len(self.initial), basis.size))
         initial[:, kept] = self.initial
         if is_own:
@@ -121,24 +123,27 @@ class AdaptiveModel(PolynomialModel):
         return adapted if misfit(adapted, np.arange(basis.size)) < allowed else self
 
 
-def _relevance(lessons: Sequence[Lesson], times: Array, wanted: Any, trained_at: Array | None) -> Array:
-    """Return how much each (steps, runs) step says about the system at some parameters; the mean is at most 1.
+def _relevant(
+    lessons: Sequence[Lesson], times: Array, wanted: Any, trained_at: Array | None
+) -> list[tuple[float, Array]]:
+    """Return (steps, runs) masks of the steps that share their parameters, with how much each says about others.
 
-    Steps at those very parameters say all. If there are none, the others share it with the training by their nearness.
+    Steps at the wanted parameters say all. If there are none, the others share it with the training by their nearness.
     """
-    own = [(epochs(each.parameters), step_epochs(each.parameters, times)) for each in lessons]
-    same = np.array([np.array([np.array_equal(each, wanted) for each in values])[numbers] for values, numbers in own]).T
-    if same.any() or trained_at is None or wanted is None:
-        return same / (same.mean() or 1.0)
-    if any(np.shape(values[0]) != wanted.shape for values in (*(each for each, _ in own), [trained_at])):
-        return 0.0 * same
-    units = np.abs([wanted, trained_at, *(each for values, _ in own for each in values)]).max(axis=0)
-
-    def nearness(values: Array) -> float:
-        return 1 / max(float(np.sum(((values - wanted) / np.where(units > 0, units, 1.0)) ** 2)), 1e-30)
-
-    weights = np.array([np.array(list(map(nearness, values)))[numbers] for values, numbers in own]).T
-    return weights / (weights.mean() + nearness(trained_at) / len(lessons))
+    groups: dict[str, tuple[Any, Array]] = {}
+    for run, lesson in enumerate(lessons):
+        for epoch, values in enumerate(epochs(lesson.parameters)):
+            _, mask = groups.setdefault(digest(values), (values, np.zeros((len(times) - 1, len(lessons)), dtype=bool)))
+            mask[:, run] |= step_epochs(lesson.parameters, times) == epoch
+    found = [(values, mask) for values, mask in groups.values() if mask.any() and np.shape(values) == np.shape(wanted)]
+    if own := [(1.0, mask) for values, mask in found if np.array_equal(values, wanted)]:
+        return own
+    if not found or trained_at is None or trained_at.shape != np.shape(wanted):
+        return []
+    others = np.reshape([*(values for values, _ in found), trained_at], (len(found) + 1, -1))
+    units = np.abs([wanted.ravel(), *others]).max(axis=0)
+    nearness = 1 / np.maximum(np.sum(((others - wanted.ravel()) / np.where(units > 0, units, 1.0)) ** 2, axis=1), 1e-30)
+    return [(share, mask) for share, (_, mask) in zip(nearness / nearness.sum(), found, strict=False)]
 
 
 class _Enriched(NamedTuple):
@@ -191,10 +196,10 @@ def _extended(operators: Operators, old: Basis, basis: Basis, kept: Array, duals
     return result
 
 
-def _correct_linear_part(
-    operators: Operators, basis: Basis, model: PolynomialModel, points: Array, runs: Array, weights: Array
-) -> None:
-    """Fit, in place, the linear operator's blocks to what it gets wrong in each step, with (steps, runs) weights."""
+def _linear_change(
+    operators: Operators, basis: Basis, model: PolynomialModel, points: Array, runs: Array, steps: Array
+) -> Array:
+    """Fit a change of the linear operator's blocks to what it gets wrong in a (steps, runs) mask of the steps."""
     times, decisions = basis.space.times, model.decisions
     states = runs.swapaxes(0, 1)
     inputs = (midpoint_inputs(decisions, times, 1) @ points.reshape(len(points), len(decisions.knots), -1)).swapaxes(
@@ -204,12 +209,11 @@ def _correct_linear_part(
     defects = np.diff(states, axis=0) / (times[1] - times[0])
     defects -= operators.constant + middle @ operators.linear.T + inputs @ operators.inputs.T
     ahead = middle if model.substeps > 1 else extrapolated(states)
-    defects, middle, ahead = (values.reshape(-1, basis.size) for values in (defects, middle, ahead))
+    defects, middle, ahead = (values[steps] for values in (defects, middle, ahead))
     for (first, second), tensor in operators.products.items():
         pairs = ahead[:, basis.slices[first], None] * ahead[:, None, basis.slices[second]]
         defects -= pairs.reshape(len(pairs), -1) @ tensor.reshape(len(tensor), -1).T
-    roots = np.sqrt(weights).reshape(-1, 1)
-    defects, middle = weights.mean() * roots * defects, roots * middle
+    result = np.zeros(operators.linear.shape)
     for rows in basis.slices:
         read = [
             columns for columns in basis.slices if operators.linear[rows, columns].any() and middle[:, columns].any()
@@ -220,5 +224,6 @@ def _correct_linear_part(
         blocks = [middle[:, columns] / scale for columns, scale in zip(read, scales, strict=True)]
         change = Ridge(blocks, np.zeros(len(read)), defects[:, rows]).solve((ANCHOR, 1.0))[0]
         for columns, scale, block in zip(read, scales, blocks, strict=True):
-            operators.linear[rows, columns] += change[:, : block.shape[1]] / scale
+            result[rows, columns] = change[:, : block.shape[1]] / scale
             change = change[:, block.shape[1] :]
+    return result
