@@ -63,7 +63,7 @@ def _plot(name: str, caption: str, labels: list[str], places: Array, values: Arr
         panels = figure.subplots(1, len(labels), squeeze=False)[0]
         for axes, row, label in zip(panels, values, labels, strict=True):
             limits = {"vmin": values.min(), "vmax": values.max()}
-            picture = axes.scatter(*places.T, c=row, s=4.5e4 / len(places), marker="s", linewidths=0, **limits)
+            picture = axes.scatter(*places.T, c=row, s=9e4 / len(places), marker="s", linewidths=0, **limits)
             axes.set(title=label, aspect="equal")
         figure.colorbar(picture, ax=panels, shrink=0.8, label=literal(name))
 

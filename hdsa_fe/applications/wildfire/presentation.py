@@ -8,7 +8,7 @@ import numpy as np
 
 from hdsa_fe.applications.wildfire.inputs.observations import Observations, feature, perimeter_features
 from hdsa_fe.applications.wildfire.inversion import Ellipse, burns_of, overlaps, relative_misfit
-from hdsa_fe.applications.wildfire.locating.baselines import baselines
+from hdsa_fe.applications.wildfire.locating.baselines import baselines, burnt_centres
 from hdsa_fe.applications.wildfire.spread import fuels
 from hdsa_fe.applications.wildfire.spread.grid import Grid
 from hdsa_fe.applications.wildfire.spread.level_set import HOUR
@@ -182,6 +182,10 @@ def _plots(inversion: Inversion, result: Result, points: dict[str, Any]) -> list
         )
 
     def fronts(figure: Any) -> None:
+        burnt = np.min([distances.min(axis=0) for _, distances in burns.values()], axis=0).reshape(landscape.fuel.shape)
+        centres = burnt_centres(landscape, burnt)
+        reach = 0.65 * np.ptp(centres, axis=0).max() + 3 * landscape.cell
+        limits = np.add.outer((centres.min(axis=0) + centres.max(axis=0)) / 2, [-reach, reach])
         for index, axes in enumerate(figure.subplots(1, len(shown), squeeze=False, sharey=True)[0]):
             backdrop(axes, 0.45)
             for label, (colour, distances) in burns.items():
@@ -189,7 +193,7 @@ def _plots(inversion: Inversion, result: Result, points: dict[str, Any]) -> list
                     *landscape.axes, distances[index].reshape(landscape.fuel.shape), [0], colors=colour, linewidths=1.1
                 )
                 axes.plot([], [], color=colour, label=label)
-            axes.set_title(f"{observations.times[shown[index]] / HOUR:.3g} hours")
+            axes.set(title=f"hour {observations.times[shown[index]] / HOUR:.3g}", xlim=limits[0], ylim=limits[1])
         figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
 
     def estimates(figure: Any) -> None:
