@@ -17,6 +17,7 @@ from hdsa_fe.fom.forms.steady import SteadyModel as SteadyModel
 from hdsa_fe.fom.forms.transient import TransientModel as TransientModel
 from hdsa_fe.optimization.checks import check_convergence as check_convergence
 from hdsa_fe.optimization.checks import check_derivatives as check_derivatives
+from hdsa_fe.optimization.full import FullProblem as FullProblem
 from hdsa_fe.optimization.functional import Functional as Functional
 from hdsa_fe.optimization.limits import Limit as Limit
 from hdsa_fe.optimization.minimization import minimize as minimize

@@ -32,5 +32,5 @@ result = surrogate.solve(measured, fom_runs=3).validate()
 result.report(folder, "Conductivity design")
 
 # The yardstick: optimise the full model itself, with its adjoint.
-best = hdsa.minimize(model.twin(objective, measured), result.rom_decision)
+best = hdsa.minimize(hdsa.FullProblem(model, objective, measured), result.rom_decision)
 fd.PETSc.Sys.Print(f"{result}\ntrue optimum: {best.value:.5g}, after {best.evaluations} solves and as many adjoints")

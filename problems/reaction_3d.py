@@ -40,5 +40,5 @@ result = surrogate.solve(measured_flow, fom_runs=1).validate()
 result.report(folder, "Reaction in a cube")
 
 # The yardstick: optimise the full model itself, with its adjoint.
-best = hdsa.minimize(model.twin(objective, measured_flow), result.rom_decision, tolerance=1e-5)
+best = hdsa.minimize(hdsa.FullProblem(model, objective, measured_flow), result.rom_decision, tolerance=1e-5)
 fd.PETSc.Sys.Print(f"{result}\ntrue optimum: {best.value:.5g}, after {best.evaluations} solves and as many adjoints")

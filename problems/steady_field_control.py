@@ -39,5 +39,5 @@ result = surrogate.solve(fom_runs=2).validate()
 result.report(folder, "Steady field control")
 
 # The yardstick: optimise the full model itself, with its adjoint.
-best = hdsa.minimize(model.twin(objective), result.rom_decision)
+best = hdsa.minimize(hdsa.FullProblem(model, objective), result.rom_decision)
 fd.PETSc.Sys.Print(f"{result}\ntrue optimum: {best.value:.5g}, after {best.evaluations} solves and as many adjoints")

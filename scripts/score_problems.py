@@ -19,10 +19,10 @@ from hdsa_fe.files.tables import format_table
 def true_optimum(case: dict, file: Path, folder: Path) -> np.ndarray:
     path = folder / f"{file.stem}-{content_digest(file)[:8]}.npy"
     if not path.is_file():
-        decisions, twin = case["model"].decisions, case["model"].twin(case["objective"], case["online"])
+        decisions, full = case["model"].decisions, hdsa.FullProblem(case["model"], case["objective"], case["online"])
         folder.mkdir(parents=True, exist_ok=True)
         np.save(
-            path, hdsa.minimize(twin, (decisions.low + decisions.high) / 2, None, "quasi-newton", 1e-13, 1500).decision
+            path, hdsa.minimize(full, (decisions.low + decisions.high) / 2, None, "quasi-newton", 1e-13, 1500).decision
         )
     return np.load(path)
 

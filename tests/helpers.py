@@ -116,9 +116,9 @@ def through_the_chain(problem, folder, offline=None, online=None, reduction=None
 
 
 def true_optimum(result):
-    """Minimise through the full model's twin, from a result's decision."""
-    twin = result.surrogate.problem.model.twin(result.objective, result.parameters)
-    return hdsa.minimize(twin, result.decision, tolerance=1e-6, iterations=30).value
+    """Minimise through the full model, from a result's decision."""
+    full = hdsa.FullProblem(result.surrogate.problem.model, result.objective, result.parameters)
+    return hdsa.minimize(full, result.decision, tolerance=1e-6, iterations=30).value
 
 
 KNOTS, ROD_TIMES, ROD_POINTS = np.linspace(0, 1, 5), np.linspace(0, 1, 17), np.linspace(0, 1, 13)

@@ -23,17 +23,22 @@ class EmbeddedLayout(Layout):
         The matrix that gives the image.
     name
         Identifies the inner space.
+    dimension
+        That of the mesh.
     """
 
-    def __init__(self, outer: Layout, outer_mass: PETSc.Mat, embedding: PETSc.Mat, name: str) -> None:
+    def __init__(self, outer: Layout, outer_mass: PETSc.Mat, embedding: PETSc.Mat, name: str, dimension: int) -> None:
         numbers = np.arange(*embedding.getOwnershipRangeColumn(), dtype=np.uint64)
         super().__init__(scramble(numbers), outer.comm)
         self._outer, self._mass, self._embedding = outer, outer_mass, embedding
+        self._dimension = dimension
         self.size, self.mark = outer.size, f"{name} in {outer.mark}"
 
     @cached_property
     def _solver(self) -> LinearSolver:
-        return LinearSolver(self._mass.ptap(self._embedding), "prior_", definite=True)
+        return LinearSolver(
+            self._mass.ptap(self._embedding), "prior_", definite=True, dimension=self._dimension, tolerance=1e-14
+        )
 
     def nearest(self, rows: Array) -> Array:
         """Return the (count, local_size) vectors whose images are nearest to rows of the larger space."""

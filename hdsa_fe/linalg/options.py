@@ -18,9 +18,12 @@ NEGLIGIBLE = 1e-150
 FACTORIZATIONS = ("lu", "cholesky")
 #: Preconditioners that need nothing but the matrix.
 ALGEBRAIC = (*FACTORIZATIONS, "ilu", "icc", "jacobi", "bjacobi", "sor", "asm", "gamg", "hypre", "none")
+TRANSPOSABLE = (*FACTORIZATIONS, "ilu", "icc", "jacobi", "bjacobi", "asm", "none")
 PIVOTING = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+HAS_SUITESPARSE = PETSc.Sys.hasExternalPackage("suitesparse")
 #: The fastest sparse LU on one rank. It does not pivot.
-PLAIN = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
+PLAIN = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "amd" if HAS_SUITESPARSE else "nd"}
+LADDER = "hdsa_fe.linalg.scalable.Ladder"
 
 
 def user_options(prefix: str, given: Mapping[str, Any] | None = None) -> Options:
@@ -39,6 +42,8 @@ def with_linear_defaults(chosen: Mapping[str, Any], comm: MPI.Comm, pivoting: bo
     """Complete a linear solver's options. The default is LU, and any inexact solve gets a check of its residual."""
     options: Options = {"ksp_rtol": 1e-12, "ksp_atol": NEGLIGIBLE, "pc_factor_zeropivot": NEGLIGIBLE, "pc_type": "lu"}
     options |= chosen
+    if options.get("pc_python_type") == LADDER:
+        return options
     if options["pc_type"] not in FACTORIZATIONS:
         if options.get("ksp_type", "preonly") in ("preonly", "none"):
             options["ksp_type"] = "fgmres"
@@ -46,6 +51,19 @@ def with_linear_defaults(chosen: Mapping[str, Any], comm: MPI.Comm, pivoting: bo
     if "pc_factor_mat_solver_type" not in options:
         options = (PIVOTING if pivoting or comm.size > 1 else PLAIN) | options
     return {"ksp_type": "preonly"} | options
+
+
+def needs_mesh(options: Mapping[str, Any]) -> bool:
+    """Tell whether a linear solver needs more than its matrix."""
+    return options.get("pc_type", "lu") not in ALGEBRAIC and options.get("pc_python_type") != LADDER
+
+
+def can_transpose(options: Mapping[str, Any]) -> bool:
+    """Tell whether a linear solver, once set up, also solves the transposed system."""
+    if options.get("pc_python_type") == LADDER:
+        return True
+    is_plain = options.get("ksp_type") in ("preonly", "gmres", "fgmres", "cg", "bcgs")
+    return is_plain and all(kind in TRANSPOSABLE for name, kind in options.items() if name.endswith("pc_type"))
 
 
 @contextmanager

@@ -67,7 +67,7 @@ def check_derivatives(
     Parameters
     ----------
     problem
-        A `ReducedProblem`, a model's `twin`, or anything with `decisions` and `at(z)`.
+        A `ReducedProblem`, a `FullProblem`, a model's `twin`, or anything with `decisions` and `at(z)`.
     decision
         Where to check. The default is drawn like a training decision.
     seed

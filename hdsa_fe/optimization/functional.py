@@ -14,7 +14,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import InputError
-from hdsa_fe.fom.forms.analysis import local_values, nodes
+from hdsa_fe.fom.forms.analysis import crosses_facets, local_values, nodes
 from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.fom.forms.inputs import InputFunction, required_arguments
 from hdsa_fe.linalg.arrays import Array
@@ -70,7 +70,7 @@ class Functional(Objective):
             )
         self._functions, self.sees_decision = [self._state], model.inputs in set(nodes(written))
         if self.sees_decision:
-            continuous = bool(written.integrals_by_type("interior_facet") or written.base_form_operators())
+            continuous = crosses_facets(written) or bool(written.base_form_operators())
             self._inputs = InputFunction(model.decisions, model.mesh, continuous)
             self._functions.append(self._inputs.function)
             written = ufl.replace(written, {model.inputs: self._inputs.function})

@@ -11,7 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import DivergenceError, InputError
+from hdsa_fe.fom.forms.twin import Twin
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.full import FullProblem
 from hdsa_fe.optimization.limits import limits_of, with_prices
 from hdsa_fe.optimization.prices import Prices
 from hdsa_fe.optimization.rough import ROUGH, in_few_steps
@@ -51,7 +53,7 @@ def minimize(
     Parameters
     ----------
     problem
-        For example a `ReducedProblem`.
+        For example a `ReducedProblem` or a `FullProblem`. A model's `twin` is minimised as its `FullProblem`.
     start
         A decision.
     bounds : ((decision size,), (decision size,)), optional
@@ -73,7 +75,16 @@ def minimize(
     lower, upper = (np.broadcast_to(np.ravel(side), decisions.size).astype(float) for side in given)
     if not (lower <= upper).all():
         raise InputError("no lower bound may exceed its upper bound")
-    return solve(problem, decisions.flat(start), (lower, upper), optimizer, tolerance, iterations).optimum
+    arguments = decisions.flat(start), (lower, upper), optimizer, tolerance, iterations
+    if not isinstance(problem, Twin):
+        return solve(problem, *arguments).optimum
+    full = FullProblem(problem.model, problem.objective, problem.parameters, problem.checkpoints)  # type: ignore[arg-type]
+    try:
+        return solve(full, *arguments).optimum
+    finally:
+        problem.solves += full.solves
+        problem.adjoints += full.adjoints
+        problem.hessians += full.hessians
 
 
 def solve(

@@ -13,7 +13,7 @@ from firedrake.adjoint import stop_annotating
 from hdsa_fe.errors import collective, on_root
 from hdsa_fe.files.storage import write_text
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.spaces.finite_elements import nodal_space, set_row
+from hdsa_fe.spaces.finite_elements import is_continuous, set_row
 from hdsa_fe.spaces.states import StateSpace
 
 #: VTK's name for each cell, and its order of Firedrake's vertices.
@@ -24,7 +24,22 @@ CELLS = {
     "tetrahedron": ("tetra", [0, 1, 2, 3]),
     "hexahedron": ("hexahedron", [0, 4, 6, 2, 1, 5, 7, 3]),
 }
+#: The same for the cells above each kind of base cell, in an extruded mesh.
+LAYERED = {
+    "interval": ("quad", [0, 2, 3, 1]),
+    "triangle": ("wedge", [0, 2, 4, 1, 3, 5]),
+    "quadrilateral": ("hexahedron", [0, 4, 6, 2, 1, 5, 7, 3]),
+}
 MOST_TIMES = 21
+
+
+def _nodes_of_cells(function: Any) -> Array:
+    """Return the (cells, nodes of a cell) numbers of a function's entries."""
+    nodes, mesh = function.cell_node_map(), function.function_space().mesh()
+    if not mesh.extruded:
+        return nodes.values
+    layers = np.arange(mesh.layers - 1)[:, None]
+    return (nodes.values[:, None] + layers * nodes.offset).reshape(-1, nodes.arity)
 
 
 @stop_annotating()
@@ -38,13 +53,12 @@ def write_fields(
     import meshio
 
     mesh, comm = function_space.mesh().unique(), space.comm
-    if mesh.ufl_cell().cellname not in CELLS:
-        return
-    kind, order = CELLS[mesh.ufl_cell().cellname]
+    cell = mesh.ufl_cell()
+    kind, order = LAYERED[cell.sub_cells[0].cellname] if mesh.extruded else CELLS[cell.cellname]
     vertices = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(fd.SpatialCoordinate(mesh))
     points = vertices.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension) + origin
-    cells = vertices.cell_node_map().values[:, order]
-    state = fd.Function(function_space)
+    cells = _nodes_of_cells(vertices)[:, order]
+    state, scalar = fd.Function(function_space), fd.FunctionSpace(mesh, "CG", 1)
     listing = []
     for index in space.some_outputs(MOST_TIMES):
         at_points, in_cells = {}, {}
@@ -52,11 +66,11 @@ def write_fields(
             for name, part in zip(space.names, set_row(state, trajectory[index]).subfunctions, strict=True):
                 element = part.function_space().ufl_element()
                 title = "".join(letter if letter.isalnum() else "_" for letter in f"{name} {label}")
-                if element.embedded_superdegree == 0:
-                    in_cells[title] = [part.dat.data_ro[part.cell_node_map().values[:, 0]]]
+                if np.max(element.degree()) == 0:
+                    in_cells[title] = [part.dat.data_ro[_nodes_of_cells(part)[:, 0]]]
                     continue
-                if element.family() not in ("Lagrange", "Q") or element.embedded_subdegree > 1:
-                    linear = nodal_space(part.function_space().collapse()).reconstruct(family="CG", degree=1)
+                if not is_continuous(part.function_space()) or np.max(element.degree()) > 1:
+                    linear = fd.TensorFunctionSpace(mesh, "CG", 1, shape=part.ufl_shape) if part.ufl_shape else scalar
                     part = fd.Function(linear).interpolate(part)
                 at_points[title] = part.dat.data_ro_with_halos.reshape(
                     len(points), part.function_space().block_size

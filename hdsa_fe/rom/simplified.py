@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,10 @@ from numpy.typing import ArrayLike
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.fom.forms.base import FormModel
-from hdsa_fe.fom.forms.bending import Bending
-from hdsa_fe.fom.forms.linearized import Linearized, Linearizer
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.rom.base import Linearization, Operator, ReducedModel, Reduction, TrainingSet
 from hdsa_fe.rom.differences import Differences
+from hdsa_fe.rom.solved import Solved
 from hdsa_fe.rom.transfer import Transfer
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.states import StateSpace
@@ -69,21 +68,6 @@ class SimplifiedPhysics(Reduction):
         return CheapModel(self)
 
 
-class _Forms:
-    """The derivatives of a cheap model's forms, which all its points share."""
-
-    def __init__(self, model: FormModel) -> None:
-        self.model = model
-
-    @cached_property
-    def linearizer(self) -> Linearizer:
-        return Linearizer(self.model, self.model.discretized())
-
-    @cached_property
-    def bending(self) -> Bending:
-        return Bending(self.linearizer)
-
-
 class CheapModel(ReducedModel):
     """Its coordinates are the full model's states. It needs that model, which `at` supplies."""
 
@@ -93,7 +77,6 @@ class CheapModel(ReducedModel):
 
     def __init__(self, recipe: SimplifiedPhysics) -> None:
         self.recipe, self.basis, self.diagnostics = recipe, None, {}
-        self._forms = _Forms(recipe.model) if isinstance(recipe.model, FormModel) else None
         self._full: FullModel | None = None
 
     def at(self, model: FullModel, parameters: Array | None) -> CheapModel:
@@ -109,39 +92,12 @@ class CheapModel(ReducedModel):
 
     def linearize(self, decision: Array) -> Linearization:
         cheap, (own,) = self.recipe.model, self.transfer.decisions(decision[None], False)
-        if self._forms is not None:
-            return _Transferred(_Solved(self._forms, self.parameters, own), self.transfer)
+        if isinstance(cheap, FormModel):
+            # The members of an ensemble take turns, so each keeps factors of its own.
+            solved = Solved(cheap, self.parameters, own, cheap.all_states(own, self.parameters), borrows=False)
+            return _Transferred(solved, self.transfer)
         run = partial(cheap.solve, parameters=self.parameters)
         return _Transferred(Differences(run, own, cheap.decisions, cheap.space.comm), self.transfer)
-
-
-class _Solved(Linearization):
-    """A run of a UFL model, with its exact discrete derivatives from tangent and adjoint solves."""
-
-    def __init__(self, forms: _Forms, parameters: Array | None, decision: Array) -> None:
-        self._forms, self._decision = forms, decision
-        states, scheme = forms.model.all_states(decision, parameters)
-        self._operator = Linearized(forms.linearizer, parameters, decision, states, scheme, keeps_both=True)
-        self._outputs = self._operator.discrete.outputs
-        self.state = forms.model.space.checked(states[self._outputs], "the cheap model's output")
-
-    def tangent(self, directions: Array) -> Array:
-        return self._operator.tangent(directions)[self._outputs].swapaxes(0, 1)
-
-    def adjoint(self, duals: Array) -> Array:
-        return self._operator.gradients(self._operator.adjoint(duals.swapaxes(0, 1)))
-
-    def hessian(self, dual: Array, curvature: Operator) -> Operator:
-        operator = self._operator
-        multipliers = operator.adjoint(dual[:, None])[:, 0]
-
-        def action(directions: Array) -> Array:
-            changes = operator.tangent(directions)
-            duals = curvature(changes[self._outputs].swapaxes(0, 1)).swapaxes(0, 1)
-            sources, direct = self._forms.bending(operator, self._decision, multipliers, changes, directions)
-            return operator.gradients(operator.adjoint(duals, sources)) + direct
-
-        return action
 
 
 class _Transferred(Linearization):

@@ -17,6 +17,7 @@ from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array, finite_array, increasing_times, interpolation_matrix, trapezoid_weights
 from hdsa_fe.linalg.memory import require_memory
 from hdsa_fe.linalg.operators import interval_stiffness
+from hdsa_fe.linalg.partition import Partition
 from hdsa_fe.spaces.constraints import Constraints
 
 Range = tuple[Any, Any]
@@ -50,6 +51,8 @@ class DecisionSpace:
     #: The prior covariance is E⁻¹ (M E⁻¹)^(prior_order - 1), with E = smoothness A + M.
     prior_order = 1
     default_smoothness = 0.0
+    #: Which of the inputs at one time a rank's forms hold.
+    input_partition = Partition()
     names: list[str]
 
     def __init__(self, shape: tuple[int, ...], bounds: Range, training_range: Range | None) -> None:

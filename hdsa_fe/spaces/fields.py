@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array, digest, finite_array, increasing_times, trapezoid_weights
 from hdsa_fe.linalg.operators import interval_stiffness
+from hdsa_fe.linalg.partition import Split
 from hdsa_fe.spaces.decisions import DecisionSpace, Range
 from hdsa_fe.spaces.finite_elements import Positions, field_space, get_row, is_nodal, set_row
 
@@ -54,6 +55,10 @@ class Field(DecisionSpace):
             self.time_weights = trapezoid_weights(self.knots)
         shape = (self.layout.size,) if knots is None else (len(self.knots), self.layout.size)
         super().__init__(shape, bounds, training_range)
+        comm = self.layout.comm
+        stored = self.layout.stored_slices[comm.rank]
+        (positions,) = self.layout.from_stored(np.arange(stored.start, stored.stop)[None])
+        self.input_partition = Split(positions, self.layout.size, comm)
         numbers = np.arange(*field.mass.getOwnershipRange())
         order = self.layout.gather(numbers[None])[0]
         self.input_mass, self.input_stiffness = (
@@ -102,11 +107,11 @@ class Field(DecisionSpace):
         values = finite_array(decision, "the decision")
         if values.shape != (self.inputs,):
             raise InputError(f"the decision at one time must have shape {(self.inputs,)}, got {values.shape}")
-        return set_row(fd.Function(self.function_space), self.layout.localize(values[None])[0])
+        return set_row(fd.Function(self.function_space), self.input_partition.own(values))
 
     def values(self, function: Any) -> Array:
         """Return a Firedrake function as a decision, or as its row at one knot. Collective."""
-        return self.layout.gather(get_row(function)[None])[0]
+        return self.input_partition.whole(get_row(function))
 
     def _unit(self, count: int, generator: np.random.Generator) -> Array:
         """Draw smooth random fields as sums of plane waves, which travel if there are knots."""

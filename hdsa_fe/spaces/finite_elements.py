@@ -26,9 +26,22 @@ DISCONTINUOUS = ("Discontinuous Lagrange", "DQ")
 LAGRANGE = ("Lagrange", "Q", *DISCONTINUOUS)
 
 
+def _families(function_space: Any) -> list[str]:
+    """Return the element's family; on an extruded mesh, that across the layers too."""
+    element = function_space.ufl_element()
+    scalar = element.sub_elements[0] if element.num_sub_elements and len(function_space) == 1 else element
+    factors = scalar.factor_elements if scalar.family() == "TensorProductElement" else [element]
+    return [factor.family() for factor in factors]
+
+
 def is_nodal(function_space: Any) -> bool:
     """Tell whether the entries of a space that is not mixed are values at points."""
-    return function_space.ufl_element().family() in LAGRANGE
+    return all(family in LAGRANGE for family in _families(function_space))
+
+
+def is_continuous(function_space: Any) -> bool:
+    """Tell whether it is a space of continuous Lagrange elements."""
+    return is_nodal(function_space) and not any(family in DISCONTINUOUS for family in _families(function_space))
 
 
 def nodal_space(function_space: Any) -> Any:
@@ -36,6 +49,8 @@ def nodal_space(function_space: Any) -> Any:
     if is_nodal(function_space):
         return function_space
     mesh, element = function_space.mesh(), function_space.ufl_element()
+    if mesh.extruded:
+        raise InputError("on an extruded mesh, fields must use Lagrange elements, continuous or not")
     if element.sobolev_space not in (ufl.HDiv, ufl.HCurl) or len(function_space.value_shape) != 1:
         raise InputError(f"fields must use Lagrange, H(div) or H(curl) elements; got {element.family()}")
     return fd.VectorFunctionSpace(mesh, "DG", element.embedded_superdegree)
@@ -113,7 +128,7 @@ class Positions:
     def layout(self, function_space: Any) -> Layout:
         """Name each entry by where it lies, since Firedrake's numbering changes with the ranks."""
         places = self.of_nodes(function_space)
-        if function_space.ufl_element().family() in DISCONTINUOUS:
+        if not is_continuous(function_space):
             places = np.hstack([places, _at_nodes(function_space, self.centers)])
         layout = Layout(place_keys(places, function_space.block_size, self.mesh.comm), self.mesh.comm)
         if layout.has_repeats():
@@ -134,7 +149,7 @@ def _former_layout(function_space: Any) -> Layout:
     It is today's order, except on periodic meshes and at map coordinates, where it changed with the ranks.
     """
     mesh, places = function_space.mesh(), node_coordinates(function_space)
-    if function_space.ufl_element().family() in DISCONTINUOUS:
+    if not is_continuous(function_space):
         centers = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(fd.SpatialCoordinate(mesh))
         places = np.hstack([places, _at_nodes(function_space, centers)])
     return Layout(place_keys(places, function_space.block_size, mesh.comm), mesh.comm)
@@ -149,15 +164,17 @@ def field_space(function_space: Any, name: str, layout: Layout | None = None) ->
         outer_space = nodal_space(function_space)
         outer = field_space(outer_space, name)
         embedding = fd.assemble(fd.interpolate(fd.TrialFunction(function_space), outer_space), mat_type="aij").petscmat
-        layout = EmbeddedLayout(outer.layout, outer.mass, embedding, f"{element.family()} {function_space.dim()}")
+        mark = f"{element.family()} {function_space.dim()}"
+        layout = EmbeddedLayout(outer.layout, outer.mass, embedding, mark, outer.dimension)
         constant = layout.nearest(outer.ones()[None])[0]
     elif layout is None:
         layout, former = positions.layout(function_space), cache(partial(_former_layout, function_space))
     trial, test = fd.TrialFunction(function_space), fd.TestFunction(function_space)
     roughness = fd.inner(fd.grad(trial), fd.grad(test)) * fd.dx
-    if element.family() in DISCONTINUOUS or not is_nodal(function_space):
+    if not is_continuous(function_space):
+        facets = fd.dS_h + fd.dS_v if mesh.extruded else fd.dS
         width = fd.avg(fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.CellVolume(mesh)))
-        roughness += fd.inner(fd.jump(trial), fd.jump(test)) / width ** (1 / mesh.topological_dimension) * fd.dS
+        roughness += fd.inner(fd.jump(trial), fd.jump(test)) / width ** (1 / mesh.topological_dimension) * facets
     mass, stiffness = (
         fd.assemble(form, mat_type="aij").petscmat for form in (fd.inner(trial, test) * fd.dx, roughness)
     )

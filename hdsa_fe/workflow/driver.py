@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import time
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from hdsa_fe.errors import DivergenceError, HdsaError, warn
 from hdsa_fe.files.runs import Trajectories, read_run
 from hdsa_fe.fom.forms.base import FormModel
-from hdsa_fe.fom.forms.linearized import Linearizer, along_run
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.full import FullProblem
 from hdsa_fe.workflow.hedge import Hedge
 from hdsa_fe.workflow.online import Session
 from hdsa_fe.workflow.problem import Problem
-from hdsa_fe.workflow.records import Run
 from hdsa_fe.workflow.result import Result
 from hdsa_fe.workflow.runs import Runner, progress
 from hdsa_fe.workflow.trained import SMALL_STEP
@@ -69,14 +70,15 @@ class Driver:
 
     def __init__(self, session: Session, runner: Runner, adjoint: bool, started: float) -> None:
         self.session, self.runner, self.started, self.problem = session, runner, started, runner.problem
-        wanted = adjoint and not session.update.finds_gradients
-        self.twin = self.problem.model.twin(session.objective, runner.parameters) if wanted else None
-        self.adjoint_seconds = 0.0
+        #: The full objective with its derivatives, if those are wanted.
+        self.full: Any = None
+        if adjoint and not session.update.finds_gradients:
+            model = self.problem.model
+            make = partial(FullProblem, model) if isinstance(model, FormModel) else model.twin
+            self.full = make(session.objective, runner.parameters)
+        self.adjoints, self.adjoint_seconds = 0, 0.0
         #: The decisions that failed before any run had succeeded.
         self._early_failures: list[Array] = []
-        self.linearizer, model = None, self.problem.model
-        if wanted and isinstance(model, FormModel) and model.decisions.size <= MOST_TANGENTS:
-            self.linearizer = Linearizer(model, model.discretized())
 
     def run(self, budget: int, deadline: float | None, verbose: bool) -> Result:
         """Make up to `budget` runs, of which none is expected to end after the deadline."""
@@ -96,8 +98,7 @@ class Driver:
             self._answer([self._or_stored(self._retreated(point.ravel())) for point in points], remaining)
             self._add_gradient()
             expected = time.perf_counter() - begun
-        adjoints = (self.twin.adjoints if self.twin else 0) + (self.linearizer.solves if self.linearizer else 0)
-        counts = {"online": runner.solved + runner.reused, "reused": runner.reused, "adjoint": adjoints}
+        counts = {"online": runner.solved + runner.reused, "reused": runner.reused, "adjoint": self.adjoints}
         return session.result(runner.parameters, stop, counts, self.started, runner.seconds + self.adjoint_seconds)
 
     def _retreated(self, point: Array) -> Array:
@@ -140,13 +141,15 @@ class Driver:
             self.session.tell_own(self._early_failures.pop(0), None)
 
     def _add_gradient(self) -> None:
-        if self.twin is not None and self.session.runs and (best := self.session.best).gradient is None:
-            before = time.perf_counter()
-            self.session.tell_gradient(self.twin.at(best.decision).gradient, self._tangents(best))
-            self.adjoint_seconds += time.perf_counter() - before
-
-    def _tangents(self, run: Run) -> Array | None:
-        if self.linearizer is None or run.trajectory is None:
-            return None
-        operator = along_run(self.linearizer, self.runner.parameters, run.decision, run.trajectory)
-        return operator.tangent(np.eye(len(run.decision)))[operator.discrete.outputs].swapaxes(0, 1)
+        if self.full is None or not self.session.runs or (best := self.session.best).gradient is not None:
+            return
+        before, tangents = time.perf_counter(), None
+        if isinstance(self.full, FullProblem) and best.trajectory is not None:
+            point = self.full.along(best.decision, best.trajectory)
+            if len(best.decision) <= MOST_TANGENTS:
+                tangents = point.solved.tangent(np.eye(len(best.decision)))
+        else:
+            point = self.full.at(best.decision)
+        self.session.tell_gradient(point.gradient, tangents)
+        self.adjoints += 1 + (0 if tangents is None else len(tangents))
+        self.adjoint_seconds += time.perf_counter() - before

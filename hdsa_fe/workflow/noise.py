@@ -10,7 +10,8 @@ import numpy as np
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.fom.forms.base import FormModel
-from hdsa_fe.fom.forms.linearized import Linearized, Linearizer, along_run
+from hdsa_fe.fom.forms.linearized import Linearized, along_run
+from hdsa_fe.fom.forms.linearizer import Linearizer
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import total
 from hdsa_fe.optimization.laplace import Jacobian, Laplace
@@ -94,7 +95,7 @@ def from_noise(
     try:
         trajectory = estimate.state() if run is None or run.trajectory is None else run.trajectory
         if isinstance(model, FormModel):
-            linearizer = Linearizer(model, model.discretized())
+            linearizer = Linearizer(model)
             jacobian = _through_forms(along_run(linearizer, parameters, decision, trajectory), readings)
         else:
             problem = estimate.point.problem.corrected(estimate.posterior.mean)

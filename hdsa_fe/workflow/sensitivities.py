@@ -63,7 +63,7 @@ def _as_states(operator: Linearized, multipliers: Array) -> Array:
         return multipliers[1:]
     duals = multipliers[0] * operator.free
     start = [
-        LinearSolver(field.mass, "prior_", definite=True).solve(duals[:, part])
+        LinearSolver(field.mass, "prior_", definite=True, dimension=field.dimension).solve(duals[:, part])
         for field, part in operator.model.space.parts()
     ]
     # In the steps' multipliers, the mass matrix is divided by a step's length.

@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.fom.forms.transient import TransientModel
+from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.checks import Check, Checks, check_convergence, check_derivatives
+from hdsa_fe.optimization.full import FullProblem
 from hdsa_fe.optimization.objectives import history_of
 from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.workflow.problem import Problem
@@ -18,6 +20,24 @@ from hdsa_fe.workflow.surrogate import Surrogate
 
 #: How far the steps and the mesh are refined before a rate that falls short counts as a failure.
 FINEST_IN_TIME, FINEST_IN_SPACE = 64, 8
+#: A change of the objective by this fraction, over the training range, counts as none.
+STATIONARY = 1e-6
+
+
+def _against_twin(full: FullProblem, decision: Array) -> Checks:
+    """Compare the time stepper and its discrete adjoint with Firedrake's own solver under pyadjoint."""
+    own, taped = full.at(decision), full.model.twin(full.objective, full.parameters).at(decision)
+    width = full.decisions.width
+    # At a stationary point, the gradient has no size to compare with.
+    size = np.linalg.norm(taped.gradient * width) + STATIONARY * abs(taped.value)
+    in_value = abs(own.value - taped.value) / (abs(taped.value) or 1.0)
+    in_gradient = np.linalg.norm((own.gradient - taped.gradient) * width) / (size or 1.0)
+    return Checks(
+        [
+            Check.below("full model against its taped twin", in_value, 1e-7),
+            Check.below("discrete adjoint against the twin's gradient", float(in_gradient), 1e-6),
+        ]
+    )
 
 
 def verify(
@@ -34,7 +54,8 @@ def verify(
     Parameters
     ----------
     problem
-        A UFL model gets Taylor tests, a comparison of its solver with the taped twin, and convergence in time.
+        A UFL model gets Taylor tests, a comparison of its solver and adjoint with the taped twin, and
+        convergence in time.
     surrogate
         Its reduced model gets Taylor tests.
     parameters
@@ -55,10 +76,9 @@ def verify(
     if surrogate is not None:
         checks += check_derivatives(ReducedProblem(surrogate.model, objective), decision, seed + 1, "reduced")
     if isinstance(model, FormModel):
-        twin = model.twin(objective, parameters)
-        checks += check_derivatives(twin, decision, seed + 1, "full", noise=1e-10)
-        solved, taped = objective(model.solve(decision, parameters), decision), twin.at(decision).value
-        checks.append(Check.below("full model against its taped twin", abs(solved - taped) / (abs(taped) or 1.0), 1e-7))
+        full = FullProblem(model, objective, parameters)
+        checks += check_derivatives(full, decision, seed + 1, "full", noise=1e-10)
+        checks += _against_twin(full, decision)
     if isinstance(model, TransientModel):
 
         def sampled(factor: int) -> ArrayLike:

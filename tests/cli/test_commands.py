@@ -11,7 +11,7 @@ from hdsa_fe.applications.contaminant.physics import ContaminantModel
 from hdsa_fe.cli.arguments import parse
 from hdsa_fe.cli.loading import from_archive
 from hdsa_fe.cli.main import main
-from hdsa_fe.fom.forms.twin import TwinPoint
+from hdsa_fe.fom.forms.linearized import Linearized
 from tests.helpers import launch
 
 SMALL = """
@@ -208,10 +208,10 @@ def test_a_range_of_winds_serves_at_once_after_a_shift_and_for_an_ensemble(home,
 
 def test_verify_passes_and_fails_on_a_wrong_gradient(home, monkeypatch, capsys):
     assert command("verify", "contaminant", "--config", home / "small.toml") == 0
-    derivative = TwinPoint._derivative
-    monkeypatch.setattr(TwinPoint, "_derivative", lambda point: 1.01 * derivative(point))
+    gradient = Linearized.gradient
+    monkeypatch.setattr(Linearized, "gradient", lambda operator, duals: 1.01 * gradient(operator, duals))
     assert command("verify", "contaminant", "--config", home / "small.toml") == 1
-    assert capsys.readouterr().out.count("FAILED") == 2
+    assert capsys.readouterr().out.count("FAILED") == 3
 
 
 def test_the_study_resumes_without_a_solve(home, tmp_path, monkeypatch):

@@ -18,10 +18,9 @@ from hdsa_fe.discrepancy.calibration import NORMAL
 from hdsa_fe.errors import on_root
 from hdsa_fe.files.tables import format_table
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.full import FullProblem
 from hdsa_fe.optimization.minimization import minimize
-from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.report.output import write_study
-from hdsa_fe.rom.simplified import CheapModel, SimplifiedPhysics
 from hdsa_fe.spaces.parameters import Members
 from hdsa_fe.workflow.ledger import Ledger
 from hdsa_fe.workflow.plans import Replan
@@ -49,7 +48,7 @@ def range_study(application: Application, folder: Path, seeds: int, winds: list[
         return variant.train()
 
     def optimum(wind: Array) -> dict[str, Any]:
-        exact = ReducedProblem(CheapModel(SimplifiedPhysics(model)).at(model, wind), application.objective())
+        exact = FullProblem(model, application.objective(), wind)
         found = minimize(exact, surrogate(0).solve(wind).decision, tolerance=1e-3)
         return {"wind": wind, "value": found.value, "decision": found.decision}
 

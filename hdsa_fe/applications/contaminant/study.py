@@ -17,6 +17,7 @@ from hdsa_fe.applications.contaminant.settings import PAPER_METHOD
 from hdsa_fe.errors import DivergenceError, IndefiniteHessianError, on_root
 from hdsa_fe.files.tables import format_table
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.full import FullProblem
 from hdsa_fe.optimization.minimization import minimize
 from hdsa_fe.report.output import write_study
 from hdsa_fe.report.page import Plot
@@ -56,19 +57,19 @@ class _Enough(Exception):
     """The rival has spent its budget."""
 
 
-def rival_values(twin: Any, start: Array, evaluations: int, target: float = -np.inf) -> list[float]:
+def rival_values(full: FullProblem, start: Array, evaluations: int, target: float = -np.inf) -> list[float]:
     """Return the values that L-BFGS-B meets on the full model, up to a count or a target."""
     values: list[float] = []
 
     def at(decision: Array) -> Any:
-        point = twin.at(decision)
+        point = full.at(decision)
         values.append(point.value)
         if len(values) == evaluations or point.value <= target:
             raise _Enough
         return point
 
     with contextlib.suppress(_Enough):
-        minimize(SimpleNamespace(decisions=twin.decisions, at=at), start, tolerance=1e-6)
+        minimize(SimpleNamespace(decisions=full.decisions, objective=full.objective, at=at), start, tolerance=1e-6)
     return values
 
 
@@ -85,7 +86,7 @@ def study(application: Application, folder: Path, seeds: int, winds: list[Any] |
 
     def optimum(wind: Array) -> dict[str, Any]:
         start = surrogate("default", 0).session().start
-        found = minimize(model.twin(objective, wind), start, tolerance=1e-6)
+        found = minimize(FullProblem(model, objective, wind), start, tolerance=1e-6)
         return {"value": found.value, "decision": found.decision, "gradients": found.evaluations}
 
     def contender(
@@ -101,7 +102,8 @@ def study(application: Application, folder: Path, seeds: int, winds: list[Any] |
         return {"value": result.objective_value, "rom": result.rom_objective_value, "inside": inside}
 
     def rival(wind: Array, seed: int) -> dict[str, Any]:
-        return {"values": rival_values(model.twin(objective, wind), surrogate("default", seed).session().start, 3)}
+        start = surrogate("default", seed).session().start
+        return {"values": rival_values(FullProblem(model, objective, wind), start, 3)}
 
     chosen = [np.array(wind, dtype=float) for wind in winds or WINDS]
     training = model.fingerprint(application.training_parameters), asdict(settings.basis), settings.training_runs

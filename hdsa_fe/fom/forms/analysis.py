@@ -9,9 +9,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices, map_integrands
 from ufl.corealg.traversal import unique_post_traversal
+
+from hdsa_fe.linalg.arrays import Array
 
 #: Operators that are linear in all their operands together.
 LINEAR = (
@@ -77,6 +80,12 @@ def degree(form: Any, variables: Collection[Any]) -> float:
     return max((found[integrand] for integrand in integrands(expanded)), default=0)
 
 
+def crosses_facets(form: Any) -> bool:
+    """Tell whether a form has an integral over the facets between cells."""
+    parts = (part for part, _ in summands(form) if isinstance(part, ufl.Form))
+    return any(each.integral_type().startswith("interior_facet") for part in parts for each in part.integrals())
+
+
 def summands(form: Any) -> list[tuple[Any, Any]]:
     """Return the forms and assembled loads in a sum of them, each with its factor."""
     return list(zip(form.components(), form.weights(), strict=True)) if isinstance(form, ufl.FormSum) else [(form, 1)]
@@ -131,3 +140,24 @@ def data_of(form: Any, skipped: Collection[Any] = ()) -> list[Any]:
 def local_values(form: Any, skipped: Collection[Any] = ()) -> bytes:
     """Return this rank's values of `data_of`, to see whether they change. Collective."""
     return b"".join(np.asarray(part.data_ro).tobytes() for item in data_of(form, skipped) for part in item.dat)
+
+
+class Watch:
+    """Tells whether all that a form assembles from, apart from some of its terminals, is still the same."""
+
+    def __init__(self, form: Any, comm: MPI.Comm, skipped: Collection[Any] = ()) -> None:
+        parts = [part for part, _ in summands(form) if not isinstance(part, fd.Cofunction)]
+        self._is_opaque = not all(isinstance(part, ufl.Form) and not part.base_form_operators() for part in parts)
+        meshes = [] if self._is_opaque else [mesh for part in parts for mesh in part.ufl_domains()]
+        factors = [each for _, factor in summands(form) for each in data_of(factor)]
+        self._data = [*data_of(form, skipped), *factors, *(mesh.coordinates for mesh in dict.fromkeys(meshes))]
+        self._comm = comm
+        self._seen: list[Array] | None = None
+
+    def has_changed(self) -> bool:
+        """Tell whether that has changed since the last call. Collective."""
+        values = [np.asarray(part.data_ro) for item in self._data for part in item.dat]
+        is_same = self._seen is not None and not self._is_opaque and all(map(np.array_equal, values, self._seen))
+        if not is_same:
+            self._seen = [each.copy() for each in values]
+        return not self._comm.allreduce(is_same, op=MPI.LAND)

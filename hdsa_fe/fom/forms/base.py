@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import itertools
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, Self, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -23,12 +23,14 @@ from hdsa_fe.fom.forms.taping import Recorder
 from hdsa_fe.fom.forms.twin import Twin
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.options import Options, user_options
+from hdsa_fe.linalg.scalable import TOLERANCE, is_large, scaled_up
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.finite_elements import get_row, set_row, state_space
 from hdsa_fe.spaces.history import epoch_at, epochs, is_history
 
 #: A Firedrake `Constant`, a function of the parameters' values, or None.
 Parameters = Any
+Value = TypeVar("Value")
 
 
 def with_boundary(row: Array, boundary: Array) -> Array:
@@ -68,6 +70,17 @@ class FormModel(FullModel):
         self.solver_parameters = dict(solver_parameters or {})
         self.inputs = new_inputs(decisions)
         self.nullspace = Nullspace(function_space, self.space, nullspace)
+        #: What others have derived from the forms, and keep for as long as the model lives.
+        self._derived: dict[Any, Any] = {}
+
+    def derived(self, make: Callable[[Self], Value]) -> Value:
+        """Return what a function makes of this model. It is called only once.
+
+        :meta private:
+        """
+        if make not in self._derived:
+            self._derived[make] = make(self)
+        return self._derived[make]
 
     def checked_parameters(self, parameters: ArrayLike | None) -> Array | None:
         values = super().checked_parameters(parameters)
@@ -84,16 +97,15 @@ class FormModel(FullModel):
         self._history, self._epoch = values, 0
         self._assign(epochs(values)[0])
 
-    def enter_time(self, time: float) -> bool:
-        """Put a history's parameters at a time into the forms, and tell whether those are new. Collective.
+    def enter_time(self, time: float) -> int:
+        """Put a history's parameters at a time into the forms, and return the number of their epoch. Collective.
 
         :meta private:
         """
-        if not is_history(self._history) or (epoch := int(epoch_at(self._history, time))) == self._epoch:
-            return False
-        self._epoch = epoch
-        self._assign(epochs(self._history)[epoch])
-        return True
+        if is_history(self._history) and (epoch := int(epoch_at(self._history, time))) != self._epoch:
+            self._epoch = epoch
+            self._assign(epochs(self._history)[epoch])
+        return self._epoch
 
     @stop_annotating()
     def _assign(self, values: Array | None) -> None:
@@ -104,7 +116,7 @@ class FormModel(FullModel):
 
     def set_inputs(self, values: Array) -> None:
         """Put the decision's (inputs,) values at one time into the forms. Collective."""
-        assign_inputs(self.inputs, self.decisions, values)
+        assign_inputs(self.inputs, self.decisions.input_partition.own(values))
 
     def function(self, row: Array) -> Any:
         """Return one row of a trajectory as a Firedrake function. Collective."""
@@ -167,6 +179,15 @@ class FormModel(FullModel):
             given = {"pc_type": "bjacobi"} | given
         return user_options(self.options_prefix, given)
 
+    def with_linear_solver(self, chosen: Options, tolerance: float = TOLERANCE) -> Options:
+        """Return the options, with an iterative solver if the model is large and they name none.
+
+        :meta private:
+        """
+        if not is_large(self.space.size, self.mesh.topological_dimension):
+            return chosen
+        return scaled_up(chosen, tolerance, fields=[field.layout.local_size for field in self.space.fields])
+
     @stop_annotating()
     def _describe(self, parameters: Array | None) -> Identity:
         self.set_parameters(parameters)
@@ -196,6 +217,13 @@ class FormModel(FullModel):
         :meta private:
         """
 
+    @abstractmethod
+    def states_of(self, trajectory: Array, decision: Array, parameters: Array | None) -> tuple[Array, int]:
+        """Do the same for a run that was made already. It is made again only if its outputs do not show enough.
+
+        :meta private:
+        """
+
     def follows(self, other: FullModel) -> bool:
         """Tell whether another model sets its parameters through the same object.
 
@@ -218,6 +246,8 @@ class FormModel(FullModel):
     def twin(self, objective: Any, parameters: ArrayLike | None = None, checkpoints: int | None = None) -> Twin:
         """Return the objective through this model, with pyadjoint's derivatives.
 
+        It is the independent check of `FullProblem`, which is faster, and which `minimize` takes in its place.
+
         Parameters
         ----------
         objective
@@ -227,5 +257,5 @@ class FormModel(FullModel):
             Keep only this many states in memory, and recompute the others. There is then no Hessian.
         """
         if is_history(parameters):
-            raise InputError("the taped adjoint cannot follow parameters that shift; a Projection has its own adjoints")
+            raise InputError("the taped adjoint cannot follow parameters that shift; a FullProblem can")
         return Twin(self, objective, parameters, checkpoints)

@@ -16,7 +16,7 @@ from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.linalg.operators import largest, summary, total
 from hdsa_fe.linalg.options import affecting_results
 from hdsa_fe.spaces.decisions import DecisionSpace
-from hdsa_fe.spaces.finite_elements import LAGRANGE, get_row
+from hdsa_fe.spaces.finite_elements import get_row, is_nodal
 from hdsa_fe.spaces.states import StateSpace
 
 
@@ -57,7 +57,7 @@ def _values(item: Any, comm: MPI.Comm) -> Any:
     if isinstance(item, fd.Constant) or item.ufl_element().family() == "Real":
         return item.dat.data_ro.ravel().tolist()
     row = np.nan_to_num(get_row(item))
-    if item.ufl_element().family() not in LAGRANGE:
+    if not is_nodal(item.function_space()):
         row = np.abs(row)  # their signs follow the orientation of the facets
     size = largest(row, comm) or 1.0
     moments = total([np.sum(np.exp(power * row / size)) for power in (1, -2)], comm)
@@ -119,11 +119,11 @@ def describe(definition: Definition, space: StateSpace) -> Identity:
         ]
 
     def of_function(row: Array) -> list[str]:
-        return described(np.where(is_nodal, row, space.apply_mass(np.nan_to_num(row)[None])[0]))
+        return described(np.where(at_nodes, row, space.apply_mass(np.nan_to_num(row)[None])[0]))
 
     # The inputs must not follow the bounds, which change no run.
     inputs = 0.3 + 0.4 * np.sin(np.arange(1.0, definition.decisions.inputs + 1)) ** 2
-    is_nodal = np.repeat([field.is_nodal for field in space.fields], [part.stop - part.start for part in space.slices])
+    at_nodes = np.repeat([field.is_nodal for field in space.fields], [part.stop - part.start for part in space.slices])
     start = definition.start(inputs)
     residuals = [
         described(row)
@@ -132,7 +132,7 @@ def describe(definition: Definition, space: StateSpace) -> Identity:
     ]
     data = [_values(item, comm) for form in definition.forms for item in data_of(form, definition.variables)]
     # An entry whose sign follows its facet is marked by a number whose sign does too.
-    marks = np.where(is_nodal, 1.0, weights)
+    marks = np.where(at_nodes, 1.0, weights)
     boundaries = [(of_function(marks * np.isnan(row)), of_function(row)) for row in definition.boundaries()]
     parts = {
         "equations": [_structure(form) for form in definition.forms],

@@ -45,11 +45,15 @@ class Discrete:
         The map to its free entries, if the inputs change those.
     clock
         The constant that holds the time, if there is one.
-    pivots
-        Whether a step may be a saddle point, whose factorisation must pivot.
     edge, edge_weights
         The map to the Dirichlet values that follow the inputs, if any do; the (steps + 1, knots) weights that give
         those at each state's own time. `boundary` then takes the model's present inputs, and `moving` is false.
+    conditions : callable () -> list
+        The Dirichlet conditions at the start.
+    pivots : callable () -> bool
+        Whether a step may be a saddle point, whose factorisation must pivot.
+    stepper : callable () -> TimeStepper or None
+        The model's own, if its matrices and factors are those of the first stencils, along any states.
     """
 
     form: Any
@@ -64,9 +68,11 @@ class Discrete:
     start: Callable[[], Array]
     initial: Any = None
     clock: Any = None
-    pivots: bool = True
     edge: Any = None
     edge_weights: Array | None = None
+    conditions: Callable[[], list[Any]] = list
+    pivots: Callable[[], bool] = lambda: True
+    stepper: Callable[[], Any] = lambda: None
 
     @property
     def steps(self) -> int:
@@ -87,6 +93,16 @@ class Discrete:
         if knots == 1:
             return decisions[None]
         return np.tensordot(self._weights(at_edge), decisions.reshape(len(decisions), knots, -1), (1, 1))
+
+    def inputs_at(self, at_knots: Array, state: int, at_edge: bool = False) -> Array:
+        """Return one row of `inputs`, from (count, knots, entries) values."""
+        (knots,) = np.nonzero(weights := self._weights(at_edge)[state])
+        return weights[knots] @ at_knots[:, knots]
+
+    def add_at_knots(self, at_knots: Array, state: int, duals: Array, at_edge: bool = False) -> None:
+        """Add the transpose of `inputs_at`, applied to (count, entries) duals."""
+        (knots,) = np.nonzero(weights := self._weights(at_edge)[state])
+        at_knots[:, knots] += weights[knots, None] * duals[:, None]
 
     def inputs_transposed(self, duals: Array, at_edge: bool = False) -> Array:
         """Map (steps + 1, count, inputs) duals to (count, decision size)."""
@@ -162,21 +178,26 @@ def sweep_forward(
     return changes
 
 
+def step_backward(operators: StepOperators, step: int, duals: Any, held: Array | None) -> None:
+    """Do one step of `sweep_backward`. `duals` need only hold the step's three states, under their numbers."""
+    multiplier = -operators.solve(step, duals[step + 1], True)
+    for slot in operators.active:
+        new, current, previous = operators.stencils[step, slot]
+        if current or previous or (new and held is not None):
+            pulled = operators.apply(step, slot, multiplier, True)
+            duals[step] += current * pulled
+            if previous:
+                duals[step - 1] += previous * pulled
+            if held is not None:
+                duals[step + 1] += new * pulled
+    duals[step + 1] = multiplier if held is None else np.where(held, duals[step + 1], multiplier)
+
+
 def sweep_backward(operators: StepOperators, duals: Array, held: Array | None = None) -> Array:
     """Turn (steps + 1, count, entries) duals of the states, in place, into that of x[0] and each step's multiplier.
 
     A multiplier vanishes on the held entries. Those in the (entries,) mask `held` get their values' duals instead.
     """
     for step in reversed(range(len(operators.stencils))):
-        multiplier = -operators.solve(step, duals[step + 1], True)
-        for slot in operators.active:
-            new, current, previous = operators.stencils[step, slot]
-            if current or previous or (new and held is not None):
-                pulled = operators.apply(step, slot, multiplier, True)
-                duals[step] += current * pulled
-                if previous:
-                    duals[step - 1] += previous * pulled
-                if held is not None:
-                    duals[step + 1] += new * pulled
-        duals[step + 1] = multiplier if held is None else np.where(held, duals[step + 1], multiplier)
+        step_backward(operators, step, duals, held)
     return duals

@@ -159,7 +159,7 @@ class Evolution:
         """Return a flat decision's value at a step's stage, or at the start."""
         return self.input_weights(step) @ decision.reshape(len(self.model.decisions.knots), -1)
 
-    def discretized(self, pivots: bool) -> Discrete:
+    def discretized(self) -> Discrete:
         """Return the same equations as a recurrence, with the ways of stepping that the model would try."""
         model, forms, grid = self.model, self.forms, self.grid
         slots = [forms.state, forms.rate, *(fd.Function(model.function_space) for _ in range(3))]
@@ -202,9 +202,9 @@ class Evolution:
             self.initial_row,
             NodalMap(model, pieces) if pieces else None,
             forms.time,
-            pivots,
             self.edge,
             model.decisions.interpolation(grid.times),
+            lambda: self.bcs(grid.times[0]),
         )
 
     def lacks_inertia(self, trajectory: Array) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
+from hdsa_fe.fom.forms.analysis import crosses_facets, summands
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import total
 from hdsa_fe.spaces.decisions import DecisionSpace
@@ -34,10 +35,10 @@ def new_inputs(decisions: DecisionSpace) -> Any:
     return fd.Constant(np.zeros(decisions.inputs))
 
 
-def assign_inputs(target: Any, decisions: DecisionSpace, values: Array) -> None:
-    """Put (inputs,) values into what `new_inputs` made. Collective."""
-    if isinstance(decisions, Field):
-        set_row(target, decisions.layout.localize(values[None])[0])
+def assign_inputs(target: Any, values: Array) -> None:
+    """Put this rank's own entries of the inputs into what `new_inputs` made. Collective."""
+    if isinstance(target, fd.Function):
+        set_row(target, values)
     else:
         target.dat.data_wo[:] = values
 
@@ -68,7 +69,11 @@ class InputFunction:
     """
 
     def __init__(self, decisions: DecisionSpace, mesh: Any, continuous: bool) -> None:
-        self._layout, self._inputs = decisions.layout if isinstance(decisions, Field) else None, decisions.inputs
+        self._partition, self._inputs, self._is_field = (
+            decisions.input_partition,
+            decisions.inputs,
+            isinstance(decisions, Field),
+        )
         if isinstance(decisions, Field):
             space = decisions.function_space
         else:
@@ -78,14 +83,27 @@ class InputFunction:
     @classmethod
     def within(cls, form: Any, decisions: DecisionSpace, mesh: Any) -> InputFunction:
         """Return the one that suits a form."""
-        return cls(decisions, mesh, continuous=bool(form.integrals_by_type("interior_facet")))
+        return cls(decisions, mesh, continuous=crosses_facets(form))
+
+    def own_row(self, values: Array) -> Array:
+        """Return the function's local entries for this rank's own entries of the inputs."""
+        return values if self._is_field else np.tile(values, self._nodes)
+
+    def own_transposed(self, dual: Array) -> Array:
+        """Apply the transpose of `own_row`."""
+        if self._is_field:
+            return dual
+        return total(np.ones(self._nodes) @ dual.reshape(self._nodes, self._inputs), self.function.comm)
 
     def row(self, values: Array) -> Array:
         """Return the function's local entries for (inputs,) values."""
-        return np.tile(values, self._nodes) if self._layout is None else self._layout.localize(values[None])[0]
+        return self.own_row(self._partition.own(values))
 
     def transposed(self, dual: Array) -> Array:
         """Apply the transpose of `row`."""
-        if self._layout is None:
-            return total(np.ones(self._nodes) @ dual.reshape(self._nodes, self._inputs), self.function.comm)
-        return self._layout.gather(dual[None])[0]
+        return self._partition.whole(self.own_transposed(dual))
+
+    def tested(self, form: Any, inputs: Any, multiplier: Any) -> Any:
+        """Return a residual times a multiplier, with this function for the inputs and without any assembled load."""
+        integrals = sum(weight * part for part, weight in summands(form) if isinstance(part, ufl.Form))
+        return ufl.replace(fd.action(integrals, multiplier), {inputs: self.function})

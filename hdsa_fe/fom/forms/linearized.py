@@ -2,112 +2,46 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 from firedrake.adjoint import stop_annotating
-from firedrake.assemble import get_assembler
-from mpi4py import MPI
-from ufl.algorithms import expand_derivatives
 
-from hdsa_fe.fom.forms.analysis import is_zero, local_values, terminals
-from hdsa_fe.fom.forms.base import FormModel
-from hdsa_fe.fom.forms.discrete import Discrete, at_step, sweep_backward, sweep_forward
-from hdsa_fe.fom.forms.inputs import along, new_inputs
+from hdsa_fe.errors import DivergenceError
+from hdsa_fe.fom.forms.derivatives import hold
+from hdsa_fe.fom.forms.discrete import RATE, STATE, step_backward, sweep_backward, sweep_forward
+from hdsa_fe.fom.forms.hosting import HostedSolver
+from hdsa_fe.fom.forms.inputs import assign_inputs
+from hdsa_fe.fom.forms.linearizer import Derivative, Linearizer
 from hdsa_fe.fom.forms.nodal import NodalMap, Slope
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import LinearSolver, multiply, total
-from hdsa_fe.linalg.options import ALGEBRAIC
 from hdsa_fe.linalg.petsc import PETSc
-from hdsa_fe.spaces.fields import Field
-from hdsa_fe.spaces.finite_elements import get_row, set_row
+from hdsa_fe.spaces.finite_elements import set_row
 from hdsa_fe.spaces.history import step_epochs
 
-#: An explicit term's matrix is not assembled for this many rows, since its actions cost less.
+#: A derivative that changes at each step is not assembled for this many rows, since its actions cost less.
 FEW_ROWS = 8
-
-
-class _Derivative:
-    """A derivative of the form, which is assembled again only if it can have changed."""
-
-    def __init__(self, form: Any, changing: Callable[[Any], bool]) -> None:
-        self.varies = changing(form)
-        self._assembler = get_assembler(form, **({"mat_type": "aij"} if len(form.arguments()) == 2 else {}))
-        self._form, self._tensor = form, None
-        self._known: tuple[bytes, Any] | None = None
-        self._actions: dict[bool, tuple[Any, _Derivative]] = {}
-
-    def assemble(self) -> Any:
-        self._tensor = self._assembler.assemble(tensor=self._tensor)
-        return self._tensor
-
-    def unless_known(self, assemble: Callable[[], Any], ignored: list[Any], comm: MPI.Comm) -> Any:
-        """Return what was assembled last, if the form's data are still the same. Collective."""
-        values = local_values(self._form, ignored)
-        if comm.allreduce(self._known is None or self._known[0] != values, op=MPI.LOR):
-            self._known = values, assemble()
-        return self._known and self._known[1]
-
-    def act(self, rows: Array, transposed: bool) -> Array:
-        if transposed not in self._actions:
-            argument = fd.Function(self._form.arguments()[0].function_space())
-            action = fd.action(fd.adjoint(self._form) if transposed else self._form, argument)
-            self._actions[transposed] = argument, _Derivative(action, lambda _: True)
-        argument, action = self._actions[transposed]
-        results = np.empty(rows.shape)
-        for result, row in zip(results, rows, strict=True):
-            set_row(argument, row)
-            result[:] = get_row(action.assemble())
-        return results
-
-
-class Linearizer:
-    """The derivatives of a model's form. They are made once, and serve every `Linearized`.
-
-    Attributes
-    ----------
-    solves : int
-        The tangent and adjoint solves so far. Each is one right-hand side through all steps.
-    """
-
-    @stop_annotating()
-    def __init__(self, model: FormModel, discrete: Discrete) -> None:
-        self.model, self.discrete, self.solves = model, discrete, 0
-        variables = {*discrete.slots, model.inputs, discrete.clock}
-
-        def changing(form: Any) -> bool:
-            return discrete.moving or bool(terminals(form) & variables)
-
-        self.field = model.decisions if isinstance(model.decisions, Field) else None
-        self.direction = (
-            new_inputs(model.decisions) if self.field is None else fd.TrialFunction(self.field.function_space)
-        )
-        slopes = {
-            slot: expand_derivatives(fd.derivative(discrete.form, each)) for slot, each in enumerate(discrete.slots)
-        }
-        self.in_slots = {slot: _Derivative(form, changing) for slot, form in slopes.items() if not is_zero(form)}
-        by_inputs = along(discrete.form, model.inputs, self.direction)
-        self.in_inputs = None if is_zero(by_inputs) else _Derivative(by_inputs, changing)
-        self.residual = _Derivative(discrete.form, changing)
-        chosen = model.chosen_options()
-        self.options = chosen if chosen.get("pc_type") in ALGEBRAIC else {}
+Pattern = PETSc.Mat.Structure
 
 
 class Linearized:
-    """The model's equations linearised along (steps + 1, local_size) states. All methods are collective.
+    """The model's equations linearised along states. All methods are collective.
 
-    Blocks of trajectories have the shape (steps + 1, count, local_size).
+    Blocks of trajectories have the shape (steps + 1, count, local_size). Of the inputs, each rank has its own entries.
 
     Parameters
     ----------
-    linearizer, parameters, decision, states
+    linearizer, parameters, decision
+    states
+        Gives the (local_size,) row of each state's number.
     scheme
         The number of the stencils that the states solve.
-    keeps_both
-        Hold on to the factors of the transpose too, for one who goes back and forth.
+    borrows
+        Use the time stepper's matrices and factors where they serve. It keeps those of one set of parameters alone.
     """
 
     def __init__(
@@ -115,38 +49,59 @@ class Linearized:
         linearizer: Linearizer,
         parameters: Array | None,
         decision: Array,
-        states: Array,
+        states: Any,
         scheme: int = 0,
-        keeps_both: bool = False,
+        borrows: bool = True,
     ) -> None:
         self.linearizer, self.model, self.discrete = linearizer, linearizer.model, linearizer.discrete
         self.parameters, self.states = parameters, states
         self.stencils, self.active = self.discrete.stencils[scheme], list(linearizer.in_slots)
-        self._inputs = self.discrete.inputs(decision[None])[:, 0]
-        self._edge_inputs = self.discrete.inputs(decision[None], at_edge=True)[:, 0]
-        self._keeps_both, self._epochs = keeps_both, step_epochs(parameters, self.discrete.times)
-        self._solvers: dict[bool, tuple[Any, LinearSolver]] = {}
+        self._decision, self._epochs = self.at_knots(decision[None]), step_epochs(parameters, self.discrete.times)
+        self._stepper = self.discrete.stepper() if borrows and scheme == 0 else None
+        self._solver: LinearSolver | None = None
+        self._solved: Any = None
         self.begin()
+
+    def at_knots(self, decisions: Array) -> Array:
+        """Return the (count, knots, own inputs) entries of (count, decision size) decisions."""
+        space = self.model.decisions
+        return space.input_partition.own(decisions.reshape(len(decisions), len(space.knots), space.inputs))
+
+    def whole(self, at_knots: Array) -> Array:
+        """Undo `at_knots`."""
+        return self.model.decisions.input_partition.whole(at_knots).reshape(len(at_knots), self.model.decisions.size)
+
+    def inputs(self, state: int, at_edge: bool = False) -> Array:
+        """Return the (own inputs,) values in the step that ends at a state, or at the state's own time."""
+        return self.discrete.inputs_at(self._decision, state, at_edge)[0]
 
     @stop_annotating()
     def begin(self) -> None:
         """Take the forms over from whoever used them last."""
         self.model.set_parameters(self.parameters)
         self._entered: int | None = None
+        self._is_prepared = False
         self._kept: dict[Any, tuple[Any, Any]] = {}
 
     @cached_property
     def free(self) -> Array:
-        """The (local_size,) mask of the entries that no Dirichlet condition holds."""
+        """The (local_size,) mask of the entries that no Dirichlet condition holds at the start."""
+        self._entered = None
         return np.isnan(self.discrete.boundary(0))
+
+    def free_after(self, step: int) -> Array:
+        """Return the same at the end of a step."""
+        if not self.discrete.moving:
+            return self.free
+        return self._remembered("free", step, lambda: np.isnan(self.discrete.boundary(step + 1)))
 
     def enter(self, step: int) -> None:
         """Put a step's states, inputs and time into the form."""
         if step != self._entered:
-            window = self.states[[step + 1, step, max(step - 1, 0)]]
+            window = np.array([self.states[number] for number in (step + 1, step, max(step - 1, 0))])
             for function, row in zip(self.discrete.slots, self.stencils[step] @ window, strict=True):
                 set_row(function, row)
-            self.model.set_inputs(at_step(self._inputs, step + 1))
+            assign_inputs(self.model.inputs, self.inputs(step + 1))
             self.discrete.enter(step)
             self._entered = step
 
@@ -155,88 +110,127 @@ class Linearized:
             self._kept[name] = key, make()
         return self._kept[name][1]
 
-    def _assembled(self, derivative: _Derivative, step: int, assemble: Callable[[], Any] | None = None) -> Any:
-        def make() -> Any:
-            self.enter(step)
-            anew = assemble or (lambda: derivative.assemble().petscmat)
-            if derivative.varies:
-                return anew()
-            return derivative.unless_known(anew, [self.linearizer.direction], self.model.space.comm)
+    def _borrowed(self, step: int) -> Any:
+        """Return the time stepper's equations, with the matrices of a step's epoch."""
+        equations = self._stepper.equations
+        if not self._is_prepared or equations.epoch != self._epochs[step]:
+            equations.prepare(step)
+            self._is_prepared, self._entered = True, None
+        return equations
 
-        return self._remembered(derivative, step if derivative.varies else self._epochs[step], make)
+    def _assembled(self, derivative: Derivative, step: int) -> Any:
+        def make() -> Any:
+            if derivative.varies:
+                self.enter(step)
+                return derivative.assemble()
+            self.discrete.enter(step)
+            self._entered = self._entered if self._entered == step else None
+            return derivative.kept()
+
+        return self._remembered(
+            derivative, step if derivative.varies or self.discrete.moving else self._epochs[step], make
+        )
 
     @stop_annotating()
     def apply(self, step: int, slot: int, rows: Array, transposed: bool) -> Array:
         """Apply the derivative of a step's residual in one slot to (count, local_size) rows."""
         derivative = self.linearizer.in_slots[slot]
-        if derivative.varies and len(rows) <= FEW_ROWS and not self.stencils[step, slot, 0]:
+        if self._stepper is not None and slot in (STATE, RATE):
+            return multiply(self._borrowed(step).matrices[slot], rows, transposed)
+        if derivative.varies and 0 < len(rows) <= FEW_ROWS and not self.stencils[step, slot, 0]:
             self.enter(step)
             return derivative.act(rows, transposed)
         return multiply(self._assembled(derivative, step), rows, transposed)
 
     def solve(self, step: int, rows: Array, transposed: bool) -> Array:
         """Invert the derivative of a step's residual in the new state."""
+        rows = rows * self.free_after(step)
+        if self._stepper is not None:
+            self._borrowed(step)
+            return self._stepper.solve(step, rows, transposed)
         weights = {slot: self.stencils[step, slot, 0] for slot in self.active if self.stencils[step, slot, 0]}
-        varies = any(self.linearizer.in_slots[slot].varies for slot in weights)
-        key = step if varies else self._epochs[step], transposed, [f"{weight:.10e}" for weight in weights.values()]
-        place = transposed and self._keeps_both
-        if place in self._solvers and self._solvers[place][0] != key:
-            self._solvers.pop(place)[1].destroy()
-        if place not in self._solvers:
-            self._solvers[place] = key, self._factored(step, weights, transposed)
-        return self._solvers[place][1].solve(rows * self.free)
+        if (key := self._matrix_key(step, weights)) != self._solved:
+            self._solved = None
+            self._write_matrix(step, weights)
+            self._solved = key
+        assert self._solver is not None
+        try:
+            return self._solver.solve(rows, transposed)
+        except DivergenceError:
+            if not isinstance(self._solver, HostedSolver):
+                raise
+        self._solver = self.linearizer.solver(self._solver.matrix, weights, may_borrow=False)
+        return self._solver.solve(rows, transposed)
 
-    def _factored(self, step: int, weights: dict[int, float], transposed: bool) -> LinearSolver:
-        matrices = [self._assembled(self.linearizer.in_slots[slot], step) for slot in weights]
-        matrix = matrices[0].duplicate()
-        for part, weight in zip(matrices, weights.values(), strict=True):
-            matrix.axpy(weight, part)
+    def _matrix_key(self, step: int, weights: dict[int, float]) -> Any:
+        """Return what changes whenever a step's matrix does."""
+        derivatives, rounded = (
+            [self.linearizer.in_slots[slot] for slot in weights],
+            [f"{each:.10e}" for each in weights.values()],
+        )
+        if any(each.varies for each in derivatives):
+            return step, rounded
+        if not self.discrete.moving:
+            return self._epochs[step], rounded
+        for each in derivatives:
+            self._assembled(each, step)
+        held = self.model.space.comm.allgather(hash(self.free_after(step).tobytes()))
+        return [each.kept.version for each in derivatives], held, rounded
+
+    def _write_matrix(self, step: int, weights: dict[int, float]) -> None:
+        """Fill the solver's matrix. Its pattern stays, so that a factorisation keeps its ordering."""
+        parts = [(weight, self._assembled(self.linearizer.in_slots[slot], step)) for slot, weight in weights.items()]
+        matrix = parts[0][1].duplicate() if self._solver is None else self._solver.matrix
+        matrix.zeroEntries()
+
+        def add(weight: float, part: PETSc.Mat) -> None:
+            is_same = len({each.getInfo()["nz_used"] for each in (matrix, part)}) == 1
+            within = Pattern.SAME_NONZERO_PATTERN if is_same else Pattern.SUBSET_NONZERO_PATTERN
+            matrix.axpy(weight, part, Pattern.DIFFERENT_NONZERO_PATTERN if self._solver is None else within)
+
+        for weight, part in parts:
+            add(weight, part)
         if nullspace := self.model.nullspace:
             nullspace.fit(lambda: matrix, lambda: self.discrete.boundary(0))
-            matrix.axpy(1.0, nullspace.matrix())
-        held = np.flatnonzero(~self.free) + matrix.getOwnershipRange()[0]
-        matrix.zeroRowsColumns(held.astype(PETSc.IntType))
-        if transposed:
-            matrix.transpose()
-        return LinearSolver(matrix, "linearized_", given=self.linearizer.options, pivoting=self.discrete.pivots)
+            add(1.0, self._remembered("nullspace", None, nullspace.matrix))
+        hold(matrix, np.flatnonzero(~self.free_after(step)))
+        self._solver = self._solver or self.linearizer.solver(matrix, weights, may_borrow=True)
 
-    def _along_each_input(self, assemble: Callable[[], Array]) -> Array:
-        """Return the (inputs, local_size) rows that something gives with each unit vector as the direction."""
-        rows = []
-        for unit in np.eye(self.model.decisions.inputs):
-            self.linearizer.direction.dat.data_wo[:] = unit
-            rows.append(assemble())
-        return np.array(rows)
+    def close(self) -> None:
+        """Free its factors now. On several ranks PETSc would put that off."""
+        if self._solver is not None:
+            self._solver.destroy()
+            self._solver = self._solved = None
+
+    def _nothing(self, rows: Array, transposed: bool) -> Array:
+        return np.zeros((len(rows), self._decision.shape[2] if transposed else self.model.space.local_size))
 
     @stop_annotating()
     def by_inputs(self, step: int, rows: Array, transposed: bool) -> Array:
-        """Apply the derivative of a step's residual in the inputs to (count, inputs) rows, or its transpose."""
-        derivative, field, space = self.linearizer.in_inputs, self.linearizer.field, self.model.space
+        """Apply the derivative of a step's residual in the inputs to (count, own inputs) rows, or its transpose."""
+        derivative, is_field = self.linearizer.in_inputs, self.linearizer.field is not None
         if derivative is None:
-            return np.zeros((len(rows), self.model.decisions.inputs if transposed else space.local_size))
-        if field is None:
-            sources = self._assembled(
-                derivative, step, lambda: self._along_each_input(lambda: get_row(derivative.assemble()))
-            )
-            return total(rows @ sources.T, space.comm) if transposed else rows @ sources
-        matrix = self._assembled(derivative, step)
-        return (
-            field.layout.gather(multiply(matrix, rows, True))
-            if transposed
-            else multiply(matrix, field.layout.localize(rows))
-        )
+            return self._nothing(rows, transposed)
+        if derivative.varies and 0 < len(rows) < (FEW_ROWS if is_field else self.model.decisions.inputs):
+            self.enter(step)
+            return derivative.act(rows, transposed)
+        if is_field:
+            return multiply(self._assembled(derivative, step), rows, transposed)
+        is_stored = self._stepper is not None and self._stepper.equations.affine
+        sources = self._borrowed(step).sources if is_stored else self._assembled(derivative, step)
+        return total(rows @ sources.T, self.model.space.comm) if transposed else rows @ sources
 
     def enter_state(self, state: int) -> None:
         """Put the inputs and the time of a state itself into the model, for its initial and Dirichlet values."""
         self.model.enter_time(self.discrete.times[max(state - 1, 0) : state + 1].mean())
-        self.model.set_inputs(at_step(self._edge_inputs, state))
+        assign_inputs(self.model.inputs, self.inputs(state, at_edge=True))
         if (edge := self.discrete.edge) is not None and edge.clock is not None:
             edge.clock.assign(self.discrete.times[state])
         self._entered = None
 
     def _by_map(self, nodal: NodalMap | None, state: int, rows: Array, transposed: bool) -> Array:
         if nodal is None:
-            return np.zeros((len(rows), self.model.decisions.inputs if transposed else self.model.space.local_size))
+            return self._nothing(rows, transposed)
 
         def slope() -> Slope:
             self.enter_state(state)
@@ -262,19 +256,19 @@ class Linearized:
         """Return the changes of the states along (count, decision size) directions."""
         self.begin()
         self.linearizer.solves += len(directions)
-        inputs = self.discrete.inputs(directions)
-        at_edge = inputs if self.discrete.edge is None else self.discrete.inputs(directions, at_edge=True)
+        at_knots, inputs_at = self.at_knots(directions), self.discrete.inputs_at
         return self._swept(
-            self.initial_by_inputs(inputs[0], False),
-            lambda step: self.by_inputs(step, at_step(inputs, step + 1), False),
-            lambda step: self.edge_by_inputs(step + 1, at_step(at_edge, step + 1), False),
+            self.initial_by_inputs(inputs_at(at_knots, 0), False),
+            lambda step: self.by_inputs(step, inputs_at(at_knots, step + 1), False),
+            lambda step: self.edge_by_inputs(step + 1, inputs_at(at_knots, step + 1, at_edge=True), False),
         )
 
     @stop_annotating()
     def residual(self, step: int) -> Array:
         """Return the (local_size,) residual of the states in a step, without the held entries."""
+        free = self.free_after(step)
         self.enter(step)
-        return get_row(self.linearizer.residual.assemble()) * self.free
+        return self.linearizer.residual() * free
 
     @stop_annotating()
     def error(self) -> Array:
@@ -290,6 +284,10 @@ class Linearized:
 
         return self._swept(start[None], lambda step: self.residual(step)[None], edge)[:, 0]
 
+    @property
+    def _controlled(self) -> Array | None:
+        return None if self.discrete.edge is None else self.discrete.edge.mask
+
     @stop_annotating()
     def adjoint(self, duals: Array, sources: Array | float = 0.0) -> Array:
         """Map (times, count, local_size) duals of the outputs to what `sweep_backward` gives.
@@ -301,18 +299,44 @@ class Linearized:
         spread = np.zeros((self.discrete.steps + 1, *duals.shape[1:]))
         spread[self.discrete.outputs] = self.model.nullspace.centered(duals, transposed=True)
         spread += sources
-        return sweep_backward(self, spread, None if self.discrete.edge is None else self.discrete.edge.mask)
+        return sweep_backward(self, spread, self._controlled)
+
+    def _add_gradients(self, at_knots: Array, state: int, multipliers: Array) -> None:
+        if state:
+            duals = self.by_inputs(state - 1, multipliers * self.free_after(state - 1), True)
+        else:
+            duals = self._by_map(self.discrete.initial, 0, multipliers, True)
+        self.discrete.add_at_knots(at_knots, state, duals)
+        if self.discrete.edge is not None:
+            self.discrete.add_at_knots(at_knots, state, self.edge_by_inputs(state, multipliers, True), at_edge=True)
 
     def gradients(self, multipliers: Array) -> Array:
         """Return the (count, decision size) gradients that the output of `adjoint` implies."""
         self.begin()
-        duals = [self._by_map(self.discrete.initial, 0, multipliers[0], True)]
-        duals += [self.by_inputs(step, rows * self.free, True) for step, rows in enumerate(multipliers[1:])]
-        gradients = self.discrete.inputs_transposed(np.array(duals))
-        if self.discrete.edge is None:
-            return gradients
-        duals = [self.edge_by_inputs(state, rows, True) for state, rows in enumerate(multipliers)]
-        return gradients + self.discrete.inputs_transposed(np.array(duals), at_edge=True)
+        at_knots = np.zeros((multipliers.shape[1], *self._decision.shape[1:]))
+        for state, rows in enumerate(multipliers):
+            self._add_gradients(at_knots, state, rows)
+        return self.whole(at_knots)
+
+    @stop_annotating()
+    def gradient(self, dual_of: Callable[[int], Array]) -> Array:
+        """Do `adjoint` and `gradients` in one pass, which holds three multipliers at a time.
+
+        `dual_of` is asked for the (local_size,) dual of each output, from the last to the first.
+        """
+        self.begin()
+        self.linearizer.solves += 1
+        outputs = {state: output for output, state in enumerate(self.discrete.outputs.tolist())}
+        duals: dict[int, Array] = defaultdict(lambda: np.zeros((1, self.model.space.local_size)))
+        at_knots = np.zeros(self._decision.shape)
+        for state in reversed(range(self.discrete.steps + 1)):
+            if state in outputs:
+                duals[state] += self.model.nullspace.centered(dual_of(outputs[state]), transposed=True)
+            if state:
+                step_backward(self, state - 1, duals, self._controlled)
+            self._add_gradients(at_knots, state, duals[state])
+            del duals[state]
+        return self.whole(at_knots)[0]
 
 
 def along_run(linearizer: Linearizer, parameters: Array | None, decision: Array, trajectory: Array) -> Linearized:

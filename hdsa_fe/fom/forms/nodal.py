@@ -18,7 +18,7 @@ from hdsa_fe.linalg.operators import multiply, total
 from hdsa_fe.spaces.fields import Field
 from hdsa_fe.spaces.finite_elements import get_row
 
-#: Maps (count, inputs) rows to (count, local_size), or applies the transpose if told so.
+#: Maps (count, own inputs) rows to (count, local_size), or applies the transpose if told so.
 Slope = Callable[[Array, bool], Array]
 
 
@@ -76,12 +76,12 @@ class NodalMap:
             matrices.append((matrix.petscmat, piece.mask, entries))
 
         def apply(rows: Array, transposed: bool) -> Array:
-            result = np.zeros((len(rows), field.inputs if transposed else model.space.local_size))
+            result = np.zeros((len(rows), field.layout.local_size if transposed else model.space.local_size))
             for matrix, mask, entries in matrices:
                 if transposed:
-                    result += field.layout.gather(multiply(matrix, rows[:, entries] * mask, True))
+                    result += multiply(matrix, rows[:, entries] * mask, True)
                 else:
-                    result[:, entries] += multiply(matrix, field.layout.localize(rows)) * mask
+                    result[:, entries] += multiply(matrix, rows) * mask
             return result
 
         return apply
@@ -93,11 +93,11 @@ class NodalMap:
 
     @stop_annotating()
     def bend(self, dual: Array, directions: Array) -> Array:
-        """Apply the second derivative of the product with a (local_size,) dual to (count, inputs) directions."""
+        """Apply the second derivative of the product with a (local_size,) dual to (count, own inputs) directions."""
         result = np.zeros(directions.shape)
         bends = [slope if is_zero(slope) else along(slope, self.model.inputs, self._other) for slope in self._slopes]
         for row, direction in zip(result, directions, strict=True) if not all(map(is_zero, bends)) else ():
-            assign_inputs(self._other, self.model.decisions, direction)
+            assign_inputs(self._other, direction)
             row[:] = self._derivative(bends)(dual[None], True)[0]
         return result
 

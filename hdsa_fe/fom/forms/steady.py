@@ -47,7 +47,8 @@ class SteadyModel(FormModel):
     names
         One for each field.
     solver_parameters, options_prefix
-        As in Firedrake. The default is Newton's method with a direct solver that pivots.
+        As in Firedrake. The default is Newton's method with a direct solver that pivots, or an iterative one
+        if the model is large.
     nullspace
         A Firedrake `VectorSpaceBasis` or `MixedVectorSpaceBasis` of the states that the equations cannot see, such as
         a constant pressure. Solutions are then orthogonal to it: the pressure has the mean zero.
@@ -81,7 +82,7 @@ class SteadyModel(FormModel):
         self._form = with_fixed_quadrature(self._written)
         self._pinned = self.nullspace.pinned(self._form, self._state)
         self._chosen = self.chosen_options()
-        self._options = newton_options(self._chosen, self.space.comm, pivoting=True)
+        self._options = newton_options(self.with_linear_solver(self._chosen), self.space.comm, pivoting=True)
         problem = fd.NonlinearVariationalProblem(self._pinned, self._state, self.bcs)
         with inserted_options(self.options_prefix, self._options):
             self._solver = fd.NonlinearVariationalSolver(
@@ -107,6 +108,9 @@ class SteadyModel(FormModel):
 
     def all_states(self, decision: Array, parameters: Array | None) -> tuple[Array, int]:
         return np.repeat(self.solve(decision, parameters), 2, axis=0), 0
+
+    def states_of(self, trajectory: Array, decision: Array, parameters: Array | None) -> tuple[Array, int]:
+        return np.repeat(trajectory, 2, axis=0), 0
 
     def _boundary(self) -> Array:
         return self.boundary_values(self.bcs)
@@ -173,6 +177,7 @@ class SteadyModel(FormModel):
             False,
             start,
             edge=self._edge,
+            conditions=lambda: self.bcs,
         )
 
     def record(self, recorder: Recorder) -> None:

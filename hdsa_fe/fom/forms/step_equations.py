@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.assemble import get_assembler
 from mpi4py import MPI
+from ufl.algorithms import expand_derivatives
 
-from hdsa_fe.fom.forms.analysis import degree, terminals, with_lagged_switches
+from hdsa_fe.fom.forms.analysis import degree, is_zero, terminals, with_lagged_switches
+from hdsa_fe.fom.forms.derivatives import Bilinear, Kept, RowAssembler, along_each_input, hold
+from hdsa_fe.fom.forms.discrete import RATE, STATE
 from hdsa_fe.fom.forms.evolution import Evolution
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.petsc import PETSc
-from hdsa_fe.spaces.finite_elements import get_row, set_row
+from hdsa_fe.spaces.finite_elements import set_row
 
 #: With more inputs than this, assembling the source at each step is cheaper than storing one for each input.
 STORED_SOURCES = 64
@@ -38,26 +43,21 @@ class Scheme(NamedTuple):
     lagged: bool = False
 
 
-class _Assembler:
-    """A linear form, assembled again and again into the same memory."""
-
-    def __init__(self, form: Any) -> None:
-        self._assembler = get_assembler(form)
-        self._result = fd.Cofunction(form.arguments()[0].function_space().dual())
-
-    def __call__(self) -> Array:
-        return get_row(self._assembler.assemble(tensor=self._result))
-
-
 class StepEquations:
     """The residual and Jacobian at a step's stage. Rows with Dirichlet values are zero, and `guess` holds those.
 
     Attributes
     ----------
     constant_jacobian
-        The residual is linear in the state, with coefficients that do not change in time.
+        The residual is linear in the state, with coefficients that do not change in time. `matrices` then holds its
+        derivatives in the state and in the rate, under their slots.
     affine
-        It is also linear in a few inputs and free of the time, so that stepping needs no assembly of it.
+        It is also linear in a few inputs and free of the time, so that stepping needs no assembly of it. `sources` then
+        holds its (inputs, local_size) derivative in those.
+    epoch
+        That of the parameters with which they were assembled.
+    is_stale
+        Whether a constant Jacobian has changed since `linearize` last wrote it.
     guess, boundary, ahead
         For the step last entered: where Newton's method starts, the Dirichlet values at its end, and the state at
         which the explicit terms stand.
@@ -72,12 +72,10 @@ class StepEquations:
             self.lagged = {each: fd.Function(self.model.function_space) for each in (self.state, self.rate)}
             self.form = with_lagged_switches(self.form, self.lagged)
         self.form = self.model.nullspace.pinned(self.form, self.state)
-        self._residual = _Assembler(self.form)
-        self._explicit = None if self.explicit is None else _Assembler(self.explicit)
+        self._explicit = None if self.explicit is None else RowAssembler(self.explicit)
         self._shift = fd.Constant(1.0)
         self.jacobian = fd.derivative(self.form, self.state) + self._shift * fd.derivative(self.form, self.rate)
-        self._jacobian = get_assembler(self.jacobian, mat_type="aij")
-        self._matrix = self._jacobian.allocate()
+        self._jacobian = Bilinear(self.jacobian)
 
         changing = {inputs, self.time, *self.lagged.values()}
         linear = degree(self.form, [self.state, self.rate]) <= 1 and not evolution.boundary_moves_coefficients
@@ -90,12 +88,45 @@ class StepEquations:
             and degree(self.form, [self.state, self.rate, inputs]) <= 1
         )
         self.ahead: Array | None = None
-        self._vectors = [self._matrix.petscmat.createVecRight() for _ in range(3)]
+        self.is_stale, self.epoch, self._fixed = True, 0, np.empty(0, dtype=int)
+        self.matrices: dict[int, PETSc.Mat] = {}
+        self._slopes: dict[int, Kept] = {}
+        self._versions: dict[int, int] = {}
+        if self.constant_jacobian:
+            self._split_up()
+        else:
+            self._residual = RowAssembler(self.form)
+
+    def _split_up(self) -> None:
+        """Take a residual that is linear in the state apart: into two matrices of one pattern, and a source."""
+        comm, allocate = self.model.space.comm, get_assembler(self.jacobian, mat_type="aij").allocate
+        for slot, function in ((STATE, self.state), (RATE, self.rate)):
+            if not is_zero(slope := expand_derivatives(fd.derivative(self.form, function))):
+                self._slopes[slot] = Kept(slope, Bilinear(slope, allocate).assemble, comm)
+        zeros = {each: ufl.zero(*each.ufl_shape) for each in (self.state, self.rate)}
+        source = ufl.replace(expand_derivatives(self.form), zeros)
+        size = self.model.space.local_size
+        self._source = (lambda: np.zeros(size)) if is_zero(source) else RowAssembler(source)
+        self._affine_source = Kept(source, self._source_and_slopes, comm, [self.model.inputs])
+
+    def _source_and_slopes(self) -> tuple[Array, Array]:
+        # Inputs of their usual size keep the differences from drowning in the source.
+        decisions = self.model.decisions
+        sizes = decisions.width.reshape(-1, decisions.inputs).max(axis=0)
+        self.model.set_inputs(0 * sizes)
+        constant = self._source()
+        return constant, (along_each_input(self.model.inputs, self._source, sizes) - constant) / sizes[:, None]
+
+    def new_operator(self) -> PETSc.Mat:
+        """Return a matrix for `linearize`."""
+        if not self._slopes:
+            return self.assemble_jacobian(1.0).duplicate()
+        return next(iter(self._slopes.values()))().duplicate()
 
     def assemble_jacobian(self, shift: float) -> PETSc.Mat:
         """Return ∂F/∂u + shift ∂F/∂u_t at the functions' present values, in a matrix that the next call overwrites."""
         self._shift.assign(shift)
-        return self._jacobian.assemble(tensor=self._matrix).petscmat
+        return self._jacobian.assemble()
 
     def fit_nullspace(self, decision: Array) -> None:
         """Let the model's nullspace see the Jacobian at the start, if it has seen none."""
@@ -108,72 +139,71 @@ class StepEquations:
 
         self.model.nullspace.fit(jacobian, lambda: evolution.boundary_row(evolution.grid.times[0]))
 
-    def prepare(self) -> None:
-        """Start a run or an epoch. Nothing is kept from an earlier one, whose coefficients may have been others."""
-        self.boundary = self.evolution.boundary_row(self.evolution.grid.times[0])
-        self._fixed = np.flatnonzero(~np.isnan(self.boundary))
-        if not self.affine:
-            return
-        shift = 1 / self.evolution.grid.lengths[0]
-        self._stiffness = self.assemble_jacobian(0.0).copy()
-        self._mass = self.assemble_jacobian(shift).copy()
-        self._mass.axpy(-1.0, self._stiffness, SAME_PATTERN)
-        self._mass.scale(1 / shift)
-        self.state.zero()
-        self.rate.zero()
-        # Inputs of their usual size keep the differences from drowning in the source.
-        decisions = self.model.decisions
-        sizes = decisions.width.reshape(-1, decisions.inputs).max(axis=0)
-        sources = []
-        for inputs in (0 * sizes, *np.diag(sizes)):
-            self.model.set_inputs(inputs)
-            sources.append(self._residual())
-        self._source, self._sources = sources[0], (np.array(sources[1:]) - sources[0]) / sizes[:, None]
+    def _hold(self, boundary: Array) -> None:
+        self.boundary, before, self._fixed = boundary, self._fixed, np.flatnonzero(~np.isnan(boundary))
+        self.is_stale |= self.model.space.comm.allreduce(not np.array_equal(before, self._fixed), op=MPI.LOR)
 
-    def enter(self, step: int, decision: Array, current: Array, previous: Array) -> bool:
-        """Set up a step from the last two states. Returns whether a constant Jacobian has changed. Collective."""
+    def prepare(self, step: int) -> None:
+        """Take the forms over at a step, and assemble again whatever their present coefficients have changed."""
+        evolution = self.evolution
+        self.epoch = self.model.enter_time(evolution.grid.middles[step])
+        self._hold(evolution.boundary_row(evolution.grid.times[step + 1]))
+        for slot, slope in self._slopes.items():
+            version, self.matrices[slot] = self._versions.get(slot), slope()
+            self.is_stale |= version != slope.version
+            self._versions[slot] = slope.version
+        if self.affine:
+            self._constant, self.sources = self._affine_source()
+
+    def enter(self, step: int, decision: Array, current: Array, previous: Array) -> None:
+        """Set up a step from the last two states. Collective."""
         evolution, grid = self.evolution, self.evolution.grid
         inputs = evolution.inputs(decision, step)
-        if moved := self.model.enter_time(grid.middles[step]):
-            self.prepare()
+        if self.model.enter_time(grid.middles[step]) != self.epoch:
+            self.prepare(step)
         if evolution.edge is not None:
             weights = evolution.edge_weights(step + 1)
             self.model.set_inputs(weights @ decision.reshape(len(weights), -1))
             self.boundary = evolution.boundary_row(grid.times[step + 1])
         if evolution.moving_boundary:
-            self.boundary, held = evolution.boundary_row(grid.times[step + 1]), self._fixed
-            self._fixed = np.flatnonzero(~np.isnan(self.boundary))
-            moved |= self.model.space.comm.allreduce(not np.array_equal(held, self._fixed), op=MPI.LOR)
+            self._hold(evolution.boundary_row(grid.times[step + 1]))
+        if self.lagged:
+            set_row(self.lagged[self.state], current)
+            set_row(self.lagged[self.rate], (current - previous) / grid.lengths[max(step - 1, 0)])
         if self.affine:
-            self._load = self._source + inputs @ self._sources
+            self._load = self._constant + inputs @ self.sources
         else:
-            self._load = np.zeros(len(current))
             self.time.assign(grid.stages[step])
             self.model.set_inputs(inputs)
+            self._load = self._source() if self.constant_jacobian else np.zeros(len(current))
         if self._explicit is not None:
             self.ahead = current + grid.extrapolation(step) * (current - previous)
             set_row(self.state, self.ahead)
             self._load += self._explicit()
-        if self.lagged:
-            set_row(self.lagged[self.state], current)
-            set_row(self.lagged[self.rate], (current - previous) / grid.lengths[max(step - 1, 0)])
         self._before, self._reach = current, grid.theta * grid.lengths[step]
         self.guess = current.copy()
         self.guess[self._fixed] += grid.theta * (self.boundary[self._fixed] - current[self._fixed])
-        return moved
 
     def evaluate(self, state: PETSc.Vec, rate: PETSc.Vec, result: PETSc.Vec) -> None:
         """Write the residual into a vector."""
-        if self.affine:
-            self._stiffness.mult(state, result)
-            self._mass.multAdd(rate, result, result)
-        else:
+        result.array[:] = self._load
+        for slot, matrix in self.matrices.items():
+            # At the start of a step the rate is zero, but for rounding, unless Dirichlet values move.
+            if slot == STATE or not self.model.space.comm.allreduce(
+                np.array_equal(state.array_r, self._before), MPI.LAND
+            ):
+                matrix.multAdd(state if slot == STATE else rate, result, result)
+        values = result.array
+        if not self.constant_jacobian:
             set_row(self.state, state.array_r)
             set_row(self.rate, rate.array_r)
-            result.array[:] = self._residual()
-        values = result.array
-        values += self._load
+            values += self._residual()
         values[self._fixed] = 0.0
+
+    @cached_property
+    def _vectors(self) -> list[PETSc.Vec]:
+        sizes = self.model.space.local_size, PETSc.DECIDE
+        return [PETSc.Vec().createMPI(sizes, comm=self.model.space.comm) for _ in range(3)]
 
     def residual(self, stage: Array) -> Array:
         """Return the residual at a row."""
@@ -183,10 +213,18 @@ class StepEquations:
         self.evaluate(state, rate, result)
         return self.model.nullspace.balanced(result.array_r.copy())
 
-    def linearize(self, state: PETSc.Vec, rate: PETSc.Vec, shift: float, operator: PETSc.Mat) -> None:
-        """Write the Jacobian into a matrix. It stays symmetric if the form is."""
+    def place(self, state: PETSc.Vec, rate: PETSc.Vec) -> None:
+        """Choose where `linearize` takes a Jacobian that is not constant."""
         set_row(self.state, state.array_r)
         set_row(self.rate, rate.array_r)
-        self.assemble_jacobian(shift).copy(operator, SAME_PATTERN)
-        operator.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        operator.zeroRowsColumns((self._fixed + operator.getOwnershipRange()[0]).astype(PETSc.IntType))
+
+    def linearize(self, shift: float, operator: PETSc.Mat) -> None:
+        """Write the Jacobian into a matrix. It stays symmetric if the form is."""
+        if self.constant_jacobian:
+            operator.zeroEntries()
+            for slot, matrix in self.matrices.items():
+                operator.axpy(1.0 if slot == STATE else shift, matrix, SAME_PATTERN)
+        else:
+            self.assemble_jacobian(shift).copy(operator, SAME_PATTERN)
+        hold(operator, self._fixed)
+        self.is_stale = False

@@ -3,28 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, nullcontext
+from typing import Any, NoReturn
 
-import firedrake as fd
 import numpy as np
-from firedrake import dmhooks
 from firedrake.adjoint import stop_annotating
 
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.fom.forms.base import with_boundary
 from hdsa_fe.fom.forms.evolution import Evolution
 from hdsa_fe.fom.forms.failures import check_extrapolation
+from hdsa_fe.fom.forms.hosting import Host
 from hdsa_fe.fom.forms.newton import FieldwiseTest, acceptance, agree, newton_options, solves
+from hdsa_fe.fom.forms.recomputed import Visit
 from hdsa_fe.fom.forms.step_equations import Scheme, StepEquations
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.options import ALGEBRAIC, apply_options, inserted_options
+from hdsa_fe.linalg.operators import solve_rows
+from hdsa_fe.linalg.options import apply_options, can_transpose, inserted_options, needs_mesh
 from hdsa_fe.linalg.petsc import PETSc
+from hdsa_fe.linalg.scalable import TOLERANCE
 
 #: A stored run with substeps is checked by stepping through this many of its intervals again,
 CHECKED_INTERVALS = 4
 #: and each must end within this share of the stored state.
 CHECKED_SHARE = 1e-5
+#: The tolerance of an iterative solve that Newton's method goes on from.
+WITHIN_NEWTON = 1e-6
 
 
 class TimeStepper:
@@ -41,13 +45,14 @@ class TimeStepper:
     def __init__(self, evolution: Evolution, scheme: Scheme, chosen: Mapping[str, Any]) -> None:
         self.evolution, self.scheme, self.model = evolution, scheme, evolution.model
         self.equations = StepEquations(evolution, scheme)
-        self.affine, space = self.equations.affine, self.model.space
+        space, is_linear = self.model.space, self.equations.constant_jacobian
+        chosen = self.model.with_linear_solver(dict(chosen), TOLERANCE if is_linear else WITHIN_NEWTON)
         self.options = newton_options(chosen, space.comm, pivoting=scheme.careful) | {"mat_type": "aij"}
-        if self.equations.constant_jacobian and not scheme.careful:
+        if is_linear and not scheme.careful:
             self.options.setdefault("snes_type", "ksponly")
         self._own = {name: value for name, value in self.options.items() if name != "mat_type"} | {"ts_type": "theta"}
 
-        self._operator = self.equations.assemble_jacobian(1.0).copy()
+        self._operator = self.equations.new_operator()
         self._solution, work = self._operator.createVecs()
         self._factored_shift, self._refactored = 0.0, False
         self.solver = PETSc.TS().create(space.comm)
@@ -61,23 +66,16 @@ class TimeStepper:
         self.solver.setMaxStepRejections(0)
         self.solver.setErrorIfStepFails(False)
         self.solver.getSNES().setInitialGuess(self._guess)
-        self._host = None if self.options["pc_type"] in ALGEBRAIC else self._lend_mesh()
+        self._host = self._lend_mesh() if needs_mesh(self.options) else None
         with self._in_context():
             apply_options(self.solver, self.model.options_prefix, self._own)
         FieldwiseTest.attach(self.solver.getSNES(), space)
 
-    def _lend_mesh(self) -> Any:
-        """Show the linear solver the fields, forms and mesh, as a Firedrake solver would.
-
-        Field splits, multigrid and Firedrake's own preconditioners need them. TS keeps a DM of its own, since
-        solvers that share one overwrite each other's callbacks.
-        """
+    def _lend_mesh(self) -> Host:
+        """TS keeps a DM of its own, since solvers that share one overwrite each other's callbacks."""
         equations, conditions = self.equations, self.evolution.bcs(self.evolution.grid.times[0])
-        problem = fd.NonlinearVariationalProblem(equations.form, equations.state, conditions, J=equations.jacobian)
-        host = fd.NonlinearVariationalSolver(problem, solver_parameters={"mat_type": "aij"})
-        linear = self.solver.getSNES().getKSP()
-        linear.setDM(self.model.function_space.dm)
-        linear.setDMActive(PETSc.KSP.DMActive.ALL, False)
+        host = Host(equations.form, equations.state, conditions, equations.jacobian)
+        host.lend(self.solver.getSNES().getKSP())
         return host
 
     @contextmanager
@@ -87,7 +85,7 @@ class TimeStepper:
             if self._host is None:
                 yield
                 return
-            with dmhooks.add_hooks(self.model.function_space.dm, self._host, appctx=self._host._ctx):
+            with self._host.hooks():
                 yield
 
     def _guess(self, _: PETSc.SNES, stage: PETSc.Vec) -> None:
@@ -97,36 +95,66 @@ class TimeStepper:
         self.equations.evaluate(state, rate, result)
 
     def _linearize(self, _: PETSc.TS, time: float, state: PETSc.Vec, rate: PETSc.Vec, shift: float, *__: Any) -> None:
+        if not self.equations.constant_jacobian:
+            self.equations.place(state, rate)
+        self._update_operator(shift)
+
+    def _update_operator(self, shift: float) -> None:
         equations = self.equations
-        if equations.constant_jacobian and abs(shift - self._factored_shift) < 1e-9 * shift:
+        if equations.constant_jacobian and not equations.is_stale and abs(shift - self._factored_shift) < 1e-9 * shift:
             return  # an untouched matrix keeps its factors
         self._factored_shift, self._refactored = shift, True
-        equations.linearize(state, rate, shift, self._operator)
+        equations.linearize(shift, self._operator)
+
+    @property
+    def can_share(self) -> bool:
+        """Whether its matrices and factors serve tangents and adjoints too."""
+        is_plain = not (self.evolution.moving_boundary or self.model.nullspace)
+        return self.equations.constant_jacobian and is_plain and can_transpose(self.options)
+
+    def solve(self, step: int, rows: Array, transposed: bool) -> Array:
+        """Invert the derivative of a step's residual in its new state, once the equations are prepared. Collective."""
+        grid, linear = self.evolution.grid, self.solver.getSNES().getKSP()
+        self._update_operator(1 / (grid.theta * grid.lengths[step]))
+        linear.setOperators(self._operator)
+        with nullcontext() if linear.getType() == "preonly" else self._in_context():
+            return solve_rows(linear, rows, transposed) / grid.theta
+
+    def _fail(self, step: int, cause: str) -> NoReturn:
+        self._factored_shift = 0.0  # the factors may be at fault, so the next run must check its own
+        raise DivergenceError(
+            f"the full model diverges in the step from t = {self.evolution.grid.times[step]:g}{cause}"
+        )
 
     def _advance(self, decision: Array, steps: range, current: Array, previous: Array) -> Iterator[Array]:
         """Yield the state after each of some steps."""
         grid, solver, equations = self.evolution.grid, self.solver, self.equations
+        equations.prepare(steps.start)
         self._solution.array[:] = current
         solver.setSolution(self._solution)
         solver.setTime(grid.times[steps.start])
         solver.setStepNumber(0)
         solver.restartStep()
         for step in steps:
-            if equations.enter(step, decision, current, previous):
-                self._factored_shift = 0.0
+            equations.enter(step, decision, current, previous)
             solver.setTimeStep(grid.lengths[step])
             solver.setConvergedReason(0)
             solver.step()
-            where = f"the full model diverges in the step from t = {grid.times[step]:g}"
             if solver.getConvergedReason() < 0:
-                raise DivergenceError(f"{where} (SNES reason {solver.getSNES().getConvergedReason()})")
+                self._fail(step, f" (SNES reason {solver.getSNES().getConvergedReason()})")
             previous, current = current, self._solution.array_r.copy()
             if self._is_unchecked() and not self._step_holds(previous, current):
-                raise DivergenceError(f"{where}: its linear solve left a large residual")
+                self._fail(step, ": its linear solve left a large residual")
             if equations.ahead is not None:
                 stage = previous + grid.theta * (current - previous)
                 check_extrapolation(step, equations.ahead, stage, self.model.space)
             yield current
+
+    def resume(self, decision: Array, steps: range, current: Array, previous: Array, visit: Visit) -> None:
+        """Take some steps from the two states before them, and visit each new state. Collective."""
+        with self._in_context():
+            for step, state in zip(steps, self._advance(decision, steps, current, previous), strict=True):
+                visit(step + 1, state)
 
     def _is_unchecked(self) -> bool:
         """Tell whether the step was the first to use new factors, with no Newton iteration to check them."""
@@ -143,32 +171,34 @@ class TimeStepper:
             return False
         return solves(equations.residual, stage, equations.guess, space, acceptance(self.options))
 
-    def _start(self, decision: Array) -> Array:
-        self._factored_shift = 0.0
+    def start(self, decision: Array) -> Array:
+        """Return the initial state. Collective."""
         self.model.enter_time(self.evolution.grid.times[0])
         self.equations.fit_nullspace(decision)
-        self.equations.prepare()
         self.model.set_inputs(self.evolution.inputs(decision, None))
         return self.evolution.initial_row()
 
     def run(self, decision: Array, stride: int) -> Array:
         """Return the start, and the state after every `stride` steps, at a flat decision. Collective."""
-        grid, space = self.evolution.grid, self.model.space
-        trajectory = np.empty((len(grid.lengths) // stride + 1, space.local_size))
-        trajectory[0] = start = self._start(decision)
-        with self._in_context():
-            for step, state in enumerate(self._advance(decision, range(len(grid.lengths)), start, start)):
-                if (step + 1) % stride == 0:
-                    trajectory[(step + 1) // stride] = state
+        steps = len(self.evolution.grid.lengths)
+        trajectory = np.empty((steps // stride + 1, self.model.space.local_size))
+        trajectory[0] = start = self.start(decision)
+
+        def keep(number: int, state: Array) -> None:
+            if number % stride == 0:
+                trajectory[number // stride] = state
+
+        self.resume(decision, range(steps), start, start, keep)
         return trajectory
 
     def explains(self, trajectory: Array, decision: Array) -> bool:
         """Tell whether this scheme gives a trajectory, at less than the cost of a run. Collective."""
         grid, space = self.evolution.grid, self.model.space
-        if not agree(trajectory[0], self._start(decision), space):
+        if not agree(trajectory[0], self.start(decision), space):
             return False
         if grid.substeps > 1:
             return all(self._repeats(trajectory, decision, output) for output in self._checked_intervals())
+        self.equations.prepare(0)
         for step in range(len(grid.lengths)):
             self.equations.enter(step, decision, trajectory[step], trajectory[max(step - 1, 0)])
             if not self._step_holds(trajectory[step], trajectory[step + 1]):

@@ -5,7 +5,8 @@ from __future__ import annotations
 import copy
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import firedrake as fd
@@ -24,11 +25,12 @@ from hdsa_fe.fom.forms.failures import ExtrapolationError, named_divergence
 from hdsa_fe.fom.forms.inputs import required_arguments
 from hdsa_fe.fom.forms.newton import newton_options
 from hdsa_fe.fom.forms.nullspace import warn_if_undetermined
+from hdsa_fe.fom.forms.recomputed import Recomputed, Visit
 from hdsa_fe.fom.forms.step_equations import Scheme
 from hdsa_fe.fom.forms.stepping import TimeStepper
 from hdsa_fe.fom.forms.taped_stepping import TapedStepper
 from hdsa_fe.fom.forms.taping import Recorder
-from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.linalg.options import Options
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.finite_elements import get_row, set_row
@@ -109,6 +111,8 @@ class TransientModel(FormModel):
         self._steppers: dict[Scheme, TimeStepper] = {}
         #: Whether a run has shown that the first scheme's linear solver works.
         self._proven = False
+        #: The stencils that each run has solved, under a hash of its decision and parameters.
+        self._taken: dict[str, int] = {}
 
     @cached_property
     @stop_annotating()
@@ -151,7 +155,7 @@ class TransientModel(FormModel):
         """Return the same model with each time step divided into `factor`."""
         other = copy.copy(self)
         vars(other).pop("evolution", None)
-        other.substeps, other._steppers = self.substeps * factor, {}
+        other.substeps, other._steppers, other._derived, other._taken = self.substeps * factor, {}, {}, {}
         return other
 
     @cached_property
@@ -203,6 +207,7 @@ class TransientModel(FormModel):
             return states, scheme
 
         states, scheme = self._attempts(attempt)
+        self._taken[digest(decision, parameters)] = self._stencils_of(scheme)
         if self.theta == 1:  # otherwise the term that pins the nullspace holds within the steps
             self.nullspace.check_solutions(states[1:])
         return self.nullspace.centered(states), scheme
@@ -219,8 +224,41 @@ class TransientModel(FormModel):
 
     def all_states(self, decision: Array, parameters: Array | None) -> tuple[Array, int]:
         states, scheme = self._run(decision, parameters, 1)
-        unsplit = int(self._forms.explicit is not None and not scheme.split)
-        return states, -1 if scheme.lagged else unsplit
+        return states, self._stencils_of(scheme)
+
+    def _stencils_of(self, scheme: Scheme) -> int:
+        return -1 if scheme.lagged else int(self._forms.explicit is not None and not scheme.split)
+
+    def states_of(self, trajectory: Array, decision: Array, parameters: Array | None) -> tuple[Array, int]:
+        is_sole = not any(map(self._stencils_of, self._schemes))
+        taken = 0 if is_sole else self._taken.get(digest(decision, parameters))
+        return self.all_states(decision, parameters) if taken is None or self.substeps > 1 else (trajectory, taken)
+
+    @stop_annotating()
+    def recomputed(
+        self, decision: Array, parameters: Array | None, checkpoints: int, visit: Visit
+    ) -> tuple[Recomputed, int]:
+        """Do what `all_states` does, but keep only a few states. Each is visited once, unless the run starts over.
+
+        :meta private:
+        """
+        self.set_parameters(parameters)
+
+        def attempt(scheme: Scheme) -> tuple[Recomputed, int]:
+            stepper = self._stepper_for(scheme)
+            visit(0, start := stepper.start(decision))
+            states = Recomputed(partial(stepper.resume, decision), start, checkpoints)
+            states.reach(last := len(self.evolution.grid.lengths), visit)
+            if self.theta == 1:
+                self.nullspace.check_solutions(states[last][None])
+            self._proven = scheme == self._schemes[0]
+            return states, self._stencils_of(scheme)
+
+        return self._attempts(attempt)
+
+    def _shared(self) -> TimeStepper | None:
+        """Return the first stepper, if a run has shown that it works and if it can serve others."""
+        return self._stepper if self._proven and self._stepper.can_share else None
 
     @stop_annotating()
     def explains(self, trajectory: Array, decision: Array, parameters: Array | None) -> bool:
@@ -255,10 +293,15 @@ class TransientModel(FormModel):
 
     @stop_annotating()
     def discretized(self) -> Discrete:
-        return self.evolution.discretized(pivots=self._constrained or (self.calls > 0 and not self._proven))
+        def pivots() -> bool:
+            return self._constrained or (len(self._steppers) > 1 and not self._proven)
+
+        return replace(self.evolution.discretized(), pivots=pivots, stepper=self._shared)
 
     def record(self, recorder: Recorder) -> None:
-        options = newton_options(self._chosen, self.space.comm, pivoting=self._constrained or not self._proven)
+        options = newton_options(
+            self.with_linear_solver(self._chosen), self.space.comm, pivoting=self._constrained or not self._proven
+        )
 
         def attempt(scheme: Scheme) -> None:
             recorder.restart(replayable=scheme == self._schemes[0])

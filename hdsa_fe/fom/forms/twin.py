@@ -1,4 +1,4 @@
-"""The yardstick: an objective through the full model, with pyadjoint's derivatives."""
+"""The independent check: an objective through the full model, with pyadjoint's derivatives."""
 
 from __future__ import annotations
 

@@ -10,7 +10,8 @@ from firedrake.adjoint import stop_annotating
 
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.fom.forms.analysis import degree
-from hdsa_fe.fom.forms.linearized import Linearized, Linearizer
+from hdsa_fe.fom.forms.linearized import Linearized
+from hdsa_fe.fom.forms.linearizer import linearizer_of
 from hdsa_fe.fom.forms.transient import TransientModel
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.memory import require_memory
@@ -62,10 +63,9 @@ class KnownStart:
         constant = basis.project(model.evolution.initial_row()[None])
         if not expressions:
             return Start(constant)
-        operator = Linearized(
-            Linearizer(model, model.discretized()), self.parameters, np.zeros(decisions.size), constant
-        )
+        operator = Linearized(linearizer_of(model), self.parameters, np.zeros(decisions.size), constant)
         slopes = operator.initial_by_inputs(model.space.apply_mass(basis.lift(np.eye(basis.size))), transposed=True)
+        slopes = decisions.input_partition.whole(slopes)
         return Start(np.vstack([constant, np.kron(model.evolution.input_weights(None), slopes).T]))
 
     def _curved(self, basis: Basis) -> InitialState:

@@ -79,7 +79,7 @@ class _Smoother:
     """Solves with one field's Laplacian, away from its held entries."""
 
     def __init__(self, field: FieldSpace, held: Array) -> None:
-        self.held, self.matrix = held, field.mass.copy()
+        self.held, self.matrix, self._dimension = held, field.mass.copy(), field.dimension
         self.matrix.axpy(field.volume() ** (2 / field.dimension), field.stiffness)
         self._solver: LinearSolver | None = None
 
@@ -87,7 +87,7 @@ class _Smoother:
         if self._solver is None:
             matrix = self.matrix.copy()
             matrix.zeroRowsColumns((np.flatnonzero(self.held) + matrix.getOwnershipRange()[0]).astype(PETSc.IntType))
-            self._solver = LinearSolver(matrix, "prior_", definite=True)
+            self._solver = LinearSolver(matrix, "prior_", definite=True, dimension=self._dimension)
         return self._solver.solve(duals * ~self.held) * ~self.held
 
     def extended(self, rows: Array) -> Array:
@@ -207,7 +207,11 @@ def controlled_values(operator: Linearized, points: Array) -> Array:
         for state in range(discrete.steps + 1):
             at_point.enter_state(state)
             rows.append(np.nan_to_num(discrete.boundary(state))[None] * discrete.edge.mask)
-        rows.append(at_point.edge_by_inputs(discrete.steps * (number + 1) // len(drawn), steps, False))
+        rows.append(
+            at_point.edge_by_inputs(
+                discrete.steps * (number + 1) // len(drawn), decisions.input_partition.own(steps), False
+            )
+        )
     return np.vstack(rows)
 
 
@@ -222,6 +226,7 @@ def decision_modes(decisions: Field, known: Array, basis: Basis, operators: Sequ
         steps = np.unique(np.linspace(0, operator.discrete.steps - 1, 3).astype(int))
         duals += [operator.initial_by_inputs(basis.space.apply_mass(modes), True)]
         duals += [operator.by_inputs(int(step), modes * operator.free, True) for step in steps]
+    duals = list(map(decisions.input_partition.whole, duals))
     solve = scipy.sparse.linalg.splu(decisions.input_mass.tocsc()).solve
     # The minor modes matter less, but a linear term needs them all.
     importance = np.concatenate([np.maximum(values / values[0], 1e-6) ** 0.5 for values in basis.singular_values])

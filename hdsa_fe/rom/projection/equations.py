@@ -18,7 +18,7 @@ from hdsa_fe.fom.base import FullModel
 from hdsa_fe.fom.forms.analysis import data_of, local_values, summands, switches
 from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.fom.forms.discrete import RATE, at_step
-from hdsa_fe.fom.forms.linearized import Linearizer
+from hdsa_fe.fom.forms.linearizer import Linearizer
 from hdsa_fe.fom.forms.nodal import NodalMap, Piece
 from hdsa_fe.fom.forms.quadrature import named_rules
 from hdsa_fe.linalg.arrays import Array

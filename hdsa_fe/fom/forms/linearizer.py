@@ -1,0 +1,130 @@
+"""The derivatives of a UFL model's form, and the solvers of their sums. They are made once, and serve any states."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.adjoint import stop_annotating
+from ufl.algorithms import expand_derivatives
+
+from hdsa_fe.fom.forms.analysis import is_zero, terminals
+from hdsa_fe.fom.forms.base import FormModel
+from hdsa_fe.fom.forms.derivatives import Bilinear, Kept, RowAssembler, along_each_input
+from hdsa_fe.fom.forms.discrete import Discrete
+from hdsa_fe.fom.forms.hosting import Host, HostedSolver
+from hdsa_fe.fom.forms.inputs import InputFunction, along, new_inputs
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.operators import LinearSolver
+from hdsa_fe.linalg.options import needs_mesh
+from hdsa_fe.linalg.petsc import PETSc
+from hdsa_fe.linalg.scalable import is_large
+from hdsa_fe.spaces.fields import Field
+from hdsa_fe.spaces.finite_elements import set_row
+
+PREFIX = "linearized_"
+
+
+class Derivative:
+    """One derivative of the form, at the present values of its functions.
+
+    Attributes
+    ----------
+    varies
+        Whether it depends on the states, the inputs or the time.
+    assemble : callable ()
+        Returns it as a matrix; in a few inputs, as (inputs, local_size) rows.
+    kept
+        Does the same only if its data have changed.
+    act : callable (rows, transposed)
+        Applies it without assembling it.
+    """
+
+    def __init__(
+        self, linearizer: Linearizer, form: Any, assemble: Callable[[], Any], act: Callable[[Array, bool], Array]
+    ) -> None:
+        model, discrete = linearizer.model, linearizer.discrete
+        self.form, self.assemble, self.act = form, assemble, act
+        self.varies = bool(terminals(form) & {*discrete.slots, model.inputs, discrete.clock})
+        self.kept = Kept(form, assemble, model.space.comm, [linearizer.direction])
+
+
+class Linearizer:
+    """Everything is collective.
+
+    Attributes
+    ----------
+    in_slots, in_inputs
+        The derivatives that are not zero.
+    solves : int
+        The tangent and adjoint solves so far. Each is one right-hand side through all steps.
+    """
+
+    @stop_annotating()
+    def __init__(self, model: FormModel, discrete: Discrete | None = None) -> None:
+        self.model, self.discrete, self.solves = model, discrete or model.discretized(), 0
+        form, self.field = self.discrete.form, model.decisions if isinstance(model.decisions, Field) else None
+        self.direction = (
+            new_inputs(model.decisions) if self.field is None else fd.TrialFunction(self.field.function_space)
+        )
+        slopes = [expand_derivatives(fd.derivative(form, each)) for each in self.discrete.slots]
+        self.in_slots = {slot: self._bilinear(slope) for slot, slope in enumerate(slopes) if not is_zero(slope)}
+        by_inputs = along(form, model.inputs, self.direction)
+        self.in_inputs = None if is_zero(by_inputs) else (self._bilinear if self.field else self._sources)(by_inputs)
+        self.residual = RowAssembler(form)
+
+    def _bilinear(self, form: Any) -> Derivative:
+        matrix = Bilinear(form)
+        return Derivative(self, form, matrix.assemble, matrix.act)
+
+    def _sources(self, form: Any) -> Derivative:
+        assemble, ones = RowAssembler(form), np.ones(self.model.decisions.inputs)
+
+        def act(rows: Array, transposed: bool) -> Array:
+            results = []
+            for row in rows:
+                if transposed:
+                    multiplier, inputs, slope = self._tested
+                    set_row(multiplier, row)
+                    set_row(inputs.function, inputs.own_row(self.model.inputs.dat.data_ro))
+                    results.append(inputs.own_transposed(slope()))
+                else:
+                    self.direction.dat.data_wo[:] = row
+                    results.append(assemble())
+            return np.array(results)
+
+        return Derivative(self, form, lambda: along_each_input(self.direction, assemble, ones), act)
+
+    @cached_property
+    def _tested(self) -> tuple[Any, InputFunction, RowAssembler]:
+        """A multiplier, a function for the inputs, and the derivative in that of the residual times the multiplier."""
+        model, form = self.model, self.discrete.form
+        multiplier, inputs = fd.Function(model.function_space), InputFunction.within(form, model.decisions, model.mesh)
+        slope = fd.derivative(inputs.tested(form, model.inputs, multiplier), inputs.function)
+        return multiplier, inputs, RowAssembler(expand_derivatives(slope))
+
+    def solver(self, matrix: PETSc.Mat, weights: dict[int, float], may_borrow: bool) -> LinearSolver:
+        """Return a solver for a sum of the slots' derivatives. It starts from the model's own options.
+
+        Those that need the mesh were chosen for the model's Jacobian, and not for its transpose. So they are borrowed
+        only for a large model.
+        """
+        model, discrete, chosen = self.model, self.discrete, self.model.chosen_options()
+        dimension, fields = model.mesh.topological_dimension, [field.layout.local_size for field in model.space.fields]
+        if not needs_mesh(chosen):
+            given = chosen if "pc_type" in chosen else {}
+        elif may_borrow and is_large(model.space.size, dimension):
+            jacobian = sum(fd.Constant(weight) * self.in_slots[slot].form for slot, weight in weights.items())
+            host = Host(discrete.form, discrete.slots[0], discrete.conditions(), jacobian)
+            return HostedSolver(matrix, PREFIX, chosen, host)
+        else:
+            given = {}
+        return LinearSolver(matrix, PREFIX, False, given, discrete.pivots(), dimension=dimension, fields=fields)
+
+
+def linearizer_of(model: FormModel) -> Linearizer:
+    """Return the one that all users of a model share. Collective."""
+    return model.derived(Linearizer)

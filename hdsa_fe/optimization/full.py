@@ -1,0 +1,204 @@
+"""The objective as a function of the decision alone, through the full model and its discrete adjoint."""
+
+from __future__ import annotations
+
+import copy
+from collections import Counter
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hdsa_fe.errors import InputError, NotFiniteError
+from hdsa_fe.fom.base import FullModel
+from hdsa_fe.fom.forms.base import FormModel
+from hdsa_fe.fom.forms.linearized import Linearized
+from hdsa_fe.fom.forms.linearizer import linearizer_of
+from hdsa_fe.fom.forms.samples import Sample, samples_by_output
+from hdsa_fe.fom.forms.transient import TransientModel
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.objectives import MeshDuals, Objective, mesh_duals
+from hdsa_fe.rom.base import Operator
+from hdsa_fe.rom.solved import Solved
+
+
+class FullProblem:
+    """z ↦ J(S(z), z) for a UFL model S, with the exact derivatives of its discrete equations. Collective.
+
+    `at(z)` has a `value`, a dual `gradient` and a `hessian()`. The adjoint uses the time stepper's own matrices and
+    factors where those are constant, so that a value with its gradient costs about two runs.
+
+    Parameters
+    ----------
+    model, objective
+    parameters
+        The model parameters.
+    checkpoints
+        Keep only this many pairs of states in memory, and compute the others again. There is then no Hessian.
+    """
+
+    def __init__(
+        self,
+        model: FullModel,
+        objective: Objective,
+        parameters: ArrayLike | None = None,
+        checkpoints: int | None = None,
+    ) -> None:
+        if not isinstance(model, FormModel):
+            raise InputError(f"a {type(model).__name__} has no adjoint; only models given as UFL forms do")
+        if objective.space is not model.space:
+            raise InputError("the objective was made for another model")
+        if checkpoints is not None and not (isinstance(checkpoints, int | np.integer) and checkpoints > 0):
+            raise InputError(f"checkpoints must be a positive whole number, got {checkpoints!r}")
+        self.model, self.decisions, self.checkpoints = model, objective.decisions, checkpoints
+        self.parameters = model.checked_history(parameters)
+        self.objective = objective.at(self.parameters)
+        self._counts: Counter[str] = Counter()
+
+    @property
+    def solves(self) -> int:
+        """The runs so far, without the steps that checkpoints repeat."""
+        return self._counts["solves"]
+
+    @property
+    def adjoints(self) -> int:
+        """The gradients so far."""
+        return self._counts["adjoints"]
+
+    @property
+    def hessians(self) -> int:
+        """The Hessian actions so far."""
+        return self._counts["hessians"]
+
+    def with_objective(self, objective: Objective) -> FullProblem:
+        """Return the problem of another objective. The two count their work together.
+
+        :meta private:
+        """
+        other = copy.copy(self)
+        other.objective = objective.at(self.parameters)
+        return other
+
+    def at(self, decision: ArrayLike) -> FullPoint | CheckpointedPoint:
+        """Run at a decision."""
+        flat = self.decisions.flat(decision)
+        self._counts["solves"] += 1
+        if self.checkpoints is not None and isinstance(self.model, TransientModel):
+            return CheckpointedPoint(self, self.model, flat, self.checkpoints)
+        return FullPoint(self, flat, self.model.all_states(flat, self.parameters))
+
+    def along(self, decision: Array, trajectory: Array) -> FullPoint:
+        """Return the point of a run that was made already.
+
+        :meta private:
+        """
+        return FullPoint(self, decision, self.model.states_of(trajectory, decision, self.parameters))
+
+
+class FullPoint:
+    """The value and derivatives at one decision, from all states of its run."""
+
+    def __init__(self, problem: FullProblem, decision: Array, run: tuple[Array, int]) -> None:
+        self.problem, self.decision = problem, decision
+        self.solved = Solved(problem.model, problem.parameters, decision, run, borrows=True)
+
+    @cached_property
+    def value(self) -> float:
+        """The objective."""
+        return self.problem.objective(self.solved.state, self.decision)
+
+    def trajectory(self) -> Array:
+        """Return the (times, local_size) state."""
+        return self.solved.state
+
+    def _duals(self, change: tuple[Array, Array] | None = None) -> MeshDuals:
+        return mesh_duals(self.problem.objective, self.solved.state, self.decision, change)
+
+    @cached_property
+    def gradient(self) -> Array:
+        """The (decision size,) dual gradient."""
+        self.problem._counts["adjoints"] += 1
+        (in_state, in_decision), operator = self._duals(), self.solved.operator
+        through_model = operator.gradient(in_state.__getitem__)
+        operator.close()
+        return through_model + in_decision + self.problem.objective.penalty(self.decision).gradient
+
+    def hessian(self) -> Operator:
+        """Return the Hessian's action on (count, decision size) directions."""
+        block: dict[str, Array] = {}
+
+        def curvature(tangents: Array) -> Array:
+            in_state, in_decision = zip(*map(self._duals, zip(tangents, block["directions"], strict=True)), strict=True)
+            block["in_decision"] = np.array(in_decision)
+            return np.array(in_state)
+
+        through_model = self.solved.hessian(self._duals().in_state, curvature)
+
+        def action(directions: Array) -> Array:
+            self.problem._counts["hessians"] += len(directions)
+            block["directions"] = directions
+            return through_model(directions) + block["in_decision"] + directions @ self.problem.objective.penalty_matrix
+
+        return action
+
+
+class CheckpointedPoint:
+    """The value and the gradient at one decision, from a few states at a time."""
+
+    def __init__(self, problem: FullProblem, model: TransientModel, decision: Array, checkpoints: int) -> None:
+        self.problem, self.decision, self._model = problem, decision, model
+        self._terms = samples_by_output(problem.objective)
+        self._states, self._scheme = model.recomputed(decision, problem.parameters, checkpoints, self._visit)
+        if not np.isfinite(self.value):
+            raise NotFiniteError("NaN or infinite values in the full model's output")
+
+    def _arguments(self, term: Sample, state: Array) -> list[Array]:
+        return [state, self.decision] if term.objective.sees_decision else [state]
+
+    def _visit(self, number: int, state: Array) -> None:
+        output, is_between = divmod(number, self._model.substeps)
+        if is_between:
+            return
+        state = self._model.nullspace.centered(state)
+        if output == 0:
+            self.value, self._earlier = self.problem.objective.penalty(self.decision).value, state
+        for term, share in self._terms[output]:
+            self.value += term.value(self._arguments(term, state + share * (self._earlier - state)))
+        self._earlier = state
+
+    def trajectory(self) -> Array:
+        """Return the (times, local_size) state, which costs a run."""
+        return self._model.solve(self.decision, self.problem.parameters)
+
+    def _output(self, output: int) -> Array:
+        return self._model.nullspace.centered(self._states[output * self._model.substeps])
+
+    @cached_property
+    def gradient(self) -> Array:
+        """The (decision size,) dual gradient."""
+        self.problem._counts["adjoints"] += 1
+        in_decision = self.problem.objective.penalty(self.decision).gradient
+        # What the terms between two outputs have left to the earlier one.
+        carried = np.zeros(self._model.space.local_size)
+
+        def dual_of(output: int) -> Array:
+            dual, carried[:] = carried.copy(), 0.0
+            for term, share in self._terms[output]:
+                state = self._output(output)
+                state = state + share * (self._output(output - 1) - state) if share else state
+                slope, *others = term.slope(self._arguments(term, state))
+                dual += (1 - share) * slope
+                carried[:] += share * slope
+                in_decision[:] += sum(others)
+            return dual
+
+        operator = Linearized(
+            linearizer_of(self._model), self.problem.parameters, self.decision, self._states, self._scheme
+        )
+        through_model = operator.gradient(dual_of)
+        operator.close()
+        return through_model + in_decision
+
+    def hessian(self) -> Operator:
+        """Refuse."""
+        raise InputError("there is no Hessian under checkpointing; leave out checkpoints")
