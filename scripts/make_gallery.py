@@ -32,7 +32,7 @@ def main() -> None:
     for name in sys.argv[1:] or [path.stem for path in scripts]:
         with tempfile.TemporaryDirectory() as folder:
             sys.argv = [name, folder]
-            result = runpy.run_path(str(ROOT / "problems" / f"{name}.py"))["result"]
+            result = runpy.run_path(str(ROOT / "problems" / f"{name}.py"), run_name="__main__")["result"]
         picture = Image.open(io.BytesIO(chosen_plot(name, result).png()))
         picture.convert("RGB").quantize(128).save(ROOT / "docs" / "gallery" / f"{name}.png", optimize=True)
 

@@ -1,6 +1,5 @@
 #!/usr/bin/env bash
-# The offline phase on 5 groups of 32 ranks, then the online phase. An example: it has not been run on a cluster.
-# Usage: sbatch scripts/slurm.sbatch MESH WIND
+# Three ways to use an allocation. Submit it from the checkout: sbatch scripts/slurm.sbatch [UNKNOWNS]
 #SBATCH --job-name=hdsa-fe
 #SBATCH --nodes=5
 #SBATCH --ntasks-per-node=32
@@ -11,8 +10,14 @@ set -euo pipefail
 # Load your site's modules here, and activate an environment that has Firedrake, slepc4py and hdsa-fe.
 source "${FIREDRAKE_ENVIRONMENT:?set this to the virtual environment}/bin/activate"
 out=${SCRATCH:-$PWD}/hdsa-fe # every node must see it
-solvers=(-full_ksp_type gmres -full_pc_type bjacobi -full_ksp_rtol 1e-9 -prior_ksp_type cg -prior_pc_type gamg)
+mpi=--mpi=pmix               # srun --mpi=list shows your site's
 
-# A job that is requeued finds its finished runs in the folder.
-srun hdsa-fe train contaminant --mesh "$1" --groups 5 --out "$out" "${solvers[@]}"
-srun hdsa-fe solve "$out" --wind "$2" --no-report "${solvers[@]}"
+# One large model on all ranks.
+srun "$mpi" python problems/reservoir_3d.py "$out/reservoir" "${1:-4000000}"
+
+# A small one, with a training run on each node. A job that is requeued finds its finished runs in the folder.
+srun "$mpi" python -m hdsa_fe train contaminant --groups "$SLURM_JOB_NUM_NODES" --out "$out/contaminant"
+srun "$mpi" --nodes=1 --ntasks=1 python -m hdsa_fe solve "$out/contaminant" --no-report
+
+# An outside MPI program. hdsa-fe itself is not launched, and starts two job steps at a time, each on half the ranks.
+python problems/outside_simulator.py "$out/rod" srun "$mpi" --exact --ntasks=$((SLURM_NTASKS / 2))

@@ -14,7 +14,7 @@ def script(monkeypatch, name, *arguments):
     path = ROOT / "problems" / f"{name}.py"
     assert len(path.read_text().splitlines()) < 80
     monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
-    return runpy.run_path(str(path))
+    return runpy.run_path(str(path), run_name="__main__")
 
 
 @pytest.mark.parametrize(("name", "cells"), [("steady_field_control", 6), ("reaction_3d", 4)])
@@ -22,6 +22,11 @@ def test_the_update_closes_most_of_the_gap_to_the_adjoint_s_optimum(monkeypatch,
     found = script(monkeypatch, name, tmp_path, cells)
     result, best = found["result"], found["best"].value
     assert -1e-3 * best < result.objective_value - best < 0.15 * (result.rom_objective_value - best)
+
+
+def test_the_reservoir_s_update_gains(monkeypatch, tmp_path):
+    result = script(monkeypatch, "reservoir_3d", tmp_path, 216)["result"]
+    assert result.objective_value < 0.98 * result.rom_objective_value and (tmp_path / "fields/states.pvd").is_file()
 
 
 def test_the_conductivity_design_reaches_the_adjoint_s_optimum(monkeypatch, tmp_path):

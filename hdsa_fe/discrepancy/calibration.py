@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdsa_fe.discrepancy.posterior import Posterior
+from hdsa_fe.discrepancy.projector import Projector
 from hdsa_fe.discrepancy.updates import Gaussian
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.reduced import Point
@@ -54,9 +55,7 @@ def with_known_error(distribution: Gaussian, optimum: Array, unresolved: float) 
 
 def within_range(distribution: Gaussian, width: Array) -> Gaussian:
     """Return a distribution in which no mode's 95 % interval reaches further than the (decision size,) range."""
-    reaches = (
-        NORMAL * np.sqrt(np.diag(distribution.covariance)) * np.abs(distribution.projector.vectors / width).max(axis=1)
-    )
+    reaches = NORMAL * np.sqrt(np.diag(distribution.covariance)) * distribution.projector.largest(width)
     factors = 1 / np.maximum(reaches, 1.0)
     return replace(distribution, covariance=distribution.covariance * np.outer(factors, factors))
 
@@ -81,8 +80,8 @@ class Effects(NamedTuple):
     curvature: float
 
     @classmethod
-    def of(cls, errors: Sequence[Array], point: Point, vectors: Array) -> Effects:
-        """Take (times, local_size) errors through the objective, along (modes, decision size) vectors. Collective."""
+    def of(cls, errors: Sequence[Array], point: Point, projector: Projector) -> Effects:
+        """Take (times, local_size) errors through the objective, along some modes. Collective."""
         (state, known), count = point.arguments, len(errors)
         term = point.term.with_fields([*point.problem.discrepancy.fields, *errors])
         coefficients, changes = np.pad(known, (0, count)), np.eye(len(known) + count)[len(known) :]
@@ -90,7 +89,7 @@ class Effects(NamedTuple):
         moved = Changes(np.zeros((count, *state.shape)), changes)
         in_state, in_fields, in_decision = term.curvature(state, coefficients, moved)
         in_gradient = point.adjoint(in_state, in_decision) + in_fields[:, : len(known)] @ point.field_slopes
-        samples = np.column_stack([in_gradient @ vectors.T, in_value])
+        samples = np.column_stack([projector.along(in_gradient), in_value])
         return cls(samples.T @ samples / count, float(np.vdot(in_fields, changes)) / (2 * count))
 
     def interval(self, value: float, variance: float) -> tuple[float, float]:
@@ -101,7 +100,7 @@ class Effects(NamedTuple):
 
 def with_seen_errors(distribution: Gaussian, point: Point, posterior: Posterior, effects: Effects) -> Gaussian:
     """Return a distribution as wide as it would be if the state's prior were that of the errors."""
-    values, vectors = distribution.projector.values, distribution.projector.vectors
+    values, vectors = distribution.projector.values, distribution.projector.own_as(posterior.decision_prior.partition)
     # What the runs have seen of δ is taken as exact.
     covariance = posterior.covariance_from(lambda precision: effects.gram * (precision == 0), point.decision, vectors)
     covariance = covariance / np.outer(values, values)

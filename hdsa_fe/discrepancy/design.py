@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdsa_fe.discrepancy.priors import DecisionPrior
+from hdsa_fe.discrepancy.decision_prior import DecisionPrior
 from hdsa_fe.linalg.arrays import Array
 
 

@@ -7,10 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdsa_fe.discrepancy.priors import DecisionPrior, FieldPrior, StatePrior
+from hdsa_fe.discrepancy.decision_prior import DecisionPrior
+from hdsa_fe.discrepancy.priors import FieldPrior, StatePrior
 from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array, trapezoid_weights
-from hdsa_fe.linalg.operators import multiply, total
+from hdsa_fe.linalg.operators import multiply, panels, total
+from hdsa_fe.linalg.scalable import TOLERANCE
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.states import FieldSpace, StateSpace
 
@@ -101,7 +103,7 @@ class Hyperparameters:
                 raise InputError(f"{name} needs one value, or one for each of {space.names}")
             settings.append(value if np.ndim(value) else [value] * len(space.fields))
         blocks = [
-            _field_prior(field, space, seen, discrepancy[:, part], *chosen)
+            _field_prior(field, space, seen, discrepancy[:, part], max(tolerance / 10, TOLERANCE), *chosen)
             for (field, part), *chosen in zip(space.parts(), *settings, strict=True)
         ]
         return StatePrior(space, blocks, tolerance)
@@ -112,8 +114,9 @@ class Hyperparameters:
             return DecisionPrior(space, self.decision_variance, self.decision_smoothness)
         # Entries may be in different units. Their training ranges make them alike.
         steps, units = space.typical_steps(), space.width / space.width.max()
-        typical = np.vdot(steps, DecisionPrior(space, 1.0, self.decision_smoothness, units).kernel(steps)) / len(steps)
-        return DecisionPrior(space, (self.variation or 1.0) ** 2 / float(typical), self.decision_smoothness, units)
+        prior = DecisionPrior(space, 1.0, self.decision_smoothness, units)
+        prior.variance = (self.variation or 1.0) ** 2 * len(steps) / float(np.trace(prior.own.kernel_products(steps)))
+        return prior
 
     def noise_variance(self, space: StateSpace, discrepancies: Sequence[Array]) -> float:
         """Return α for the given (times, local_size) discrepancies. Collective."""
@@ -131,17 +134,19 @@ def _field_prior(
     space: StateSpace,
     times: Array,
     values: Array,
+    accuracy: float,
     smoothness: float | None,
     time_smoothness: float | None,
     variance: float | None,
     floor: float,
 ) -> FieldPrior:
     weights, sums = trapezoid_weights(times), np.zeros((len(values), 3))
-    for index, row in enumerate(values):  # single rows stay in the cache
-        (weighted,) = multiply(field.mass, row[None])
-        sums[index, :2] = weighted @ row, weighted @ values[index - 1]
+    for panel in panels(len(values)):
+        rows, weighted = values[panel], multiply(field.mass, values[panel])
+        sums[panel, 0] = np.einsum("tn,tn->t", weighted, rows)
+        sums[panel, 1] = [row @ values[index - 1] for index, row in enumerate(weighted, panel.start)]
         if smoothness is None:
-            sums[index, 2] = multiply(field.stiffness, row[None])[0] @ row
+            sums[panel, 2] = np.einsum("tn,tn->t", multiply(field.stiffness, rows), rows)
     squares, overlaps, gradients = total(sums, space.comm).T
     norm = float(weights @ squares)
     if norm == 0:
@@ -157,4 +162,4 @@ def _field_prior(
         roughness = max(float(jumps @ (1 / np.diff(times))) / norm, np.ptp(space.times) ** -2.0)
         time_smoothness = correlation_length(roughness, 1) ** 2 / 4
     profile = (np.interp(space.times, times, squares) / squares.max() + floor) / (1 + floor)
-    return FieldPrior(field, space.times, smoothness, time_smoothness or 0.0, profile, variance, norm)
+    return FieldPrior(field, space.times, smoothness, time_smoothness or 0.0, profile, variance, norm, accuracy)

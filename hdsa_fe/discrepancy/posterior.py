@@ -7,7 +7,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from hdsa_fe.discrepancy.priors import DecisionPrior, StatePrior
+from hdsa_fe.discrepancy.decision_prior import DecisionPrior
+from hdsa_fe.discrepancy.priors import StatePrior
 from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.lowrank import Factored
@@ -88,15 +89,17 @@ class Posterior:
     def _components(self, constants: Array, steps: Array) -> Iterator[tuple[float, Array]]:
         """Split the covariance of the trajectories constants[j] δ(center) + δ' steps[j].
 
+        The steps are this rank's own entries.
         Yields pairs of a precision τ and a (count, count) matrix, which multiplies (W_u + τ M_u)⁻¹.
         """
-        loadings = (constants[:, None] + steps @ self._slopes.T) @ self._vectors.T
+        partition = self.decision_prior.partition
+        loadings = (constants[:, None] + partition.products(steps, partition.own(self._slopes))) @ self._vectors.T
         for precision, loading, value in zip(self._precisions, loadings.T, self._values, strict=True):
             yield precision, np.outer(loading, loading) / value
         # The unseen part is projected out before it is squared, so it cannot cancel to rounding error.
         weights = loadings / self._values @ self._vectors
-        constants, steps = constants - weights.sum(axis=1), steps - weights @ self.steps
-        unseen = np.outer(constants, constants) + steps @ self.decision_prior.kernel(steps).T
+        constants, steps = constants - weights.sum(axis=1), steps - weights @ partition.own(self.steps)
+        unseen = np.outer(constants, constants) + self.decision_prior.own.kernel_products(steps)
         yield 0.0, unseen + weights * self._nugget @ weights.T
 
     def covariance(self, decision: Array, duals: Factored, directions: Array | None = None) -> Array:
@@ -114,14 +117,18 @@ class Posterior:
         -------
         (count, count)
         """
-        return self.covariance_from(partial(self.state_prior.gram, duals), decision, directions)
+        own = None if directions is None else self.decision_prior.partition.own(directions)
+        return self.covariance_from(partial(self.state_prior.gram, duals), decision, own)
+
+    def _step(self, decision: Array) -> Array:
+        return self.decision_prior.partition.own(decision - self.center)[None]
 
     def covariance_from(self, grams: Callable[[float], Array], decision: Array, directions: Array | None) -> Array:
-        """Do the work of `covariance`, with a function that gives the duals' products at each precision.
+        """Do the work of `covariance`, with own entries of the directions, and the duals' products at each precision.
 
         :meta private:
         """
-        steps = np.vstack([decision - self.center, *([] if directions is None else [directions])])
+        steps = np.vstack([self._step(decision), *([] if directions is None else [directions])])
         result = np.zeros(())
         for precision, factors in self._components(np.eye(len(steps))[0], steps):
             gram = grams(precision)
@@ -137,12 +144,12 @@ class Posterior:
 
         :meta private:
         """
-        *_, (_, unseen) = self._components(np.ones(1), (decision - self.center)[None])
+        *_, (_, unseen) = self._components(np.ones(1), self._step(decision))
         return float(unseen[0, 0])
 
     def sample(self, decision: Array, generator: np.random.Generator) -> Array:
         """Draw the (times, local_size) discrepancy at a flat decision."""
         result = self.mean(decision)
-        for precision, factor in self._components(np.ones(1), (decision - self.center)[None]):
+        for precision, factor in self._components(np.ones(1), self._step(decision)):
             result = result + np.sqrt(max(factor[0, 0], 0.0)) * self.state_prior.sample(generator, precision)
         return result

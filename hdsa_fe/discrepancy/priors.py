@@ -1,4 +1,4 @@
-"""Gaussian priors on trajectories and on decisions, from finite-element Laplacians."""
+"""Gaussian priors on trajectories, from finite-element Laplacians."""
 
 from __future__ import annotations
 
@@ -8,16 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse.linalg
+import scipy.sparse
+from mpi4py import MPI
 
 from hdsa_fe.discrepancy import chebyshev
 from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array, trapezoid_weights
-from hdsa_fe.linalg.lowrank import Factored
+from hdsa_fe.linalg.lowrank import Factored, leading_modes
 from hdsa_fe.linalg.operators import LinearSolver, interval_stiffness, largest, multiply, total
 from hdsa_fe.linalg.petsc import PETSc, SLEPc
-from hdsa_fe.spaces.decisions import DecisionSpace
+from hdsa_fe.linalg.scalable import TOLERANCE, is_large
 from hdsa_fe.spaces.states import FieldSpace, StateSpace
+
+#: On a large mesh, the shape of a spread loses this share of its duals' squares, and its solves are this accurate.
+SHAPE_ENERGY, SHAPE_ACCURACY = 0.03, 0.15
 
 
 class _TimeModes(NamedTuple):
@@ -53,6 +57,8 @@ class FieldPrior:
     variance
         If None, it is set so that the expected squared norm of a sample is `expected_square`.
     expected_square
+    accuracy
+        That of the solves with E, where a large mesh makes them iterative.
     """
 
     def __init__(
@@ -64,6 +70,7 @@ class FieldPrior:
         profile: Array | None = None,
         variance: float | None = 1.0,
         expected_square: float = 1.0,
+        accuracy: float = TOLERANCE,
     ) -> None:
         if min(smoothness, time_smoothness, variance or 0.0) < 0:
             raise InputError("the prior's smoothness and variance must not be negative")
@@ -72,7 +79,8 @@ class FieldPrior:
         self.profile = np.ones(len(times)) if profile is None else profile
         self.time_weights = trapezoid_weights(times)
         self._variance, self._expected_square = variance, expected_square
-        self._solvers: dict[float, LinearSolver] = {}
+        self._accuracy, self._is_large = accuracy, is_large(field.layout.size, field.dimension)
+        self._solvers: dict[tuple[float, float], LinearSolver] = {}
 
     @cached_property
     def _time_modes(self) -> _TimeModes:
@@ -103,17 +111,21 @@ class FieldPrior:
         ones = self.field.ones()
         volumes = multiply(mass, ones[None])[0]
         constant = total(probes @ volumes, self.comm) @ total(probes @ ones, self.comm) / self.field.volume()
-        twice = self._solve(multiply(mass, self._solve(multiply(mass, probes))))
+        twice = probes
+        for _ in range(2):  # a probe is nearly all fine scales, which its residual must not hide the others behind
+            twice = self._solve(multiply(mass, twice), accuracy=min(self._accuracy, 0.01 / np.sqrt(size)))
         return max(1 + weight * float(total(np.vdot(probes, twice), self.comm) - constant), 1.0)
 
-    def _solve(self, duals: Array, shift: float = 0.0) -> Array:
+    def _solve(self, duals: Array, shift: float = 0.0, accuracy: float | None = None) -> Array:
         """Apply (E + shift M)⁻¹ to a block."""
-        if shift not in self._solvers:
+        accuracy = accuracy if accuracy and self._is_large else self._accuracy
+        if (shift, accuracy) not in self._solvers:
             matrix = self.field.mass.copy()
             matrix.scale(1 + shift)
-            matrix.axpy(self.smoothness, self.field.stiffness)
-            self._solvers[shift] = LinearSolver(matrix, "prior_", definite=True)
-        return self._solvers[shift].solve(duals)
+            matrix.axpy(self.smoothness, self.field.stiffness, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+            solver = LinearSolver(matrix, "prior_", definite=True, dimension=self.field.dimension, tolerance=accuracy)
+            self._solvers[shift, accuracy] = solver
+        return self._solvers[shift, accuracy].solve(duals)
 
     def _expansion(
         self, duals: Array, precision: float, power: float, tolerance: float
@@ -139,18 +151,41 @@ class FieldPrior:
         blocks = chebyshev.polynomials(operator, top, self._solve(duals, shift))
         yield from zip(chebyshev.coefficients(functions, top, tolerance), blocks, strict=False)
 
+    def is_seen_by(self, duals: Factored) -> bool:
+        """Tell whether dual trajectories have any variance."""
+        return self._variance != 0 and largest(duals.rows, self.comm) > 0
+
+    def _unit_gram(self, modal: Array, rows: Array, accuracy: float | None = None) -> Array:
+        """Do the work of `gram` without data and for the variance 1. Symmetry halves the solves."""
+        once = self._solve(rows, accuracy=accuracy)
+        products = total(once @ multiply(self.field.mass, once).T, self.comm)
+        weighted = self._time_modes.values[:, None] * modal @ products
+        return weighted.reshape(len(modal), -1) @ modal.reshape(len(modal), -1).T
+
+    def shape(self, duals: Factored) -> Array:
+        """Return `gram` without data, up to a factor. On a large mesh it is right to a few per cent."""
+        modal, rows = self._time_modes.vectors.T @ duals.coefficients, duals.rows
+        if not self._is_large:
+            return self._unit_gram(modal, rows)
+        # Each row costs a solve, so only those are kept that some functional needs.
+        overlaps, weighted = total(rows @ rows.T, self.comm), np.sqrt(self._time_modes.values)[:, None] * modal
+        norms = np.sqrt(np.abs(np.sum(weighted @ overlaps * weighted, axis=(1, 2))))
+        units = (weighted / np.where(norms > 0, norms, np.inf)[:, None, None]).reshape(-1, len(rows))
+        (triangle,) = scipy.linalg.qr(units, mode="r")
+        kept, _ = leading_modes(triangle[: len(rows)], lambda block: block @ overlaps, MPI.COMM_SELF, SHAPE_ENERGY)
+        kept = self.comm.bcast(kept)
+        return self._unit_gram(modal @ overlaps @ kept.T, kept @ rows, SHAPE_ACCURACY)
+
     def gram(self, duals: Factored, precision: float, tolerance: float) -> Array:
         """Return the (count, count) products of dual trajectories under (W + τ M_u)⁻¹."""
         result = np.zeros((len(duals.coefficients),) * 2)
         if np.isinf(precision) or largest(duals.rows, self.comm) == 0 or self.variance == 0:
             return result
         modal = self._time_modes.vectors.T @ duals.coefficients
+        if precision == 0:
+            return self.variance * self._unit_gram(modal, duals.rows)
         flat = modal.reshape(len(modal), -1)
-        if precision == 0:  # symmetry halves the solves
-            once = self._solve(duals.rows)
-            terms = iter([(self.variance * self._time_modes.values, once @ multiply(self.field.mass, once).T)])
-        else:
-            terms = ((f, block @ duals.rows.T) for f, block in self._expansion(duals.rows, precision, 1, tolerance))
+        terms = ((f, block @ duals.rows.T) for f, block in self._expansion(duals.rows, precision, 1, tolerance))
         weighted = sum(factors[:, None] * modal @ total(products, self.comm) for factors, products in terms)
         return np.reshape(weighted, flat.shape) @ flat.T
 
@@ -219,6 +254,12 @@ class StatePrior:
         )
         return np.sum(grams, axis=0)
 
+    def shape(self, duals: Factored, precision: float) -> Array:
+        """Return `gram` up to a factor, for data without noise. If only one field is seen, that spares its variance."""
+        parts = [Factored(duals.coefficients, duals.rows[:, part]) for part in self.space.slices]
+        seen = [(block, part) for block, part in zip(self.blocks, parts, strict=True) if block.is_seen_by(part)]
+        return seen[0][0].shape(seen[0][1]) if len(seen) == 1 and precision == 0 else self.gram(duals, precision)
+
     def smooth(self, trajectory: Array, precision: float) -> Array:
         """Return the mean after seeing a (times, local_size) trajectory with the given precision."""
         if np.isinf(precision):
@@ -228,43 +269,3 @@ class StatePrior:
     def sample(self, generator: np.random.Generator, precision: float = 0.0) -> Array:
         """Draw a (times, local_size) trajectory."""
         return np.hstack(self._each(lambda block, _: block.sample(generator, precision, self.tolerance)))
-
-
-class DecisionPrior:
-    """The covariance W⁻¹ = variance · E⁻¹, or variance · E⁻¹ M E⁻¹ for a field, with E = smoothness A + M.
-
-    That holds for the decision divided by (decision size,) `units`. The methods act on (count, decision size) blocks.
-    """
-
-    def __init__(
-        self, space: DecisionSpace, variance: float = 1.0, smoothness: float | None = None, units: Array | float = 1.0
-    ) -> None:
-        self.space, self.variance, self.units = space, variance, units
-        self.smoothness = space.default_smoothness if smoothness is None else smoothness
-        if not (variance > 0 and self.smoothness >= 0):
-            raise InputError("the decision prior needs a positive variance, and a smoothness that is not negative")
-        self._elliptic = (self.smoothness * space.stiffness + space.mass).tocsc()
-        self._solve = scipy.sparse.linalg.splu(self._elliptic).solve
-
-    @cached_property
-    def _solve_mass(self) -> Callable[[Array], Array]:
-        return scipy.sparse.linalg.splu(self.space.mass.tocsc()).solve
-
-    def covariance(self, duals: Array) -> Array:
-        """Apply W⁻¹."""
-        columns = self._solve((duals * self.units).T)
-        if self.space.prior_order == 2:
-            columns = self._solve(self.space.mass @ columns)
-        return self.variance * columns.T * self.units
-
-    def precision(self, rows: Array) -> Array:
-        """Apply W."""
-        columns = self._elliptic @ (rows / self.units).T
-        if self.space.prior_order == 2:
-            columns = self._elliptic @ self._solve_mass(columns)
-        return columns.T / self.variance / self.units
-
-    def kernel(self, rows: Array) -> Array:
-        """Apply K = M W⁻¹ M, the covariance of the discrepancy's slope."""
-        weighted = (rows / self.units) @ self.space.mass / self.units
-        return (self.covariance(weighted) / self.units) @ self.space.mass / self.units

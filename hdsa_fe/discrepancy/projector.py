@@ -2,48 +2,82 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from types import SimpleNamespace
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.linalg
+from mpi4py import MPI
 
-from hdsa_fe.discrepancy.priors import DecisionPrior
-from hdsa_fe.errors import DivergenceError, IndefiniteHessianError, InputError, warn
+from hdsa_fe.discrepancy.decision_prior import DecisionPrior, OwnPrior
+from hdsa_fe.errors import IndefiniteHessianError, InputError, warn
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.options import NEGLIGIBLE, configure
-from hdsa_fe.linalg.petsc import PETSc, SLEPc
-from hdsa_fe.linalg.subspace import Subspace
-from hdsa_fe.optimization.solvers import shell_matrix
+from hdsa_fe.linalg.eigenpairs import CLUSTER, SINGULAR, Pairs, Pencil, leading_pairs
+from hdsa_fe.linalg.layout import Layout
+from hdsa_fe.linalg.leading import lead
+from hdsa_fe.linalg.lowrank import leading_modes
+from hdsa_fe.linalg.partition import Partition, Split
+from hdsa_fe.linalg.subspace import DEPENDENT, Subspace
 from hdsa_fe.rom.base import Operator
 
 DENSE_LIMIT = 5000
-#: Eigenvalues within the first fraction of each other are equal, and those below the second of the largest are zero.
-CLUSTER, SINGULAR = 1e-3, 1e-13
-#: The tolerances of the modes, and of a first look at what lies below them, which takes that many vectors.
-ACCURATE, ROUGH, SEARCH_SPACE = 1e-4, 0.02, 8
+#: Up to this many free entries, the metric is factored as a dense matrix.
+DENSE_METRIC = 2000
 
 
 @dataclass(frozen=True)
 class Projector:
     """Pairs H v = ρ W v with Vᵀ W V = I, so that V diag(1/ρ) Vᵀ inverts H on their span.
 
+    Of a large `Field`, each rank keeps its own entries, and all but `values` is collective.
+
     Attributes
     ----------
     values : (modes,)
         Largest first.
-    vectors, duals : (modes, decision size)
-        The rows v and W v.
     """
 
     values: Array
-    vectors: Array
-    duals: Array
+    own_vectors: Array = field(repr=False)
+    own_duals: Array = field(repr=False)
+    partition: Partition = field(default=Partition(), repr=False)
+
+    @property
+    def vectors(self) -> Array:
+        """The (modes, decision size) rows v."""
+        return self.partition.whole(self.own_vectors)
+
+    @property
+    def duals(self) -> Array:
+        """The (modes, decision size) rows W v."""
+        return self.partition.whole(self.own_duals)
 
     def solve(self, dual: Array) -> Array:
         """Apply the projected inverse Hessian to a (decision size,) dual."""
-        return (self.vectors @ dual / self.values) @ self.vectors
+        return self.partition.whole(self.along(dual) / self.values @ self.own_vectors)
+
+    def along(self, duals: Array) -> Array:
+        """Return the (..., modes) products of (..., decision size) duals with the vectors."""
+        return self.partition.products(self.partition.own(duals), self.own_vectors)
+
+    def coordinates(self, steps: Array) -> Array:
+        """Return the (..., modes) coordinates of (..., decision size) steps."""
+        return self.partition.products(self.partition.own(steps), self.own_duals)
+
+    def largest(self, units: Array) -> Array:
+        """Return each vector's largest entry, in (decision size,) units."""
+        own = np.abs(self.own_vectors / self.partition.own(units)).max(axis=1, initial=0.0)
+        return np.max(self.partition.comm.allgather(own), axis=0)
+
+    def in_blocks(self) -> Iterator[Array]:
+        """Yield the whole vectors: all at once, or one at a time if they are split."""
+        return map(
+            self.partition.whole, self.own_vectors[:, None] if isinstance(self.partition, Split) else [self.own_vectors]
+        )
+
+    def own_as(self, partition: Partition) -> Array:
+        """Return the entries of the vectors that a partition gives this rank."""
+        return self.own_vectors if partition is self.partition else partition.own(self.vectors)
 
 
 def hessian_projector(
@@ -71,31 +105,150 @@ def hessian_projector(
     held : (rows, decision size), optional
         Combinations of the entries that may not move either.
     """
-    subspace = Subspace(free, held)
-    size, embed = subspace.size, subspace.embed
-    if modes is not None and modes < 1:
-        raise InputError(f"the number of Hessian modes must be positive, got {modes}")
-    if modes is None and size > DENSE_LIMIT:
-        raise InputError(
-            f"the unprojected update is limited to {DENSE_LIMIT} decision variables; give a number of modes"
-        )
+    partition = Partition() if prior is None else prior.partition
+    return Search(hessian, free, held, prior, partition).projector(modes, strict)
 
-    def restricted(action: Operator) -> Operator:
-        return lambda block: subspace.restrict(action(embed(block)))
 
-    weigh: Operator = (lambda block: block) if prior is None else prior.precision
-    if size == 0:
-        values, vectors = np.empty(0), np.empty((0, 0))
-    elif modes is None or size <= 2 * modes + 2:
-        panels = np.array_split(np.eye(size), 1 + size // 200)
-        matrix = np.vstack([restricted(hessian)(panel) for panel in panels])
-        values, columns = scipy.linalg.eigh((matrix + matrix.T) / 2, restricted(weigh)(np.eye(size)))
-        vectors = columns.T
-    else:
-        inverse = None if prior is None else restricted(prior.covariance)
-        pencil, curvature, weight = _unit_sized(_Pencil(restricted(hessian), restricted(weigh), inverse, size))
-        values, vectors = _leading(pencil, modes)
-        values, vectors = values * curvature / weight, vectors / np.sqrt(weight)
+@dataclass(frozen=True)
+class Search:
+    """The arguments of `hessian_projector`, and how to go about it.
+
+    Attributes
+    ----------
+    partition
+        The decision's.
+    comm
+        The ranks that apply the Hessian together.
+    in_blocks
+        As in `leading_pairs`.
+    """
+
+    hessian: Operator
+    free: Array
+    held: Array | None
+    prior: DecisionPrior | None
+    partition: Partition
+    comm: MPI.Comm = field(default_factory=lambda: MPI.COMM_SELF)
+    in_blocks: bool = False
+
+    def projector(self, modes: int | None, strict: bool) -> Projector:
+        """Find the modes."""
+        if modes is not None and modes < 1:
+            raise InputError(f"the number of Hessian modes must be positive, got {modes}")
+        partition, metric = self.partition, None if self.prior is None else self.prior.own
+        least = int(self.free.sum()) - (0 if self.held is None else len(self.held))
+        if isinstance(partition, Split) and modes is not None and least > 2 * modes + 2:
+            metric = metric if self.prior is None or self.free.all() else OwnPrior(self.prior, partition.own(self.free))
+            values, vectors = self._split(modes, partition, metric)
+        else:
+            values, vectors = self._whole(modes)
+            vectors = partition.own(vectors)
+        kept = _chosen(values, modes, strict)
+        values, vectors = values[kept], vectors[kept]
+        # A fixed sign lets a seed repeat its samples.
+        signs = partition.products(vectors, partition.own(np.cos(np.arange(len(self.free)))))
+        vectors *= np.where(signs < 0, -1, 1)[:, None]
+        duals = metric.precision(vectors) * partition.own(self.free) if metric and len(values) else vectors
+        return Projector(values, vectors, duals, partition)
+
+    def _whole(self, modes: int | None) -> Pairs:
+        """Return pairs with whole vectors. The first rank leads, since rounding could send others another way."""
+        subspace = Subspace(self.free, self.held)
+        if modes is None and subspace.size > DENSE_LIMIT:
+            raise InputError(
+                f"the unprojected update is limited to {DENSE_LIMIT} decision variables; give a number of modes"
+            )
+
+        def restricted(action: Operator) -> Operator:
+            return lambda block: subspace.restrict(action(subspace.embed(block)))
+
+        found = [Pairs(np.empty(0), np.empty((0, 0)))]
+
+        def search(hessian: Operator, *metric: Operator) -> None:
+            found[0] = _pairs(subspace.size, modes, self.in_blocks, *map(restricted, (hessian, *metric)))
+
+        if subspace.size:
+            metric = () if self.prior is None else (self.prior.precision, self.prior.covariance)
+            lead(self.comm, search, self.hessian, *metric)
+        values, vectors = self.comm.bcast(found[0])
+        return Pairs(values, subspace.embed(vectors))
+
+    def _split(self, modes: int, partition: Split, metric: OwnPrior | None) -> Pairs:
+        """Return pairs with own entries, from a search in which no rank holds more than one whole vector."""
+        free, generator = partition.own(self.free), np.random.default_rng(0)
+        held = np.empty((0, free.sum())) if self.held is None else partition.own(self.held)[:, free]
+        if len(held):
+            lengths = np.sqrt(np.diag(partition.products(held, held)))
+            held = held / np.where(lengths > 0, lengths, np.inf)[:, None]
+            held, _ = leading_modes(held, lambda block: block, partition.comm, DEPENDENT**2)
+
+        def projected(block: Array) -> Array:
+            return block - partition.products(block, held) @ held if len(held) else block
+
+        def embedded(block: Array) -> Array:
+            return _spread(projected(block), free)
+
+        def restricted(action: Operator, elsewhere: float) -> Operator:
+            return lambda block: projected(action(embedded(block))[:, free]) + elsewhere * (block - projected(block))
+
+        def draw(count: int) -> Array:
+            return projected(Layout.from_indices(partition.positions, partition.comm).normal(count, generator)[:, free])
+
+        hessian = restricted(lambda rows: partition.own(self.hessian(partition.whole(rows))), 0.0)
+        pencil = Pencil(hessian, draw, int(free.sum()), comm=partition.comm)
+        if metric is not None:
+            # Along the held rows the metric must be definite too, and of a like size.
+            size = abs(np.trace(partition.products(held, metric.precision(_spread(held, free))[:, free]))) or 1.0
+            actions = restricted(metric.precision, size), restricted(metric.covariance, 1 / size)
+            pencil = pencil._replace(weigh=actions[0], inverse=actions[1], is_exact=not len(held))
+        values, vectors = leading_pairs(pencil, modes)
+        return Pairs(values, embedded(vectors))
+
+
+def _spread(block: Array, free: Array) -> Array:
+    rows = np.zeros((len(block), len(free)))
+    rows[:, free] = block
+    return rows
+
+
+def _pairs(
+    size: int,
+    modes: int | None,
+    in_blocks: bool,
+    hessian: Operator,
+    weigh: Operator | None = None,
+    inverse: Operator | None = None,
+) -> Pairs:
+    """Solve on one rank, given the actions of H, W and nearly W⁻¹ on so many coordinates."""
+
+    def dense(action: Operator) -> Array:
+        return np.vstack([action(np.eye(min(100, size - start), size, start)) for start in range(0, size, 100)])
+
+    def draw(count: int) -> Array:
+        return generator.normal(size=(count, size))
+
+    generator = np.random.default_rng(0)
+    if modes is None or size <= 2 * modes + 2:
+        matrix = dense(hessian)
+        values, columns = scipy.linalg.eigh((matrix + matrix.T) / 2, weigh and dense(weigh))
+        return Pairs(values, columns.T)
+    if weigh is None or size > DENSE_METRIC:
+        return leading_pairs(Pencil(hessian, draw, size, weigh, inverse), modes, in_blocks)
+    # In the coordinates of W's Cholesky factor the problem is a plain one. A time series' has few diagonals.
+    metric = dense(weigh)
+    diagonals = range(scipy.linalg.bandwidth(metric)[0] + 1)
+    factor = scipy.linalg.cholesky_banded([np.pad(metric.diagonal(-each), (0, each)) for each in diagonals], lower=True)
+
+    def solve(block: Array, transposed: bool) -> Array:
+        return scipy.linalg.lapack.dtbtrs(factor, block.T, "L", "T" if transposed else "N")[0].T
+
+    plain = Pencil(lambda block: solve(hessian(solve(block, True)), False), draw, size)
+    values, vectors = leading_pairs(plain, modes, in_blocks)
+    return Pairs(values, solve(vectors, True))
+
+
+def _chosen(values: Array, modes: int | None, strict: bool) -> Array:
+    """Return the numbers of the largest positive eigenvalues, the largest first."""
     ranking = np.argsort(-np.abs(values), kind="stable")
     order = ranking[:modes]
     beyond = values[ranking[len(order) :]]
@@ -110,114 +263,4 @@ def hessian_projector(
             f"the reduced Hessian is indefinite or singular: it has the eigenvalue {values[order].min():.3g} beside "
             f"{values.max():.3g}. This is no strict minimum; use fewer modes, more regularization or the re-solve."
         )
-    values, vectors = values[order[positive]], embed(vectors[order[positive]])
-    # A fixed sign lets a seed repeat its samples.
-    vectors *= np.where(vectors @ np.cos(np.arange(len(free))) < 0, -1, 1)[:, None]
-    return Projector(values, vectors, weigh(vectors) * free if len(values) else vectors)
-
-
-class _Pencil(NamedTuple):
-    """The actions of H, W and W⁻¹ on the free entries; the last is None if W is the identity."""
-
-    hessian: Operator
-    weigh: Operator
-    inverse: Operator | None
-    size: int
-
-
-class _Pairs(NamedTuple):
-    """(count,) eigenvalues, and their (count, size) vectors."""
-
-    values: Array
-    vectors: Array
-
-
-def _leading(pencil: _Pencil, modes: int) -> _Pairs:
-    """Return the pairs of largest magnitude, and an estimate of the next one.
-
-    One Krylov sequence finds a repeated eigenvalue only once. So what was found is deflated, and a new sequence
-    looks at the rest, until that holds nothing above the cut.
-    """
-    generator = np.random.default_rng(0)
-    found = _krylov(pencil, modes, np.empty((0, pencil.size)), generator, ACCURATE)
-    if len(found.values) < modes:
-        raise DivergenceError(f"SLEPc found only {len(found.values)} of the {modes} Hessian modes")
-    while True:
-        order = np.argsort(-np.abs(found.values))[:modes]
-        found = _Pairs(found.values[order], found.vectors[order])
-        cut = abs(found.values[-1])
-        if cut <= SINGULAR * abs(found.values[0]):
-            return found
-        rest = _krylov(pencil, 1, found.vectors, generator, ROUGH, cut)
-        if len(rest.values) and abs(rest.values[0]) > (1 - 2 * ROUGH) * cut:
-            rest = _krylov(pencil, 1, found.vectors, generator, ACCURATE, cut)
-        found = _Pairs(np.concatenate([found.values, rest.values]), np.vstack([found.vectors, rest.vectors]))
-        if not (np.abs(rest.values) > (1 + CLUSTER) * cut).any():
-            return found
-
-
-def _krylov(
-    pencil: _Pencil,
-    count: int,
-    known: Array,
-    generator: np.random.Generator,
-    tolerance: float,
-    cut: float | None = None,
-) -> _Pairs:
-    """Return up to `count` pairs beside the known vectors, to a tolerance relative to each or else to `cut`."""
-    hessian, weigh, inverse, size = pencil
-    solver = SLEPc.EPS().create(PETSc.COMM_SELF)
-    matrix = shell_matrix(size, hessian)
-    if inverse is None:
-        solver.setOperators(matrix)
-        solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
-    else:
-        solver.setOperators(matrix, shell_matrix(size, weigh))
-        solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-
-        def precondition(_: PETSc.PC, source: PETSc.Vec, target: PETSc.Vec) -> None:
-            target.array[:] = inverse(source.array_r[None])[0]
-
-        # The covariance inverts W exactly unless some entries are held, hence conjugate gradients around it.
-        inner = solver.getST().getKSP()
-        inner.setType("cg")
-        inner.setTolerances(rtol=1e-9, atol=NEGLIGIBLE)
-        inner.getPC().setType("python")
-        inner.getPC().setPythonContext(SimpleNamespace(apply=precondition))
-    start, *deflated = (
-        PETSc.Vec().createWithArray(row.copy(), comm=PETSc.COMM_SELF) for row in (generator.normal(size=size), *known)
-    )
-    solver.setInitialSpace(start)
-    solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
-    if cut is None:
-        solver.setDimensions(count)
-    else:
-        solver.setDimensions(count, min(SEARCH_SPACE, size - len(known)))
-        solver.setDeflationSpace(deflated)
-        solver.setConvergenceTest(SLEPc.EPS.Conv.ABS)
-    configure(solver, "hessian_", {"eps_tol": ACCURATE})
-    if cut is not None:
-        solver.setTolerances(tolerance * cut)
-    solver.solve()
-    vector, count = matrix.createVecRight(), min(count, solver.getConverged())
-    values, vectors = np.empty(count), np.empty((count, size))
-    for index in range(count):
-        values[index] = solver.getEigenpair(index, vector).real
-        vectors[index] = vector.array_r / np.sqrt(vector.array_r @ weigh(vector.array_r[None])[0])
-    solver.destroy()
-    return _Pairs(values, vectors)
-
-
-def _unit_sized(pencil: _Pencil) -> tuple[_Pencil, float, float]:
-    """Divide H and W by their sizes, and return those too. SLEPc's tests for a breakdown are absolute."""
-    probe = np.cos(np.arange(1.0, pencil.size + 1) ** 2)[None]
-    probe /= np.linalg.norm(probe)
-    curvature, weight = (float(np.linalg.norm(action(probe))) or 1.0 for action in (pencil.hessian, pencil.weigh))
-    hessian, weigh, inverse, size = pencil
-    scaled = _Pencil(
-        lambda block: hessian(block) / curvature,
-        lambda block: weigh(block) / weight,
-        inverse and (lambda block: inverse(block) * weight),
-        size,
-    )
-    return scaled, curvature, weight
+    return order[positive]

@@ -13,8 +13,8 @@ from functools import cached_property
 
 import numpy as np
 
+from hdsa_fe.discrepancy.decision_prior import DecisionPrior
 from hdsa_fe.discrepancy.posterior import Posterior
-from hdsa_fe.discrepancy.priors import DecisionPrior
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import total
 from hdsa_fe.optimization.reduced import AffineDiscrepancy
@@ -129,11 +129,13 @@ class SmoothPosterior(Posterior):
 
     def _components(self, constants: Array, steps: Array) -> Iterator[tuple[float, Array]]:
         """The first trajectory is δ at the end of its step, and the others are its slopes there."""
-        kernel, step, directions = self._kernel, steps[0], steps[1:]
-        loadings = np.vstack([1 + kernel.values(step), directions @ kernel.slopes(step).T]) @ self._vectors.T
+        kernel, partition = self._kernel, self.decision_prior.partition
+        step = partition.whole(steps[0])
+        slopes = partition.products(steps[1:], partition.own(kernel.slopes(step)))
+        loadings = np.vstack([1 + kernel.values(step), slopes]) @ self._vectors.T
         for precision, loading, value in zip(self._precisions, loadings.T, self._values, strict=True):
             yield precision, np.outer(loading, loading) / value
-        prior = steps @ self.decision_prior.kernel(steps).T
+        prior = self.decision_prior.own.kernel_products(steps)
         square = prior[0, 0]
         prior[0] = prior[:, 0] = prior[0] * np.exp(-square / (2 * kernel.length**2))
         prior[0, 0] = 1 + _covariances(square, square, square, kernel.length)

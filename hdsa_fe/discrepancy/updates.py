@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from hdsa_fe.discrepancy.posterior import Posterior
 from hdsa_fe.discrepancy.projector import Projector
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.lowrank import Factored
 from hdsa_fe.optimization.reduced import AffineDiscrepancy, Point
 from hdsa_fe.optimization.state_terms import Changes
 
@@ -31,17 +33,26 @@ class Gaussian:
 
     def sample(self, count: int, generator: np.random.Generator) -> Array:
         """Draw (count, decision size) decisions."""
-        values, vectors = np.linalg.eigh(self.covariance)
+        return self.projector.partition.whole(self.own_sample(count, generator))
+
+    def own_sample(self, count: int, generator: np.random.Generator) -> Array:
+        """Draw this rank's own entries of the same.
+
+        :meta private:
+        """
+        (values, vectors), projector = np.linalg.eigh(self.covariance), self.projector
         root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-        return self.mean + generator.standard_normal((count, len(values))) @ root @ self.projector.vectors
+        steps = generator.standard_normal((count, len(values))) @ root @ projector.own_vectors
+        return projector.partition.own(self.mean) + steps
 
     def coordinates(self, decision: Array) -> Array:
         """Return the (modes,) coordinates c of a flat decision."""
-        return self.projector.duals @ (decision - self.mean)
+        return self.projector.coordinates(decision - self.mean)
 
     def dense_covariance(self) -> Array:
         """Return the (decision size, decision size) covariance."""
-        return self.projector.vectors.T @ self.covariance @ self.projector.vectors
+        vectors = self.projector.vectors
+        return vectors.T @ self.covariance @ vectors
 
 
 class Deferred(Gaussian):
@@ -103,9 +114,21 @@ def optimum_distribution(mean: Array, point: Point, posterior: Posterior, projec
     projector
         Of the Hessian at `point`.
     """
+    return carried(mean, point, posterior, projector, posterior.state_prior.gram)
+
+
+def carried(
+    mean: Array, point: Point, posterior: Posterior, projector: Projector, gram: Callable[[Factored, float], Array]
+) -> Gaussian:
+    """Do the work of `optimum_distribution`, with a function for the prior's products of duals at a precision."""
     if len(projector.values) == 0:
         return Gaussian(mean, projector, np.empty((0, 0)))
-    energy = posterior.state_prior.tolerance**2
-    duals = point.term.duals_on_mesh(*point.arguments, point.tangent(projector.vectors), energy)
-    covariance = posterior.covariance(point.decision, duals, projector.vectors)
+    changes = []
+    for vectors in projector.in_blocks():
+        found = point.tangent(vectors)
+        changes.append(found if point.problem.objective.sees_decision else found._replace(decision=None))
+    joined = Changes(*(None if parts[0] is None else np.concatenate(parts) for parts in zip(*changes, strict=True)))  # type: ignore[arg-type]
+    duals = point.term.duals_on_mesh(*point.arguments, joined, posterior.state_prior.tolerance**2)
+    own = projector.own_as(posterior.decision_prior.partition)
+    covariance = posterior.covariance_from(partial(gram, duals), point.decision, own)
     return Gaussian(mean, projector, covariance / np.outer(projector.values, projector.values))

@@ -8,8 +8,9 @@ import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,6 +45,14 @@ def _explaining_history(parameters: Array | None) -> Iterator[None]:
         ) from error
 
 
+class Task(NamedTuple):
+    """What any process can do of a run; what turns its value into snapshots here; the words that may name files."""
+
+    work: Callable[[], Any]
+    collect: Callable[[Any], Any]
+    words: set[str]
+
+
 class ArrayModel(FullModel):
     """A Python function on whole arrays. Under MPI it runs on the first rank of the space.
 
@@ -75,13 +84,45 @@ class ArrayModel(FullModel):
     def _solve(self, decision: Array, parameters: Array | None) -> Array:
         if self.function is None:
             raise InputError("this model has no function to call; give train its snapshots, or use a Campaign")
+        return self._received(partial(self.function, decision.reshape(self.decisions.shape), parameters), parameters)
+
+    def _received(self, snapshots: Callable[[], Any], parameters: Array | None) -> Array:
+        """Hand out what a function returns on the first rank. Collective."""
         whole = None
         with collective(self.space.comm):
             if self.space.comm.rank == 0:
                 with _explaining_history(parameters):
-                    snapshots = self.function(decision.reshape(self.decisions.shape), parameters)
-                whole = whole_trajectory(snapshots, self.space)
+                    found = snapshots()
+                whole = whole_trajectory(found, self.space)
         return self.space.scatter(whole)
+
+    @property
+    def is_portable(self) -> bool:
+        """Whether a `Task` makes the same run as `solve`.
+
+        :meta private:
+        """
+        return self.function is not None and (type(self)._solve, type(self).solve) == (
+            ArrayModel._solve,
+            FullModel.solve,
+        )
+
+    def task(self, decision: Array, parameters: Array | None) -> Task:
+        """Return a run at a flat decision as work for an executor. Not collective.
+
+        :meta private:
+        """
+        assert self.function is not None
+        work = partial(self.function, decision.reshape(self.decisions.shape), parameters)
+        return Task(work, lambda snapshots: snapshots, self._words)
+
+    def finish(self, snapshots: Callable[[], Any], parameters: Array | None) -> Array:
+        """Do the rest of `solve`, with a function that returns a task's snapshots on the first rank. Collective.
+
+        :meta private:
+        """
+        self.calls += 1
+        return self.space.checked(self._received(snapshots, parameters), "the full model's output")
 
     def _referred(self) -> dict[str, Any]:
         """Return what the results depend on beside the settings, under names for messages."""
@@ -216,12 +257,17 @@ class CommandModel(ArrayModel):
             raise SimulatorError(f"the program wrote no {self.output} in {folder}{last_lines(folder)}")
         return folder / self.output
 
-    def _evaluate(self, decision: Array, parameters: Array | None) -> Any:
+    def task(self, decision: Array, parameters: Array | None) -> Task:
+        """:meta private:"""
         self.folder.mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix=f"run-{digest(decision, parameters)[:8]}-", dir=self.folder))
         self.stage(folder, decision, parameters)
-        self._run(folder, parameters)
-        return self.collect(folder)
+        return Task(self._work(folder, parameters), lambda _: self.collect(folder), self._words)
 
-    def _run(self, folder: Path, parameters: Array | None) -> None:
-        run_command(self.command, folder, self.timeout)
+    def _evaluate(self, decision: Array, parameters: Array | None) -> Any:
+        task = self.task(decision, parameters)
+        return task.collect(task.work())
+
+    def _work(self, folder: Path, parameters: Array | None) -> Callable[[], None]:
+        """Return the call that runs the program in a staged folder. It must not refer to the model."""
+        return partial(run_command, self.command, folder, self.timeout)

@@ -30,7 +30,7 @@ from hdsa_fe.linalg.scalable import TOLERANCE, is_large, scaled_up
 
 CHOLMOD = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod", "pc_factor_mat_ordering_type": "external"}
 #: Several long rows share one pass over a matrix, in panels of so many.
-FEWEST_IN_PANEL, PANEL, LONG_ROW = 4, 16, 2000
+FEWEST_IN_PANEL, PANEL, LONG_ROW = 3, 8, 2000
 
 
 def total(values: Any, comm: MPI.Comm) -> Array:
@@ -62,6 +62,11 @@ def summary(values: Array, weights: Array, comm: MPI.Comm) -> str:
     return f"{size * np.sqrt(np.pi * squares):.8e} {product / np.sqrt(squares * reference) + np.pi:.9f}"
 
 
+def panels(count: int) -> list[slice]:
+    """Divide so many rows into blocks that are worked on together. A whole trajectory would not stay in the cache."""
+    return [slice(start, min(start + PANEL, count)) for start in range(0, count, PANEL)]
+
+
 def _as_columns(rows: Array, sizes: tuple[int, int], comm: Any) -> PETSc.Mat:
     """Return the dense matrix whose columns are a contiguous block's rows, in the same memory."""
     return PETSc.Mat().createDense((sizes, (PETSc.DECIDE, len(rows))), array=rows.ravel(), comm=comm)
@@ -69,11 +74,10 @@ def _as_columns(rows: Array, sizes: tuple[int, int], comm: Any) -> PETSc.Mat:
 
 def _multiply_in_panels(matrix: PETSc.Mat, rows: Array) -> Array:
     result = np.empty((len(rows), matrix.getLocalSize()[0]))
-    for start in range(0, len(rows), PANEL):
-        panel = np.require(rows[start : start + PANEL], float, ["C", "W"])
-        columns = _as_columns(panel, matrix.getSizes()[1], matrix.comm)
+    for panel in panels(len(rows)):
+        columns = _as_columns(np.require(rows[panel], float, ["C", "W"]), matrix.getSizes()[1], matrix.comm)
         product = matrix.matMult(columns)
-        result[start : start + PANEL] = product.getDenseArray(readonly=True).T
+        result[panel] = product.getDenseArray(readonly=True).T
         product.destroy()
         columns.destroy()
     return result

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from mpi4py import MPI
 
+from hdsa_fe.errors import unlimited
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import total
 
@@ -48,3 +49,12 @@ class Split(Partition):
         if self.comm.size > 1:
             self.comm.Allreduce(MPI.IN_PLACE, result)
         return result
+
+    def order(self) -> Array:
+        """Return the positions of all ranks' entries, one rank after the other. Collective."""
+        return np.concatenate(unlimited(self.comm).allgather(self.positions))
+
+    def repeated(self, count: int) -> Split:
+        """Return the partition of so many such vectors, laid end to end."""
+        positions = (self.size * np.arange(count)[:, None] + self.positions).ravel()
+        return Split(positions, count * self.size, self.comm)

@@ -107,7 +107,11 @@ class Ladder:
         }
         if self.rung == Rung.MULTIGRID:
             return options | {"pc_type": "gamg", "mg_coarse_sub_pc_factor_zeropivot": NEGLIGIBLE}
-        return options | {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_zeropivot": NEGLIGIBLE}
+        return options | {
+            "pc_type": "bjacobi",
+            "sub_pc_type": "icc" if self._definite else "ilu",
+            "sub_pc_factor_zeropivot": NEGLIGIBLE,
+        }
 
     def _solver(self, transposed: bool) -> PETSc.KSP:
         if transposed not in self._solvers:

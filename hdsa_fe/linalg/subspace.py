@@ -38,7 +38,7 @@ class Subspace:
     def embed(self, block: Array) -> Array:
         """Map (count, size) coordinates to (count, entries) vectors."""
         whole = np.zeros((len(block), len(self.free)))
-        whole[:, self.free] = self._turned(np.pad(block, ((0, 0), (self._rank, 0))), transposed=False)
+        whole[:, self.free] = self._turned(np.hstack([whole[:, : self._rank], block]), transposed=False)
         return whole
 
     def restrict(self, block: Array) -> Array:

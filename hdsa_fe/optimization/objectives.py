@@ -88,7 +88,7 @@ class Objective(ABC):
             raise InputError("give one weight for each time; weights and regularization must not be negative")
         self.sampling = sparse.csr_matrix(interpolation_matrix(outputs, self.times))
         self._spreading = sparse.csr_matrix(self.sampling.T @ sparse.diags(self.weights))
-        self.penalty_matrix = regularization * self.decisions.mass
+        self.penalty_matrix = regularization * self.decisions.matrices.mass
         self.reference = np.zeros(self.decisions.size) if reference is None else self.decisions.flat(reference)
 
     @property
@@ -108,6 +108,14 @@ class Objective(ABC):
     @abstractmethod
     def curvatures(self, states: Array, changes: Array, samples: Sequence[int]) -> Array:
         """Return the (count, support) Hessian actions of f_j on changes of the states."""
+
+    def at_zero(self) -> tuple[Array, Array]:
+        """Return the `densities` and the `slopes` of all samples, where the state is zero.
+
+        :meta private:
+        """
+        zero = np.broadcast_to(0.0, (len(self.times), self.support.stop - self.support.start))
+        return self.densities(zero, range(len(zero))), self.slopes(zero, range(len(zero)))
 
     def at(self, parameters: Array | None) -> Self:
         """Return the objective at the model's checked parameters. Only a `Functional` can depend on them."""

@@ -13,6 +13,7 @@ from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array, finite_array
 from hdsa_fe.linalg.operators import interval_stiffness
+from hdsa_fe.linalg.split_matrix import around, diagonal, over_knots, scaled
 from hdsa_fe.optimization.objectives import Stateless
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.fields import Field
@@ -59,13 +60,13 @@ class Smoothness(Stateless):
         super().__init__(model, reference=_per_entry(reference, decisions, "the reference"))
         if space is None and time is None:
             raise InputError("Smoothness needs a weight: space for a Field, or time for a decision that varies in time")
+        mass, stiffness = decisions.input_matrices
         if space is not None:
             weight = _positive(space, "the weight space", isinstance(decisions, Field), IN_SPACE)
-            assert isinstance(decisions, Field)
-            self.penalty_matrix += weight * sparse.kron(sparse.diags(decisions.time_weights), decisions.input_stiffness)
+            self.penalty_matrix += weight * over_knots(sparse.diags(decisions.time_weights), stiffness)
         if time is not None:
             weight = _positive(time, "the weight time", len(decisions.knots) > 1, IN_TIME)
-            self.penalty_matrix += weight * sparse.kron(interval_stiffness(decisions.knots), decisions.input_mass)
+            self.penalty_matrix += weight * over_knots(interval_stiffness(decisions.knots), mass)
 
 
 class Prior(Stateless):
@@ -101,22 +102,24 @@ class Prior(Stateless):
             raise InputError("the prior's deviation must be positive")
         length = _positive(length, "the prior's length", isinstance(decisions, Field), IN_SPACE)
         duration = _positive(duration, "the prior's duration", len(decisions.knots) > 1, IN_TIME)
-        in_space = _matern_precision(decisions, length) if isinstance(decisions, Field) else decisions.input_mass
+        in_space = (
+            _matern_precision(decisions, length) if isinstance(decisions, Field) else decisions.input_matrices.mass
+        )
         in_time = sparse.identity(1)
         if duration:
             elliptic = (duration / 2) ** 2 * interval_stiffness(decisions.knots) + sparse.diags(decisions.time_weights)
             in_time = elliptic / duration
-        scaling = sparse.diags(1 / deviations)
-        self.penalty_matrix = sparse.csr_matrix(scaling @ sparse.kron(in_time, in_space) @ scaling)
+        self.penalty_matrix = scaled(over_knots(in_time, in_space), 1 / deviations)
 
 
-def _matern_precision(field: Field, length: float) -> sparse.csr_matrix:
+def _matern_precision(field: Field, length: float) -> Any:
     """Return E M⁻¹ E, scaled to unit variance in an unbounded domain (Lindgren, Rue and Lindström, 2011)."""
-    mass, dimension = field.input_mass, field.dimension
+    (mass, stiffness), dimension = field.input_matrices, field.dimension
     order = 2 - dimension / 2
     smoothness = length**2 / (8 * order)
-    elliptic = smoothness * field.input_stiffness + mass
+    elliptic = smoothness * stiffness + mass
     # A diagonal M keeps the product sparse. Its row sums would not do, since those of quadratic elements can vanish.
-    lumped = mass.diagonal() * mass.sum() / mass.trace()
+    lumped = diagonal(mass)
+    lumped = lumped * np.sum(mass @ np.ones(len(lumped))) / lumped.sum()
     variance = math.gamma(order) / (4 * np.pi * smoothness) ** (dimension / 2)
-    return variance * elliptic @ sparse.diags(1 / lumped) @ elliptic
+    return variance * around(elliptic, 1 / lumped)

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from types import SimpleNamespace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -16,16 +15,21 @@ from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.leading import lead
 from hdsa_fe.linalg.options import configure
+from hdsa_fe.linalg.partition import Partition
 from hdsa_fe.linalg.petsc import PETSc
+from hdsa_fe.linalg.shell import as_vector, shell_matrix
 from hdsa_fe.spaces.decisions import DecisionSpace
 
-OPTIMIZERS = ("quasi-newton", "trust-region", "newton")
+#: SciPy takes the place of the first, unless the decision is split between ranks.
+TAO_TYPES = {"quasi-newton": "bqnls", "trust-region": "bqnktr", "newton": "bntr"}
+OPTIMIZERS = tuple(TAO_TYPES)
 Bounds = tuple[Array, Array]
 TAO_OPTIONS = {
     "tao_gatol": 1e-14,
     "tao_grtol": 0,
     "tao_trust0": 0.25,
     "tao_bnk_init_type": "constant",
+    "tao_bqnls_mat_lmvm_hist_size": 20,
 }
 #: The iterations over which the gain is judged, and the most times that a solver is started.
 WINDOW, PASSES = 3, 4
@@ -63,17 +67,6 @@ def comm_of(problem: Differentiable) -> MPI.Comm:
     """Return the ranks that evaluate a problem together."""
     objective: Any = getattr(problem, "objective", None)
     return objective.space.comm if hasattr(objective, "space") else MPI.COMM_SELF
-
-
-def shell_matrix(size: int, action: Callable[[Array], Array]) -> PETSc.Mat:
-    """Wrap a symmetric action on (count, size) blocks as a matrix that this rank holds alone."""
-
-    def multiply(_: PETSc.Mat, source: PETSc.Vec, target: PETSc.Vec) -> None:
-        target.array[:] = action(source.array_r[None])[0]
-
-    matrix = PETSc.Mat().createPython([size, size], SimpleNamespace(mult=multiply), comm=PETSc.COMM_SELF)
-    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    return matrix.setUp()
 
 
 class _Search:
@@ -192,14 +185,22 @@ def within_bounds(
     """Do the work of `minimize` for a problem that has nothing but bounds."""
     lower, upper = bounds
     search = _Search(problem, np.clip(start, lower, upper), (lower, upper), tolerance)
-    solver = (
-        _scipy if optimizer == "quasi-newton" else partial(_tao, kind="bntr" if optimizer == "newton" else "bqnktr")
-    )
+    kind, partition = TAO_TYPES[optimizer], getattr(problem.decisions, "partition", Partition())
+    solver = _scipy if optimizer == "quasi-newton" else partial(_tao, kind=kind, comm=MPI.COMM_SELF)
     converged, reach = False, 1.0
     for _ in range(PASSES):
         before, attempt = search.best.value, _Pass(search, reach)
         calls = attempt, attempt.has_stalled, attempt.linearize, attempt.bend
-        lead(comm_of(problem), lambda *own: solver(_Calls(*own), attempt.limits, iterations), *calls)  # noqa: B023
+        if partition.comm.size > 1:
+            _tao(
+                _on_own_entries(_Calls(*calls), partition),
+                partition.own(attempt.limits),
+                iterations,
+                kind,
+                partition.comm,
+            )
+        else:
+            lead(comm_of(problem), lambda *own: solver(_Calls(*own), attempt.limits, iterations), *calls)  # noqa: B023
         iterations -= len(attempt.values) - 1
         if iterations <= 0:
             break
@@ -228,12 +229,24 @@ def _scipy(scaled: _Calls, limits: Array, iterations: int) -> None:
     )
 
 
-def _tao(scaled: _Calls, limits: Array, iterations: int, kind: str) -> None:
-    size = limits.shape[1]
-    variable, lower, upper = (
-        PETSc.Vec().createWithArray(values, comm=PETSc.COMM_SELF)
-        for values in (np.zeros(size), *np.clip(limits, PETSc.NINFINITY, PETSc.INFINITY))
+def _on_own_entries(calls: _Calls, partition: Partition) -> _Calls:
+    """Return the calls for a solver that keeps each rank's own entries of its vectors."""
+
+    def evaluate(variable: Array) -> tuple[float, Array]:
+        value, gradient = calls.evaluate(partition.whole(variable))
+        return partition.comm.bcast(value), partition.own(gradient)
+
+    return _Calls(
+        evaluate,
+        lambda: partition.comm.bcast(calls.has_stalled()),
+        lambda variable: calls.linearize(partition.whole(variable)),
+        lambda block: partition.own(calls.bend(partition.whole(block))),
     )
+
+
+def _tao(scaled: _Calls, limits: Array, iterations: int, kind: str, comm: MPI.Comm) -> None:
+    size, sides = limits.shape[1], np.clip(limits, PETSc.NINFINITY, PETSc.INFINITY)
+    variable, lower, upper = (as_vector(values, comm) for values in (np.zeros(size), *sides))
 
     def evaluate(_: PETSc.TAO, point: PETSc.Vec, gradient: PETSc.Vec) -> float:
         value, gradient.array[:] = scaled.evaluate(point.array_r)
@@ -246,13 +259,13 @@ def _tao(scaled: _Calls, limits: Array, iterations: int, kind: str) -> None:
         if tao.getIterationNumber() and scaled.has_stalled():
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
 
-    solver = PETSc.TAO().create(PETSc.COMM_SELF)
+    solver = PETSc.TAO().create(comm)
     solver.setSolution(variable)
     solver.setVariableBounds(lower, upper)
     solver.setObjectiveGradient(evaluate, variable.duplicate())
     solver.setMonitor(watch)
     configure(solver, "reduced_", TAO_OPTIONS | {"tao_type": kind, "tao_max_it": iterations})
     if solver.getType().startswith("bn"):
-        solver.setHessian(linearize, shell_matrix(size, scaled.bend))
+        solver.setHessian(linearize, shell_matrix(size, scaled.bend, comm))
     solver.solve()
     solver.destroy()

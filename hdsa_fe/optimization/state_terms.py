@@ -129,7 +129,7 @@ class LiftedTerm(StateTerm):
     def _curvatures(self, x: Array, k: Array, changes: Changes) -> list[tuple[Array, Any]]:
         objective, rows = self.objective, self._sampled(x, k, self.decision)
         steps = (
-            np.zeros((len(changes.state), objective.decisions.size)) if changes.decision is None else changes.decision
+            [np.zeros(objective.decisions.size)] * len(changes.state) if changes.decision is None else changes.decision
         )
         moved = (self._sampled(*change) for change in zip(changes.state, changes.fields, steps, strict=True))
         return [objective.spread_apart(objective.curvatures(rows, each, self.samples)) for each in moved]
@@ -156,11 +156,10 @@ class QuadraticTerm(StateTerm):
 
     def __init__(self, objective: Objective, basis: Basis) -> None:
         super().__init__(objective, basis)
-        zero = np.broadcast_to(0.0, (len(objective.times), self.basis.space.local_size))
-        self.constant = float(objective.weights @ objective.densities(zero, self.samples))
-        self._slope_on_mesh = objective.slopes(zero, self.samples)
+        densities, self._slope_on_mesh = objective.at_zero()
+        self.constant = float(objective.weights @ densities)
         self.slope = objective.spread(self.basis.restrict(self._slope_on_mesh))
-        self._mode_duals = self._apply(self.basis.lift(np.eye(self.basis.size)))
+        self._mode_duals = self._apply(self.basis.rows())
         self.matrix = self.basis.restrict(self._mode_duals)
         self.cross = np.empty((0, *self.slope.shape))
         self.field_slope, self.field_matrix = np.empty(0), np.empty((0, 0))

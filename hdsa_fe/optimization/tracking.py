@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import InputError, collective
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array, finite_array
-from hdsa_fe.linalg.operators import multiply, total
+from hdsa_fe.linalg.operators import multiply, panels, total
 from hdsa_fe.optimization.objectives import Objective
 
 
@@ -60,24 +61,39 @@ class Tracking(Objective):
                     f"the target {target.shape} and the weight {weight.shape} must fit (times, local entries) = "
                     f"{(len(self.times), size)}; space.scatter distributes whole arrays"
                 ) from error
+        self._is_steady = self.space.comm.allreduce(target.ndim < 2, op=MPI.LAND)
 
-    def _apply(self, row: Array) -> Array:
-        """Apply the Hessian. Single rows stay in the cache, which whole trajectories do not."""
-        weighted = (self.weight * row)[None]
-        return self.weight * np.concatenate([multiply(field.mass, weighted[:, part])[0] for field, part in self._parts])
+    def _apply(self, rows: Array) -> Array:
+        """Apply the Hessian to a few rows."""
+        weighted = self.weight * rows
+        products = [multiply(field.mass, weighted[:, part]) for field, part in self._parts]
+        return np.multiply(self.weight, products[0] if len(products) == 1 else np.hstack(products), out=weighted)
+
+    def _misfits(self, states: Array, samples: Sequence[int]) -> Iterator[tuple[slice, Array]]:
+        for panel in panels(len(states)):
+            yield panel, states[panel] - self.target[0 if self._is_steady else list(samples[panel])]
+
+    def at_zero(self) -> tuple[Array, Array]:
+        if not (self._is_steady and type(self) is Tracking):
+            return super().at_zero()
+        zero = np.zeros((1, len(self.weight)))
+        densities, slopes = self.densities(zero, [0]), self.slopes(zero, [0])
+        return np.broadcast_to(densities, len(self.times)), np.broadcast_to(slopes, self.target.shape)
 
     def densities(self, states: Array, samples: Sequence[int]) -> Array:
-        misfits = (state - self.target[sample] for state, sample in zip(states, samples, strict=True))
-        return total([misfit @ self._apply(misfit) / 2 for misfit in misfits], self.space.comm)
+        result = np.empty(len(states))
+        for panel, misfits in self._misfits(states, samples):
+            result[panel] = np.einsum("tn,tn->t", misfits, self._apply(misfits)) / 2
+        return total(result, self.space.comm)
 
     def slopes(self, states: Array, samples: Sequence[int]) -> Array:
         result = np.empty(states.shape)
-        for row, state, sample in zip(result, states, samples, strict=True):
-            row[:] = self._apply(state - self.target[sample])
+        for panel, misfits in self._misfits(states, samples):
+            result[panel] = self._apply(misfits)
         return result
 
     def curvatures(self, states: Array, changes: Array, samples: Sequence[int]) -> Array:
         result = np.empty(changes.shape)
-        for row, change in zip(result, changes, strict=True):
-            row[:] = self._apply(change)
+        for panel in panels(len(changes)):
+            result[panel] = self._apply(changes[panel])
         return result

@@ -10,6 +10,7 @@ import numpy as np
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.lowrank import Factored
 from hdsa_fe.linalg.operators import multiply, total
+from hdsa_fe.linalg.partition import Split
 from hdsa_fe.optimization.objectives import history_of
 from hdsa_fe.report.page import AFTER, BEFORE, NEUTRAL, Plot, literal
 from hdsa_fe.spaces.decisions import TimeSeries
@@ -19,12 +20,18 @@ from hdsa_fe.workflow.result import Result
 
 #: The most times at which a `Field` is drawn.
 MOST_KNOTS = 3
+#: A band lies between these percentiles of so many samples.
+ENDS, SAMPLES = (2.5, 97.5), 400
 
 
 def bands(result: Result, shown: Callable[[Array], Array]) -> Array:
     """Return the lower and the upper end of each entry's 95 % interval, in the user's units."""
-    samples = result.decision[None] if result.distribution is None else result.samples(400)
-    return np.percentile(shown(samples), [2.5, 97.5], axis=0)
+    space, spread = result.objective.decisions, result.distribution
+    if spread is None or not isinstance(partition := spread.projector.partition, Split) or space.constraints:
+        return np.percentile(shown(result.decision[None] if spread is None else result.samples(SAMPLES)), ENDS, axis=0)
+    own = spread.own_sample(SAMPLES, np.random.default_rng(result.seed))
+    ends = partition.whole(np.percentile(own**2 if result.method.square_root else own, ENDS, axis=0))
+    return shown(np.clip(ends, space.lower, space.upper).reshape(2, *space.shape))
 
 
 def decision_plot(result: Result, shown: Callable[[Array], Array] = np.asarray, ends: Array | None = None) -> Plot:

@@ -63,6 +63,10 @@ class Basis:
             np.matmul(coordinates[:, reduced], modes, out=rows[:, part])
         return rows
 
+    def rows(self) -> Array:
+        """Return the (size, local_size) modes, which must not be written to."""
+        return self.modes[0] if len(self.modes) == 1 else self.lift(np.eye(self.size))
+
     def fieldwise_error(self, predicted: Array, coordinates: Array) -> float:
         """Sum the fields' relative errors in (..., size) coordinates, so that each counts alike, whatever its units."""
         with np.errstate(all="ignore"):

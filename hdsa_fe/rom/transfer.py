@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 import scipy.sparse as sparse
-import scipy.sparse.linalg
 from firedrake.adjoint import stop_annotating
 
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.linalg.arrays import Array, interpolation_matrix
-from hdsa_fe.linalg.operators import multiply, total
+from hdsa_fe.linalg.operators import LinearSolver, multiply, total
+from hdsa_fe.linalg.split_matrix import from_local_rows
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.fields import Field
 from hdsa_fe.spaces.observation import on_mesh
@@ -84,21 +85,21 @@ def _decision_map(cheap: DecisionSpace, full: DecisionSpace) -> Map:
         return lambda rows, _: rows
     if cheap.function_space.value_shape != full.function_space.value_shape:
         raise InputError("the cheap model's Field must have the shape of the full model's")
-    layout, matrices = cheap.layout, on_mesh(cheap.function_space, full.points, REACH)
-    components = full.layout.gather(np.arange(full.layout.local_size)[None] % len(matrices))[0]
-    local = sum(sparse.diags(1.0 * (components == index)) @ matrix for index, matrix in enumerate(matrices))
-    offset = sum(layout.comm.allgather(layout.local_size)[: layout.comm.rank])
-    order = layout.gather(offset + np.arange(layout.local_size)[None])[0]
-    prolongation = sparse.hstack(layout.comm.allgather(local), format="csc")[:, order]
-    weighted = sparse.csr_matrix(prolongation.T @ full.input_mass)
-    try:
-        solve = scipy.sparse.linalg.splu(sparse.csc_matrix(weighted @ prolongation)).solve
-    except RuntimeError as error:
-        raise InputError("the cheap model's Field must be no finer than the full model's") from error
+    comm, matrices = cheap.layout.comm, on_mesh(cheap.function_space, full.points, REACH)
+    components = full.input_partition.whole(np.arange(full.layout.local_size) % len(matrices))
+    local: Any = sum(sparse.diags(1.0 * (components == index)) @ matrix for index, matrix in enumerate(matrices))
+    restriction = from_local_rows(local.T.tocsr()[:, full.input_partition.order()], full.layout.local_size, comm)
+    weighted = restriction.matMult(full.field_space.mass)
+    gram = weighted.matMult(restriction.transpose())
+    if cheap.inputs > full.inputs or not gram.getDiagonal().min()[1] > 0:
+        raise InputError("the cheap model's Field must be no finer than the full model's")
+    solver = LinearSolver(gram, "prior_", definite=True, dimension=cheap.dimension, tolerance=1e-13)
 
     def apply(rows: Array, transposed: bool) -> Array:
-        columns = rows.reshape(len(rows) * len(full.knots), -1).T
-        return (weighted.T @ solve(columns) if transposed else solve(weighted @ columns)).T.reshape(len(rows), -1)
+        source, target = (cheap, full) if transposed else (full, cheap)
+        own = source.input_partition.own(rows.reshape(len(rows) * len(full.knots), source.inputs))
+        moved = multiply(weighted, solver.solve(own), True) if transposed else solver.solve(multiply(weighted, own))
+        return target.input_partition.whole(moved).reshape(len(rows), target.size)
 
     return apply
 

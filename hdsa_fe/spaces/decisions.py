@@ -1,13 +1,15 @@
 """Decision spaces: the shape, inner product, bounds and training design of what is optimised.
 
-Decisions are NumPy arrays that every rank holds. Inside the toolkit they are flat.
+Calls take and return decisions as whole NumPy arrays, on every rank. Inside the toolkit they are flat. Of a large
+`Field`'s matrices, and of blocks of its decisions, each rank keeps only its *own* entries.
 """
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sparse
@@ -25,6 +27,13 @@ Range = tuple[Any, Any]
 DESIGN_COPIES = 5
 
 
+class Matrices(NamedTuple):
+    """A mass and a stiffness matrix, of either kind that `split_matrix` takes."""
+
+    mass: Any
+    stiffness: Any
+
+
 class DecisionSpace:
     """Base of `Vector`, `TimeSeries` and `Field`.
 
@@ -39,8 +48,6 @@ class DecisionSpace:
 
     Attributes
     ----------
-    mass, stiffness : (size, size) sparse
-        The inner product, and the roughness that the default prior penalises.
     lower, upper, low, high : (size,)
         The bounds and the training range.
     constraints
@@ -51,8 +58,10 @@ class DecisionSpace:
     #: The prior covariance is E⁻¹ (M E⁻¹)^(prior_order - 1), with E = smoothness A + M.
     prior_order = 1
     default_smoothness = 0.0
-    #: Which of the inputs at one time a rank's forms hold.
-    input_partition = Partition()
+    #: Which entries of a decision a rank keeps, and which of the inputs at one time its forms hold.
+    partition = input_partition = Partition()
+    #: That of the domain over which the entries lie.
+    dimension = 0
     names: list[str]
 
     def __init__(self, shape: tuple[int, ...], bounds: Range, training_range: Range | None) -> None:
@@ -60,10 +69,6 @@ class DecisionSpace:
         self.size = int(np.prod(shape))
         if self.size < 1:
             raise InputError("a decision needs at least one entry")
-        self.mass = sparse.identity(self.size, format="csr")
-        self.stiffness = 0 * self.mass
-        #: The inner product of the inputs at one time.
-        self.input_mass = sparse.identity(self.inputs, format="csr")
         self.lower, self.upper = self._range(bounds, "bounds")
         self.low, self.high = self._range(training_range or bounds, "training_range")
         if not np.isfinite(self.high - self.low).all():
@@ -84,6 +89,32 @@ class DecisionSpace:
         if not (lower < upper).all():
             raise InputError(f"{name}: every lower value must be below its upper value")
         return lower, upper
+
+    @cached_property
+    def mass(self) -> sparse.csr_matrix:
+        """The (size, size) inner product. Collective for a `Field`."""
+        return sparse.identity(self.size, format="csr")
+
+    @cached_property
+    def stiffness(self) -> sparse.csr_matrix:
+        """The (size, size) roughness that the default prior penalises. Collective for a `Field`."""
+        return sparse.csr_matrix((self.size, self.size))
+
+    @property
+    def matrices(self) -> Matrices:
+        """The same two, as the toolkit keeps them.
+
+        :meta private:
+        """
+        return Matrices(self.mass, self.stiffness)
+
+    @property
+    def input_matrices(self) -> Matrices:
+        """Those of the inputs at one time.
+
+        :meta private:
+        """
+        return Matrices(sparse.identity(self.inputs, format="csr"), sparse.csr_matrix((self.inputs, self.inputs)))
 
     @property
     def inputs(self) -> int:
@@ -121,7 +152,7 @@ class DecisionSpace:
     @property
     def total(self) -> Array:
         """The weights, in a decision's shape, that sum it over all channels and integrate it over space and time."""
-        return (self.mass @ np.ones(self.size)).reshape(self.shape)
+        return (self.matrices.mass @ np.ones(self.size)).reshape(self.shape)
 
     @property
     def rate(self) -> sparse.csr_matrix:
@@ -215,15 +246,25 @@ class DecisionSpace:
         :meta private:
         """
         require_memory(DESIGN_COPIES * 8.0 * count * self.size, f"a design of {count} decisions", "ask for fewer")
-        return self.low + self.width * self._unit(count, generator)
+        return self.partition.whole(self.own_design(count, generator))
+
+    def own_design(self, count: int, generator: np.random.Generator) -> Array:
+        """Draw this rank's own entries of the same.
+
+        :meta private:
+        """
+        return self.partition.own(self.low) + self.partition.own(self.width) * self._unit(count, generator)
 
     def typical_steps(self) -> Array:
-        """Return fixed (32, size) steps from the mean of the training design to its points."""
-        drawn = (self.high - self.low) * self._unit(32, np.random.default_rng(0))
+        """Return fixed (32, own entries) steps from the mean of the training design to its points.
+
+        :meta private:
+        """
+        drawn = self.partition.own(self.width) * self._unit(32, np.random.default_rng(0))
         return drawn - drawn.mean(axis=0)
 
     def _unit(self, count: int, generator: np.random.Generator) -> Array:
-        """Draw (count, size) values in [0, 1]."""
+        """Draw (count, own entries) values in [0, 1]."""
         raise NotImplementedError
 
 

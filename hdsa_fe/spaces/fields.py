@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -14,8 +15,13 @@ from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array, digest, finite_array, increasing_times, trapezoid_weights
 from hdsa_fe.linalg.operators import interval_stiffness
 from hdsa_fe.linalg.partition import Split
-from hdsa_fe.spaces.decisions import DecisionSpace, Range
+from hdsa_fe.linalg.scalable import is_large
+from hdsa_fe.linalg.split_matrix import SplitMatrix, gathered, over_knots
+from hdsa_fe.spaces.decisions import DecisionSpace, Matrices, Range
 from hdsa_fe.spaces.finite_elements import Positions, field_space, get_row, is_nodal, set_row
+
+#: A `Field` of this many entries is split between the ranks. A smaller one is faster whole.
+SPLIT_FROM = 10_000
 
 
 class Field(DecisionSpace):
@@ -37,6 +43,7 @@ class Field(DecisionSpace):
     """
 
     prior_order = 2
+    input_partition: Split
 
     def __init__(
         self,
@@ -49,7 +56,7 @@ class Field(DecisionSpace):
             raise InputError("a Field needs Lagrange elements, continuous or not, in a space that is not mixed")
         self.function_space = function_space
         field = field_space(function_space, "decision")
-        self.layout, self.names, self._field = field.layout, ["value"], field
+        self.layout, self.names, self.field_space = field.layout, ["value"], field
         if knots is not None:
             self.knots = increasing_times(knots, "the knots")
             self.time_weights = trapezoid_weights(self.knots)
@@ -59,48 +66,55 @@ class Field(DecisionSpace):
         stored = self.layout.stored_slices[comm.rank]
         (positions,) = self.layout.from_stored(np.arange(stored.start, stored.stop)[None])
         self.input_partition = Split(positions, self.layout.size, comm)
-        numbers = np.arange(*field.mass.getOwnershipRange())
-        order = self.layout.gather(numbers[None])[0]
-        self.input_mass, self.input_stiffness = (
-            self._whole(matrix)[order][:, order] for matrix in (field.mass, field.stiffness)
-        )
+        self.dimension = field.dimension
+        #: Whether each rank keeps only its own entries of the matrices, and of blocks of decisions.
+        self.is_split = self.size >= SPLIT_FROM or is_large(self.inputs, field.dimension)
+        own = [SplitMatrix(self.input_partition, [(1.0, matrix)]) for matrix in (field.mass, field.stiffness)]
+        if self.is_split:
+            self.partition = self.input_partition.repeated(len(self.knots))
+        self._input_matrices = Matrices(*(own if self.is_split else map(gathered, own)))
         with stop_annotating():
             positions = Positions(function_space.mesh())
             self.points = positions.corner + self.layout.gather(positions.of_nodes(function_space).T).T
         extent = np.ptp(self.points, axis=0).max()
         self.default_smoothness = (extent / 2) ** 2 / 8
-        self.mass, self.stiffness = self.input_mass, self.input_stiffness
+        self._matrices = mass, stiffness = self._input_matrices
         if len(self.knots) > 1:
             # The whole duration counts like the domain's extent.
             in_time = (np.ptp(self.knots) / extent) ** 2 * interval_stiffness(self.knots)
             weights = sparse.diags(self.time_weights)
-            self.mass = sparse.kron(weights, self.input_mass, format="csr")
-            self.stiffness = (
-                sparse.kron(weights, self.input_stiffness) + sparse.kron(in_time, self.input_mass)
-            ).tocsr()
+            roughness = over_knots(weights, stiffness) + over_knots(in_time, mass)
+            self._matrices = Matrices(over_knots(weights, mass), roughness)
 
     @property
-    def dimension(self) -> int:
-        """That of its domain.
+    def matrices(self) -> Matrices:
+        """:meta private:"""
+        return self._matrices
 
-        :meta private:
-        """
-        return self._field.dimension
+    @property
+    def input_matrices(self) -> Matrices:
+        """:meta private:"""
+        return self._input_matrices
+
+    @cached_property
+    def mass(self) -> sparse.csr_matrix:
+        """The whole (size, size) inner product. Collective."""
+        return gathered(self.matrices.mass)
+
+    @cached_property
+    def stiffness(self) -> sparse.csr_matrix:
+        """The whole (size, size) roughness that the default prior penalises. Collective."""
+        return gathered(self.matrices.stiffness)
 
     def meaning(self) -> dict[str, Any]:
-        return super().meaning() | {"mesh": digest(self.layout.mark, self._field.geometry)}
+        return super().meaning() | {"mesh": digest(self.layout.mark, self.field_space.geometry)}
 
     def former_order(self) -> Array:
         if len(self.shape) > 1:  # no such file holds one
             return super().former_order()
-        assert self._field.former_layout is not None
-        numbers = self._field.former_layout().localize(np.arange(self.size)[None])
+        assert self.field_space.former_layout is not None
+        numbers = self.field_space.former_layout().localize(np.arange(self.size)[None])
         return self.layout.gather(numbers)[0]
-
-    def _whole(self, matrix: Any) -> sparse.csr_matrix:
-        pointers, columns, values = matrix.getValuesCSR()
-        local = sparse.csr_matrix((values, columns, pointers), shape=(len(pointers) - 1, self.inputs))
-        return sparse.vstack(self.layout.comm.allgather(local), format="csr")
 
     def function(self, decision: ArrayLike) -> Any:
         """Return a decision, or its row at one knot, as a Firedrake function. Collective."""
@@ -115,7 +129,8 @@ class Field(DecisionSpace):
 
     def _unit(self, count: int, generator: np.random.Generator) -> Array:
         """Draw smooth random fields as sums of plane waves, which travel if there are knots."""
-        places = (self.points - self.points.min(axis=0)) / np.ptp(self.points, axis=0).max()
+        own = self.input_partition.own(self.points.T).T if self.is_split else self.points
+        places = (own - self.points.min(axis=0)) / np.ptp(self.points, axis=0).max()
         if len(self.knots) > 1:
             times = np.repeat((self.knots - self.knots[0]) / np.ptp(self.knots), len(places))
             places = np.column_stack([np.tile(places, (len(self.knots), 1)), times])

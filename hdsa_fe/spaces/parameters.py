@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array, finite_array
+from hdsa_fe.linalg.split_matrix import gathered
 from hdsa_fe.spaces.decisions import DecisionSpace, Range
 
 #: Their training range reaches this many standard deviations from the mean.
@@ -197,7 +198,9 @@ class Joint(DecisionSpace):
 
     def padded(self, matrix: Any) -> sparse.csr_matrix:
         """Extend a square matrix over the decision by zeros."""
-        return sparse.block_diag([matrix, sparse.csr_matrix((self.size - self.inner.size,) * 2)], format="csr")
+        return sparse.block_diag(
+            [gathered(matrix), sparse.csr_matrix((self.size - self.inner.size,) * 2)], format="csr"
+        )
 
     def meaning(self) -> dict[str, Any]:
         return self.inner.meaning() | {"estimated": self.uncertain.free.ravel().tolist()}
@@ -210,4 +213,4 @@ class Joint(DecisionSpace):
         from scipy.stats import qmc
 
         parameters = qmc.LatinHypercube(self.size - self.inner.size, seed=generator).random(count)
-        return np.hstack([self.inner._unit(count, generator), parameters])
+        return np.hstack([self.inner.partition.whole(self.inner._unit(count, generator)), parameters])

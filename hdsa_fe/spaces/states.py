@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 from hdsa_fe.errors import InputError, NotFiniteError
 from hdsa_fe.linalg.arrays import Array, digest, finite_array, increasing_times, trapezoid_weights
 from hdsa_fe.linalg.layout import Layout
-from hdsa_fe.linalg.operators import block_of, distribute, interval_stiffness, largest, multiply, summary, total
+from hdsa_fe.linalg.operators import block_of, distribute, interval_stiffness, largest, multiply, panels, summary, total
 from hdsa_fe.linalg.petsc import PETSc
 from hdsa_fe.spaces.observation import grid_places, on_grid
 
@@ -232,11 +232,13 @@ class StateSpace:
 
     def apply_mass(self, rows: Array) -> Array:
         """Apply the mass matrix in space to (count, local_size) rows. Collective."""
-        return np.hstack([multiply(field.mass, rows[:, part]) for field, part in self.parts()])
+        products = [multiply(field.mass, rows[:, part]) for field, part in self.parts()]
+        return products[0] if len(products) == 1 else np.hstack(products)
 
     def norm(self, trajectory: Array) -> float:
         """Return the norm over space and time. Collective."""
-        squares = np.einsum("tn,tn->t", trajectory, self.apply_mass(trajectory))
+        blocks = (trajectory[panel] for panel in panels(len(trajectory)))
+        squares = np.concatenate([np.einsum("tn,tn->t", rows, self.apply_mass(rows)) for rows in blocks])
         return float(np.sqrt(total(self.time_weights @ squares, self.comm)))
 
     def checked(self, trajectory: ArrayLike, name: str) -> Array:

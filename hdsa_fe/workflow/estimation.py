@@ -169,17 +169,21 @@ class Estimation(Generic[Kind]):
                     "prior's mean. Check the prior, the data and the model."
                 )
 
+    def decision_of(self, point: Array) -> Array:
+        """Return a point's decision, in its shape."""
+        return self.space.split(point)[0].reshape(self.space.inner.shape)
+
     def split(self, joint: Result) -> Result:
         """Return a result of the joint problem as one for the decision, with the parameters beside it."""
         inner, model, comm = self.space.inner, self.own.problem.model, self.own.problem.comm
-        decision, parameters = self.space.split(joint.decision)
+        _, parameters = self.space.split(joint.decision)
         deviation = np.zeros(parameters.shape)
         deviation[self.uncertain.free] = np.sqrt(comm.bcast(self._variances(joint)))
         adjoints = joint.fom_runs["adjoint"] + self._solves() - self._solves_before
         return replace(
             joint,
-            decision=decision.reshape(inner.shape),
-            rom_decision=self.space.split(joint.rom_decision)[0].reshape(inner.shape),
+            decision=self.decision_of(joint.decision),
+            rom_decision=self.decision_of(joint.rom_decision),
             runs=tuple(map(self._run, joint.runs)),
             validation=joint.validation and self._run(joint.validation),
             fom_runs=joint.fom_runs | {"adjoint": adjoints},

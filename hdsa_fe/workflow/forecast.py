@@ -45,8 +45,8 @@ def from_miss(
     The modes are found only when they are asked for, unless other ranks would have to help.
     """
     make = partial(_distribution, decision, miss, modes, width)
-    spread = Deferred(decision, make) if comm.size == 1 else comm.bcast(make())
-    return Assessment(spread, (value - NORMAL * miss, value + NORMAL * miss), miss, tested=False)
+    rest = (value - NORMAL * miss, value + NORMAL * miss), miss, False
+    return Assessment(Deferred(decision, make), *rest) if comm.size == 1 else Assessment(make(), *rest).agreed(comm)
 
 
 def _distribution(decision: Array, miss: float, modes: Callable[[], Projector], width: Array) -> Gaussian:

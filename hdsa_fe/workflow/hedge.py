@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -80,6 +81,8 @@ class Hedge:
             TrustRegion(self.decisions, method.radius),
         )
         self.sweeps: list[Sweep] = []
+        #: As in `Surrogate.solve`.
+        self.on_decision: Callable[[Array], object] | None = None
         self._best: Sweep | None = None
         self._misses = np.full(len(self.cases), np.nan)
         self._lessons = self.today.lessons
@@ -227,6 +230,9 @@ class Hedge:
         proposal, best, record, shape = self.proposal, self._best, self.surrogate.record, self.decisions.shape
         stays = best is not None and (self._is_settled() or self.region.failed)
         point = proposal.risk.at(best.decision) if best is not None and stays else proposal.point
+        decided = time.perf_counter() - self._started
+        if self.on_decision is not None:
+            self.on_decision(point.decision.reshape(shape).copy())
         outlook = self._outlook(point, best.runs if best is not None and stays else {})
         value, verified = risk_of(outlook.values, self.weights, self.members.risk), bool(outlook.is_run.all())
         converged = verified and self._is_settled() and proposal.has_slopes
@@ -250,6 +256,7 @@ class Hedge:
             seconds={
                 "offline": record["seconds"],
                 "online": time.perf_counter() - self._started,
+                "decision": decided,
                 "online_fom": full_seconds,
             },
             distribution=assessment and assessment.distribution,

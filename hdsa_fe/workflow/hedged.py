@@ -37,6 +37,7 @@ class HedgedResult(Result):
         """Return each member's objective at a decision, and the worst member's run."""
         assert self.members is not None
         point, each, groups = decision.ravel(), self.members.parameters, runner.problem.across.size
+        groups = len(each) if runner.problem.comm.bcast(runner.problem.executor is not None) else groups
         values, worst = [], Run(point, -np.inf, None)
         for batch in np.array_split(each, -(-len(each) // groups)):
             for parameters, outcome in zip(

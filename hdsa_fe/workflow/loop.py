@@ -9,7 +9,6 @@ import numpy as np
 from mpi4py import MPI
 
 from hdsa_fe.discrepancy.design import choose_runs
-from hdsa_fe.discrepancy.projector import hessian_projector
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.minimization import solve
@@ -150,7 +149,9 @@ class Loop:
         hessian = problem.at(center).hessian(gauss_newton=True)
         free, count = np.ones(self.decisions.size, dtype=bool), self.method.modes or EXPLORED_MODES
         held = self.decisions.constraints.equalities
-        return hessian_projector(hessian, free, count, self.update.decision_prior, strict=False, held=held).vectors
+        return (
+            self.update.search(hessian, free, held, self.update.decision_prior).projector(count, strict=False).vectors
+        )
 
     def companions(self, center: Array) -> list[Array]:
         """Return the rest of a batch, placed around its first run by the design criterion."""

@@ -14,6 +14,7 @@ from hdsa_fe.fom.forms.linearized import Linearized, along_run
 from hdsa_fe.fom.forms.linearizer import Linearizer
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import total
+from hdsa_fe.linalg.split_matrix import gathered
 from hdsa_fe.optimization.laplace import Jacobian, Laplace
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.optimization.reduced import Point
@@ -105,7 +106,7 @@ def from_noise(
                 return Noise(
                     warnings=("Partial posterior: with square_root, only UFL models get a Laplace posterior.",)
                 )
-        prior = objective.penalty_matrix / readings.factor
+        prior = gathered(objective.penalty_matrix) / readings.factor
         laplace = Laplace(model.decisions, decision, jacobian, prior, readings.misses(trajectory))
     except DivergenceError as error:
         return Noise(warnings=(f"Partial posterior: there is no Laplace posterior, since {error}.",))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -41,7 +42,9 @@ class Session:
         method: Method,
         seed: int,
         parameters: ArrayLike | Replan | None = None,
+        on_decision: Callable[[Array], object] | None = None,
     ) -> None:
+        self._announce = on_decision
         self._started, self._today = time.perf_counter(), Today(surrogate, objective, parameters)
         if members_of(parameters) is not None:
             raise InputError("a session takes one set of parameters; Surrogate.solve and Campaign take Members")
@@ -150,15 +153,15 @@ class Session:
             raise InputError("tell the session at least one run first")
         return self._loop.estimate()
 
-    def _assessed(self) -> tuple[Estimate, Assessment]:
-        """Return the estimate with its assessment, or the best run if a measurement shows that to be better."""
+    def _decided(self) -> Estimate:
+        """Return the estimate, or the best run if a measurement shows that to be better."""
         estimate = self.estimate()
-        if estimate.passed_up is None:
-            assessment = self._comm.bcast(self.update.assess(estimate, None))
-            if assessment.measured is None or assessment.measured < replace(self.best, price=estimate.price).merit:
-                return estimate, assessment
-            estimate = self._loop.at_best_run()
-        return estimate, self._comm.bcast(self.update.assess(estimate, self.best))
+        if estimate.passed_up is not None:
+            return estimate
+        measured = self._comm.bcast(self.update.measured(estimate))
+        if measured is None or measured < replace(self.best, price=estimate.price).merit:
+            return estimate
+        return self._loop.at_best_run()
 
     def _forecast(self) -> tuple[float | None, Assessment | None]:
         """Return the value of the reduced optimum and its assessment, if training has shown how wrong the model is."""
@@ -181,9 +184,16 @@ class Session:
         full_seconds: float = 0.0,
     ) -> Result:
         """Return the best decision so far, with its uncertainty. The arguments are only recorded in it."""
-        estimate, assessment = self._assessed() if self.runs else (None, None)
-        predicted, assessment = self._forecast() if estimate is None else (estimate.predicted, assessment)
+        estimate, started = self._decided() if self.runs else None, started or self._started
+        decision = (self.start if estimate is None else estimate.decision).reshape(self.decisions.shape)
+        decided = time.perf_counter() - started
+        if self._announce is not None:
+            self._announce(decision.copy())
         run = None if estimate is None or estimate.passed_up is None else self.best
+        if estimate is None:
+            predicted, assessment = self._forecast()
+        else:
+            predicted, assessment = estimate.predicted, self.update.assess(estimate, run).agreed(self._comm)
         converged = estimate is not None and estimate.converged
         if run is not None and not converged and self._loop.next_decision() is None:
             stop = "stalled"
@@ -193,7 +203,7 @@ class Session:
         noise = Noise() if estimate is None else from_noise(model, self._used, self.objective, estimate, run)
         record, shape = self.surrogate.record, self.decisions.shape
         result = Result(
-            decision=(self.start if estimate is None else estimate.decision).reshape(shape),
+            decision=decision,
             rom_decision=self.start.reshape(shape),
             objective_value=None if run is None else run.value,
             predicted_value=predicted,
@@ -205,7 +215,8 @@ class Session:
             | {"adjoint": self.update.solves + noise.solves + counts.get("adjoint", 0)},
             seconds={
                 "offline": record["seconds"],
-                "online": time.perf_counter() - (started or self._started),
+                "online": time.perf_counter() - started,
+                "decision": decided,
                 "online_fom": full_seconds,
             },
             distribution=None if assessment is None else assessment.distribution,

@@ -111,7 +111,7 @@ class TrainingRecord(TypedDict):
     bounds
         A hash of those within which the offline optimum was found.
     training_range
-        Its low and its high corner.
+        Its low and its high corner. One entry stands for all of a `Field` whose range is the same everywhere.
     parameter_range, each_parameters, at_optima
         If the runs varied the parameters: the same for those, each run's, and how many of the last were at optima.
     adjoints

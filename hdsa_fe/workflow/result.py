@@ -157,7 +157,8 @@ class Result:
         require_memory(24.0 * count * self.decision.size, f"drawing {count} samples", "ask for fewer")
         drawn = self.distribution.sample(count, np.random.default_rng(self.seed if seed is None else seed))
         space = self.objective.decisions
-        rows = [space.feasible(row) for row in (drawn**2 if self.method.square_root else drawn)]
+        drawn = drawn**2 if self.method.square_root else drawn
+        rows = list(map(space.feasible, drawn)) if space.constraints else np.clip(drawn, space.lower, space.upper)
         return np.reshape(rows, (count, *space.shape))
 
     def validate(self, store: PathLike | None = None) -> Result:

@@ -17,6 +17,7 @@ from hdsa_fe.files.storage import PathLike
 from hdsa_fe.fom.base import Job
 from hdsa_fe.fom.derived import Derived
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.workflow.pool import Pool
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.store import Store
 from hdsa_fe.workflow.trained import SMALL_STEP
@@ -62,6 +63,12 @@ class Runner:
         self.store = self._store(Job(problem.model, np.empty(0), parameters)) if is_own else None
         self.solved = self.reused = 0
         self.seconds = 0.0
+        self._durations: list[float] = []
+
+    @property
+    def seconds_per_run(self) -> float:
+        """The mean wall time of a call, in the slowest group."""
+        return max(self.problem.comm.allgather(float(np.mean(self._durations or [0.0]))))
 
     def _store(self, job: Job) -> Store | None:
         key = id(job.model), b"" if job.parameters is None else job.parameters.tobytes()
@@ -119,8 +126,16 @@ class Runner:
         mine = missing[across.rank :: across.size]
         started = time.perf_counter()
         with collective(across):
-            for index in progress(mine, title if mine else "", problem):
-                outcomes[index] = self._outcome(jobs[index], keep, patient)
+            if mine and problem.model.space.comm.bcast(problem.executor is not None):
+                for index, outcome in self._pooled(
+                    {index: jobs[index] for index in mine}, title, keep, patient
+                ).items():
+                    outcomes[index] = outcome
+            else:
+                for index in progress(mine, title if mine else "", problem):
+                    begun = time.perf_counter()
+                    outcomes[index] = self._outcome(jobs[index], keep, patient)
+                    self._durations.append(time.perf_counter() - begun)
         self.seconds += max(problem.comm.allgather(time.perf_counter() - started)) if missing else 0.0
         self.solved += len(missing)
         self.reused += len(points) - len(missing)
@@ -154,6 +169,25 @@ class Runner:
             return error
         store.save(point, trajectory, files)
         return trajectory if keep else store.path(point)
+
+    def _pooled(self, jobs: dict[int, Job], title: str, keep: bool, patient: bool) -> dict[int, Outcome]:
+        """Do the same for several jobs side by side. Each is stored as it ends, even after another has failed."""
+        pool = Pool(self.problem.executor, self.problem.model.space.comm, jobs, self._folder is not None)  # type: ignore[arg-type]
+        outcomes: dict[int, Any] = {}
+        fatal = []
+        for index, outcome, files, seconds in progress(pool, title, self.problem):
+            outcomes[index], job = outcome, jobs[index]
+            if not isinstance(outcome, Exception):
+                self._durations.append(seconds)
+                if (store := self._store(job)) is not None:
+                    store.save(job.decision, outcome, files)
+                    outcomes[index] = outcome if keep else store.path(job.decision)
+            elif not (isinstance(outcome, DivergenceError) or (patient and isinstance(outcome, SimulatorError))):
+                fatal.append(outcome)
+                pool.cancel()
+        if fatal:
+            raise fatal[0]
+        return outcomes
 
     def _share(self, outcome: Any, job: Job, owner: int) -> Outcome:
         """Pass an outcome to the other groups. The stored order spares them having the same partition."""

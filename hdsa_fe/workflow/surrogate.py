@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -84,6 +84,7 @@ class Surrogate(Trained):
         seed: int = 0,
         store: PathLike | None = None,
         verbose: bool = False,
+        on_decision: Callable[[Array], object] | None = None,
     ) -> Result:
         """Optimise with the reduced model, then correct the optimum from a few full runs. Collective.
 
@@ -109,6 +110,9 @@ class Surrogate(Trained):
             A folder for the runs, as in `train`.
         verbose
             Show progress.
+        on_decision : callable (decision)
+            Is called on every rank as soon as the decision is final, before its uncertainty and the warnings are
+            worked out.
         """
         started, problem = time.perf_counter(), self.problem
         if isinstance(parameters, Uncertain):
@@ -116,6 +120,7 @@ class Surrogate(Trained):
                 raise InputError("adjoint does not go with Uncertain parameters; a Projection uses adjoints anyway")
             estimation = Estimation(self, parameters, objective or problem.objective)
             options: dict[str, Any] = {"deadline": deadline, "seed": seed, "store": store, "verbose": verbose}
+            options["on_decision"] = on_decision and (lambda point: on_decision(estimation.decision_of(point)))
             return estimation.split(estimation.surrogate.solve(None, fom_runs, method=method, **options))
         if fom_runs < 0 or (deadline is not None and not deadline > 0):
             raise InputError("fom_runs must not be negative, and the deadline must be positive")
@@ -127,9 +132,10 @@ class Surrogate(Trained):
             if adjoint:
                 raise InputError("adjoint does not go with Members; a Projection uses adjoints anyway")
             hedge = Hedge(self, objective or problem.objective, method or self.method, seed, parameters)
+            hedge.on_decision = on_decision
             return sweep(hedge, Runner(problem, hedge.cases[0].parameters, store), fom_runs, deadline, started)
         given: Any = self.parameters if parameters is None else parameters
-        session = self.session(objective=objective, method=method, seed=seed, parameters=given)
+        session = Session(self, objective or problem.objective, method or self.method, seed, given, on_decision)
         if adjoint and not session.method.takes_gradient:
             raise InputError("the adjoint correction needs a re-solve; it does not go with the linear update")
         driver = Driver(session, Runner(problem, session.parameters, store if fom_runs else None), adjoint, started)

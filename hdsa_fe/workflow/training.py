@@ -25,6 +25,7 @@ from hdsa_fe.linalg.memory import check_memory
 from hdsa_fe.rom.base import Reduction, TrainingSet
 from hdsa_fe.rom.projection.model import ProjectedModel
 from hdsa_fe.rom.projection.recipe import Projection
+from hdsa_fe.spaces.fields import Field
 from hdsa_fe.spaces.parameters import Members, Spread
 from hdsa_fe.workflow.choice import Candidate, Supplier, Trainer
 from hdsa_fe.workflow.covering import RangeTrainer
@@ -127,7 +128,9 @@ def fitted(
     record, points = empty_record(), trainer.training.points
     record["seed"], record["runs"] = int(training.seed), designed + further - trainer.budget
     record["bounds"] = digest(model.decisions.lower, model.decisions.upper)
-    record["training_range"] = [model.decisions.low.tolist(), model.decisions.high.tolist()]
+    ends = np.array([model.decisions.low, model.decisions.high])
+    is_uniform = isinstance(model.decisions, Field) and not np.ptp(ends, axis=1).any()
+    record["training_range"] = (ends[:, :1] if is_uniform else ends).tolist()
     if isinstance(parameters, Spread) and (each := trainer.training.each_parameters) is not None:
         record["parameter_range"] = parameters.range.reshape(2, -1).tolist()
         record["each_parameters"], record["at_optima"] = each.tolist(), len(points) - designed
@@ -200,7 +203,7 @@ def train(
     record = surrogate.record
     record["runs"] += len(design.points) - len(training.points)
     record["reused"], record["seconds"] = runner.reused, time.perf_counter() - started
-    record["seconds_per_run"] = runner.seconds / max(-(-runner.solved // problem.across.size), 1)
+    record["seconds_per_run"] = runner.seconds_per_run
     if verbose and "choice" in record and problem.comm.rank == 0:
         print(f"reduced model: {surrogate.choice}", file=sys.stderr)
     return surrogate

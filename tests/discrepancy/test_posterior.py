@@ -6,7 +6,8 @@ import pytest
 import scipy.linalg
 
 import hdsa_fe as hdsa
-from hdsa_fe.discrepancy.priors import DecisionPrior, FieldPrior, StatePrior
+from hdsa_fe.discrepancy.decision_prior import DecisionPrior
+from hdsa_fe.discrepancy.priors import FieldPrior, StatePrior
 from hdsa_fe.linalg.lowrank import Factored
 from tests.helpers import interval_matrices
 

@@ -7,10 +7,13 @@ import scipy.linalg
 import scipy.sparse
 
 import hdsa_fe as hdsa
+from hdsa_fe.discrepancy.decision_prior import DecisionPrior
 from hdsa_fe.discrepancy.design import choose_runs, variance_reduction
-from hdsa_fe.discrepancy.priors import DecisionPrior, FieldPrior, StatePrior
+from hdsa_fe.discrepancy.priors import FieldPrior, StatePrior
+from hdsa_fe.discrepancy.projector import Search
 from hdsa_fe.linalg.lowrank import Factored
-from tests.helpers import array_model, interval_matrices
+from hdsa_fe.linalg.partition import Partition
+from tests.helpers import WORLD, array_model, interval_matrices
 
 pytestmark = pytest.mark.parallel
 SERIES = hdsa.TimeSeries(np.linspace(0, 1, 30), 2, (-1, 1))
@@ -124,3 +127,27 @@ def test_a_cut_among_equal_eigenvalues_is_told(size):
     spectrum = np.array([3, 2, 2, *0.9 ** np.arange(size - 3)])
     with pytest.warns(UserWarning, match="among equal eigenvalues"):
         hdsa.hessian_projector(lambda rows: rows * spectrum, np.ones(size, bool), 2)
+
+
+@pytest.mark.parametrize(
+    "spectrum",
+    [
+        0.8 ** np.arange(200),
+        np.repeat(0.5 ** np.arange(50), 5),
+        np.append(np.arange(9.0, 4, -1), np.zeros(195)),
+        np.append(0.7 ** np.arange(199), -2),
+        1 + np.append(np.arange(9.0, 4, -1), np.linspace(1, 0, 195)),
+    ],
+    ids=["falling", "repeated", "singular", "indefinite", "flat"],
+)
+def test_blocks_of_vectors_find_the_same_eigenvalues(spectrum):
+    counts, size = [], len(spectrum)
+
+    def hessian(rows):
+        counts.append(len(rows))
+        return rows * spectrum
+
+    found = Search(hessian, np.ones(size, bool), None, None, Partition(), WORLD, True).projector(10, strict=False)
+    leading = np.array(sorted(spectrum, key=abs)[:-11:-1])
+    assert np.allclose(found.values, leading[leading > 0], rtol=1e-3) and max(counts) > 10
+    assert len(counts) < 12 or spectrum[0] > 5  # those two are left to Krylov's method

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import hdsa_fe as hdsa
+from hdsa_fe.workflow.updates.base import Update
 from tests.helpers import WIND, array_model
 
 pytestmark = pytest.mark.parallel
@@ -95,3 +96,12 @@ def test_another_objective_is_optimised_anew():
 def test_a_bad_method_is_refused(options):
     with pytest.raises(hdsa.InputError, match=next(iter(options))):
         hdsa.Method(**options)
+
+
+@pytest.mark.parametrize("parameters", [WIND, hdsa.Members([WIND, (1.0, 0.2)])])
+def test_the_decision_does_not_wait_for_its_uncertainty(surrogate, monkeypatch, parameters):
+    events, modes = [], Update.modes_of
+    monkeypatch.setattr(Update, "modes_of", lambda *given, **more: events.append("modes") or modes(*given, **more))
+    result = surrogate.solve(parameters, on_decision=events.append)
+    assert len(result.samples(2)) == 2 and events[1:] == ["modes"] and np.array_equal(events[0], result.decision)
+    assert result.seconds["online_fom"] < result.seconds["decision"] < result.seconds["online"]

@@ -57,7 +57,7 @@ class Linearized:
         self.parameters, self.states = parameters, states
         self.stencils, self.active = self.discrete.stencils[scheme], list(linearizer.in_slots)
         self._decision, self._epochs = self.at_knots(decision[None]), step_epochs(parameters, self.discrete.times)
-        self._stepper = self.discrete.stepper() if borrows and scheme == 0 else None
+        self._stepper: Any = self.discrete.stepper() if borrows and scheme == 0 else None
         self._solver: LinearSolver | None = None
         self._solved: Any = None
         self.begin()

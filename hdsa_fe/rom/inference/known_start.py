@@ -73,6 +73,6 @@ class KnownStart:
         entries = None
         if equations.field is not None:
             require_memory(40.0 * decisions.inputs**2, "a nonlinear initial state", "use a Projection")
-            entries = equations.field.layout.localize(np.eye(decisions.inputs))
+            entries = equations.field.input_partition.own(np.eye(decisions.inputs))
         inputs = equations.discrete.inputs(decisions.unconstrained_design(EXAMPLES, np.random.default_rng(0)))[0]
         return equations.initial(basis, entries, Examples([inputs], np.zeros(EXAMPLES, dtype=int)))[0]

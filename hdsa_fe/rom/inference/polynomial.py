@@ -80,6 +80,14 @@ class Product(NamedTuple):
     tensor: Array
 
 
+class Slope(NamedTuple):
+    """A field's coordinates, the (count,) ones that it is multiplied by, and the (count, field · size) factors."""
+
+    part: slice
+    factors: Array
+    matrix: Array
+
+
 class Stepper:
     """The second-order rule that takes the linear part at the midpoint, and extrapolates the products to it.
 
@@ -88,8 +96,9 @@ class Stepper:
     """
 
     def __init__(self, operators: Operators, slices: list[slice], step: float) -> None:
-        identity = np.eye(len(operators.linear))
+        identity, self._fields = np.eye(len(operators.linear)), slices
         inverse = np.linalg.inv(identity - step / 2 * operators.linear)
+        self._last: tuple[tuple[Array, ...], Array] | None = None
         self.propagator = 2 * inverse - identity
         self.constant = step * inverse @ operators.constant
         self.inputs = step * inverse @ operators.inputs
@@ -97,6 +106,24 @@ class Stepper:
             Product(slices[first], slices[second], np.tensordot(step * inverse, tensor, 1))
             for (first, second), tensor in operators.products.items()
         ]
+
+    @cached_property
+    def slopes(self) -> list[Slope]:
+        """The products' derivative in each field, as one matrix that the other factors multiply."""
+        found, size = [], len(self.propagator)
+        for part in self._fields:
+            blocks = [(second, tensor.T) for first, second, tensor in self.products if first == part]
+            blocks += [(first, tensor.transpose(1, 2, 0)) for first, second, tensor in self.products if second == part]
+            factors = np.concatenate([np.arange(0), *(np.arange(size)[other] for other, _ in blocks)])
+            rows = [tensor.reshape(len(tensor), -1) for _, tensor in blocks]
+            found.append(Slope(part, factors, np.vstack([np.empty((0, (part.stop - part.start) * size)), *rows])))
+        return found
+
+    def remembered(self, *arguments: Array) -> Array:
+        """Return `rollout`, from memory if it was the last one too. A run's decision is asked for many times."""
+        if self._last is None or not all(map(np.array_equal, arguments, self._last[0])):
+            self._last = arguments, self.rollout(*arguments)
+        return self._last[1]
 
     def rollout(self, initial: Array, inputs: Array, before: Array | None = None) -> Array:
         """Step (runs, size) states under (steps, runs, inputs) midpoint inputs; return (steps + 1, runs, size).
@@ -229,7 +256,7 @@ class _Linearization(Linearization):
         states[0] = initial + model.initial[0]
         for span, stepper in model.stages:
             start, before = states[[span.start]], states[[max(span.start - 1, 0)]]
-            states[span.start : span.stop + 1] = stepper.rollout(start, inputs[span], before)[:, 0]
+            states[span.start : span.stop + 1] = stepper.remembered(start, inputs[span], before)[:, 0]
         if not (np.abs(states) < BLOWN_UP).all():
             raise DivergenceError("the reduced model diverges at this decision")
         self.state = states[:: model.substeps]
@@ -241,17 +268,13 @@ class _Linearization(Linearization):
 
     @cached_property
     def jacobians(self) -> Array:
-        """The (steps, size, size) derivatives of the products."""
+        """The (steps, size, size) derivatives of the products, transposed."""
         steps, size = self.ahead.shape
-        result = np.zeros((steps, size, size))
+        result = np.empty((steps, size * size))
         for span, stepper in self.model.stages:
-            ahead, own = self.ahead[span], result[span]
-            for first, second, tensor in stepper.products:
-                own[:, :, first] += (ahead[:, second] @ tensor.reshape(-1, tensor.shape[2]).T).reshape(
-                    len(own), size, -1
-                )
-                own[:, :, second] += np.matmul(ahead[:, first], tensor).swapaxes(0, 1)
-        return result
+            for part, factors, matrix in stepper.slopes:
+                np.matmul(self.ahead[span, factors], matrix, out=result[span, part.start * size : part.stop * size])
+        return result.reshape(steps, size, size)
 
     def _forward(self, directions: Array) -> Array:
         initial, inputs = self.model.drive(directions)
@@ -261,7 +284,7 @@ class _Linearization(Linearization):
         previous = changes[0]
         steps = zip(changes[:-1], changes[1:], self.jacobians, self.model.steppers, strict=True)
         for current, following, jacobian, stepper in steps:
-            following += current @ stepper.propagator.T + (1.5 * current - 0.5 * previous) @ jacobian.T
+            following += current @ stepper.propagator.T + (1.5 * current - 0.5 * previous) @ jacobian
             previous = current
         return changes
 
@@ -270,7 +293,7 @@ class _Linearization(Linearization):
         multipliers = np.zeros((len(self.ahead) + 1, len(duals), duals.shape[2]))
         multipliers[:: self.model.substeps] = duals.swapaxes(0, 1)
         for step in reversed(range(len(self.ahead))):
-            pulled = multipliers[step + 1] @ self.jacobians[step]
+            pulled = multipliers[step + 1] @ self.jacobians[step].T
             if sources is not None:
                 pulled += sources[step]
             multipliers[step] += multipliers[step + 1] @ self.model.steppers[step].propagator + 1.5 * pulled

@@ -7,8 +7,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse.linalg
-from mpi4py import MPI
 
 from hdsa_fe.fom.forms.discrete import STATE
 from hdsa_fe.fom.forms.linearized import Linearized
@@ -195,9 +193,10 @@ def controlled_values(operator: Linearized, points: Array) -> Array:
     discrete, model, generator = operator.discrete, operator.model, np.random.default_rng(0)
     decisions, rows = model.decisions, []
     if decisions.inputs <= DECISION_MODES:
-        steps = np.diag(decisions.width.reshape(-1, decisions.inputs).max(axis=0))
+        steps = decisions.input_partition.own(np.diag(decisions.width.reshape(-1, decisions.inputs).max(axis=0)))
     else:
-        steps = np.diff(decisions.unconstrained_design(DECISION_MODES, generator)[:, : decisions.inputs], axis=0)
+        fields = (decisions.unconstrained_design(1, generator)[0, : decisions.inputs] for _ in range(DECISION_MODES))
+        steps = np.diff(list(map(decisions.input_partition.own, fields)), axis=0)
     # If the values are affine in the inputs, with slopes that the time leaves alone, one point shows them all.
     drawn = (
         np.vstack([points[-3:], decisions.unconstrained_design(5, generator)]) if discrete.edge.varies else points[-1:]
@@ -207,16 +206,12 @@ def controlled_values(operator: Linearized, points: Array) -> Array:
         for state in range(discrete.steps + 1):
             at_point.enter_state(state)
             rows.append(np.nan_to_num(discrete.boundary(state))[None] * discrete.edge.mask)
-        rows.append(
-            at_point.edge_by_inputs(
-                discrete.steps * (number + 1) // len(drawn), decisions.input_partition.own(steps), False
-            )
-        )
+        rows.append(at_point.edge_by_inputs(discrete.steps * (number + 1) // len(drawn), steps, False))
     return np.vstack(rows)
 
 
 def decision_modes(decisions: Field, known: Array, basis: Basis, operators: Sequence[Linearized]) -> Array:
-    """Return (count, inputs) orthonormal fields: the known decisions, and those to which the modes' equations respond.
+    """Return (count, own inputs) orthonormal fields: the known decisions, and those that the modes' equations see.
 
     They are exact for a field that enters linearly. Collective.
     """
@@ -226,17 +221,15 @@ def decision_modes(decisions: Field, known: Array, basis: Basis, operators: Sequ
         steps = np.unique(np.linspace(0, operator.discrete.steps - 1, 3).astype(int))
         duals += [operator.initial_by_inputs(basis.space.apply_mass(modes), True)]
         duals += [operator.by_inputs(int(step), modes * operator.free, True) for step in steps]
-    duals = list(map(decisions.input_partition.whole, duals))
-    solve = scipy.sparse.linalg.splu(decisions.input_mass.tocsc()).solve
+    field, partition = decisions.field_space, decisions.input_partition
+    solver = LinearSolver(field.mass, "prior_", definite=True, dimension=field.dimension)
     # The minor modes matter less, but a linear term needs them all.
     importance = np.concatenate([np.maximum(values / values[0], 1e-6) ** 0.5 for values in basis.singular_values])
-    blocks = [_unit(decisions, solve(block.T).T) * importance[:, None] for block in duals if block.any()]
-    rows = np.vstack(
-        [10 * _unit(decisions, np.vstack([known.reshape(-1, decisions.inputs), np.ones(decisions.inputs)])), *blocks]
-    )
-    return leading_modes(rows, lambda block: block @ decisions.input_mass, MPI.COMM_SELF, 1e-14, DECISION_MODES)[0]
+    blocks = [_unit(field, solver.solve(each)) * importance[:, None] for each in duals if largest(each, partition.comm)]
+    own = np.vstack([partition.own(known.reshape(-1, decisions.inputs)), field.ones()])
+    return _leading(field, np.vstack([10 * _unit(field, own), *blocks]), 1e-14, DECISION_MODES)[0]
 
 
-def _unit(decisions: Field, rows: Array) -> Array:
-    norms = np.sqrt(np.einsum("kn,kn->k", rows, rows @ decisions.input_mass))
+def _unit(field: FieldSpace, rows: Array) -> Array:
+    norms = np.sqrt(total(np.einsum("kn,kn->k", rows, multiply(field.mass, rows)), field.layout.comm))
     return rows / np.where(norms > 0, norms, np.inf)[:, None]

@@ -17,7 +17,7 @@ from hdsa_fe.fom.base import FullModel
 from hdsa_fe.fom.forms.discrete import at_step, slot_values
 from hdsa_fe.fom.forms.linearized import Linearized
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.operators import total
+from hdsa_fe.linalg.operators import multiply, total
 from hdsa_fe.rom.base import Lesson, ReducedModel
 from hdsa_fe.rom.pod import Basis
 from hdsa_fe.rom.projection.bases import (
@@ -35,7 +35,7 @@ from hdsa_fe.rom.projection.equations import Boundary, Equations, Projected
 from hdsa_fe.rom.projection.integrands import Modes
 from hdsa_fe.rom.projection.sampling import Examples
 from hdsa_fe.rom.projection.scalars import NotProjectable
-from hdsa_fe.rom.projection.stepping import Coordinates, Solution, System, compressed
+from hdsa_fe.rom.projection.stepping import Compression, Coordinates, Solution, System, compressed
 from hdsa_fe.rom.projection.terms import over_epochs
 from hdsa_fe.spaces.history import epochs, step_epochs
 
@@ -229,7 +229,7 @@ class ProjectedModel(Stored):
         states = self.memory.basis.lift(self.discrete.all_states(self.memory.coordinates[run]))
         return self.linearized(self.memory.points[run], states)
 
-    def _examples(self, compression: Array | None) -> Examples:
+    def _examples(self, compression: Compression | None) -> Examples:
         """Draw steps of the runs, half of them from the recent ones, and scatter every other one."""
         generator, discrete, memory = np.random.default_rng(0), self.discrete, self.memory
         chances = np.ones(len(memory.points))
@@ -247,9 +247,14 @@ class ProjectedModel(Stored):
             sizes = np.sqrt(np.mean(np.sum(states[:, :, part] ** 2, axis=2), axis=1))[:, None, None]
             noise = generator.normal(size=(EXAMPLES, len(values))) * spectrum / np.linalg.norm(spectrum)
             states[:, :, part] += SCATTER * scatter * sizes * noise
-        moves = self.decisions.unconstrained_design(EXAMPLES, generator) - memory.points[runs]
-        points = memory.points[runs] + generator.uniform(size=scatter.shape) * scatter / 1.05 * moves
-        inputs = compressed(discrete.inputs(points), compression)
+        known = self.decisions.partition.own(memory.points)[runs]
+        moves = self.decisions.own_design(EXAMPLES, generator) - known
+        points = known + generator.uniform(size=scatter.shape) * scatter / 1.05 * moves
+        if compression is None:
+            points = self.decisions.partition.whole(points)
+        else:
+            points = compression.of_own(points.reshape(EXAMPLES, len(self.decisions.knots), -1)).reshape(EXAMPLES, -1)
+        inputs = discrete.inputs(points)
         return Examples([*states, inputs[(steps + 1) % len(inputs), np.arange(EXAMPLES)]], steps)
 
     @cached_property
@@ -261,8 +266,10 @@ class ProjectedModel(Stored):
         if field is not None and field.inputs > DECISION_MODES:
             operators = [self._operator(-1 - run) for run in range(max(self.memory.recent, 1))[:3]]
             fields = decision_modes(field, self.memory.points, basis, operators)
-            compression = fields @ field.input_mass
-        on_mesh = field and field.layout.localize(np.eye(field.inputs) if fields is None else fields)
+            compression = Compression(multiply(field.field_space.mass, fields), field.input_partition)
+            if not field.is_split:
+                compression = Compression(field.input_partition.whole(compression.duals), field.partition)
+        on_mesh = field and (field.input_partition.own(np.eye(field.inputs)) if fields is None else fields)
         examples = self._examples(compression)
         anchor = [
             self.memory.coordinates[-1],

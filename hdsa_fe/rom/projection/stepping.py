@@ -23,6 +23,7 @@ from hdsa_fe.fom.forms.discrete import (
 )
 from hdsa_fe.fom.forms.failures import UNJUDGED_STEPS, WIDEST_MISS
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.partition import Partition
 from hdsa_fe.rom.base import Linearization, Operator
 from hdsa_fe.rom.projection.initial import InitialState
 from hdsa_fe.rom.projection.scalars import INPUTS
@@ -59,9 +60,24 @@ def _added(first: dict[int, Array], second: dict[int, Array]) -> dict[int, Array
     return first | {slot: first[slot] + values if slot in first else values for slot, values in second.items()}
 
 
-def compressed(inputs: Array, compression: Array | None) -> Array:
-    """Return (..., inputs) values, or their coordinates if a `Field` has too many entries to be used as it is."""
-    return inputs if compression is None else inputs @ compression.T
+class Compression(NamedTuple):
+    """The coordinates that stand for a `Field` of too many entries: its products with (count, own inputs) duals."""
+
+    duals: Array
+    partition: Partition
+
+    def of_own(self, inputs: Array) -> Array:
+        """Return the coordinates of (..., own inputs) values. Collective."""
+        return self.partition.products(inputs, self.duals)
+
+    def transposed(self, duals: Array) -> Array:
+        """Map (..., count) duals of the coordinates to (..., inputs). Collective."""
+        return self.partition.whole(duals @ self.duals)
+
+
+def compressed(inputs: Array, compression: Compression | None) -> Array:
+    """Return (..., inputs) values, or their coordinates."""
+    return inputs if compression is None else compression.of_own(compression.partition.own(inputs))
 
 
 class System:
@@ -72,8 +88,7 @@ class System:
     discrete, coordinates, terms, initial
     edge
         Terms of the inputs at each step's end, which add to the prescribed coordinates there.
-    compression : (coordinates, inputs), optional
-        See `compressed`.
+    compression
     guesses : callable (decision) -> list of (size,)
         Where a steady model's Newton's method starts, in turn.
     """
@@ -85,7 +100,7 @@ class System:
         terms: Sequence[Term],
         initial: InitialState,
         edge: Sequence[Term],
-        compression: Array | None,
+        compression: Compression | None,
         guesses: Callable[[Array], list[Array]],
     ) -> None:
         self.discrete, self.coordinates, self.initial = discrete, coordinates, initial
@@ -110,7 +125,7 @@ class System:
         pulled = self.discrete.inputs_transposed(duals, at_edge)
         if self.compression is None:
             return pulled
-        return (pulled.reshape(-1, len(self.compression)) @ self.compression).reshape(len(pulled), -1)
+        return self.compression.transposed(pulled.reshape(-1, len(self.compression.duals))).reshape(len(pulled), -1)
 
     def at_ends(self, decisions: Array) -> Array:
         """Map (count, decision size) to the (steps or 1, count, inputs) arguments of the edge."""

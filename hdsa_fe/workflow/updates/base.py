@@ -11,16 +11,18 @@ from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from hdsa_fe.discrepancy.calibration import NORMAL, Effects, expected_loss, sized, with_seen_errors, within_range
+from hdsa_fe.discrepancy.decision_prior import DecisionPrior
 from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
 from hdsa_fe.discrepancy.posterior import Posterior
-from hdsa_fe.discrepancy.priors import DecisionPrior
-from hdsa_fe.discrepancy.projector import Projector, hessian_projector
+from hdsa_fe.discrepancy.projector import Projector, Search
 from hdsa_fe.discrepancy.smooth import SmoothPosterior
-from hdsa_fe.discrepancy.updates import Gaussian, optimum_distribution
+from hdsa_fe.discrepancy.updates import Gaussian, carried
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.partition import Split
 from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.optimization.reduced import Point, ReducedProblem
 from hdsa_fe.optimization.solvers import Differentiable
@@ -112,15 +114,18 @@ class Assessment(NamedTuple):
         By how much that is expected to exceed its minimum; None if the widths do not come from the data.
     tested
         Whether the widths rest on an error that was seen away from the runs before it.
-    measured
-        The merit there, if solves with the full operator have estimated it.
     """
 
     distribution: Gaussian
     interval: tuple[float, float]
     gap: float | None
     tested: bool = True
-    measured: float | None = None
+
+    def agreed(self, comm: MPI.Comm) -> Assessment:
+        """Return the first rank's. Modes that are split between the ranks stay, with their covariance."""
+        if not isinstance(self.distribution.projector.partition, Split):
+            return comm.bcast(self)
+        return Assessment(self.distribution, *comm.bcast(self[1:]))
 
 
 def _untested(estimate: Estimate) -> float:
@@ -195,14 +200,22 @@ class Update(ABC):
                 self._errors.append(error / np.sqrt(variance))
 
     def distribution(self, estimate: Estimate) -> Gaussian:
-        """Return the distribution of the optimum under the priors."""
+        """Return the distribution of the optimum under the priors; up to a factor, if the data are to set its size."""
         mean = np.sqrt(estimate.decision) if estimate.point.problem.squared else estimate.decision
-        return optimum_distribution(mean, estimate.point, estimate.posterior, self.projector(estimate))
+        posterior, prior = estimate.posterior, estimate.posterior.state_prior
+        is_shape = self.options.hyperparameters.calibrated and posterior.noise_variance == 0
+        return carried(
+            mean, estimate.point, posterior, self.projector(estimate), prior.shape if is_shape else prior.gram
+        )
+
+    def measured(self, estimate: Estimate) -> float | None:
+        """Return the merit at an estimate's decision, if solves with the full operator can estimate it."""
+        return None
 
     def assess(self, estimate: Estimate, run: Run | None) -> Assessment:
         """Judge an estimate's decision; `run` is the one that was made there, if any."""
         point, posterior, spread = estimate.point, estimate.posterior, self.distribution(estimate)
-        effects = Effects.of(self._errors or [self._first_error(estimate)], point, spread.projector.vectors)
+        effects = Effects.of(self._errors or [self._first_error(estimate)], point, spread.projector)
         gap = None
         if self.options.hyperparameters.calibrated:
             spread = with_seen_errors(spread, point, posterior, effects)
@@ -250,7 +263,7 @@ class Update(ABC):
         """
         point, seen = estimate.point, estimate.posterior.discrepancies[0]
         basis, state = point.problem.model.basis, point.linearization.state
-        changes = point.linearization.tangent(self.decisions.typical_steps()[:4])
+        changes = point.linearization.tangent(self.decisions.partition.whole(self.decisions.typical_steps()[:4]))
         if basis is None:
             norms = np.array([self.space.norm(each) for each in (state, *changes)])
         else:
@@ -263,8 +276,8 @@ class Update(ABC):
         """Add what the hyperparameters ask for beyond the posterior; `misfit` is the objective that is left."""
         settings, projector = self.options.hyperparameters, spread.projector
         unexplained = np.diag(settings.residual_share * 2 * max(misfit, 0.0) / projector.values)
-        grain = settings.resolution * self.decisions.width * projector.duals
-        return replace(spread, covariance=spread.covariance + unexplained + grain @ grain.T)
+        grain = settings.resolution * projector.partition.own(self.decisions.width) * projector.own_duals
+        return replace(spread, covariance=spread.covariance + unexplained + projector.partition.products(grain, grain))
 
     def _posterior(self, problem: ReducedProblem, runs: Sequence[Run], anchor: Run) -> Posterior:
         """Calibrate the discrepancy of a problem's model, around one of the runs."""
@@ -308,5 +321,11 @@ class Update(ABC):
         decisions, margin = self.decisions, AT_BOUND * self.decisions.width
         free = (decision > decisions.lower + margin) & (decision < decisions.upper - margin) | squared
         metric = self.decision_prior if self.options.prior_metric else None
-        held = decisions.constraints.holding(decision)
-        return hessian_projector(hessian, free, self.options.modes, metric, strict, held)
+        return self.search(hessian, free, decisions.constraints.holding(decision), metric).projector(
+            self.options.modes, strict
+        )
+
+    def search(self, hessian: Operator, free: Array, held: Array, metric: DecisionPrior | None) -> Search:
+        """Return the search for the modes of a Hessian of this update's problems."""
+        in_blocks = self.model.basis is not None and self.objective.quadratic
+        return Search(hessian, free, held, metric, self.decisions.partition, self.space.comm, in_blocks)

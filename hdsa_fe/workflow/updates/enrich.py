@@ -57,6 +57,8 @@ class Enrich(Resolve):
         self._found: dict[bytes, Sensitivities] = {}
         #: From 1 on the basis does without the adjoint solutions, and from 2 on without the offline runs.
         self._caution = 0
+        #: The last estimate that was measured, and what came of that.
+        self._measurement: tuple[Estimate, tuple[Run, Gradient] | None] | None = None
         #: Whether the runs are the forms' own, so that the forms give their derivatives.
         self.finds_gradients = True
 
@@ -147,6 +149,11 @@ class Enrich(Resolve):
         if run is not None:
             gradient = self._gradient(run)
             return None if gradient is None else (run, gradient)
+        if self._measurement is None or self._measurement[0] is not estimate:
+            self._measurement = estimate, self._measure(estimate)
+        return self._measurement[1]
+
+    def _measure(self, estimate: Estimate) -> tuple[Run, Gradient] | None:
         model, decision = estimate.point.problem.model, estimate.decision
         assert isinstance(model, ProjectedModel)
         with suppress(DivergenceError):
@@ -155,6 +162,11 @@ class Enrich(Resolve):
                 violation = worst_breach(self.objective, trajectory, decision).violation
                 return Run(decision, value, trajectory, violation=violation), Gradient(values, self.lagrangian)
         return None
+
+    def measured(self, estimate: Estimate) -> float | None:
+        if not estimate.has_slope or (found := self._measured(estimate, None)) is None:
+            return None
+        return found[0].value + estimate.price * found[0].violation
 
     def assess(self, estimate: Estimate, run: Run | None) -> Assessment:
         """Measure the error at the decision itself, and take the widths from that."""
@@ -174,5 +186,4 @@ class Enrich(Resolve):
         miss = 0.0 if run is not None else abs(measured.value - expected)
         interval = measured.value - miss, measured.value + miss
         gap = (measured.value if limits_of(self.objective) else expected) - further.value
-        merit = measured.value + estimate.price * measured.violation
-        return Assessment(self._widened(spread, measured.value), interval, gap, True, merit)
+        return Assessment(self._widened(spread, measured.value), interval, gap)

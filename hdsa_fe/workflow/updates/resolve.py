@@ -18,11 +18,14 @@ from hdsa_fe.optimization.objectives import Objective
 from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.optimization.trust_region import TrustRegion
 from hdsa_fe.rom.base import ReducedModel
+from hdsa_fe.rom.inference.refit import AdaptiveModel
 from hdsa_fe.workflow.records import Run, best_of
 from hdsa_fe.workflow.updates.base import Estimate, Options, Update
 
 #: A violation costs this many times what it gains, and each tolerance at least this fraction of the objective.
 OVERPRICE, LEAST_PRICE = 2.0, 1e-3
+#: The tolerance of a re-solve, and that for slopes which were regressed from the online runs.
+TOLERANCE, REGRESSED = 1e-7, 1e-5
 
 
 class Gradient(NamedTuple):
@@ -64,6 +67,9 @@ class Resolve(Update):
         """Return the gradient at the best run, if it is known."""
         return None if best.gradient is None else Gradient(best.gradient, self.objective)
 
+    def _is_regressed(self, problem: ReducedProblem) -> bool:
+        return isinstance(problem.model, AdaptiveModel) and problem.model is not self.model
+
     def corrected(self, runs: Sequence[Run]) -> Corrected:
         """Calibrate on all runs."""
         best, problem = self.anchor_of(runs), self._problem(runs)
@@ -78,7 +84,8 @@ class Resolve(Update):
         best, (corrected, matched, posterior, gradient) = best_of(runs), self.corrected(runs)
         box, optimizer = region.around(best.decision), self.options.optimizer
         starts = [best.decision, *([] if self.model.guess is None else [self.model.guess])]
-        solutions = [solve(matched.with_objective(self.lagrangian), each, box, optimizer) for each in starts]
+        tolerance = REGRESSED if gradient is None and self._is_regressed(corrected) else TOLERANCE
+        solutions = [solve(matched.with_objective(self.lagrangian), each, box, optimizer, tolerance) for each in starts]
         optimum, priced, worth = min(solutions, key=lambda solution: solution.optimum.value)
         self.lagrangian = lagrangian(priced.objective)
         point = corrected.with_objective(priced.objective).at(optimum.decision)

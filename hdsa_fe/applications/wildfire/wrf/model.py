@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import glob
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -53,6 +54,20 @@ class WrfSettings:
     timeout: float | None = None
 
 
+def _run_wrf(command: list[str], folder: Path, timeout: float | None, wind: Array | None) -> None:
+    """Run a case. With a wind, first bring that from the sounding into an ideal case's initial state."""
+    try:
+        if wind is not None and (folder / "ideal.exe").is_file():
+            run_command(["./ideal.exe"], folder, timeout)
+            check_logs(logs_in(folder))
+        if wind is not None and (folder / "wrfinput_d01").is_file():
+            has_wind(folder / "wrfinput_d01", wind)
+        run_command(command, folder, timeout)
+    except SimulatorError:
+        check_logs(logs_in(folder))
+        raise
+
+
 class WrfModel(CommandModel):
     """Runs a copy of the user's case for each ignition and wind, and reads its wrfout files.
 
@@ -95,17 +110,9 @@ class WrfModel(CommandModel):
     def _keeps_link(self, entry: Path) -> bool:
         return not WRITTEN.fullmatch(entry.name) and (entry.is_symlink() or super()._keeps_link(entry))
 
-    def _run(self, folder: Path, parameters: Array | None) -> None:
-        try:
-            if self._initializes and (folder / "ideal.exe").is_file():
-                run_command(["./ideal.exe"], folder, self.timeout)
-                check_logs(logs_in(folder))
-            if self._initializes and (folder / "wrfinput_d01").is_file():
-                has_wind(folder / "wrfinput_d01", checked_wind(parameters))
-            super()._run(folder, parameters)
-        except SimulatorError:
-            check_logs(logs_in(folder))
-            raise
+    def _work(self, folder: Path, parameters: Array | None) -> Callable[[], None]:
+        wind = checked_wind(parameters) if self._initializes else None
+        return partial(_run_wrf, self.command, folder, self.timeout, wind)
 
     def _referred(self) -> dict[str, Any]:
         referred = super()._referred()

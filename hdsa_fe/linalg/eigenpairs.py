@@ -1,0 +1,161 @@
+"""The leading eigenpairs of H v = ρ W v by SLEPc, from the actions alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from hdsa_fe.errors import DivergenceError
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.operators import total
+from hdsa_fe.linalg.options import NEGLIGIBLE, configure, user_options
+from hdsa_fe.linalg.petsc import SLEPc
+from hdsa_fe.linalg.shell import as_vector, precondition_with, shell_matrix
+
+Action = Callable[[Array], Array]
+PREFIX = "hessian_"
+#: Eigenvalues within the first fraction of each other are equal, and those below the second of the largest are zero.
+CLUSTER, SINGULAR = 1e-3, 1e-13
+#: The tolerances of the modes, and of a first look at what lies below them, which takes that many vectors.
+ACCURATE, ROUGH, SEARCH_SPACE = 1e-4, 0.02, 8
+#: Subspace iteration has this many vectors for each mode, and this tolerance. It is given up after so many blocks.
+BLOCK_FACTOR, IN_BLOCKS, MOST_BLOCKS = 3, 1e-2, 12
+#: It cannot take a singular matrix, so this much is added. Eigenvalues must then be above the second number.
+LIFT, LEAST_LIFTED = 1e-9, 1e-7
+
+
+class Pencil(NamedTuple):
+    """The actions on (count, size) blocks of H, and of W and nearly of W⁻¹ unless that is the identity.
+
+    `draw` returns so many random rows. If the entries are spread over `comm`, everything is collective.
+    """
+
+    hessian: Action
+    draw: Callable[[int], Array]
+    size: int
+    weigh: Action | None = None
+    inverse: Action | None = None
+    comm: MPI.Comm = MPI.COMM_SELF
+    #: Whether `inverse` needs no iteration around it.
+    is_exact: bool = False
+
+
+class Pairs(NamedTuple):
+    """(count,) eigenvalues, and their (count, size) vectors, which are orthonormal in W."""
+
+    values: Array
+    vectors: Array
+
+
+def leading_pairs(pencil: Pencil, modes: int, in_blocks: bool = False) -> Pairs:
+    """Return the pairs of largest magnitude, and perhaps an estimate of the next one.
+
+    `in_blocks` suits a Hessian that costs little more for many rows than for one. It needs W to be the identity.
+    """
+    # SLEPc's tests for a breakdown are absolute.
+    probe, comm = pencil.draw(1), pencil.comm
+    size, curvature, weight = (
+        float(np.sqrt(total(np.sum(rows**2), comm))) or 1.0
+        for rows in (probe, pencil.hessian(probe), probe if pencil.weigh is None else pencil.weigh(probe))
+    )
+    curvature, weight = curvature / size, weight / size
+    hessian, weigh, inverse = pencil.hessian, pencil.weigh, pencil.inverse
+    scaled = pencil._replace(
+        hessian=lambda block: hessian(block) / curvature,
+        weigh=weigh and (lambda block: weigh(block) / weight),
+        inverse=inverse and (lambda block: inverse(block) * weight),
+    )
+    may_iterate = in_blocks and weigh is None and pencil.size > 2 * BLOCK_FACTOR * modes and not user_options(PREFIX)
+    values, vectors = (may_iterate and _by_subspace(scaled, modes + 1)) or _by_krylov(scaled, modes)
+    return Pairs(values * curvature / weight, vectors / np.sqrt(weight))
+
+
+def _by_subspace(pencil: Pencil, count: int) -> Pairs | None:
+    blocks = []
+
+    def lifted(rows: Array) -> Array:
+        blocks.append(len(rows))
+        return pencil.hessian(rows) + LIFT * rows
+
+    def stop(solver: SLEPc.EPS, _: int, __: int, converged: int, wanted: int) -> int:
+        if converged >= wanted:
+            return solver.ConvergedReason.CONVERGED_TOL
+        return solver.ConvergedReason.DIVERGED_ITS if len(blocks) >= MOST_BLOCKS else solver.ConvergedReason.ITERATING
+
+    solver = _solver(pencil._replace(hessian=lifted))
+    solver.setType(SLEPc.EPS.Type.SUBSPACE)
+    solver.setDimensions(count, BLOCK_FACTOR * count)
+    solver.setInitialSpace(list(map(as_vector, pencil.draw(BLOCK_FACTOR * count))))
+    solver.setTolerances(IN_BLOCKS)
+    solver.setStoppingTest(stop)
+    values, vectors = _solved(solver, pencil, count)
+    is_resolved = len(values) == count and np.abs(values).min() > LEAST_LIFTED * max(np.abs(values).max(), 1.0)
+    return Pairs(values - LIFT, vectors) if is_resolved else None
+
+
+def _by_krylov(pencil: Pencil, modes: int) -> Pairs:
+    """One Krylov sequence finds a repeated eigenvalue only once.
+
+    So what was found is deflated, and a new sequence looks at the rest, until that holds nothing above the cut.
+    """
+    found = _sequence(pencil, modes, np.empty((0, pencil.size)), ACCURATE)
+    if len(found.values) < modes:
+        raise DivergenceError(f"SLEPc found only {len(found.values)} of the {modes} Hessian modes")
+    while True:
+        order = np.argsort(-np.abs(found.values))[:modes]
+        found = Pairs(found.values[order], found.vectors[order])
+        cut = abs(found.values[-1])
+        if cut <= SINGULAR * abs(found.values[0]):
+            return found
+        rest = _sequence(pencil, 1, found.vectors, ROUGH, cut)
+        if len(rest.values) and abs(rest.values[0]) > (1 - 2 * ROUGH) * cut:
+            rest = _sequence(pencil, 1, found.vectors, ACCURATE, cut)
+        found = Pairs(np.concatenate([found.values, rest.values]), np.vstack([found.vectors, rest.vectors]))
+        if not (np.abs(rest.values) > (1 + CLUSTER) * cut).any():
+            return found
+
+
+def _sequence(pencil: Pencil, count: int, known: Array, tolerance: float, cut: float | None = None) -> Pairs:
+    """Return up to `count` pairs beside the known vectors, to a tolerance relative to each or else to `cut`."""
+    solver, comm = _solver(pencil), pencil.comm
+    solver.setInitialSpace(as_vector(pencil.draw(1)[0], comm))
+    if cut is None:
+        solver.setDimensions(count)
+    else:
+        solver.setDimensions(count, min(SEARCH_SPACE, comm.allreduce(pencil.size) - len(known)))
+        solver.setDeflationSpace([as_vector(row, comm) for row in known])
+        solver.setConvergenceTest(SLEPc.EPS.Conv.ABS)
+    configure(solver, PREFIX, {"eps_tol": ACCURATE})
+    if cut is not None:
+        solver.setTolerances(tolerance * cut)
+    return _solved(solver, pencil, count)
+
+
+def _solver(pencil: Pencil) -> SLEPc.EPS:
+    hessian, _, size, weigh, inverse, comm, _ = pencil
+    solver = SLEPc.EPS().create(comm)
+    solver.setOperators(*(shell_matrix(size, action, comm) for action in (hessian, weigh) if action is not None))
+    solver.setProblemType(SLEPc.EPS.ProblemType.HEP if weigh is None else SLEPc.EPS.ProblemType.GHEP)
+    solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
+    if inverse is not None:
+        inner = solver.getST().getKSP()
+        inner.setType("preonly" if pencil.is_exact else "cg")
+        inner.setTolerances(rtol=1e-9, atol=NEGLIGIBLE)
+        precondition_with(inner, inverse)
+    return solver
+
+
+def _solved(solver: SLEPc.EPS, pencil: Pencil, count: int) -> Pairs:
+    try:
+        solver.solve()
+        vector, count = as_vector(np.zeros(pencil.size), pencil.comm), min(count, solver.getConverged())
+        values, vectors = np.empty(count), np.empty((count, pencil.size))
+        for index in range(count):
+            values[index], vectors[index] = solver.getEigenpair(index, vector).real, vector.array_r
+    finally:
+        solver.destroy()
+    duals = vectors if pencil.weigh is None else pencil.weigh(vectors)
+    return Pairs(values, vectors / np.sqrt(total(np.einsum("kn,kn->k", vectors, duals), pencil.comm))[:, None])
