@@ -20,7 +20,6 @@ def _describe(case, base):
         f"time {case['seconds']:.3g} s (×{case['seconds'] / base['seconds']:.2g}), "
         f"peak {case['peak']:.2g} GB (×{case['peak'] / base['peak']:.2g}), "
         f"mesh-sized {case['grown']:.2g} GB (×{case['grown'] / base['grown']:.2g}), "
-        f"reduced optimisation {case['optimization']:.2g} s, "
         f"other online work {other:.2g} s over full run {case['online_fom']:.2g} s = {other / case['online_fom']:.2g}"
     )
 
@@ -56,3 +55,9 @@ def wildfire(bench):
     yield f"{base['unknowns']} cells", _describe(base, base)
     yield f"{fine['unknowns']} cells", _describe(fine, base)
     yield "the same on two ranks, against one", _describe(_case(2, **cases[1]), fine)
+
+
+def field(bench):
+    alone, together = (_case(ranks, problem="field") for ranks in (1, 2))
+    yield f"a Field of {alone['unknowns']} entries", _describe(alone, alone)
+    yield "the same on two ranks, against one", _describe(together, alone)

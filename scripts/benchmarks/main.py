@@ -10,6 +10,7 @@ import hdsa_fe  # noqa: F401  (first, since it limits BLAS to one thread)
 
 # isort: split
 import growth
+import large
 import online
 import peers
 from timing import Bench
@@ -18,24 +19,26 @@ PARTS = {
     "online": online.real_time,
     "no-run": online.no_run,
     "rival": online.against_full_optimization,
-    "optimizers": online.optimizers,
-    "wildfire": online.wildfire,
+    "commands": online.commands,
     "peers": peers.compare,
     "ensemble": growth.ensemble,
     "growth": growth.contaminant,
     "wildfire-growth": growth.wildfire,
+    "field": growth.field,
+    "large": large.reservoir,
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all take about 15 minutes")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all take about an hour")
     parser.add_argument("--mesh", type=Path, help="a mesh of the paper's size, in the place of the shipped one")
+    parser.add_argument("--unknowns", type=int, default=500_000, help="the large size; the small one has a tenth")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"unknown parts: {', '.join(unknown)}")
     print(f"{platform.machine()}, {len(os.sched_getaffinity(0))} cores")
     with tempfile.TemporaryDirectory() as folder:
-        bench = Bench(Path(folder), arguments.mesh)
+        bench = Bench(Path(folder), arguments.mesh, arguments.unknowns)
         for name in arguments.parts or PARTS:
             print(f"\n| {name} | measured |\n|---|---|", flush=True)
             for row in PARTS[name](bench):

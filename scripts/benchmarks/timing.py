@@ -46,22 +46,37 @@ def process(*arguments, ranks=1):
 class Bench:
     """The contaminant problem at the paper's size, its surrogate, and the unit U."""
 
-    def __init__(self, folder, mesh):
+    def __init__(self, folder, mesh, unknowns):
+        self.unknowns = unknowns
         self.folder, self.mesh_flags = folder, [] if mesh is None else ["--mesh", mesh]
         self.application = Contaminant(Settings(mesh=mesh))
         self.model, self.objective = self.application.model, self.application.objective()
         self.wind, self.rates = self.application.parameters, np.full(self.model.decisions.shape, 9.0)
+        self._winds = 0
+
+    def new_wind(self):
+        """Return the test wind, changed by a trifle, so that no matrix is left from the last run."""
+        self._winds += 1
+        return self.wind * (1 + 1e-9 * self._winds)
 
     @cached_property
     def surrogate(self):
         return self.application.train()
 
-    @cached_property
-    def textbook(self):
-        """The seconds of one textbook solve with compiled kernels, and its trajectory."""
-        textbook_solve(self.model, self.rates, self.wind, steps=1)
-        return timed(lambda: textbook_solve(self.model, self.rates, self.wind), 2)
+    def textbook(self, steps=None):
+        return textbook_solve(self.model, self.rates, self.wind, steps)
 
-    def in_units(self, seconds):
-        unit = self.textbook[0]
-        return f"{seconds:.3g} s = " + (f"U/{unit / seconds:.3g}" if seconds < unit else f"{seconds / unit:.2g} U")
+    def in_units(self, function, repeats=5):
+        """Time a function in turns with a fifth of a textbook solve, since a machine's speed drifts.
+
+        Returns the text of the median ratio, and the function's last value.
+        """
+        self.textbook(1)
+        units, seconds = [5 * timed(lambda: self.textbook(20))[0]], []
+        for _ in range(repeats):
+            spent, value = timed(function)
+            seconds.append(spent)
+            units.append(5 * timed(lambda: self.textbook(20))[0])
+        ratio = np.median(np.convolve(units, [0.5, 0.5], "valid") / seconds)
+        share = f"U/{ratio:.3g}" if ratio > 1 else f"{1 / ratio:.2g} U"
+        return f"{np.median(seconds):.3g} s = {share}, where U was {np.median(units):.3g} s", value

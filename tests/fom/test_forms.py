@@ -48,7 +48,7 @@ def test_the_twin_follows_moving_boundaries_and_uneven_steps():
 
 def test_every_check_passes_on_a_mixed_problem(problem, surrogate):
     checks = hdsa.verify(problem, surrogate, WIND, refine=lambda factor: reaction_problem(12 * factor))
-    assert len(checks) == 9 and checks.passed, checks
+    assert len(checks) == 10 and checks.passed, checks
 
 
 def test_twins_of_one_model_keep_their_own_parameters(problem):

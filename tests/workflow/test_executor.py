@@ -71,10 +71,10 @@ def test_the_order_in_which_runs_end_changes_nothing():
 
 @pytest.mark.parallel
 def test_a_failure_loses_none_of_the_other_runs(folder):
-    broken = str(folder / "broken")
+    name = str(folder)
 
     def simulate(decision, parameters):
-        if decision[0] == 0 and Path(broken).exists():
+        if decision[0] == 0 and Path(name, "broken").exists():
             raise hdsa.SimulatorError("no licence")
         time.sleep(0.3)
         return plain(decision, parameters)
