@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -48,15 +48,25 @@ class _Kernel:
     axes: Array
     squares: Array
     length: float
+    _last: dict[bytes, Array] = field(default_factory=dict, repr=False)
+
+    def _axis(self, step: Array) -> Array:
+        """Return K times a step, which costs a `Field` two solves. While all runs lie at the center, k is zero."""
+        if not self.squares.any():
+            return np.zeros(len(step))
+        if (key := step.tobytes()) not in self._last:
+            self._last.clear()
+            self._last[key] = self.prior.kernel(step[None])[0]
+        return self._last[key]
 
     def values(self, step: Array) -> Array:
         """Return the (runs,) covariances."""
-        square = step @ self.prior.kernel(step[None])[0]
+        square = step @ self._axis(step)
         return _covariances(self.axes @ step, square, self.squares, self.length)
 
     def pulls(self, step: Array) -> tuple[Array, Array]:
         """Return the Gaussian's value, and K times the step, from each run and last from the center."""
-        (own,) = self.prior.kernel(step[None])
+        own = self._axis(step)
         distances = step @ own + np.append(self.squares - 2 * self.axes @ step, 0.0)
         return np.exp(-distances / (2 * self.length**2)), np.vstack([own - self.axes, own])
 
@@ -67,6 +77,8 @@ class _Kernel:
 
     def bend(self, step: Array, duals: Array, directions: Array) -> Array:
         """Apply the second derivative of their product with (runs,) duals to (count, decision size) directions."""
+        if not self.squares.any():
+            return 0 * directions
         heights, offsets = self.pulls(step)
         factors = heights * np.append(duals, -duals.sum())
         return directions @ offsets.T * factors @ offsets / self.length**2 - factors.sum() * self.prior.kernel(

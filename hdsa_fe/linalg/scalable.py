@@ -11,7 +11,15 @@ from mpi4py import MPI
 from hdsa_fe.errors import warn
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.memory import machine_memory
-from hdsa_fe.linalg.options import LADDER, NEGLIGIBLE, Options, apply_options, with_linear_defaults
+from hdsa_fe.linalg.options import (
+    LADDER,
+    NEGLIGIBLE,
+    Options,
+    apply_options,
+    inserted_options,
+    user_options,
+    with_linear_defaults,
+)
 from hdsa_fe.linalg.petsc import PETSc
 
 #: With more unknowns than this in two and in three dimensions, iterating beats factoring.
@@ -107,19 +115,22 @@ class Ladder:
         }
         if self.rung == Rung.MULTIGRID:
             return options | {"pc_type": "gamg", "mg_coarse_sub_pc_factor_zeropivot": NEGLIGIBLE}
-        return options | {
-            "pc_type": "bjacobi",
-            "sub_pc_type": "icc" if self._definite else "ilu",
-            "sub_pc_factor_zeropivot": NEGLIGIBLE,
-        }
+        options |= {"pc_type": "bjacobi", "sub_pc_type": "icc", "sub_pc_factor_zeropivot": NEGLIGIBLE}
+        if self._definite:
+            return options
+        # Without an overlap, a second rank nearly doubles the iterations. With one, the blocks are copies already.
+        overlapping = {"pc_type": "asm", "sub_pc_factor_in_place": True} if self._comm.size > 1 else {}
+        return options | {"sub_pc_type": "ilu"} | overlapping
 
     def _solver(self, transposed: bool) -> PETSc.KSP:
         if transposed not in self._solvers:
             solver = PETSc.KSP().create(self._matrix.comm)
             solver.setOperators(self._matrix)
-            apply_options(solver, self._prefix, self._options())
-            if (other := self._solvers.get(not transposed)) is not None:
-                solver.setPC(other.getPC())
+            with inserted_options(self._prefix, options := user_options(self._prefix, self._options())):
+                apply_options(solver, self._prefix, options)
+                if (other := self._solvers.get(not transposed)) is not None:
+                    solver.setPC(other.getPC())
+                solver.setUp()  # the blocks' solvers read their options only now
             self._solvers[transposed] = solver
         return self._solvers[transposed]
 

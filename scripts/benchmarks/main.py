@@ -36,6 +36,8 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"unknown parts: {', '.join(unknown)}")
+    if arguments.unknowns < 100_000:
+        parser.error("the large size must be 100000 or more, or the small one takes too little memory to measure")
     print(f"{platform.machine()}, {len(os.sched_getaffinity(0))} cores")
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder), arguments.mesh, arguments.unknowns)

@@ -43,11 +43,15 @@ class Resident:
 
     def online(self, turn):
         """Each turn has another wind, so that no matrix is left from the last."""
-        self.result, linear = None, self.problem.model._stepper.solver.getSNES().getKSP().getPC().getPythonContext()
-        before, self.wind = linear.iterations, np.multiply(EXAMPLE["WINDY"], 1 + 1e-6 * turn)
+        self.result, before = None, self.iterations()
+        self.wind = np.multiply(EXAMPLE["WINDY"], 1 + 1e-6 * turn)
         self.result = self.surrogate.solve(self.wind)
-        iterations = (linear.iterations - before) / len(self.problem.model.evolution.grid.lengths)
+        iterations = (self.iterations() - before) / len(self.problem.model.evolution.grid.lengths)
         return self.result.seconds | {"grown": peak() - self.before, "iterations": iterations}
+
+    def iterations(self):
+        preconditioner = self.problem.model._stepper.solver.getSNES().getKSP().getPC()
+        return preconditioner.getPythonContext().iterations if preconditioner.getType() == "python" else 0
 
     def rival(self):
         full = hdsa.FullProblem(self.problem.model, self.problem.objective, self.wind)

@@ -43,7 +43,7 @@ def test_each_matrix_gets_the_cheapest_solver_that_works(large, monkeypatch, tra
     monkeypatch.setitem(scalable.MOST_ITERATIONS, Rung.INCOMPLETE, 20)
     drift = scipy.sparse.diags([-0.1, 0.1], [-1, 1], (3600, 3600))
     for shift, rung in ((3.0, Rung.INCOMPLETE), (0.0, Rung.MULTIGRID)):
-        found = solved(laplacian(60) + drift + shift * scipy.sparse.identity(3600), transposed)
+        found = solved(1e-20 * (laplacian(60) + drift + shift * scipy.sparse.identity(3600)), transposed)
         assert found[0] == rung and found[1] < 1e-6
     with warns("multigrid fails"):
         found = solved(laplacian(60) - 2.3 * scipy.sparse.identity(3600), transposed)
@@ -80,6 +80,21 @@ def test_runs_gradients_and_bands_are_those_of_direct_solvers(large, surrogate):
     assert np.allclose(point.gradient, direct.runs[0].gradient, rtol=1e-5, atol=1e-12)
     spreads = [np.diag(each.distribution.covariance) for each in (direct, surrogate.solve(WIND, adjoint=True))]
     assert np.allclose(*spreads, rtol=0.05)
+
+
+def test_newton_s_method_and_its_adjoint_follow_a_changing_matrix(large):
+    def point():
+        def residual(u, u_t, v, z, t):
+            return ((u_t - z[0]) * v + (1 + u**2) * fd.dot(fd.grad(u), fd.grad(v))) * fd.dx
+
+        edge = fd.DirichletBC(SCALAR, 0, 1)
+        model = hdsa.TransientModel(SCALAR, residual, hdsa.Vector(1, (0, 9)), 0, [0, 0.2, 0.4], bcs=edge)
+        found = hdsa.FullProblem(model, hdsa.Tracking(model)).at([5.0])
+        return found.value, *found.gradient
+
+    direct = point()
+    large()
+    assert point() == pytest.approx(direct, rel=1e-8)
 
 
 def test_a_saddle_point_is_still_factored(large):
