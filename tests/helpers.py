@@ -70,7 +70,7 @@ def interval_matrices(points):
 
 def launch(*arguments, ranks=1, folder=ROOT, wait=True):
     """Run Python in a new process, or under mpiexec. A hang fails the test."""
-    environment = child_environment() | {"PYTHONPATH": str(ROOT)}
+    environment = child_environment() | {"PYTHONPATH": str(ROOT), "OMPI_MCA_mpi_yield_when_idle": "1"}
     command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, *map(str, arguments)]
     if not wait:
         return subprocess.Popen(command, cwd=folder, env=environment)

@@ -28,6 +28,8 @@ LARGE = {2: 500_000, 3: 5000}
 TOLERANCE, SLACK = 1e-10, 10.0
 #: How often a field that others have drowned is solved for again.
 REFINEMENTS = 4
+#: The ranks' blocks overlap by this share of the nodes across one, which costs about a fifth more work at most.
+OVERLAP = 1 / 30
 #: After so many matrices that only a factorisation could solve, no iteration is tried again.
 MOST_FALLS = 3
 #: The factors of n unknowns in three dimensions take about this many bytes times n^(4/3).
@@ -118,9 +120,10 @@ class Ladder:
         options |= {"pc_type": "bjacobi", "sub_pc_type": "icc", "sub_pc_factor_zeropivot": NEGLIGIBLE}
         if self._definite:
             return options
-        # Without an overlap, a second rank nearly doubles the iterations. With one, the blocks are copies already.
-        overlapping = {"pc_type": "asm", "sub_pc_factor_in_place": True} if self._comm.size > 1 else {}
-        return options | {"sub_pc_type": "ilu"} | overlapping
+        # Without an overlap, a second rank adds a half to the iterations.
+        across = (self._matrix.getSize()[0] / self._comm.size) ** (1 / 3)
+        overlapping = {"pc_type": "asm", "pc_asm_overlap": int(np.clip(round(OVERLAP * across), 1, 3))}
+        return options | {"sub_pc_type": "ilu"} | (overlapping if self._comm.size > 1 else {})
 
     def _solver(self, transposed: bool) -> PETSc.KSP:
         if transposed not in self._solvers:

@@ -46,11 +46,11 @@ class FullProblem:
     ) -> None:
         if not isinstance(model, FormModel):
             raise InputError(f"a {type(model).__name__} has no adjoint; only models given as UFL forms do")
-        if objective.space is not model.space:
+        if objective.space.metadata() != model.space.metadata() or not objective.space.has_times(model.space.times):
             raise InputError("the objective was made for another model")
         if checkpoints is not None and not (isinstance(checkpoints, int | np.integer) and checkpoints > 0):
             raise InputError(f"checkpoints must be a positive whole number, got {checkpoints!r}")
-        self.model, self.decisions, self.checkpoints = model, objective.decisions, checkpoints
+        self.model, self.decisions, self.checkpoints = model, model.decisions, checkpoints
         self.parameters = model.checked_history(parameters)
         self.objective = objective.at(self.parameters)
         self._counts: Counter[str] = Counter()

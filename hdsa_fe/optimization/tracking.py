@@ -61,7 +61,6 @@ class Tracking(Objective):
                     f"the target {target.shape} and the weight {weight.shape} must fit (times, local entries) = "
                     f"{(len(self.times), size)}; space.scatter distributes whole arrays"
                 ) from error
-        self._is_steady = self.space.comm.allreduce(target.ndim < 2, op=MPI.LAND)
 
     def _apply(self, rows: Array) -> Array:
         """Apply the Hessian to a few rows."""
@@ -71,10 +70,11 @@ class Tracking(Objective):
 
     def _misfits(self, states: Array, samples: Sequence[int]) -> Iterator[tuple[slice, Array]]:
         for panel in panels(len(states)):
-            yield panel, states[panel] - self.target[0 if self._is_steady else list(samples[panel])]
+            yield panel, states[panel] - self.target[list(samples[panel])]
 
     def at_zero(self) -> tuple[Array, Array]:
-        if not (self._is_steady and type(self) is Tracking):
+        is_one_row = self.target.strides[0] == 0 and type(self) is Tracking  # broadcast over the times
+        if not self.space.comm.allreduce(is_one_row, op=MPI.LAND):
             return super().at_zero()
         zero = np.zeros((1, len(self.weight)))
         densities, slopes = self.densities(zero, [0]), self.slopes(zero, [0])

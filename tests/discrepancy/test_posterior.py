@@ -100,6 +100,7 @@ def test_the_updated_optimum_has_the_dense_distribution(runs, repeated, noise):
 
 
 @pytest.mark.parametrize("runs", [0, 3])
+@pytest.mark.once
 def test_samples_of_the_discrepancy_have_that_covariance(runs):
     posterior, center, mean, carry = case(runs, False, False, 0.3)
     step, generator = np.array([0.4, -1.0, 0.7]), np.random.default_rng(0)

@@ -50,6 +50,7 @@ def inlet():
     return hdsa.Problem(model, hdsa.Functional(model, lambda u, t: (u - t * y) ** 2 * fd.dx, regularization=1e-3))
 
 
+@pytest.mark.once
 def test_nonlinear_values_in_time_reach_the_full_model_s_optimum(inlet, folder):
     result = through_the_chain(inlet, folder, 0.0, 1.5)
     assert result.objective_value == pytest.approx(true_optimum(result), rel=1e-3) and not result.warnings

@@ -46,6 +46,7 @@ def generated(seed):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.once
 def test_gradients_equal_finite_differences(seed):
     model, objective = generated(seed)
     *points, direction = model.decisions.design(3, np.random.default_rng(seed))

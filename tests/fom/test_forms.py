@@ -61,6 +61,7 @@ def test_twins_of_one_model_keep_their_own_parameters(problem):
     assert second.value == pytest.approx(objective(model.solve(decision, (0, 0)), decision), rel=1e-10)
 
 
+@pytest.mark.once
 def test_checkpointing_gives_the_same_gradient(problem):
     decision = problem.model.decisions.design(1, np.random.default_rng(0))[0]
     plain, sparing = (problem.model.twin(problem.objective, WIND, checkpoints) for checkpoints in (None, 3))

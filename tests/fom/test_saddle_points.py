@@ -50,6 +50,7 @@ def test_the_pressure_has_the_mean_zero_in_any_units(viscosity):
 
 
 @pytest.mark.parametrize("times", [None, np.linspace(0, 1, 4)])
+@pytest.mark.once
 def test_an_enclosed_flow_reaches_the_full_model_s_optimum(folder, times):
     model = cavity(times)
     x, _ = fd.SpatialCoordinate(model.mesh)
@@ -142,6 +143,7 @@ def eddy_currents(comm=WORLD):
     return hdsa.TransientModel(space, residual, decisions, fd.as_vector([0, x, 0]), times, parameters=conductivity)
 
 
+@pytest.mark.once
 def test_an_edge_element_reaches_its_optimum(folder):
     model = eddy_currents()
     objective = hdsa.Functional(model, lambda u, t: (u - fd.Constant((1, 0, -1))) ** 2 * fd.dx)

@@ -53,6 +53,7 @@ def test_a_functional_of_the_decision_integrates_it(model):
         cost.history(model.solve(decision))
 
 
+@pytest.mark.once
 def test_a_sum_with_the_decision_reaches_the_full_model_s_optimum(model, mixed, folder):
     result = through_the_chain(hdsa.Problem(model, mixed), folder, 0.2, 1.0)
     assert result.objective_value == pytest.approx(true_optimum(result), rel=1e-4) and not result.warnings

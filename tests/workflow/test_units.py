@@ -41,6 +41,7 @@ def solved(reduction, exponents=(0, 0, 0, 0, 0)):
 @pytest.mark.parametrize("reduction", REDUCTIONS)
 @settings(max_examples=6)
 @given(exponents=st.tuples(*[st.integers(-9, 9)] * 5))
+@pytest.mark.once
 def test_the_answers_do_not_depend_on_the_units(reduction, exponents):
     for found, expected in zip(solved(reduction, exponents), solved(reduction), strict=True):
         assert found == pytest.approx(expected, rel=2e-3)
