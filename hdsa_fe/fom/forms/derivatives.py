@@ -7,7 +7,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.assemble import get_assembler
+from firedrake.assemble import OneFormAssembler, get_assembler
 from mpi4py import MPI
 
 from hdsa_fe.fom.forms.analysis import Watch
@@ -24,7 +24,12 @@ class RowAssembler:
         self._result = fd.Cofunction(form.arguments()[0].function_space().dual())
 
     def __call__(self) -> Array:
-        return get_row(self._assembler.assemble(tensor=self._result))
+        if not isinstance(self._assembler, OneFormAssembler):
+            return get_row(self._assembler.assemble(tensor=self._result))
+        # `assemble` would build the dual space anew to check the result's, which can take as long as the kernels.
+        self._result.dat.zero()
+        self._assembler.execute_parloops(self._result)
+        return get_row(self._result)
 
 
 class Kept:
