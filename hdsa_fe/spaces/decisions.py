@@ -59,8 +59,12 @@ class DecisionSpace:
     prior_order = 1
     default_smoothness = 0.0
     #: Which entries of a decision a rank keeps, and which of the inputs at one time its forms hold.
+    #:
+    #: :meta private:
     partition = input_partition = Partition()
     #: That of the domain over which the entries lie.
+    #:
+    #: :meta private:
     dimension = 0
     names: list[str]
 
