@@ -251,15 +251,6 @@ class StateSpace:
             raise NotFiniteError(f"NaN or infinite values in {name}")
         return values
 
-    def taken_from(self, other: StateSpace, rows: Array) -> Array:
-        """Return (count, local_size) rows of an equal space, whose mesh may be split otherwise. Collective."""
-        if other is self:
-            return rows
-        pairs = zip(self.fields, other.parts(), strict=True)
-        return np.hstack(
-            [own.layout.from_stored(field.layout.to_stored(rows[:, part])) for own, (field, part) in pairs]
-        )
-
     def gather(self, rows: Array) -> Array:
         """Give every rank whole (count, size) rows: field after field, each in stored order. Collective."""
         return np.hstack([field.layout.gather(rows[:, part]) for field, part in self.parts()])
