@@ -120,6 +120,14 @@ class Posterior:
         own = None if directions is None else self.decision_prior.partition.own(directions)
         return self.covariance_from(partial(self.state_prior.gram, duals), decision, own)
 
+    @cached_property
+    def first_norm(self) -> float:
+        """The norm of the first run's discrepancy.
+
+        :meta private:
+        """
+        return self.state_prior.space.norm(self.discrepancies[0])
+
     def _step(self, decision: Array) -> Array:
         return self.decision_prior.partition.own(decision - self.center)[None]
 

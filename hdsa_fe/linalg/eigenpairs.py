@@ -22,7 +22,7 @@ CLUSTER, SINGULAR = 1e-3, 1e-13
 #: The tolerances of the modes, and of a first look at what lies below them, which takes that many vectors.
 ACCURATE, ROUGH, SEARCH_SPACE = 1e-4, 0.02, 8
 #: Subspace iteration has this many vectors for each mode, and this tolerance. It is given up after so many blocks.
-BLOCK_FACTOR, IN_BLOCKS, MOST_BLOCKS = 3, 1e-2, 12
+BLOCK_FACTOR, IN_BLOCKS, MOST_BLOCKS = 3, 0.02, 12
 #: It cannot take a singular matrix, so this much is added. Eigenvalues must then be above the second number.
 LIFT, LEAST_LIFTED = 1e-9, 1e-7
 
@@ -74,26 +74,35 @@ def leading_pairs(pencil: Pencil, modes: int, in_blocks: bool = False) -> Pairs:
 
 
 def _by_subspace(pencil: Pencil, count: int) -> Pairs | None:
-    blocks = []
+    """Left alone, SLEPc goes on until the values are steady to six digits. So it is asked for one block at a time."""
+    block = pencil.draw(BLOCK_FACTOR * count)
+    values, residuals = np.zeros(count), np.zeros(count)
 
     def lifted(rows: Array) -> Array:
-        blocks.append(len(rows))
-        return pencil.hessian(rows) + LIFT * rows
+        block[:] = pencil.hessian(rows) + LIFT * rows
+        return block
 
-    def stop(solver: SLEPc.EPS, _: int, __: int, converged: int, wanted: int) -> int:
-        if converged >= wanted:
-            return solver.ConvergedReason.CONVERGED_TOL
-        return solver.ConvergedReason.DIVERGED_ITS if len(blocks) >= MOST_BLOCKS else solver.ConvergedReason.ITERATING
+    def watch(_: SLEPc.EPS, __: int, ___: int, estimates: list[complex], errors: list[float]) -> None:
+        values[:], residuals[:] = np.real(estimates[:count]), errors[:count]
 
-    solver = _solver(pencil._replace(hessian=lifted))
-    solver.setType(SLEPc.EPS.Type.SUBSPACE)
-    solver.setDimensions(count, BLOCK_FACTOR * count)
-    solver.setInitialSpace(list(map(as_vector, pencil.draw(BLOCK_FACTOR * count))))
-    solver.setTolerances(IN_BLOCKS)
-    solver.setStoppingTest(stop)
-    values, vectors = _solved(solver, pencil, count)
-    is_resolved = len(values) == count and np.abs(values).min() > LEAST_LIFTED * max(np.abs(values).max(), 1.0)
-    return Pairs(values - LIFT, vectors) if is_resolved else None
+    for _ in range(MOST_BLOCKS):
+        solver = _solver(pencil._replace(hessian=lifted))
+        solver.setType(SLEPc.EPS.Type.SUBSPACE)
+        solver.setDimensions(count, len(block))
+        solver.setInitialSpace(list(map(as_vector, np.linalg.qr(block.T)[0].T)))
+        solver.setMonitor(watch)
+        solver.setStoppingTest(lambda *_: SLEPc.EPS.ConvergedReason.CONVERGED_USER)
+        try:
+            solver.solve()
+            columns = solver.getBV().createMat()
+            vectors = columns.getDenseArray(readonly=True)[:, :count].T.copy()
+            columns.destroy()
+        finally:
+            solver.destroy()
+        if (residuals < IN_BLOCKS).all():
+            is_resolved = np.abs(values).min() > LEAST_LIFTED * max(np.abs(values).max(), 1.0)
+            return Pairs(values - LIFT, vectors) if is_resolved else None
+    return None
 
 
 def _by_krylov(pencil: Pencil, modes: int) -> Pairs:

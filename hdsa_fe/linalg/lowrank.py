@@ -101,9 +101,11 @@ class Factored(NamedTuple):
     def compress(cls, trajectories: Array, comm: MPI.Comm, energy: float) -> Factored:
         """Factor (count, times, local_size) trajectories, losing the fraction `energy` of their squares."""
         flat = trajectories.reshape(trajectories.shape[0] * trajectories.shape[1], -1)
+        # Many short rows have the modes of their triangular factor.
+        alike = np.linalg.qr(flat, "r") if comm.size == 1 and len(flat) > flat.shape[1] > 0 else flat
         rows = sketch = flat[:0]
-        for start in range(0, len(flat), 256):  # a panel at a time, so that the cost is linear in the snapshots
-            panel = flat[start : start + 256]
+        for start in range(0, len(alike), 256):  # a panel at a time, so that the cost is linear in the snapshots
+            panel = alike[start : start + 256]
             rows, values = leading_modes(
                 np.vstack([sketch, panel]) if start else panel, lambda block: block, comm, energy
             )

@@ -88,17 +88,26 @@ def minimize(
 
 
 def solve(
-    problem: Any, start: Array, bounds: Bounds, optimizer: str, tolerance: float = 1e-7, iterations: int = 500
+    problem: Any,
+    start: Array,
+    bounds: Bounds,
+    optimizer: str,
+    tolerance: float = 1e-7,
+    iterations: int = 500,
+    share: float = 0.0,
 ) -> Solution:
-    """Do the work of `minimize`. The search starts from the multipliers that the problem's limits have."""
+    """Do the work of `minimize`. The search starts from the multipliers that the problem's limits have.
 
-    def bounded(function: Differentiable, first: Array, tolerance: float) -> Optimum:
+    `share` is as in `within_bounds`. It is not used with constraints or limits, whose multipliers need exact solves.
+    """
+
+    def bounded(function: Differentiable, first: Array, tolerance: float, share: float = 0.0) -> Optimum:
         if optimizer == ROUGH:
             return in_few_steps(function, first, bounds)
-        return within_bounds(function, first, bounds, optimizer, tolerance, iterations)
+        return within_bounds(function, first, bounds, optimizer, tolerance, iterations, share)
 
     if not problem.decisions.constraints and not limits_of(getattr(problem, "objective", None)):
-        return Solution(bounded(problem, start, tolerance), problem)
+        return Solution(bounded(problem, start, tolerance, share), problem)
     rounds = _Rounds(problem, np.clip(start, *bounds))
     evaluations, errors = 0, np.full(2, np.inf)
     for _ in range(ROUNDS):

@@ -72,11 +72,11 @@ def comm_of(problem: Differentiable) -> MPI.Comm:
 class _Search:
     """One minimisation: its bounds, its best point so far, and the gain that counts as none."""
 
-    def __init__(self, problem: Differentiable, start: Array, bounds: Bounds, tolerance: float) -> None:
-        self.problem, self.tolerance = problem, tolerance
+    def __init__(self, problem: Differentiable, start: Array, bounds: Bounds, tolerance: float, share: float) -> None:
+        self.problem, self.tolerance, self.share = problem, tolerance, share
         self.lower, self.upper = bounds
         self.best = self._latest = problem.at(start)
-        self.evaluations = 1
+        self.evaluations, self._first_value = 1, self.best.value
         self.width = problem.decisions.high - problem.decisions.low
         #: How much the objective changes over the training range, as far as its first slope shows.
         self.variation = float(np.abs(self.best.gradient * self.width).sum())
@@ -96,6 +96,11 @@ class _Search:
     @property
     def negligible(self) -> float:
         return max(self.tolerance * self.size, ROUNDING * abs(self.best.value))
+
+    @property
+    def worth_pursuing(self) -> float:
+        """The least gain for which a solver goes on."""
+        return max(self.negligible, self.share * min(self._first_value - self.best.value, self.size))
 
 
 class _Pass:
@@ -141,7 +146,7 @@ class _Pass:
     def has_stalled(self) -> bool:
         """Take note of an iteration, and tell whether the last few have gained nothing."""
         self.values.append(self.search.best.value)
-        return len(self.values) > WINDOW and self.values[-1 - WINDOW] - self.values[-1] <= self.search.negligible
+        return len(self.values) > WINDOW and self.values[-1 - WINDOW] - self.values[-1] <= self.search.worth_pursuing
 
 
 class _Calls(NamedTuple):
@@ -180,11 +185,21 @@ def is_settled(problem: Differentiable, point: Any, bounds: Bounds, gain: float)
 
 
 def within_bounds(
-    problem: Differentiable, start: Array, bounds: Bounds, optimizer: str, tolerance: float, iterations: int
+    problem: Differentiable,
+    start: Array,
+    bounds: Bounds,
+    optimizer: str,
+    tolerance: float,
+    iterations: int,
+    share: float = 0.0,
 ) -> Optimum:
-    """Do the work of `minimize` for a problem that has nothing but bounds."""
+    """Do the work of `minimize` for a problem that has nothing but bounds.
+
+    A solver also stops when it gains less than `share` of both its gain so far and the value reached. That suits a model
+    whose error grows with the step. The gradient must still confirm the result, to the tolerance.
+    """
     lower, upper = bounds
-    search = _Search(problem, np.clip(start, lower, upper), (lower, upper), tolerance)
+    search = _Search(problem, np.clip(start, lower, upper), (lower, upper), tolerance, share)
     kind, partition = TAO_TYPES[optimizer], getattr(problem.decisions, "partition", Partition())
     solver = _scipy if optimizer == "quasi-newton" else partial(_tao, kind=kind, comm=MPI.COMM_SELF)
     converged, reach = False, 1.0

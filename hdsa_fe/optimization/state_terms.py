@@ -8,6 +8,7 @@ also contain the decision, which `StateTerm.at` supplies.
 from __future__ import annotations
 
 import copy
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
@@ -163,6 +164,7 @@ class QuadraticTerm(StateTerm):
         self.matrix = self.basis.restrict(self._mode_duals)
         self.cross = np.empty((0, *self.slope.shape))
         self.field_slope, self.field_matrix = np.empty(0), np.empty((0, 0))
+        self._given: Sequence[Array] = []
         self._check()
 
     def _check(self) -> None:
@@ -188,16 +190,21 @@ class QuadraticTerm(StateTerm):
 
     def with_fields(self, fields: Sequence[Array]) -> Self:
         other, objective = super().with_fields(fields), self.objective
+        # A list that extends this term's own needs no work on those again.
+        is_extension = len(fields) >= len(self._given) and all(map(operator.is_, fields, self._given))
+        known, other._given = len(self._given) if is_extension else 0, list(fields)
         sampled = [objective.sample(field) for field in other.fields]
-        other.cross = np.empty((len(fields), *self.slope.shape))
-        products = np.empty((len(fields), len(fields) + 1))
-        for index, field in enumerate(sampled):
+        other.cross = np.concatenate([self.cross[:known], np.empty((len(fields) - known, *self.slope.shape))])
+        slopes, lower = np.zeros(len(fields)), np.zeros((len(fields), len(fields)))
+        for index in range(known, len(fields)):
+            field, dual = sampled[index], self._apply(sampled[index])
             other.cross[index] = objective.spread(total(field @ self._mode_duals.T, self.comm))
-            products[index, 0] = objective.weights @ np.einsum("tn,tn->t", field, self._slope_on_mesh)
-            dual = self._apply(field)
-            products[index, 1:] = [objective.weights @ np.einsum("tn,tn->t", dual, second) for second in sampled]
-        products = total(products, self.comm)
-        other.field_slope, other.field_matrix = products[:, 0], products[:, 1:]
+            slopes[index] = objective.weights @ np.einsum("tn,tn->t", field, self._slope_on_mesh)
+            for before in range(index + 1):
+                lower[index, before] = objective.weights @ np.einsum("tn,tn->t", dual, sampled[before])
+        slopes, lower = total(slopes, self.comm), total(lower, self.comm)
+        slopes[:known], lower[:known, :known] = self.field_slope[:known], np.tril(self.field_matrix[:known, :known])
+        other.field_slope, other.field_matrix = slopes, lower + np.tril(lower, -1).T
         return other
 
     def evaluate(self, x: Array, k: Array) -> Evaluation:

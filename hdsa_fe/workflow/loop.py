@@ -198,5 +198,4 @@ class Loop:
             return {"sampling_error": found.get("sampling_error")}  # it has outgrown its training
         if best.trajectory is None or not self.method.hyperparameters.calibrated:  # given priors say what to expect
             return found
-        miss = space.norm(proposal.posterior.discrepancies[0])
-        return found | {"online_error": miss / (space.norm(best.trajectory) or 1.0)}
+        return found | {"online_error": proposal.posterior.first_norm / (space.norm(best.trajectory) or 1.0)}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -98,7 +99,7 @@ class Stepper:
     def __init__(self, operators: Operators, slices: list[slice], step: float) -> None:
         identity, self._fields = np.eye(len(operators.linear)), slices
         inverse = np.linalg.inv(identity - step / 2 * operators.linear)
-        self._last: tuple[tuple[Array, ...], Array] | None = None
+        self._recent: deque[tuple[tuple[Array, ...], Array]] = deque(maxlen=2)
         self.propagator = 2 * inverse - identity
         self.constant = step * inverse @ operators.constant
         self.inputs = step * inverse @ operators.inputs
@@ -120,10 +121,12 @@ class Stepper:
         return found
 
     def remembered(self, *arguments: Array) -> Array:
-        """Return `rollout`, from memory if it was the last one too. A run's decision is asked for many times."""
-        if self._last is None or not all(map(np.array_equal, arguments, self._last[0])):
-            self._last = arguments, self.rollout(*arguments)
-        return self._last[1]
+        """Return `rollout`, from memory if it is recent. A run's decision and an optimum are asked for many times."""
+        for earlier, states in self._recent:
+            if all(map(np.array_equal, arguments, earlier)):
+                return states
+        self._recent.append((arguments, self.rollout(*arguments)))
+        return self._recent[-1][1]
 
     def rollout(self, initial: Array, inputs: Array, before: Array | None = None) -> Array:
         """Step (runs, size) states under (steps, runs, inputs) midpoint inputs; return (steps + 1, runs, size).

@@ -270,7 +270,7 @@ class Update(ABC):
             norms = np.sqrt(np.sum(np.square([state, *changes]), axis=2) @ self.space.time_weights)
         share = min(np.sqrt(np.mean(np.square(norms[1:]))) / (norms[0] or 1.0), 1.0)
         held_out = (self.model.diagnostics.get("held_out_error") or 0.0) * norms[0]
-        return seen * np.hypot(share, held_out / (self.space.norm(seen) or np.inf))
+        return seen * np.hypot(share, held_out / (estimate.posterior.first_norm or np.inf))
 
     def _widened(self, spread: Gaussian, misfit: float) -> Gaussian:
         """Add what the hyperparameters ask for beyond the posterior; `misfit` is the objective that is left."""

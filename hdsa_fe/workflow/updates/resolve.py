@@ -26,6 +26,8 @@ from hdsa_fe.workflow.updates.base import Estimate, Options, Update
 OVERPRICE, LEAST_PRICE = 2.0, 1e-3
 #: The tolerance of a re-solve, and that for slopes which were regressed from the online runs.
 TOLERANCE, REGRESSED = 1e-7, 1e-5
+#: Such slopes predict a gain to a few per cent, so this share of the gain is not worth pursuing.
+REGRESSED_SHARE = 1e-3
 
 
 class Gradient(NamedTuple):
@@ -84,8 +86,10 @@ class Resolve(Update):
         best, (corrected, matched, posterior, gradient) = best_of(runs), self.corrected(runs)
         box, optimizer = region.around(best.decision), self.options.optimizer
         starts = [best.decision, *([] if self.model.guess is None else [self.model.guess])]
-        tolerance = REGRESSED if gradient is None and self._is_regressed(corrected) else TOLERANCE
-        solutions = [solve(matched.with_objective(self.lagrangian), each, box, optimizer, tolerance) for each in starts]
+        is_rough = gradient is None and self._is_regressed(corrected)
+        tolerance, share = (REGRESSED, REGRESSED_SHARE) if is_rough else (TOLERANCE, 0.0)
+        searched = matched.with_objective(self.lagrangian)
+        solutions = [solve(searched, each, box, optimizer, tolerance, share=share) for each in starts]
         optimum, priced, worth = min(solutions, key=lambda solution: solution.optimum.value)
         self.lagrangian = lagrangian(priced.objective)
         point = corrected.with_objective(priced.objective).at(optimum.decision)
