@@ -20,7 +20,8 @@ FACTORIZATIONS = ("lu", "cholesky")
 ALGEBRAIC = (*FACTORIZATIONS, "ilu", "icc", "jacobi", "bjacobi", "sor", "asm", "gamg", "hypre", "none")
 TRANSPOSABLE = (*FACTORIZATIONS, "ilu", "icc", "jacobi", "bjacobi", "asm", "none")
 PIVOTING = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
-HAS_SUITESPARSE = PETSc.Sys.hasExternalPackage("suitesparse")
+#: PETSc lists SuiteSparse by its parts.
+HAS_SUITESPARSE = all(map(PETSc.Sys.hasExternalPackage, ("amd", "cholmod")))
 #: The fastest sparse LU on one rank. It does not pivot.
 PLAIN = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "amd" if HAS_SUITESPARSE else "nd"}
 LADDER = "hdsa_fe.linalg.scalable.Ladder"

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import hdsa_fe as hdsa
-from hdsa_fe.linalg.operators import LinearSolver
+from hdsa_fe.linalg.operators import LinearSolver, multiply
 from hdsa_fe.linalg.options import inserted_options, user_options
 
 pytestmark = pytest.mark.parallel
@@ -60,6 +60,14 @@ def test_every_row_of_a_block_solve_is_checked():
         solver = LinearSolver(matrix, "prior_", True)
     with pytest.raises(hdsa.DivergenceError):
         solver.solve(np.outer([1, 0], field.layout.irregular()))
+
+
+def test_suitesparse_is_used_where_petsc_has_it():
+    field = hdsa.StateSpace.from_arrays(grid=[np.linspace(0, 1, 20)]).fields[0]
+    solver, ones = LinearSolver(field.mass, "prior_", definite=True), field.ones()[None]
+    assert np.allclose(solver.solve(multiply(field.mass, ones)), ones)
+    is_expected = fd.PETSc.Sys.hasExternalPackage("cholmod") and field.mass.comm.size == 1
+    assert (solver.solver.getPC().getFactorSolverType() == "cholmod") == is_expected
 
 
 def stokes(state, test, force):
