@@ -11,7 +11,7 @@ import numpy as np
 from hdsa_fe.fom.processes import child_environment
 
 #: The cases take so many turns, so that a drift in the machine's speed falls on all.
-TURNS = 2
+TURNS = 3
 
 
 class Case:
@@ -39,7 +39,8 @@ def _mean(turns, key):
 
 
 def _gains(alone, others, key, factor=1):
-    return " and ".join(f"{factor * own[key] / other[key]:.3g}" for own, other in zip(alone, others, strict=True))
+    each = ", ".join(f"{factor * own[key] / other[key]:.3g}" for own, other in zip(alone, others, strict=True))
+    return f"{factor * _mean(alone, key) / _mean(others, key):.3g} ({each})"
 
 
 def _describe(trained, turns):

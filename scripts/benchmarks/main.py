@@ -3,10 +3,15 @@
 import argparse
 import os
 import platform
+import sys
 import tempfile
 from pathlib import Path
 
 import hdsa_fe  # noqa: F401  (first, since it limits BLAS to one thread)
+
+# ruff: noqa: E402
+WORDS = sys.argv[1:]
+del sys.argv[1:]  # PETSc would read them
 
 # isort: split
 import growth
@@ -33,7 +38,7 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all take about an hour")
     parser.add_argument("--mesh", type=Path, help="a mesh of the paper's size, in the place of the shipped one")
     parser.add_argument("--unknowns", type=int, default=500_000, help="the large size; the small one has a tenth")
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(WORDS)
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"unknown parts: {', '.join(unknown)}")
     if arguments.unknowns < 100_000:
