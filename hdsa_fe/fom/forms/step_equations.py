@@ -154,6 +154,9 @@ class StepEquations:
             self._versions[slot] = slope.version
         if self.affine:
             self._constant, self.sources = self._affine_source()
+            # Most inputs drive one field, and each step reads what is listed here.
+            reached = np.flatnonzero(self.sources.any(axis=0))
+            self._driven = slice(reached[0], reached[-1] + 1) if len(reached) else slice(0)
 
     def enter(self, step: int, decision: Array, current: Array, previous: Array) -> None:
         """Set up a step from the last two states. Collective."""
@@ -171,7 +174,8 @@ class StepEquations:
             set_row(self.lagged[self.state], current)
             set_row(self.lagged[self.rate], (current - previous) / grid.lengths[max(step - 1, 0)])
         if self.affine:
-            self._load = self._constant + inputs @ self.sources
+            self._load = self._constant.copy()
+            self._load[self._driven] += inputs @ self.sources[:, self._driven]
         else:
             self.time.assign(grid.stages[step])
             self.model.set_inputs(inputs)
