@@ -195,8 +195,8 @@ def within_bounds(
 ) -> Optimum:
     """Do the work of `minimize` for a problem that has nothing but bounds.
 
-    A solver also stops when it gains less than `share` of both its gain so far and the value reached. That suits a model
-    whose error grows with the step. The gradient must still confirm the result, to the tolerance.
+    A solver also stops when it gains less than `share` of both its gain so far and the value reached. That suits a
+    model whose error grows with the step. The gradient must still confirm the result, to the tolerance.
     """
     lower, upper = bounds
     search = _Search(problem, np.clip(start, lower, upper), (lower, upper), tolerance, share)

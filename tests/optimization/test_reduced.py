@@ -83,3 +83,13 @@ def test_wrong_derivatives_fail_their_checks():
     assert [check.passed for check in hdsa.check_derivatives(rosenbrock(gradient_error=0.01))] == [False, False, True]
     assert [check.passed for check in hdsa.check_derivatives(rosenbrock(hessian_error=0.01))] == [True, False, True]
     assert not hdsa.check_convergence(lambda factor: 1 + 1 / factor, 2).passed
+
+
+def test_fields_added_in_two_turns_give_the_term_on_the_mesh(problem, surrogate, discrepancy):
+    basis, (first, second) = surrogate.model.basis, discrepancy.fields
+    state, factors = surrogate.model.linearize(surrogate.points[0]).state, np.array([0.7, -1.3])
+    known = QuadraticTerm(problem.objective, basis).with_fields([first])
+    for fields in ([first, second], [second, first]):
+        expected = LiftedTerm(problem.objective, basis).with_fields(fields).evaluate(state, factors)
+        found = known.with_fields(fields).evaluate(state, factors)
+        assert found.value == pytest.approx(expected.value) and found.in_fields == pytest.approx(expected.in_fields)

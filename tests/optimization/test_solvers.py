@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hdsa_fe as hdsa
+from hdsa_fe.optimization.minimization import solve
 
 OPTIMIZERS = ["quasi-newton", "trust-region"]
 
@@ -56,3 +57,13 @@ def test_a_wrong_gradient_fails_the_taylor_test():
         return SimpleNamespace(value=z @ z, gradient=2.001 * z, hessian=lambda: lambda block: 2 * block)
 
     assert not hdsa.check_derivatives(SimpleNamespace(decisions=hdsa.Vector(2, (1, 2)), at=at)).passed
+
+
+def test_a_search_that_leaves_a_share_of_its_gain_goes_on_when_started_again():
+    weights, bounds = np.logspace(0, 3, 60), (np.full(60, -3.0), np.full(60, 3.0))
+    bowl = problem(lambda z: (1 + weights @ z**2, 2 * weights * z), hdsa.Vector(60, (-3, 3)))
+    exact = solve(bowl, np.ones(60), bounds, "quasi-newton").optimum
+    first = solve(bowl, np.ones(60), bounds, "quasi-newton", 1e-5, share=1e-3).optimum
+    second = solve(bowl, first.decision, bounds, "quasi-newton", 1e-5, share=1e-3).optimum
+    assert first.evaluations < 0.8 * exact.evaluations
+    assert first.value < 1.005 and second.value < 1.0001
