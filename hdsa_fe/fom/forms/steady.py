@@ -150,7 +150,7 @@ class SteadyModel(FormModel):
             return [get_row(fd.assemble(self._written))]
 
         def boundaries() -> list[Array]:
-            return [self.boundary_values(self.bcs)]
+            return [self._boundary()]
 
         variables = [self._state, self.inputs]
         return Definition(
@@ -158,11 +158,8 @@ class SteadyModel(FormModel):
         )
 
     def discretized(self) -> Discrete:
-        def boundary(_: int) -> Array:
-            return self.boundary_values(self.bcs)
-
         def start() -> Array:
-            return with_boundary(self.row(*self.by_field(self.guess)), boundary(0))
+            return with_boundary(self.row(*self.by_field(self.guess)), self._boundary())
 
         stencil, times, outputs = np.array([[[1.0, 0.0, 0.0]]]), np.zeros(2), np.array([1])
         return Discrete(
@@ -173,7 +170,7 @@ class SteadyModel(FormModel):
             np.ones((2, 1)),
             outputs,
             lambda _: None,
-            boundary,
+            lambda _: self._boundary(),
             False,
             start,
             edge=self._edge,
@@ -185,7 +182,7 @@ class SteadyModel(FormModel):
         unknown, state = fd.Function(self.function_space), fd.Function(self.function_space)
         inputs = InputFunction.within(self._form, self.decisions, self.mesh)
         with stop_annotating():
-            boundary = self.function(np.nan_to_num(self.boundary_values(self.bcs)))
+            boundary = self.function(np.nan_to_num(self._boundary()))
             set_row(unknown, self._started(recorder.decision))
         lifted = unknown + boundary if self.bcs else unknown
         form = recorder.borrow(ufl.replace(self._pinned, {self._state: lifted, self.inputs: inputs.function}))
