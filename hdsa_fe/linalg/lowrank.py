@@ -102,7 +102,7 @@ class Factored(NamedTuple):
         """Factor (count, times, local_size) trajectories, losing the fraction `energy` of their squares."""
         flat = trajectories.reshape(trajectories.shape[0] * trajectories.shape[1], -1)
         # Many short rows have the modes of their triangular factor.
-        alike = np.linalg.qr(flat, "r") if comm.size == 1 and len(flat) > flat.shape[1] > 0 else flat
+        alike = np.asarray(np.linalg.qr(flat, "r")) if comm.size == 1 and len(flat) > flat.shape[1] > 0 else flat
         rows = sketch = flat[:0]
         for start in range(0, len(alike), 256):  # a panel at a time, so that the cost is linear in the snapshots
             panel = alike[start : start + 256]
