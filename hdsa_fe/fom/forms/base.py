@@ -10,7 +10,7 @@ from typing import Any, Self, TypeVar
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.adjoint import stop_annotating
+from firedrake.adjoint import annotate_tape, stop_annotating
 from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import InputError
@@ -45,6 +45,10 @@ def _filled(shape: tuple[int, ...], entries: Iterator[Any]) -> Any:
 def filled(shape: tuple[int, ...], expression: Any) -> Any:
     """Return an expression, or a scalar one in every component of a shape."""
     return expression if expression.ufl_shape else _filled(shape, itertools.repeat(expression))
+
+
+def _is_like(expression: Any, function: Any) -> bool:
+    return isinstance(expression, fd.Function) and expression.function_space() == function.function_space()
 
 
 class FormModel(FullModel):
@@ -130,7 +134,10 @@ class FormModel(FullModel):
     def interpolate(self, function: Any, expressions: Any) -> Any:
         """Interpolate into a function on the model's space, and return it. One number fills every component."""
         for part, expression in self._fitted(function, expressions):
-            part.interpolate(expression)
+            if annotate_tape() or not _is_like(expression, part):
+                part.interpolate(expression)
+            else:  # setting up an interpolation takes as long as several time steps
+                set_row(part, get_row(expression))
         return function
 
     def by_field(self, expressions: Any) -> list[Any]:
