@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 
 import hdsa_fe as hdsa
 from hdsa_fe.rom.inference.regression import Ridge, time_derivative
+from hdsa_fe.rom.inference.system import Operators, Stepper, extrapolated
 from tests.helpers import REACTION, WIND, array_model
 
 pytestmark = pytest.mark.parallel
@@ -48,6 +49,21 @@ def test_a_quadratic_system_is_recovered(options):
     unseen = INPUTS.design(1, np.random.default_rng(9))[0]
     assert np.allclose(surrogate.model.predict(unseen), model.solve(unseen), atol=2e-4)
     assert hdsa.check_derivatives(hdsa.ReducedProblem(surrogate.model, hdsa.Tracking(model, 0.1))).passed
+
+
+@pytest.mark.parametrize("pairs", [[], [(0, 1)], [(1, 1)], [(0, 0), (0, 2), (2, 0), (1, 2)]])
+def test_a_path_has_the_states_of_a_rollout_and_the_derivatives_of_the_whole_tensor(pairs):
+    normal, fields, sizes = np.random.default_rng(1).normal, [slice(0, 2), slice(2, 5), slice(5, 6)], (2, 3, 1)
+    products = {(a, b): normal(size=(6, sizes[a], sizes[b])) for a, b in pairs}
+    operators = Operators(normal(size=6), normal(size=(6, 6)), normal(size=(6, 2)), products, np.zeros((3, 3, 3)))
+    stepper, start, inputs = Stepper(operators, fields, 0.01), normal(size=(1, 6)), normal(size=(7, 1, 2))
+    path, whole = stepper.path(start, inputs, start), np.zeros((6, 6, 6))
+    for first, second, tensor in stepper.products:
+        whole[:, first, second] = tensor
+    assert np.allclose(path.states, stepper.rollout(start, inputs)[:, 0])
+    assert np.allclose(
+        path.jacobians, np.einsum("oab,tb->tao", whole + whole.swapaxes(1, 2), extrapolated(path.states))
+    )
 
 
 def test_the_operators_equal_those_of_opinf():

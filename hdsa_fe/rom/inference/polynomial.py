@@ -1,13 +1,10 @@
-"""Time stepping and exact discrete derivatives of a quadratic system of ODEs."""
+"""A quadratic system as a reduced model, with exact discrete derivatives."""
 
 from __future__ import annotations
 
-import itertools
-from collections import deque
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
@@ -15,143 +12,13 @@ import scipy.sparse
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array, uniform_step
 from hdsa_fe.rom.base import Linearization, Operator, ReducedModel
+from hdsa_fe.rom.inference.system import VARIED, Operators, Path, Stepper, extrapolated
 from hdsa_fe.rom.pod import Basis
 from hdsa_fe.rom.projection.initial import InitialState
 from hdsa_fe.spaces.decisions import DecisionSpace
 
 #: A state beyond this has diverged. Its square still fits a float.
 BLOWN_UP = 1e100
-#: The operators that may follow the parameters.
-VARIED = ("constant", "linear", "inputs")
-
-
-@dataclass(frozen=True)
-class Operators:
-    """The system dx/dt = constant + linear x + inputs p + Σ products[a, b](x_a, x_b).
-
-    Attributes
-    ----------
-    constant : (size,)
-    linear : (size, size)
-    inputs : (size, inputs)
-    products : dict of (size, size of field a, size of field b)
-        Keyed by the pair of field numbers.
-    pointwise : (fields, fields, fields)
-        Entry (f, a, b) is the factor with which the node-by-node product of a and b enters the equation
-        of f. `products` includes these terms; the factors let them extend to new modes.
-    changes
-        What each feature of the parameters adds to the first three.
-    """
-
-    constant: Array
-    linear: Array
-    inputs: Array
-    products: dict[tuple[int, int], Array]
-    pointwise: Array
-    changes: list[Operators] = field(default_factory=list)
-
-    def at(self, features: Array) -> Operators:
-        """Return the system at the (changes,) features of some parameters."""
-        sums = {
-            name: getattr(self, name) + np.tensordot(features, [getattr(each, name) for each in self.changes], 1)
-            for name in VARIED
-        }
-        return replace(self, **sums, changes=[])
-
-    @classmethod
-    def zeros(cls, basis: Basis, inputs: int) -> Operators:
-        """Return the system to which terms are added."""
-        size = basis.size
-        return cls(
-            np.zeros(size), np.zeros((size, size)), np.zeros((size, inputs)), {}, np.zeros((len(basis.sizes),) * 3)
-        )
-
-    def product(self, basis: Basis, first: int, second: int) -> Array:
-        """Return the tensor of a pair of fields, adding it if it is not there."""
-        if (first, second) not in self.products:
-            self.products[first, second] = np.zeros((basis.size, basis.sizes[first], basis.sizes[second]))
-        return self.products[first, second]
-
-
-class Product(NamedTuple):
-    """Where two fields lie among the coordinates, and the (size, first, second) tensor of their product."""
-
-    first: slice
-    second: slice
-    tensor: Array
-
-
-class Slope(NamedTuple):
-    """A field's coordinates, the (count,) ones that it is multiplied by, and the (count, field · size) factors."""
-
-    part: slice
-    factors: Array
-    matrix: Array
-
-
-class Stepper:
-    """The second-order rule that takes the linear part at the midpoint, and extrapolates the products to it.
-
-    One step costs one evaluation of the products, which is nearly all the work, and the stiff linear
-    part sets no limit on the step.
-    """
-
-    def __init__(self, operators: Operators, slices: list[slice], step: float) -> None:
-        identity, self._fields = np.eye(len(operators.linear)), slices
-        inverse = np.linalg.inv(identity - step / 2 * operators.linear)
-        self._recent: deque[tuple[tuple[Array, ...], Array]] = deque(maxlen=2)
-        self.propagator = 2 * inverse - identity
-        self.constant = step * inverse @ operators.constant
-        self.inputs = step * inverse @ operators.inputs
-        self.products = [
-            Product(slices[first], slices[second], np.tensordot(step * inverse, tensor, 1))
-            for (first, second), tensor in operators.products.items()
-        ]
-
-    @cached_property
-    def slopes(self) -> list[Slope]:
-        """The products' derivative in each field, as one matrix that the other factors multiply."""
-        found, size = [], len(self.propagator)
-        for part in self._fields:
-            blocks = [(second, tensor.T) for first, second, tensor in self.products if first == part]
-            blocks += [(first, tensor.transpose(1, 2, 0)) for first, second, tensor in self.products if second == part]
-            factors = np.concatenate([np.arange(0), *(np.arange(size)[other] for other, _ in blocks)])
-            rows = [tensor.reshape(len(tensor), -1) for _, tensor in blocks]
-            found.append(Slope(part, factors, np.vstack([np.empty((0, (part.stop - part.start) * size)), *rows])))
-        return found
-
-    def remembered(self, *arguments: Array) -> Array:
-        """Return `rollout`, from memory if it is recent. A run's decision and an optimum are asked for many times."""
-        for earlier, states in self._recent:
-            if all(map(np.array_equal, arguments, earlier)):
-                return states
-        self._recent.append((arguments, self.rollout(*arguments)))
-        return self._recent[-1][1]
-
-    def rollout(self, initial: Array, inputs: Array, before: Array | None = None) -> Array:
-        """Step (runs, size) states under (steps, runs, inputs) midpoint inputs; return (steps + 1, runs, size).
-
-        `before` are the states a step earlier, if there are any.
-        """
-        states = np.empty((len(inputs) + 1, *initial.shape))
-        states[0] = initial
-        states[1:] = inputs @ self.inputs.T + self.constant
-        propagator = self.propagator.T
-        products = [(first, second, tensor.reshape(len(tensor), -1).T) for first, second, tensor in self.products]
-        previous = states[0] if before is None else before
-        with np.errstate(all="ignore"):
-            for current, following in itertools.pairwise(states):
-                following += current @ propagator
-                ahead = 1.5 * current - 0.5 * previous
-                for first, second, matrix in products:
-                    following += (ahead[:, first, None] * ahead[:, None, second]).reshape(len(ahead), -1) @ matrix
-                previous = current
-        return states
-
-
-def extrapolated(states: Array) -> Array:
-    """Return the states at which each step evaluates the products; time is the first axis."""
-    return 1.5 * states[:-1] - 0.5 * np.concatenate([states[:1], states[:-2]])
 
 
 def midpoint_inputs(decisions: DecisionSpace, times: Array, substeps: int) -> Array:
@@ -257,27 +124,23 @@ class _Linearization(Linearization):
             self._start_slope = np.kron(self._at_start, model.curved.slope(self._first_inputs))
         states = np.empty((len(inputs) + 1, model.basis.size))
         states[0] = initial + model.initial[0]
+        self._paths: list[Path] = []
         for span, stepper in model.stages:
             start, before = states[[span.start]], states[[max(span.start - 1, 0)]]
-            states[span.start : span.stop + 1] = stepper.remembered(start, inputs[span], before)[:, 0]
+            self._paths.append(stepper.path(start, inputs[span], before))
+            states[span.start : span.stop + 1] = self._paths[-1].states
         if not (np.abs(states) < BLOWN_UP).all():
             raise DivergenceError("the reduced model diverges at this decision")
         self.state = states[:: model.substeps]
-        self.ahead = extrapolated(states)
 
     def _first(self, decisions: Array) -> Array:
         """Return the (count, inputs) inputs at the start."""
         return self._at_start @ decisions.reshape(len(decisions), len(self._at_start), -1)
 
     @cached_property
-    def jacobians(self) -> Array:
-        """The (steps, size, size) derivatives of the products, transposed."""
-        steps, size = self.ahead.shape
-        result = np.empty((steps, size * size))
-        for span, stepper in self.model.stages:
-            for part, factors, matrix in stepper.slopes:
-                np.matmul(self.ahead[span, factors], matrix, out=result[span, part.start * size : part.stop * size])
-        return result.reshape(steps, size, size)
+    def jacobians(self) -> list[Array]:
+        """Each step's derivative of the products, transposed."""
+        return [jacobian for path in self._paths for jacobian in path.jacobians]
 
     def _forward(self, directions: Array) -> Array:
         initial, inputs = self.model.drive(directions)
@@ -293,9 +156,9 @@ class _Linearization(Linearization):
 
     def _backward(self, duals: Array, sources: Array | None = None) -> Array:
         """Solve the adjoint equation; `sources` are duals of the extrapolated states."""
-        multipliers = np.zeros((len(self.ahead) + 1, len(duals), duals.shape[2]))
+        multipliers = np.zeros((len(self.jacobians) + 1, len(duals), duals.shape[2]))
         multipliers[:: self.model.substeps] = duals.swapaxes(0, 1)
-        for step in reversed(range(len(self.ahead))):
+        for step in reversed(range(len(self.jacobians))):
             pulled = multipliers[step + 1] @ self.jacobians[step].T
             if sources is not None:
                 pulled += sources[step]

@@ -17,8 +17,9 @@ from hdsa_fe.linalg.operators import multiply, total
 from hdsa_fe.rom.base import Lesson, ReducedModel
 from hdsa_fe.rom.inference.features import Features
 from hdsa_fe.rom.inference.known_start import KnownStart
-from hdsa_fe.rom.inference.polynomial import Operators, PolynomialModel, extrapolated, midpoint_inputs
+from hdsa_fe.rom.inference.polynomial import PolynomialModel, midpoint_inputs
 from hdsa_fe.rom.inference.regression import Ridge
+from hdsa_fe.rom.inference.system import Operators, extrapolated
 from hdsa_fe.rom.inference.terms import triple_products
 from hdsa_fe.rom.pod import Basis
 from hdsa_fe.spaces.history import epochs, step_epochs

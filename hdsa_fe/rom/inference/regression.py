@@ -11,7 +11,8 @@ import scipy.linalg
 
 from hdsa_fe.linalg.arrays import Array, uniform_step
 from hdsa_fe.linalg.operators import multiply
-from hdsa_fe.rom.inference.polynomial import Operators, Stepper, extrapolated, midpoint_inputs
+from hdsa_fe.rom.inference.polynomial import midpoint_inputs
+from hdsa_fe.rom.inference.system import Operators, Stepper, extrapolated
 from hdsa_fe.rom.inference.terms import Bilinear, Input, Pointwise, Term, Varied, triple_products
 from hdsa_fe.rom.pod import Basis
 from hdsa_fe.spaces.decisions import DecisionSpace

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import total
-from hdsa_fe.rom.inference.polynomial import Operators
+from hdsa_fe.rom.inference.system import Operators
 from hdsa_fe.rom.pod import Basis
 
 
