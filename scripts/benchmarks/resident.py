@@ -1,7 +1,6 @@
 """Hold one size of problems/reservoir_3d.py in memory, and answer each line of input with measurements as JSON."""
 
 import json
-import resource
 import runpy
 import sys
 import time
@@ -12,15 +11,11 @@ import hdsa_fe as hdsa
 # isort: split
 import numpy as np
 from mpi4py.MPI import COMM_WORLD as WORLD
-from timing import timed
+from timing import peak, timed
 
 from hdsa_fe.applications.contaminant.study import rival_values
 
 EXAMPLE = runpy.run_path(str(Path(__file__).parents[2] / "problems" / "reservoir_3d.py"))
-
-
-def peak():
-    return max(WORLD.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20))
 
 
 class Resident:

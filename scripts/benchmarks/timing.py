@@ -1,12 +1,15 @@
 """What the parts of the benchmark share."""
 
 import os
+import re
 import subprocess
 import sys
 import time
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
+from mpi4py.MPI import COMM_WORLD
 from textbook import textbook_solve
 
 from hdsa_fe.applications.contaminant.application import Contaminant
@@ -29,6 +32,12 @@ def timed(function, repeats=1):
         result = function()
         seconds.append(time.perf_counter() - started)
     return float(np.median(seconds)), result
+
+
+def peak():
+    """Return the most GB that a rank has held. The figure of `getrusage` would start at the parent's."""
+    kilobytes = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
+    return max(COMM_WORLD.allgather(int(kilobytes) / 2**20))
 
 
 def process(*arguments, ranks=1):

@@ -1,7 +1,6 @@
 """Run one case of the growth benchmark, given as JSON settings, and print its measurements as JSON."""
 
 import json
-import resource
 import sys
 import tempfile
 from functools import partial
@@ -12,15 +11,11 @@ import hdsa_fe as hdsa
 # isort: split
 import firedrake as fd
 import numpy as np
-from timing import timed
+from timing import peak, timed
 
 from hdsa_fe.cli.loading import WORLD, application_class, build
 from hdsa_fe.files.settings import checked
 from hdsa_fe.workflow.runs import Runner
-
-
-def peak():
-    return max(WORLD.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20))
 
 
 def training_runs():
