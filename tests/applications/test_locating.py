@@ -117,3 +117,10 @@ def test_a_wrong_wind_that_is_fixed_gives_a_warning_and_a_wider_ellipse(home, tm
 )
 def test_what_cannot_be_fixed_is_named(home, tmp_path, capsys, more, message):
     assert main(words(home, "--out", tmp_path, *more)) == 1 and message in capsys.readouterr().err
+
+
+def test_the_misfit_of_a_decision_that_was_not_run_lies_in_its_interval(home, tmp_path):
+    exact = "--ignition-time", "2026-07-01T12:00", "--wind", "4,0", "--fix", "all"
+    found = located(home, tmp_path, *exact, "--fom-runs", 1)
+    low, high = found["objective_interval"]
+    assert not found["verified"] and low <= found["objective"]["updated"] <= high

@@ -110,6 +110,13 @@ def _adapted(method: Method) -> Method:
     return replace(method, update=update, hyperparameters=replace(own, **unset))
 
 
+def _misfit_interval(result: Result) -> tuple[float, float] | None:
+    """Drop the lower end where no run was made: much of the predicted misfit can be the cheap model's own error."""
+    if result.verified or result.objective_interval is None:
+        return result.objective_interval
+    return 0.0, result.objective_interval[1]
+
+
 class Locator:
     """Making one does the search with the cheap model. Everything is collective.
 
@@ -223,6 +230,7 @@ class Locator:
             surrogate=surrogate if self.is_twin else replace(surrogate, kind=TravelTimes.kind),
             seconds=result.seconds | {"online": result.seconds["online"] + self._seconds},
             warnings=tuple(text for text in result.warnings if text.startswith(KEPT_WARNINGS)),
+            objective_interval=_misfit_interval(result),
             parameters=self.search.given.wind,
             uncertain=None,
             posterior=None,
