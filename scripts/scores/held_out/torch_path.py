@@ -29,4 +29,3 @@ offline, online = 0.06, 0.03
 data = model.solve([0.22, 0.63, 0.4, 5.5], online)
 noise = model.space.scatter(np.random.default_rng(0).standard_normal((len(times), model.space.size)))
 objective = hdsa.Tracking(model, data + 0.03 * noise)
-best = 0.000221547

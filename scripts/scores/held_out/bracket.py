@@ -20,4 +20,3 @@ thickness = hdsa.Field(fd.FunctionSpace(mesh, "DG", 0), bounds=(0.1, 2))
 model = hdsa.SteadyModel(space, residual, thickness, bcs=fd.DirichletBC(space, (0, 0), 1), parameters=load)
 objective = hdsa.Functional(model, lambda u, t: fd.dot(traction, u) * fd.ds(2, degree=3), regularization=1.0)
 offline, online = (1.0, -0.1), (0.3, -0.6)
-best = 2.107889

@@ -24,4 +24,3 @@ pluck = fd.exp(-6 * (x - fd.as_vector([0.2, 0.3])) ** 2)
 model = hdsa.TransientModel(scalar * scalar, residual, forces, [pluck, 0], times, parameters=physics)
 objective = hdsa.Functional(model, lambda u, t: (u[1] ** 2 + 5 * u[0] ** 2) * fd.dx, regularization=2e-3)
 offline, online = (1.0, 0.5), (1.5, 0.0)
-best = 5.579384
