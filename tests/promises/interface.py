@@ -5,35 +5,15 @@ import dataclasses
 import inspect
 import io
 import re
+import tempfile
+import zlib
+from pathlib import Path
 
 import hdsa_fe
 from hdsa_fe.applications import wildfire
 from hdsa_fe.cli.main import main
 
 COMMANDS = ("run", "train", "solve", "ask", "tell", "verify", "study", "doctor", "install-firedrake")
-#: The members that the manual names, beside the fields of data classes.
-MEMBERS = {
-    "Surrogate": "solve save load session",
-    "Result": "samples validate summary report rom_objective_value",
-    "Session": "ask tell tell_gradient result",
-    "Campaign": "ask_training train ask tell result",
-    "Hyperparameters": "state_prior decision_prior noise_variance",
-    "Vector": "design",
-    "TimeSeries": "design",
-    "Field": "design function values",
-    "StateSpace": "from_arrays norm gather scatter apply_mass",
-    "FullModel": "solve",
-    "SteadyModel": "solve twin function row",
-    "TransientModel": "solve twin function row",
-    "ArrayModel": "solve",
-    "CommandModel": "solve",
-    "Objective": "__call__ history",
-    "POD": "fit",
-    "ReducedProblem": "at",
-    "Posterior": "mean prior sample",
-    "wildfire.Ellipse": "of contains",
-    "wildfire.FirePhysics": "ignite",
-}
 
 
 def arguments(item):
@@ -53,15 +33,51 @@ def find(name):
     return item
 
 
-def signatures():
-    names = [*hdsa_fe.__all__, *(f"wildfire.{name}" for name in wildfire.__all__)]
-    names += [f"{owner}.{member}" for owner, members in MEMBERS.items() for member in members.split()]
-    return {name: arguments(find(name)) for name in names}
+def shown_names(manual):
+    """Return every name and member that the reference shows, from the index of the manual that Sphinx builds."""
+    from sphinx.cmd.build import build_main
+
+    with tempfile.TemporaryDirectory() as folder:
+        assert build_main(["--quiet", str(manual), folder]) == 0
+        packed = Path(folder, "objects.inv").read_bytes().split(b"\n", 4)[4]
+    entries = [line.split()[:2] for line in zlib.decompress(packed).decode().splitlines()]
+    names = [name for name, role in entries if role.startswith("py:") and role != "py:module"]
+    names = [name.removeprefix("hdsa_fe.").removeprefix("applications.") for name in names]
+    public = {*hdsa_fe.__all__, *(f"wildfire.{name}" for name in wildfire.__all__)}
+    return sorted(public | {name for name in names if name.rpartition(".")[0] in public})
 
 
-def fields():
-    classes = {name: find(name) for name in signatures() if dataclasses.is_dataclass(find(name))}
+def is_field(name):
+    """Tell whether a name is a data class's field, which only an instance needs to have."""
+    owner, _, member = name.rpartition(".")
+    return owner not in ("", "wildfire") and member in getattr(find(owner), "__dataclass_fields__", ())
+
+
+def signatures(names):
+    """Return the arguments under each name. Annotations without a value are left to `attributes`."""
+    return {name: arguments(find(name)) for name in names if not is_field(name) and exists(name)}
+
+
+def exists(name):
+    with contextlib.suppress(AttributeError):
+        find(name)
+        return True
+    return False
+
+
+def fields(names):
+    classes = {name: find(name) for name in signatures(names) if dataclasses.is_dataclass(find(name))}
     return {name: [field.name for field in dataclasses.fields(item)] for name, item in classes.items()}
+
+
+def attributes(names):
+    """Return the members that only instances have: those shown without a value, and under "Attributes"."""
+    found = [name for name in names if not (is_field(name) or exists(name))]
+    for name in filter(lambda name: inspect.isclass(find(name)), signatures(names)):
+        section = (inspect.getdoc(find(name)) or "").partition("Attributes\n----------\n")[2].partition("\n\n")[0]
+        entries = re.findall(r"^(\w[\w, ]*?)(?: :.*)?$", section, re.MULTILINE)
+        found += [f"{name}.{member}" for entry in entries for member in entry.split(", ")]
+    return sorted({name for name in found if not (is_field(name) or exists(name))})
 
 
 def flags(command):

@@ -1,6 +1,6 @@
 """Record a release's interface, and a small file of every kind that it stores.
 
-Run it once for each release, with that commit's hdsa_fe on the path: python -m tests.promises.write_release FOLDER
+Run it once for each release, in a checkout of that commit: python -m tests.promises.write_release FOLDER
 """
 
 import contextlib
@@ -15,6 +15,7 @@ import numpy as np
 import hdsa_fe as hdsa
 from hdsa_fe.cli.main import main
 from tests.promises import cases, interface
+from tests.promises import cases_6e9f06b as later
 from tests.promises.cases import OFFLINE, ONLINE, SURFACE, TRAINING_RUNS
 
 
@@ -30,6 +31,43 @@ def write_surrogates(folder):
             "points": surrogate.points.tolist(),
         }
     return expected
+
+
+def write_later_surrogates(folder):
+    expected = {}
+    for name, (make_problem, reduction, parameters) in later.SURROGATES.items():
+        model = (problem := make_problem()).model
+        surrogate = hdsa.train(problem, reduction(), 12, parameters)
+        surrogate.save(folder / f"{name}.h5")
+        prediction = surrogate.model.at(model, later.PREDICTED_AT).predict(np.linspace(0.3, 0.6, model.decisions.size))
+        expected[name] = {"prediction": model.space.gather(prediction).tolist(), "points": surrogate.points.tolist()}
+    return expected
+
+
+def write_plans(home):
+    """Write a plain result, one for members, and one that replans the first. Returns their decisions."""
+    surrogate = hdsa.Surrogate.load(home / "surrogates/inference_over_a_range.h5", later.heated_rod())
+    expected = {}
+    replan = hdsa.Replan(home / "plans/plain", 0.25, [0.5])
+    for name, parameters in (("plain", [0.7]), ("members", later.MEMBERS), ("replanned", replan)):
+        result = surrogate.solve(parameters, 3)
+        hdsa.write_report(result, home / "plans" / name, page=False)
+        expected[name] = {"decision": result.decision.tolist(), "runs": len(result.lessons) + len(result.runs)}
+    return expected
+
+
+def write_later_campaigns(home):
+    """Leave one in the middle of training over a range, and one for each kind of parameters after its first answers."""
+    campaign = hdsa.Campaign(home / "campaigns/range", cases.wave())
+    for request in campaign.ask_training(*later.RANGE_TRAINING):
+        later.answer(campaign, request)
+    campaign.ask_training(*later.RANGE_TRAINING)
+    for name, (stored, parameters, budget) in later.online_phases(home / "plans/plain").items():
+        campaign = hdsa.Campaign(home / "campaigns" / name, later.SURROGATES[stored][0]())
+        surrogate = hdsa.Surrogate.load(home / "surrogates" / f"{stored}.h5", campaign.problem)
+        for request in campaign.ask(surrogate, parameters, budget):
+            later.answer(campaign, request)
+        assert campaign.ask(surrogate, parameters, budget)
 
 
 def write_stores(folder):
@@ -61,6 +99,9 @@ def write_commands(folder):
         for problem in ("contaminant", "wildfire"):
             assert main(["run", problem, "--config", f"{problem}.toml", "--no-report", "--out", f"out/{problem}"]) == 0
             shutil.copytree(f"out/{problem}", folder / problem)
+        burns = "--observations", "out/wildfire/synthetic_observations.geojson", "--ignition-time", "2026-07-01T12:00"
+        assert main(["run", "wildfire", "--cell-size", "600", *burns, "--no-report", "--out", "out/observed"]) == 0
+        shutil.copytree("out/observed", folder / "observed")
         assert main(["ask", "wildfire", "--config", "wildfire.toml", "--out", "campaign"]) == 0
         model = interface.wildfire.FireModel(
             interface.wildfire.Grid(interface.wildfire.caldera(600)), interface.wildfire.FirePhysics(hours=3)
@@ -75,12 +116,17 @@ def write_commands(folder):
 if __name__ == "__main__":
     home = Path(sys.argv[1]).absolute()
     home.mkdir()
+    names = interface.shown_names("docs")
     record = {
-        "signatures": interface.signatures(),
-        "fields": interface.fields(),
+        "signatures": interface.signatures(names),
+        "fields": interface.fields(names),
+        "attributes": interface.attributes(names),
         "flags": {command: interface.flags(command) for command in interface.COMMANDS},
         "surrogates": write_surrogates(home / "surrogates"),
     }
+    record["later_surrogates"] = write_later_surrogates(home / "surrogates")
+    record["plans"] = write_plans(home)
+    write_later_campaigns(home)
     write_stores(home / "stores")
     write_campaigns(home / "campaigns")
     write_commands(home / "commands")

@@ -158,6 +158,36 @@ class TransientModel(FormModel):
         other.substeps, other._steppers, other._derived, other._taken = self.substeps * factor, {}, {}, {}
         return other
 
+    # These four are released names for what the `evolution` does.
+
+    def bcs(self, time: float) -> list[Any]:
+        """Return the Dirichlet conditions at a time.
+
+        :meta private:
+        """
+        return self.evolution.bcs(time)
+
+    def initial(self, inputs: Any) -> Any:
+        """Return the initial expressions for the decision's value at the start.
+
+        :meta private:
+        """
+        return self.evolution.initial(inputs)
+
+    def initial_row(self) -> Array:
+        """Return the initial state for the current inputs, with the boundary values put in. Collective.
+
+        :meta private:
+        """
+        return self.evolution.initial_row()
+
+    def extrapolation(self, step: int) -> float:
+        """Return c in the state uₙ + c (uₙ − uₙ₋₁) at which a step evaluates its explicit terms.
+
+        :meta private:
+        """
+        return self.evolution.grid.extrapolation(step)
+
     @cached_property
     def _schemes(self) -> list[Scheme]:
         """The ways to take a run, the fastest first. Each is tried when those before it have failed."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import firedrake as fd
@@ -96,14 +97,18 @@ class Grid:
         """Take this rank's cells from a (rows, columns) array."""
         return raster.ravel()[self.indices]
 
-    def differences(self, values: Array) -> Array:
-        """Return (axes, 2, cells): the backward and the forward difference along each axis; zero at the edge."""
+    def differences(self, values: Array, axes: Sequence[int] = (0, 1), cells: Array | slice = slice(None)) -> Array:
+        """Return (axes, 2, cells): the backward and the forward difference along each axis; zero at the edge.
+
+        :meta private:
+        """
         self._source.array[:] = values
-        result = np.empty((4, len(values)))
-        for row, matrix in zip(result, self._differences, strict=True):
-            matrix.mult(self._source, self._target)
-            row[:] = self._target.array_r
-        return result.reshape(2, 2, len(values))
+        result = np.empty((len(axes), 2, len(values)))
+        for rows, axis in zip(result, axes, strict=True):
+            for row, matrix in zip(rows, self._differences[2 * axis : 2 * axis + 2], strict=True):
+                matrix.mult(self._source, self._target)
+                row[:] = self._target.array_r
+        return result[:, :, cells]
 
     def signed_distance(self, values: Array) -> Array:
         """Return the distance to the zero contour of (local cells,) values."""
