@@ -15,19 +15,21 @@ from hdsa_fe.fom.external import ArrayModel as ArrayModel
 from hdsa_fe.fom.external import CommandModel as CommandModel
 from hdsa_fe.fom.forms.steady import SteadyModel as SteadyModel
 from hdsa_fe.fom.forms.transient import TransientModel as TransientModel
+from hdsa_fe.fom.linearization import Linearization as Linearization
 from hdsa_fe.optimization.checks import check_convergence as check_convergence
 from hdsa_fe.optimization.checks import check_derivatives as check_derivatives
 from hdsa_fe.optimization.full import FullProblem as FullProblem
-from hdsa_fe.optimization.functional import Functional as Functional
-from hdsa_fe.optimization.limits import Limit as Limit
 from hdsa_fe.optimization.minimization import minimize as minimize
-from hdsa_fe.optimization.objectives import Objective as Objective
-from hdsa_fe.optimization.penalties import Prior as Prior
-from hdsa_fe.optimization.penalties import Smoothness as Smoothness
+from hdsa_fe.optimization.objectives.base import Objective as Objective
+from hdsa_fe.optimization.objectives.functional import Functional as Functional
+from hdsa_fe.optimization.objectives.limits import Limit as Limit
+from hdsa_fe.optimization.objectives.penalties import Prior as Prior
+from hdsa_fe.optimization.objectives.penalties import Smoothness as Smoothness
+from hdsa_fe.optimization.objectives.sensors import Sensors as Sensors
+from hdsa_fe.optimization.objectives.tracking import Tracking as Tracking
 from hdsa_fe.optimization.reduced import ReducedProblem as ReducedProblem
-from hdsa_fe.optimization.sensors import Sensors as Sensors
-from hdsa_fe.optimization.tracking import Tracking as Tracking
 from hdsa_fe.report.output import write_report as write_report
+from hdsa_fe.rom.base import ReducedModel as ReducedModel
 from hdsa_fe.rom.flow_map.recipe import FlowMap as FlowMap
 from hdsa_fe.rom.inference.recipe import OperatorInference as OperatorInference
 from hdsa_fe.rom.inference.terms import Bilinear as Bilinear
@@ -38,6 +40,8 @@ from hdsa_fe.rom.inference.terms import Pointwise as Pointwise
 from hdsa_fe.rom.inference.terms import Quadratic as Quadratic
 from hdsa_fe.rom.pod import POD as POD
 from hdsa_fe.rom.projection.recipe import Projection as Projection
+from hdsa_fe.rom.pytorch import TorchModel as TorchModel
+from hdsa_fe.rom.reduction import Reduction as Reduction
 from hdsa_fe.rom.response_surface import ResponseSurface as ResponseSurface
 from hdsa_fe.rom.simplified import SimplifiedPhysics as SimplifiedPhysics
 from hdsa_fe.spaces.decisions import TimeSeries as TimeSeries
@@ -50,12 +54,13 @@ from hdsa_fe.spaces.parameters import Uncertain as Uncertain
 from hdsa_fe.spaces.states import StateSpace as StateSpace
 from hdsa_fe.workflow.campaign import Campaign as Campaign
 from hdsa_fe.workflow.method import Method as Method
-from hdsa_fe.workflow.online import Session as Session
-from hdsa_fe.workflow.plans import Replan as Replan
+from hdsa_fe.workflow.offline.training import train as train
+from hdsa_fe.workflow.online.plans import Replan as Replan
+from hdsa_fe.workflow.online.session import Session as Session
+from hdsa_fe.workflow.online.updates.base import Update as Update
 from hdsa_fe.workflow.problem import Problem as Problem
-from hdsa_fe.workflow.result import Result as Result
+from hdsa_fe.workflow.result.result import Result as Result
 from hdsa_fe.workflow.surrogate import Surrogate as Surrogate
-from hdsa_fe.workflow.training import train as train
 from hdsa_fe.workflow.verification import verify as verify
 
 __version__: str

@@ -1,4 +1,4 @@
-"""Typed errors, and the means to raise them on every rank."""
+"""Typed errors, coded warnings, and the means to raise errors on every rank."""
 
 from __future__ import annotations
 
@@ -35,6 +35,20 @@ class IndefiniteHessianError(HdsaError):
 
 class SimulatorError(HdsaError):
     """An outside simulator failed or ran out of time."""
+
+
+class Diagnostic(str):
+    """A warning about a result: a sentence for people, with a `code` for programs that outlasts any rewording."""
+
+    code: str
+
+    def __new__(cls, code: str, text: str) -> Diagnostic:
+        made = super().__new__(cls, text)
+        made.code = code
+        return made
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Diagnostic, (self.code, str(self))
 
 
 @contextmanager
@@ -78,7 +92,9 @@ def on_root(comm: MPI.Comm, function: Callable[..., Value], *arguments: Any) -> 
     return unlimited(comm).bcast(value) if comm.size > 1 else value  # type: ignore[return-value]
 
 
-def warn(message: str, comm: MPI.Comm | None = None) -> None:
-    """Give a `UserWarning`. Of the ranks that share the finding, only the first does."""
+def warn(code: str, message: str, comm: MPI.Comm | None = None) -> None:
+    """Give a `UserWarning` that has a `code`. Of the ranks that share the finding, only the first does."""
     if comm is None or comm.rank == 0:
-        warnings.warn(message, stacklevel=3)
+        warning: Any = UserWarning(str(message))
+        warning.code = code
+        warnings.warn(warning, stacklevel=3)

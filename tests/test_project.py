@@ -66,7 +66,7 @@ def test_the_contaminant_script(monkeypatch, tmp_path):
 
 
 def test_the_wildfire_script(monkeypatch, tmp_path):
-    found = script(monkeypatch, "wildfire_ignition", tmp_path, 180, 10)
+    found = script(monkeypatch, "wildfire_ignition", tmp_path, 180, 3)
     assert found["ellipse"].contains(found["truth"]) and (tmp_path / "report.html").is_file()
 
 

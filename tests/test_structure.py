@@ -8,7 +8,10 @@ import pytest
 import hdsa_fe
 from tests.helpers import ROOT
 
-LAYERS = "errors stack linalg spaces files fom rom optimization discrepancy workflow report applications cli __main__"
+LAYERS = (
+    "errors stack linalg spaces files fom rom optimization discrepancy storage workflow report applications cli"
+    " __main__"
+)
 
 
 def import_graph(package):

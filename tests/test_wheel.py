@@ -54,6 +54,6 @@ def test_the_wheel_works_before_the_stack_is_there(python, tmp_path):
 def test_a_type_checker_sees_the_public_names(python, tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     found = run(sys.executable, "-m", "mypy", "--python-executable", python, "script.py", folder=tmp_path).stdout
-    assert 'Revealed type is "hdsa_fe.workflow.result.Result"' in found
+    assert 'Revealed type is "hdsa_fe.workflow.result.result.Result"' in found
     assert 'Unexpected keyword argument "sede"' in found and 'no attribute "tarin"' in found
     assert "Found 2 errors" in found

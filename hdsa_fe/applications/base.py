@@ -15,19 +15,19 @@ from hdsa_fe.errors import InputError
 from hdsa_fe.files.settings import merged
 from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.optimization.checks import Checks
-from hdsa_fe.optimization.objectives import Objective
+from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.report.output import Presentation, write_report
-from hdsa_fe.rom.base import Reduction
 from hdsa_fe.rom.pod import POD
-from hdsa_fe.spaces.parameters import Members, Spread
+from hdsa_fe.rom.reduction import Reduction
+from hdsa_fe.spaces.parameters import Members, Spread, Uncertain
 from hdsa_fe.workflow.campaign import Campaign
-from hdsa_fe.workflow.design import MOST_RUNS
 from hdsa_fe.workflow.method import Method
-from hdsa_fe.workflow.plans import Replan
+from hdsa_fe.workflow.offline.design import MOST_RUNS
+from hdsa_fe.workflow.offline.training import train
+from hdsa_fe.workflow.online.plans import Replan
 from hdsa_fe.workflow.problem import Problem
-from hdsa_fe.workflow.result import Result
+from hdsa_fe.workflow.result.result import Result
 from hdsa_fe.workflow.surrogate import Surrogate
-from hdsa_fe.workflow.training import train
 
 PRESETS = ("default", "paper")
 
@@ -70,7 +70,7 @@ class Online(NamedTuple):
     """What an online phase is to solve: the arguments of `Surrogate.solve` and of a `Campaign`."""
 
     surrogate: Surrogate
-    parameters: Array | Members | Replan | None
+    parameters: Array | Members | Replan | Uncertain | None
     objective: Objective
     method: Method
 
@@ -205,15 +205,11 @@ class Application(ABC):
         options |= {"objective": online.objective, "method": online.method}
         return online.surrogate.solve(online.parameters, store=store, verbose=verbose, **options)
 
-    def finished(self, result: Result) -> Result:
-        """Return the result of the online phase, scored or not, as the user is to see it."""
-        return result
-
     def write(self, result: Result, folder: Path, page: bool = True, warnings: Sequence[str] = ()) -> Presentation:
         """Write the output folder, and return what the application added to it."""
         extra = self.presentation(result)
         extra.warnings.extend(warnings)
         summary = merged(extra.summary, {"problem": self.name, "settings": asdict(self.settings)})
-        summary["training"] = {"settings": result.surrogate.record.get("settings")}
+        summary = merged(summary, {"training": {"settings": result.surrogate.record.get("settings")}})
         write_report(result, folder, self.title, replace(extra, summary=summary), page)
         return extra

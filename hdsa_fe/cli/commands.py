@@ -11,12 +11,12 @@ from pathlib import Path
 from hdsa_fe.applications.base import Application
 from hdsa_fe.cli.doctor import diagnose
 from hdsa_fe.cli.loading import WORLD, build, from_archive, given_settings, to_store
-from hdsa_fe.errors import DivergenceError, InputError, SimulatorError, on_root
+from hdsa_fe.errors import Diagnostic, DivergenceError, InputError, SimulatorError, on_root
 from hdsa_fe.files.storage import write_archive
 from hdsa_fe.files.tables import format_table, write_table
+from hdsa_fe.storage.requests import Request
 from hdsa_fe.workflow.campaign import Campaign
-from hdsa_fe.workflow.requests import Request
-from hdsa_fe.workflow.result import Result
+from hdsa_fe.workflow.result.result import Result
 from hdsa_fe.workflow.surrogate import Surrogate
 
 SURROGATE, CAMPAIGN = "surrogate.h5", "campaign.h5"
@@ -63,11 +63,11 @@ def _save(application: Application, surrogate: Surrogate, folder: Path) -> None:
 
 
 def _finish(application: Application, result: Result, folder: Path, page: bool, warnings: Sequence[str] = ()) -> None:
-    result = application.finished(result)
     extra = application.write(result, folder, page, warnings)
-    lines = [line for line in result.table() if line[0] != "warning"]
-    say(format_table([*lines, *extra.lines, ("written", str(folder / ("report.html" if page else "summary.json")))]))
-    for warning in (*result.warnings, *extra.warnings):
+    say(
+        format_table([*extra.all_lines(result), ("written", str(folder / ("report.html" if page else "summary.json")))])
+    )
+    for warning in extra.all_warnings(result):
         say(f"warning: {warning}")
 
 
@@ -75,7 +75,7 @@ def _score_and_finish(application: Application, result: Result, folder: Path, pa
     try:
         result = application.scored(result, folder / "runs")
     except (DivergenceError, SimulatorError) as error:
-        _finish(application, result, folder, page, [f"The validation run failed: {error}"])
+        _finish(application, result, folder, page, [Diagnostic("failed_run", f"The validation run failed: {error}")])
         raise
     _finish(application, result, folder, page)
 

@@ -16,7 +16,7 @@ import hdsa_fe
 from hdsa_fe.errors import on_root
 from hdsa_fe.files.runs import read_run, write_run
 from hdsa_fe.stack import WILDFIRE_MODULES
-from hdsa_fe.workflow.result import versions
+from hdsa_fe.workflow.result.summary import versions
 
 
 def diagnose() -> tuple[list[tuple[str, str]], bool]:

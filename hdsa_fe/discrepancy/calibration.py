@@ -18,8 +18,6 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.reduced import Point
 from hdsa_fe.optimization.state_terms import Changes
 
-#: Beside a measured error, the posterior's shape gets this share of its size, for what the measurement has missed.
-UNMEASURED = 0.15
 #: The half-width of a 95 % interval, in standard deviations.
 NORMAL = 1.96
 
@@ -29,28 +27,17 @@ def expected_loss(distribution: Gaussian) -> float:
     return float(distribution.projector.values @ np.diag(distribution.covariance)) / 2
 
 
-def _even(distribution: Gaussian, loss: float) -> Array:
+def even(projector: Projector, loss: float) -> Array:
     """Return the covariance that shares an expected loss equally among the modes."""
-    values = distribution.projector.values
+    values = projector.values
     return np.diag(2 * loss / max(len(values), 1) / values)
 
 
 def sized(distribution: Gaussian, loss: float) -> Array:
     """Return a covariance of the distribution's shape with an expected loss."""
     if not (own := expected_loss(distribution)) > 0:  # a discrepancy of zero has no shape
-        return _even(distribution, loss)
+        return even(distribution.projector, loss)
     return distribution.covariance * (loss / own)
-
-
-def with_known_error(distribution: Gaussian, optimum: Array, unresolved: float) -> Gaussian:
-    """Return a distribution whose spread is the distance to a better estimate of the flat optimum.
-
-    `unresolved` is the loss that the search for that estimate could not have seen.
-    """
-    error = distribution.coordinates(optimum)
-    seen = replace(distribution, covariance=np.outer(error, error))
-    missed = sized(distribution, UNMEASURED * expected_loss(seen)) + _even(distribution, unresolved)
-    return replace(seen, covariance=seen.covariance + missed)
 
 
 def within_range(distribution: Gaussian, width: Array) -> Gaussian:
@@ -58,11 +45,6 @@ def within_range(distribution: Gaussian, width: Array) -> Gaussian:
     reaches = NORMAL * np.sqrt(np.diag(distribution.covariance)) * distribution.projector.largest(width)
     factors = 1 / np.maximum(reaches, 1.0)
     return replace(distribution, covariance=distribution.covariance * np.outer(factors, factors))
-
-
-def costing(distribution: Gaussian, loss: float, width: Array) -> Gaussian:
-    """Return the distribution that shares an expected loss equally among the modes, within the range."""
-    return within_range(replace(distribution, covariance=_even(distribution, loss)), width)
 
 
 class Effects(NamedTuple):

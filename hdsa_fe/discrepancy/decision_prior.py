@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from hdsa_fe.errors import InputError
+from hdsa_fe.fom.linearization import Operator
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.split_matrix import inverse, times
-from hdsa_fe.rom.base import Operator
 from hdsa_fe.spaces.decisions import DecisionSpace
 
 

@@ -28,12 +28,12 @@ def kriging_weights(kernel: Array, run: list[int]) -> Array:
 
 def _best_addition(kernel: Array, importance: Array, chosen: list[int]) -> int:
     left = kernel - kriging_weights(kernel, chosen) @ kernel[chosen] if chosen else kernel
-    gains = (left @ importance) ** 2 / np.maximum(np.diag(left), NUGGET / 2)
-    gains[chosen] = -1.0
-    return int(np.argmax(np.round(gains / (gains.max() or 1.0), 6)))
+    reductions = (left @ importance) ** 2 / np.maximum(np.diag(left), NUGGET / 2)
+    reductions[chosen] = -1.0
+    return int(np.argmax(np.round(reductions / (reductions.max() or 1.0), 6)))
 
 
-def telling_members(kernel: Array, importance: Array, count: int) -> list[int]:
+def informative_members(kernel: Array, importance: Array, count: int) -> list[int]:
     """Return the members whose runs most reduce the variance of Σ importance · discrepancy."""
     if count >= len(kernel):
         return list(range(len(kernel)))

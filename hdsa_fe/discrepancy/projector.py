@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from hdsa_fe.discrepancy.decision_prior import DecisionPrior, OwnPrior
 from hdsa_fe.errors import IndefiniteHessianError, InputError, warn
+from hdsa_fe.fom.linearization import Operator
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.eigenpairs import CLUSTER, SINGULAR, Pairs, Pencil, leading_pairs
 from hdsa_fe.linalg.layout import Layout
@@ -18,7 +19,6 @@ from hdsa_fe.linalg.leading import lead
 from hdsa_fe.linalg.lowrank import leading_modes
 from hdsa_fe.linalg.partition import Partition, Split
 from hdsa_fe.linalg.subspace import DEPENDENT, Subspace
-from hdsa_fe.rom.base import Operator
 
 DENSE_LIMIT = 5000
 #: Up to this many free entries, the metric is factored as a dense matrix.
@@ -255,8 +255,9 @@ def _chosen(values: Array, modes: int | None, strict: bool) -> Array:
     positive = values[order] > SINGULAR * np.abs(values).max(initial=0.0)
     if len(beyond) and positive[-1] and beyond[0] > (1 - CLUSTER) * values[order[-1]]:
         warn(
+            "equal_eigenvalues",
             f"the cut after {modes} Hessian modes falls among equal eigenvalues ({beyond[0]:.4g}), so which of their "
-            "directions are kept is arbitrary; ask for more modes, or for fewer"
+            "directions are kept is arbitrary; ask for more modes, or for fewer",
         )
     if strict and not positive.all():
         raise IndefiniteHessianError(

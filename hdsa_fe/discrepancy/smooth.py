@@ -22,8 +22,8 @@ from hdsa_fe.spaces.states import StateSpace
 
 #: The lengths that are tried, in units of 1 / nonlinearity; the first serves until three runs can choose.
 LENGTHS = (1.5, 0.4, 0.7, 1.0, 2.2, 3.5, 6.0, 10.0)
-#: The roughnesses that are tried: the variance of a run's own error, as a fraction of yᵀKy.
-ROUGHNESSES = (1e-9, 1e-5, 1e-2)
+#: The nuggets that are tried: the variance of a run's own error, as a fraction of yᵀKy.
+NUGGETS = (1e-9, 1e-5, 1e-2)
 
 
 def _covariances(products: Array, first: Array, second: Array, length: float) -> Array:
@@ -75,7 +75,7 @@ class _Kernel:
         heights, offsets = self.pulls(step)
         return heights[-1] * offsets[-1] - heights[:-1, None] * offsets[:-1]
 
-    def bend(self, step: Array, duals: Array, directions: Array) -> Array:
+    def hessian_action(self, step: Array, duals: Array, directions: Array) -> Array:
         """Apply the second derivative of their product with (runs,) duals to (count, decision size) directions."""
         if not self.squares.any():
             return 0 * directions
@@ -99,8 +99,8 @@ class SmoothDiscrepancy(AffineDiscrepancy):
     def slopes_at(self, decision: Array) -> Array:
         return self.weights @ self.kernel.slopes(decision - self.center)
 
-    def bend(self, decision: Array, duals: Array, directions: Array) -> Array:
-        return self.kernel.bend(decision - self.center, duals @ self.weights, directions)
+    def hessian_action(self, decision: Array, duals: Array, directions: Array) -> Array:
+        return self.kernel.hessian_action(decision - self.center, duals @ self.weights, directions)
 
 
 def _products_of_changes(space: StateSpace, discrepancies: Sequence[Array]) -> Array:
@@ -120,15 +120,15 @@ class SmoothPosterior(Posterior):
         products = self.steps @ self._slopes.T
         squares = np.diag(products)
 
-        def covariance(length: float, roughness: float) -> Array:
-            return _covariances(products, squares[:, None], squares, length) + roughness * np.diag(squares)
+        def covariance(length: float, nugget: float) -> Array:
+            return _covariances(products, squares[:, None], squares, length) + nugget * np.diag(squares)
 
-        choices = list(itertools.product(np.array(LENGTHS) / self.nonlinearity, ROUGHNESSES))
+        choices = list(itertools.product(np.array(LENGTHS) / self.nonlinearity, NUGGETS))
         chosen, moved = choices[0], np.flatnonzero(squares > 0)
         if len(moved) > 1:
             block = np.ix_(moved, moved)
             data = _products_of_changes(self.state_prior.space, self.discrepancies)[block]
-            chosen = min(choices, key=lambda choice: _surprise(covariance(*choice)[block], data))
+            chosen = min(choices, key=lambda choice: negative_log_likelihood(covariance(*choice)[block], data))
         self._kernel = _Kernel(self.decision_prior, self._slopes, squares, chosen[0])
         return 1 + covariance(*chosen)
 
@@ -155,7 +155,7 @@ class SmoothPosterior(Posterior):
         yield 0.0, vectors * np.maximum(values, 0) @ vectors.T
 
 
-def _surprise(covariance: Array, products: Array) -> float:
+def negative_log_likelihood(covariance: Array, products: Array) -> float:
     """Return minus twice the log likelihood of data with these inner products, at the variance that suits them best."""
     scales = np.sqrt(np.outer(*[np.diag(covariance)] * 2))
     values, vectors = np.linalg.eigh(covariance / scales)

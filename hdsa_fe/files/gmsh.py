@@ -178,6 +178,7 @@ def _check_joints(mesh: Triangles, path: Path) -> None:
     if (covered := (weights >= 0).all(axis=1) & (weights.sum(axis=1) <= 1)).any():
         x, y = middle[edges[covered][0]] + mesh.points.min(axis=0)
         warn(
+            "unjoined_mesh",
             f"surfaces of the mesh {path} touch or overlap without sharing nodes, for example at ({x:.6g}, {y:.6g}). "
-            "Nothing passes between them. Unless that wall is meant, join them with BooleanFragments or Coherence"
+            "Nothing passes between them. Unless that wall is meant, join them with BooleanFragments or Coherence",
         )

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import InputError
+from hdsa_fe.fom.linearization import Linearization
 from hdsa_fe.linalg.arrays import Array, digest, finite_array
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.history import epochs, history, is_history
@@ -55,7 +56,8 @@ class Job(NamedTuple):
 class FullModel(ABC):
     """A map from a decision and model parameters to a trajectory.
 
-    A subclass gives `_solve`, and `fingerprint` if its runs are to be stored and reused.
+    A subclass gives `_solve(decision, parameters)`, which maps a flat decision to the (times, local_size) trajectory.
+    It may give `linearize` if it has an adjoint, and `fingerprint` if its runs are to be stored and reused.
 
     Attributes
     ----------
@@ -66,6 +68,10 @@ class FullModel(ABC):
 
     #: Whether `_solve` takes parameters that shift in time; see `parameters_at`.
     follows_history = False
+    #: The order of its time steps, if `refined(factor)` can shorten them.
+    #:
+    #: :meta private:
+    time_order: int | None = None
 
     def __init__(self, space: StateSpace, decisions: DecisionSpace) -> None:
         self.space, self.decisions = space, decisions
@@ -100,11 +106,54 @@ class FullModel(ABC):
         """Identify everything but the decision that a run depends on, on any number of ranks. Collective."""
         return self._in_context(self._describe(parameters), parameters).key()
 
+    def linearize(self, decision: Array, trajectory: Array, parameters: Array | None) -> Linearization:
+        """Return the derivatives at a flat decision. Collective.
+
+        Parameters
+        ----------
+        decision : (decision size,)
+        trajectory : (times, local_size)
+            The run there, or a close prediction of it. It is the `state` of the result.
+        parameters
+            As `_solve` gets them.
+        """
+        raise InputError(f"a {type(self).__name__} has no adjoint; UFL models do, and subclasses that give linearize")
+
     def twin(self, objective: Any, parameters: ArrayLike | None = None, checkpoints: int | None = None) -> Any:
         """Return the objective through the full model, with derivatives. Only UFL models have one."""
         raise InputError(f"a {type(self).__name__} has no adjoint; only models given as UFL forms do")
 
-    # What follows serves the stores of runs, and is no part of the public interface. All of it is collective.
+    # What follows is no part of the public interface. All of it is collective.
+
+    @property
+    def has_adjoint(self) -> bool:
+        """Whether it gives `linearize`.
+
+        :meta private:
+        """
+        return type(self).linearize is not FullModel.linearize
+
+    @property
+    def has_twin(self) -> bool:
+        """Whether it gives `twin`.
+
+        :meta private:
+        """
+        return type(self).twin is not FullModel.twin
+
+    def linearize_near(self, decision: Array, trajectory: Array, parameters: Array | None) -> Linearization:
+        """Linearise along a trajectory that may be a prediction, without making a run.
+
+        :meta private:
+        """
+        return self.linearize(decision, trajectory, parameters)
+
+    def solve_linearized(self, decision: Array, parameters: Array | None) -> Linearization:
+        """Run at a flat decision, and linearise along that run.
+
+        :meta private:
+        """
+        return self.linearize(decision, self.solve(decision, parameters), parameters)
 
     def job(self, decision: Array, parameters: Array | None) -> Job:
         """Return the run that `solve` takes. Only a `Derived` model's is not its own.

@@ -20,7 +20,7 @@ PREFIX = "hessian_"
 #: Eigenvalues within the first fraction of each other are equal, and those below the second of the largest are zero.
 CLUSTER, SINGULAR = 1e-3, 1e-13
 #: The tolerances of the modes, and of a first look at what lies below them, which takes that many vectors.
-ACCURATE, ROUGH, SEARCH_SPACE = 1e-4, 0.02, 8
+ACCURATE, LOOSE, SEARCH_SPACE = 1e-4, 0.02, 8
 #: Subspace iteration has this many vectors for each mode, and this tolerance. It is given up after so many blocks.
 BLOCK_FACTOR, IN_BLOCKS, MOST_BLOCKS = 3, 0.02, 12
 #: It cannot take a singular matrix, so this much is added. Eigenvalues must then be above the second number.
@@ -119,8 +119,8 @@ def _by_krylov(pencil: Pencil, modes: int) -> Pairs:
         cut = abs(found.values[-1])
         if cut <= SINGULAR * abs(found.values[0]):
             return found
-        rest = _sequence(pencil, 1, found.vectors, ROUGH, cut)
-        if len(rest.values) and abs(rest.values[0]) > (1 - 2 * ROUGH) * cut:
+        rest = _sequence(pencil, 1, found.vectors, LOOSE, cut)
+        if len(rest.values) and abs(rest.values[0]) > (1 - 2 * LOOSE) * cut:
             rest = _sequence(pencil, 1, found.vectors, ACCURATE, cut)
         found = Pairs(np.concatenate([found.values, rest.values]), np.vstack([found.vectors, rest.vectors]))
         if not (np.abs(rest.values) > (1 + CLUSTER) * cut).any():

@@ -173,7 +173,11 @@ class Ladder:
         needed = FACTOR_BYTES * load.size ** (4 / 3)
         fits = self._comm.allreduce(needed < machine_memory(), op=MPI.LAND)
         outcome = "so it is factored" if fits else "and it is too large to factor"
-        warn(f"multigrid fails on a system of {load.size} unknowns, {outcome}; choose a solver for it", self._comm)
+        warn(
+            "multigrid_failed",
+            f"multigrid fails on a system of {load.size} unknowns, {outcome}; choose a solver for it",
+            self._comm,
+        )
         self._falls += fits
         return fits
 

@@ -6,12 +6,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.files.tables import format_table
+from hdsa_fe.fom.linearization import Linearization
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.optimization.solvers import Differentiable
+from hdsa_fe.optimization.solvers import Differentiable, comm_of
 
 #: The steps of central differences, as fractions of the direction, and the relative error that one must stay below.
 DIFFERENCE_STEPS, DIFFERENCE_ERROR = (1e-4, 1e-5, 1e-6, 1e-7), 1e-6
@@ -76,29 +78,58 @@ def check_derivatives(
     noise
         The relative accuracy of the value; remainders below it are not used.
     """
+    return _taylor_tests(problem, decision, seed, name, noise, asks_model=False)
+
+
+def check_model(problem: Differentiable, decision: Array, seed: int, name: str, noise: float = 1e-11) -> Checks:
+    """Do the work of `check_derivatives`, for as many derivatives as the points' `linearization` gives.
+
+    A Gauss-Newton Hessian has no Taylor rate, so its tangent is compared with the adjoint instead.
+    """
+    return _taylor_tests(problem, decision, seed, name, noise, asks_model=True)
+
+
+def _taylor_tests(
+    problem: Differentiable, decision: ArrayLike | None, seed: int, name: str, noise: float, asks_model: bool
+) -> Checks:
     space = problem.decisions
     drawn = space.design(3, np.random.default_rng(seed))
     center = drawn[0] if decision is None else space.flat(decision)
-    directions = drawn[1:] - center
-    point = problem.at(center)
-    slope, actions = point.gradient @ directions[0], point.hessian()(directions)
+    directions, point = drawn[1:] - center, problem.at(center)
+    slope = point.gradient @ directions[0]
+    actions = None if asks_model and not point.linearization.has_tangent else point.hessian()(directions)
     steps, values = _walk(problem, center, directions[0])
-    first = values - point.value - steps * slope
-    second = first - steps**2 / 2 * (actions[0] @ directions[0])
-    floor = noise * max(abs(point.value), np.abs(values).max())
-    products = actions @ directions.T
-    asymmetry = abs(products[0, 1] - products[1, 0]) / (np.abs(products).max() or 1.0)
-    gradient = Check.rate(f"{name} gradient, Taylor rate".strip(), _rate(np.abs(first), 3, floor), 2, 0.1)
-    hessian = Check.rate(f"{name} Hessian, Taylor rate".strip(), _rate(np.abs(second), 3, floor), 3, 0.2)
+    first, floor = values - point.value - steps * slope, noise * max(abs(point.value), np.abs(values).max())
 
     def along(step: float) -> Any:
         return problem.at(center + step * directions[0])
 
+    gradient = Check.rate(f"{name} gradient, Taylor rate".strip(), _rate(np.abs(first), 3, floor), 2, 0.1)
     if not gradient.passed:
         gradient = _appeal(gradient, lambda step: along(step).value, slope)
+    if actions is None:
+        return Checks([gradient])
+    products = actions @ directions.T
+    asymmetry = abs(products[0, 1] - products[1, 0]) / (np.abs(products).max() or 1.0)
+    symmetry = Check.below(f"{name} Hessian, asymmetry".strip(), asymmetry, 1e-7)
+    if asks_model and not point.linearization.has_second_derivative:
+        comm = comm_of(problem) if getattr(problem.model, "basis", None) is None else MPI.COMM_SELF  # type: ignore[attr-defined]
+        return Checks([gradient, _transposes(point.linearization, directions[0], comm, name), symmetry])
+    second = first - steps**2 / 2 * products[0, 0]
+    hessian = Check.rate(f"{name} Hessian, Taylor rate".strip(), _rate(np.abs(second), 3, floor), 3, 0.2)
     if gradient.passed and not hessian.passed:
         hessian = _appeal(hessian, lambda step: along(step).gradient * space.width, actions[0] * space.width)
-    return Checks([gradient, hessian, Check.below(f"{name} Hessian, asymmetry".strip(), asymmetry, 1e-7)])
+    return Checks([gradient, hessian, symmetry])
+
+
+def _transposes(linearization: Linearization, direction: Array, comm: MPI.Comm, name: str) -> Check:
+    """Check ⟨w, S'v⟩ = ⟨S'ᵀw, v⟩. `comm` holds the ranks over which the coordinates are distributed."""
+    (change,) = linearization.tangent(direction[None])
+    dual = change * (2 + np.cos(np.arange(change.size))).reshape(change.shape)
+    forward, backward = comm.allreduce(np.vdot(dual, change)), linearization.adjoint(dual[None])[0] @ direction
+    return Check.below(
+        f"{name} tangent against adjoint", abs(forward - backward) / forward if forward else np.inf, 1e-7
+    )
 
 
 def _walk(problem: Differentiable, center: Array, direction: Array) -> tuple[Array, Array]:

@@ -11,22 +11,27 @@ from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import InputError, NotFiniteError
 from hdsa_fe.fom.base import FullModel
-from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.fom.forms.linearized import Linearized
 from hdsa_fe.fom.forms.linearizer import linearizer_of
 from hdsa_fe.fom.forms.samples import Sample, samples_by_output
 from hdsa_fe.fom.forms.transient import TransientModel
+from hdsa_fe.fom.linearization import Linearization, Operator
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.optimization.objectives import MeshDuals, Objective, mesh_duals
-from hdsa_fe.rom.base import Operator
-from hdsa_fe.rom.solved import Solved
+from hdsa_fe.optimization.objectives.base import MeshDuals, Objective
+
+
+def full_gradient(objective: Objective, linearization: Linearization, decision: Array) -> Array:
+    """Return the (decision size,) dual gradient of an objective along a full run, by one adjoint solve. Collective."""
+    in_state, in_decision = objective.mesh_duals(linearization.state, decision)
+    return linearization.gradient(in_state) + in_decision + objective.penalty(decision).gradient
 
 
 class FullProblem:
-    """z ↦ J(S(z), z) for a UFL model S, with the exact derivatives of its discrete equations. Collective.
+    """z ↦ J(S(z), z) for a full model S that has an adjoint. Collective.
 
-    `at(z)` has a `value`, a dual `gradient` and a `hessian()`. The adjoint uses the time stepper's own matrices and
-    factors where those are constant, so that a value with its gradient costs about two runs.
+    `at(z)` has a `value`, a dual `gradient` and a `hessian()`. A UFL model's are exact for its discrete equations.
+    Its adjoint uses the time stepper's own matrices and factors where those are constant, so that a value with its
+    gradient costs about two runs.
 
     Parameters
     ----------
@@ -44,8 +49,10 @@ class FullProblem:
         parameters: ArrayLike | None = None,
         checkpoints: int | None = None,
     ) -> None:
-        if not isinstance(model, FormModel):
-            raise InputError(f"a {type(model).__name__} has no adjoint; only models given as UFL forms do")
+        if not model.has_adjoint:
+            raise InputError(
+                f"a {type(model).__name__} has no adjoint; UFL models do, and subclasses that give linearize"
+            )
         if objective.space.metadata() != model.space.metadata() or not objective.space.has_times(model.space.times):
             raise InputError("the objective was made for another model")
         if checkpoints is not None and not (isinstance(checkpoints, int | np.integer) and checkpoints > 0):
@@ -85,43 +92,32 @@ class FullProblem:
         self._counts["solves"] += 1
         if self.checkpoints is not None and isinstance(self.model, TransientModel):
             return CheckpointedPoint(self, self.model, flat, self.checkpoints)
-        return FullPoint(self, flat, self.model.all_states(flat, self.parameters))
-
-    def along(self, decision: Array, trajectory: Array) -> FullPoint:
-        """Return the point of a run that was made already.
-
-        :meta private:
-        """
-        return FullPoint(self, decision, self.model.states_of(trajectory, decision, self.parameters))
+        return FullPoint(self, flat, self.model.solve_linearized(flat, self.parameters))
 
 
 class FullPoint:
     """The value and derivatives at one decision, from all states of its run."""
 
-    def __init__(self, problem: FullProblem, decision: Array, run: tuple[Array, int]) -> None:
-        self.problem, self.decision = problem, decision
-        self.solved = Solved(problem.model, problem.parameters, decision, run, borrows=True)
+    def __init__(self, problem: FullProblem, decision: Array, linearization: Linearization) -> None:
+        self.problem, self.decision, self.linearization = problem, decision, linearization
 
     @cached_property
     def value(self) -> float:
         """The objective."""
-        return self.problem.objective(self.solved.state, self.decision)
+        return self.problem.objective(self.linearization.state, self.decision)
 
     def trajectory(self) -> Array:
         """Return the (times, local_size) state."""
-        return self.solved.state
+        return self.linearization.state
 
     def _duals(self, change: tuple[Array, Array] | None = None) -> MeshDuals:
-        return mesh_duals(self.problem.objective, self.solved.state, self.decision, change)
+        return self.problem.objective.mesh_duals(self.linearization.state, self.decision, change)
 
     @cached_property
     def gradient(self) -> Array:
         """The (decision size,) dual gradient."""
         self.problem._counts["adjoints"] += 1
-        (in_state, in_decision), operator = self._duals(), self.solved.operator
-        through_model = operator.gradient(in_state.__getitem__)
-        operator.close()
-        return through_model + in_decision + self.problem.objective.penalty(self.decision).gradient
+        return full_gradient(self.problem.objective, self.linearization, self.decision)
 
     def hessian(self) -> Operator:
         """Return the Hessian's action on (count, decision size) directions."""
@@ -132,7 +128,7 @@ class FullPoint:
             block["in_decision"] = np.array(in_decision)
             return np.array(in_state)
 
-        through_model = self.solved.hessian(self._duals().in_state, curvature)
+        through_model = self.linearization.hessian(self._duals().in_state, curvature)
 
         def action(directions: Array) -> Array:
             self.problem._counts["hessians"] += len(directions)

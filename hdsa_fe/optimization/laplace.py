@@ -48,22 +48,24 @@ class Laplace:
     mean
         The decision, in its shape.
     readings, misfit
-        Their number, and the root mean square of their misses in units of their noise.
+        Their number, and the root mean square of their residuals in units of their noise.
     is_complete
         False if there were too many informed directions to find them all. The spread is then too wide.
     """
 
-    def __init__(self, decisions: DecisionSpace, mean: Array, jacobian: Jacobian, prior: Any, misses: Array) -> None:
+    def __init__(self, decisions: DecisionSpace, mean: Array, jacobian: Jacobian, prior: Any, residuals: Array) -> None:
         self.mean, self._decisions = mean.reshape(decisions.shape), decisions
-        self.readings, self.misfit = len(misses), float(np.sqrt(np.mean(misses**2)))
+        # Several scenarios each give a row of residuals, weighted so that their squares sum to one set's.
+        self.readings, self._row_count = residuals.shape[-1], residuals.size
+        self.misfit = float(np.sqrt(np.sum(residuals**2) / self.readings))
         # All algebra is in units of the training range.
         self._width, scaling = decisions.width, sparse.diags(decisions.width)
         self._prior = sparse.csc_matrix(scaling @ prior @ scaling + sparse.identity(decisions.size) / VAGUE**2)
         self._equalities, self.is_complete = decisions.constraints.equalities * self._width, True
-        if decisions.size <= min(self.readings, MOST_SOLVES):
+        if decisions.size <= min(self._row_count, MOST_SOLVES):
             self._rows = np.asarray(np.linalg.qr(_in_blocks(jacobian.forward, decisions.size).T * self._width, "r"))
-        elif self.readings <= MOST_SOLVES:
-            self._rows = _in_blocks(jacobian.transposed, self.readings) * self._width
+        elif self._row_count <= MOST_SOLVES:
+            self._rows = _in_blocks(jacobian.transposed, self._row_count) * self._width
         else:
             self._rows = self._informed(jacobian)
 
@@ -88,7 +90,7 @@ class Laplace:
 
     def _informed(self, jacobian: Jacobian) -> Array:
         """Return G's rows along the combinations of readings that samples of the prior change most."""
-        generator, found = np.random.default_rng(0), np.empty((0, self.readings))
+        generator, found = np.random.default_rng(0), np.empty((0, self._row_count))
         rows: list[Array] = []
         while len(found) < MOST_SOLVES:
             changes = jacobian.forward(self._from_prior(BLOCK, generator) * self._width)

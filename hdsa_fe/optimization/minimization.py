@@ -14,12 +14,13 @@ from hdsa_fe.errors import DivergenceError, InputError
 from hdsa_fe.fom.forms.twin import Twin
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.full import FullProblem
-from hdsa_fe.optimization.limits import limits_of, with_prices
-from hdsa_fe.optimization.prices import Prices
-from hdsa_fe.optimization.rough import ROUGH, in_few_steps
+from hdsa_fe.optimization.inexact import INEXACT, in_few_steps
+from hdsa_fe.optimization.multipliers import Multipliers
+from hdsa_fe.optimization.objectives.limits import limits_of, with_multipliers, without_multipliers
+from hdsa_fe.optimization.risk import Risk, RiskPoint
 from hdsa_fe.optimization.solvers import OPTIMIZERS, Bounds, Differentiable, Optimum, within_bounds
 
-#: The most solves. The stiffness grows by the second number after one that has not cut the error by the third.
+#: The most solves. A penalty parameter grows by the second number after one that has not cut the error by the third.
 ROUNDS, GROWTH, PROGRESS = 30, 6.0, 4.0
 #: The errors that count as none: of a constraint in its unit, and of a limit in its tolerance.
 CONSTRAINT_ERROR, LIMIT_ERROR = 1e-6, 0.01
@@ -28,14 +29,20 @@ HOPELESS = 1e3
 
 
 class Solution(NamedTuple):
-    """An optimum, and the problem with its limits at the prices that hold it there.
+    """An optimum, and what holds it there.
 
-    `price` is what the objective would gain if each limit gave way by its tolerance.
+    Attributes
+    ----------
+    optimum
+    objectives
+        Each scenario's, with the multipliers of its limits at the optimum.
+    sensitivity
+        By how much the objective would fall if each limit gave way by its tolerance.
     """
 
     optimum: Optimum
-    problem: Any
-    price: float = 0.0
+    objectives: list[Any]
+    sensitivity: float = 0.0
 
 
 def minimize(
@@ -63,12 +70,12 @@ def minimize(
         PETSc options with the prefix ``reduced_`` can change; Newton types get the exact Hessian.
         "newton" is TAO's Newton trust region, which suits an ill-conditioned problem with a cheap Hessian.
     tolerance
-        Stop when three iterations together gain less than this fraction of the value reached. The result
+        Stop when three iterations together lower the value by less than this fraction of it. The result
         counts as converged only if the gradient there confirms it.
     iterations
         The most to take in each solve. Constraints and limits take several.
     """
-    if optimizer not in (*OPTIMIZERS, ROUGH):
+    if optimizer not in (*OPTIMIZERS, INEXACT):
         raise InputError(f"optimizer must be one of {OPTIMIZERS}, got {optimizer!r}")
     decisions = problem.decisions
     given = (decisions.lower, decisions.upper) if bounds is None else bounds
@@ -102,93 +109,112 @@ def solve(
     """
 
     def bounded(function: Differentiable, first: Array, tolerance: float, share: float = 0.0) -> Optimum:
-        if optimizer == ROUGH:
+        if optimizer == INEXACT:
             return in_few_steps(function, first, bounds)
         return within_bounds(function, first, bounds, optimizer, tolerance, iterations, share)
 
-    if not problem.decisions.constraints and not limits_of(getattr(problem, "objective", None)):
-        return Solution(bounded(problem, start, tolerance, share), problem)
-    rounds = _Rounds(problem, np.clip(start, *bounds))
+    risk = problem if isinstance(problem, Risk) else Risk([problem])
+    if not problem.decisions.constraints and not limits_of(risk.objective):
+        return Solution(bounded(problem, start, tolerance, share), risk.objectives)
+    method = _MethodOfMultipliers(risk, np.clip(start, *bounds))
     evaluations, errors = 0, np.full(2, np.inf)
     for _ in range(ROUNDS):
-        found = bounded(rounds.augmented(), rounds.decision, tolerance / 10)
+        found = bounded(method.augmented(), method.decision, tolerance / 10)
         evaluations += found.evaluations + 1
-        earlier, errors = errors, rounds.update(found.decision)
-        is_hopeless = errors[1] > 0.9 * earlier[1] > 1 / LIMIT_ERROR and rounds.strain > HOPELESS
+        earlier, errors = errors, method.update(found.decision)
+        is_hopeless = errors[1] > 0.9 * earlier[1] > 1 / LIMIT_ERROR and method.penalty_cost > HOPELESS
         if errors.max() <= 1 or (is_hopeless and errors[0] <= 1):
             break
-        rounds.firmness[(errors > 1) & (errors > earlier / PROGRESS) & [True, not is_hopeless]] *= GROWTH
-    return rounds.solution(bounds, evaluations, found.converged and errors.max() <= 1)
+        method.growth[(errors > 1) & (errors > earlier / PROGRESS) & [True, not is_hopeless]] *= GROWTH
+    return method.solution(bounds, evaluations, found.converged and errors.max() <= 1)
 
 
-class _Rounds:
-    """The state between two solves.
+def _limited_values(risk: Risk, point: RiskPoint) -> list[Array]:
+    """Return the values of each limit, scenario after scenario."""
+    found = []
+    for objective, own in zip(risk.objectives, point.points, strict=True):
+        if limits := limits_of(objective):
+            trajectory = own.trajectory()
+            found += [limit.quantities(trajectory, point.decision) for limit in limits]
+    return found
+
+
+def violation_at(risk: Risk, point: RiskPoint) -> float:
+    """Return the most by which any scenario passes a limit at a point, in tolerances. Collective."""
+    limits = [limit for objective in risk.objectives for limit in limits_of(objective)]
+    pairs = zip(limits, _limited_values(risk, point), strict=True)
+    return max((limit.breach(values).violation for limit, values in pairs), default=0.0)
+
+
+class _MethodOfMultipliers:
+    """The state between two solves. The limits of all scenarios stand in one list, scenario after scenario.
 
     Attributes
     ----------
-    firmness : (2,)
-        The stiffness of the constraints and of the limits, as multiples of the first one.
-    strain
-        What the errors cost at present, in units of the objective's variation.
+    growth : (2,)
+        The penalty parameters of the constraints and of the limits, as multiples of their first ones.
+    penalty_cost
+        What the limits' violations cost at present, in units of the objective's variation.
     """
 
-    def __init__(self, problem: Any, start: Array) -> None:
-        self.decision, self.constraints, self.firmness = start, problem.decisions.constraints, np.ones(2)
-        self.limits, self.strain = limits_of(getattr(problem, "objective", None)), 0.0
-        self.prices = [limit.prices for limit in self.limits]
-        idle = [replace(each, multipliers=0 * each.multipliers, stiffness=0.0) for each in self.prices]
-        self.problem = problem
-        self.plain = self._priced(idle)
+    def __init__(self, risk: Risk, start: Array) -> None:
+        self.risk, self.decision, self.constraints = risk, start, risk.decisions.constraints
+        self.growth, self.penalty_cost = np.ones(2), 0.0
+        self.limits = [limit for objective in risk.objectives for limit in limits_of(objective)]
+        self.weights = np.repeat(risk.weights, len(limits_of(risk.objective)))
+        self.multipliers = [limit.multipliers for limit in self.limits]
+        self.plain = risk.with_objectives(list(map(without_multipliers, risk.objectives)))
         point = self.plain.at(start)
         self.variation = _variation(self.plain, point)
-        self.linear = Prices(self.constraints.lower, self.constraints.upper, np.zeros(len(self.constraints)))
+        self.linear = Multipliers(self.constraints.lower, self.constraints.upper, np.zeros(len(self.constraints)))
         self._first_linear = 10 * self.variation / np.sqrt(len(start))
         self._first = [
             10 * self.variation / np.sqrt(limit.count) / limit.span(values) ** 2
-            for limit, values in zip(self.limits, self._quantities(point), strict=True)
+            for limit, values in zip(self.limits, _limited_values(risk, point), strict=True)
         ]
 
-    def _priced(self, prices: list[Prices]) -> Any:
-        return self.problem.with_objective(with_prices(self.problem.objective, prices)) if prices else self.problem
-
-    def _quantities(self, point: Any) -> list[Array]:
-        trajectory = point.trajectory() if self.limits else np.empty(0)
-        return [limit.quantities(trajectory, point.decision) for limit in self.limits]
+    def _objectives(self) -> list[Any]:
+        count = len(limits_of(self.risk.objective))
+        return [
+            with_multipliers(objective, self.multipliers[count * scenario : count * (scenario + 1)])
+            for scenario, objective in enumerate(self.risk.objectives)
+        ]
 
     def augmented(self) -> Differentiable:
         """Return the next problem to solve."""
-        self.linear = replace(self.linear, stiffness=self.firmness[0] * self._first_linear)
-        pairs = zip(self.prices, self._first, strict=True)
-        self.prices = [replace(each, stiffness=self.firmness[1] * first) for each, first in pairs]
-        priced = self._priced(self.prices)
-        return _Augmented(priced, self.linear) if self.constraints else priced
+        self.linear = replace(self.linear, penalty=self.growth[0] * self._first_linear)
+        pairs = zip(self.multipliers, self._first, strict=True)
+        self.multipliers = [replace(each, penalty=self.growth[1] * first) for each, first in pairs]
+        problem = self.risk.with_objectives(self._objectives())
+        return _Augmented(problem, self.linear) if self.constraints else problem
 
     def update(self, decision: Array) -> Array:
         """Move the multipliers. Returns the errors of the constraints and the limits; up to 1 counts as none."""
-        self.decision, errors, self.strain = decision, np.zeros(2), 0.0
+        self.decision, errors, self.penalty_cost = decision, np.zeros(2), 0.0
         self.linear, distances = self.linear.updated(self.constraints.matrix @ decision)
         errors[0] = np.abs(distances).max(initial=0.0) / CONSTRAINT_ERROR
-        quantities = self._quantities(self.plain.at(decision)) if self.limits else []
+        quantities = _limited_values(self.risk, self.plain.at(decision)) if self.limits else []
         for index, (limit, values) in enumerate(zip(self.limits, quantities, strict=True)):
-            self.prices[index], distances = self.prices[index].updated(values)
+            self.multipliers[index], distances = self.multipliers[index].updated(values)
             errors[1] = max(errors[1], limit.breach(values, distances).violation / LIMIT_ERROR)
-            self.strain += self.prices[index].stiffness * limit.breach(values).excess ** 2 / self.variation
+            cost = self.multipliers[index].penalty * limit.breach(values).excess ** 2
+            self.penalty_cost += self.weights[index] * cost / self.variation
         return errors
 
     def solution(self, bounds: Bounds, evaluations: int, converged: bool) -> Solution:
         """Put the decision on its constraints exactly, and judge it there."""
         decision = self.decision
         if self.constraints:
-            landed = self.constraints.landed(decision, self.linear.multipliers, *bounds)
+            landed = self.constraints.landed(decision, self.linear.values, *bounds)
             decision = landed if self.constraints.are_kept(landed) else self.constraints.nearest(decision, *bounds)
             if not self.constraints.are_kept(decision):
                 raise InputError("the constraints are infeasible: no decision within these bounds keeps them all")
-        point = self.plain.at(decision)
-        quantities, priced = self._quantities(point), self._priced(self.prices)
-        pairs = list(zip(limits_of(getattr(priced, "objective", None)), quantities, strict=True))
-        violation = max((limit.breach(values).violation for limit, values in pairs), default=0.0)
-        optimum = Optimum(decision, point.value, evaluations, bool(converged), violation)
-        return Solution(optimum, priced, sum(limit.worth(values) for limit, values in pairs))
+        point, objectives = self.plain.at(decision), self._objectives()
+        limits = [limit for objective in objectives for limit in limits_of(objective)]
+        pairs = zip(limits, _limited_values(self.risk, point), strict=True)
+        sensitivity = float(self.weights @ [limit.sensitivity(values) for limit, values in pairs])
+        optimum = Optimum(decision, point.value, evaluations, bool(converged), violation_at(self.risk, point))
+        return Solution(optimum, objectives, sensitivity)
 
 
 def _variation(problem: Differentiable, point: Any) -> float:
@@ -197,33 +223,33 @@ def _variation(problem: Differentiable, point: Any) -> float:
     (target,) = decisions.unconstrained_design(1, np.random.default_rng(1))
     step = 0.1 * (target - point.decision)
     try:
-        bend = problem.at(point.decision + step).value - point.value - point.gradient @ step
+        curvature = problem.at(point.decision + step).value - point.value - point.gradient @ step
     except DivergenceError:
-        bend = 0.0
-    return float(np.linalg.norm(point.gradient * decisions.width) / 3 + 100 * abs(bend)) or abs(point.value) or 1.0
+        curvature = 0.0
+    return float(np.linalg.norm(point.gradient * decisions.width) / 3 + 100 * abs(curvature)) or abs(point.value) or 1.0
 
 
 class _Augmented:
-    """A problem, with the cost of its linear constraints at some prices."""
+    """A problem, with the cost of its linear constraints at some multipliers."""
 
-    def __init__(self, problem: Differentiable, prices: Prices) -> None:
-        self.problem, self.prices, self.decisions = problem, prices, problem.decisions
+    def __init__(self, problem: Differentiable, multipliers: Multipliers) -> None:
+        self.problem, self.multipliers, self.decisions = problem, multipliers, problem.decisions
         self.objective = getattr(problem, "objective", None)
 
     def at(self, decision: Array) -> _AugmentedPoint:
-        return _AugmentedPoint(self.problem.at(decision), self.decisions.constraints.matrix, self.prices)
+        return _AugmentedPoint(self.problem.at(decision), self.decisions.constraints.matrix, self.multipliers)
 
 
 class _AugmentedPoint:
-    def __init__(self, point: Any, matrix: Any, prices: Prices) -> None:
-        self._point, self._matrix, self._prices, self.decision = point, matrix, prices, point.decision
+    def __init__(self, point: Any, matrix: Any, multipliers: Multipliers) -> None:
+        self._point, self._matrix, self._multipliers, self.decision = point, matrix, multipliers, point.decision
         self._values = matrix @ point.decision
-        self.value = point.value + float(prices.costs(self._values).sum())
+        self.value = point.value + float(multipliers.costs(self._values).sum())
 
     @cached_property
     def gradient(self) -> Array:
-        return self._point.gradient + self._prices.slopes(self._values) @ self._matrix
+        return self._point.gradient + self._multipliers.slopes(self._values) @ self._matrix
 
     def hessian(self) -> Callable[[Array], Array]:
-        plain, curvatures = self._point.hessian(), self._prices.curvatures(self._values)
+        plain, curvatures = self._point.hessian(), self._multipliers.curvatures(self._values)
         return lambda block: plain(block) + (self._matrix @ block.T).T * curvatures @ self._matrix

@@ -9,11 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
+from hdsa_fe.fom.linearization import Operator
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.optimization.objectives import Objective
+from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.optimization.state_terms import Changes
 from hdsa_fe.optimization.sum_terms import SumTerm, state_term
-from hdsa_fe.rom.base import Operator, ReducedModel
+from hdsa_fe.rom.base import ReducedModel
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class AffineDiscrepancy:
         """Return the (terms, decision size) derivative of those factors. Only a subclass makes it vary."""
         return self.slopes
 
-    def bend(self, decision: Array, duals: Array, directions: Array) -> Array:
+    def hessian_action(self, decision: Array, duals: Array, directions: Array) -> Array:
         """Apply the second derivative of their product with (terms,) duals to (count, decision size) directions."""
         return 0 * directions
 
@@ -161,7 +162,7 @@ class Point:
             if problem.squared and not gauss_newton:
                 result += 2 * self._physical_gradient * directions
             if not gauss_newton:
-                result += problem.discrepancy.bend(self.decision, self.in_fields, directions)
+                result += problem.discrepancy.hessian_action(self.decision, self.in_fields, directions)
             return result + block["in_fields"] @ slopes
 
         return action

@@ -31,7 +31,7 @@ TAO_OPTIONS = {
     "tao_bnk_init_type": "constant",
     "tao_bqnls_mat_lmvm_hist_size": 20,
 }
-#: The iterations over which the gain is judged, and the most times that a solver is started.
+#: The iterations over which the decrease is judged, and the most times that a solver is started.
 WINDOW, PASSES = 3, 4
 #: The gradient refutes convergence if it promises this many times the tolerance.
 DOUBT = 100
@@ -70,7 +70,7 @@ def comm_of(problem: Differentiable) -> MPI.Comm:
 
 
 class _Search:
-    """One minimisation: its bounds, its best point so far, and the gain that counts as none."""
+    """One minimisation: its bounds, its best point so far, and the decrease that counts as none."""
 
     def __init__(self, problem: Differentiable, start: Array, bounds: Bounds, tolerance: float, share: float) -> None:
         self.problem, self.tolerance, self.share = problem, tolerance, share
@@ -99,7 +99,7 @@ class _Search:
 
     @property
     def worth_pursuing(self) -> float:
-        """The least gain for which a solver goes on."""
+        """The least decrease for which a solver goes on."""
         return max(self.negligible, self.share * min(self._first_value - self.best.value, self.size))
 
 
@@ -136,15 +136,15 @@ class _Pass:
         return CEILING, np.zeros(len(variable))
 
     def linearize(self, variable: Array) -> None:
-        """Choose the point of `bend`."""
+        """Choose the point of `hessian_action`."""
         self._hessian = self.point(variable).hessian()
 
-    def bend(self, block: Array) -> Array:
+    def hessian_action(self, block: Array) -> Array:
         """Apply the Hessian."""
         return self.unit * self._hessian(self.unit * block) / self.scale
 
     def has_stalled(self) -> bool:
-        """Take note of an iteration, and tell whether the last few have gained nothing."""
+        """Take note of an iteration, and tell whether the last few have not lowered the value."""
         self.values.append(self.search.best.value)
         return len(self.values) > WINDOW and self.values[-1 - WINDOW] - self.values[-1] <= self.search.worth_pursuing
 
@@ -155,7 +155,7 @@ class _Calls(NamedTuple):
     evaluate: Callable[[Array], tuple[float, Array]]
     has_stalled: Callable[[], bool]
     linearize: Callable[[Array], None]
-    bend: Callable[[Array], Array]
+    hessian_action: Callable[[Array], Array]
 
 
 def _descent(problem: Differentiable, point: Any, bounds: Bounds) -> Array:
@@ -166,8 +166,8 @@ def _descent(problem: Differentiable, point: Any, bounds: Bounds) -> Array:
     return -width * slope / (np.abs(slope).max() or 1.0)
 
 
-def is_settled(problem: Differentiable, point: Any, bounds: Bounds, gain: float) -> bool:
-    """Tell whether the steepest descent from a point gains less than `gain`, judging by one more gradient."""
+def is_settled(problem: Differentiable, point: Any, bounds: Bounds, decrease: float) -> bool:
+    """Tell, by one more gradient, whether steepest descent from a point would give less than a decrease."""
     direction = _descent(problem, point, bounds)
     step = np.clip(point.decision + PROBE * direction, *bounds) - point.decision
     if not (slope := point.gradient @ step) < 0:
@@ -178,10 +178,10 @@ def is_settled(problem: Differentiable, point: Any, bounds: Bounds, gain: float)
         return False
     if curvature <= 0:
         farthest = np.clip(point.decision + direction, *bounds) - point.decision
-        return bool(-point.gradient @ farthest <= gain)
+        return bool(-point.gradient @ farthest <= decrease)
     length = -slope / curvature
     within = np.clip(point.decision + length * step, *bounds) - point.decision
-    return bool(-point.gradient @ within / 2 <= gain or length * PROBE < RESOLUTION)
+    return bool(-point.gradient @ within / 2 <= decrease or length * PROBE < RESOLUTION)
 
 
 def within_bounds(
@@ -195,8 +195,8 @@ def within_bounds(
 ) -> Optimum:
     """Do the work of `minimize` for a problem that has nothing but bounds.
 
-    A solver also stops when it gains less than `share` of both its gain so far and the value reached. That suits a
-    model whose error grows with the step. The gradient must still confirm the result, to the tolerance.
+    A solver also stops when its last three iterations lower the value f by less than share · min(f₀ − f, |f|). That
+    suits a model whose error grows with the step. The gradient must still confirm the result, to the tolerance.
     """
     lower, upper = bounds
     search = _Search(problem, np.clip(start, lower, upper), (lower, upper), tolerance, share)
@@ -205,7 +205,7 @@ def within_bounds(
     converged, reach = False, 1.0
     for _ in range(PASSES):
         before, attempt = search.best.value, _Pass(search, reach)
-        calls = attempt, attempt.has_stalled, attempt.linearize, attempt.bend
+        calls = attempt, attempt.has_stalled, attempt.linearize, attempt.hessian_action
         if partition.comm.size > 1:
             _tao(
                 _on_own_entries(_Calls(*calls), partition),
@@ -255,7 +255,7 @@ def _on_own_entries(calls: _Calls, partition: Partition) -> _Calls:
         evaluate,
         lambda: partition.comm.bcast(calls.has_stalled()),
         lambda variable: calls.linearize(partition.whole(variable)),
-        lambda block: partition.own(calls.bend(partition.whole(block))),
+        lambda block: partition.own(calls.hessian_action(partition.whole(block))),
     )
 
 
@@ -281,6 +281,6 @@ def _tao(scaled: _Calls, limits: Array, iterations: int, kind: str, comm: MPI.Co
     solver.setMonitor(watch)
     configure(solver, "reduced_", TAO_OPTIONS | {"tao_type": kind, "tao_max_it": iterations})
     if solver.getType().startswith("bn"):
-        solver.setHessian(linearize, shell_matrix(size, scaled.bend, comm))
+        solver.setHessian(linearize, shell_matrix(size, scaled.hessian_action, comm))
     solver.solve()
     solver.destroy()

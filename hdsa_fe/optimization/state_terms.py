@@ -20,7 +20,7 @@ from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.lowrank import Factored
 from hdsa_fe.linalg.operators import total
-from hdsa_fe.optimization.objectives import Objective
+from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.rom.pod import Basis
 
 

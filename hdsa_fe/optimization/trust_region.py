@@ -9,9 +9,11 @@ import numpy as np
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.spaces.decisions import DecisionSpace
 
-#: A step of this fraction of the radius has reached the edge.
-EDGE = 0.9
-#: A prediction has failed below the first ratio of actual to predicted gain, and is good above the second.
+#: A step below this fraction of the training range, or a decrease below this of the objective, is not worth a run.
+SMALL_STEP, SMALL_DECREASE = 2e-4, 1e-4
+#: A step of this fraction of the radius has reached the boundary.
+BOUNDARY = 0.9
+#: A prediction has failed below the first ratio of actual to predicted decrease, and is good above the second.
 FAILED, GOOD = 0.2, 0.7
 #: Runs show the slope at a point if they lie within this many radii of it, and within these fractions of the range.
 NEAR, LEAST_REACH, SETTLED_REACH = 3.0, 0.003, 0.05
@@ -34,7 +36,7 @@ class TrustRegion:
     Attributes
     ----------
     failed
-        Whether the last step gained far less than was predicted.
+        Whether the last step failed.
     """
 
     def __init__(self, decisions: DecisionSpace, radius: float) -> None:
@@ -46,12 +48,15 @@ class TrustRegion:
         return Box(np.maximum(center - reach, self.decisions.lower), np.minimum(center + reach, self.decisions.upper))
 
     def judge(self, step: float, predicted: float, actual: float) -> None:
-        """Judge a step by its two gains. Halve the region if it failed, and double it after a good one to its edge."""
+        """Judge a step of some length by its two decreases.
+
+        A failed step shrinks the radius to between a half and a quarter. A good one to the boundary doubles it.
+        """
         self.failed = not actual > FAILED * predicted
         if self.failed:
             # A short step that fails shows a wrong slope, more than too wide a region.
             self.radius = max(min(self.radius, step) / 2, min(self.radius / 4, step))
-        elif actual > GOOD * predicted and step > EDGE * self.radius:
+        elif actual > GOOD * predicted and step > BOUNDARY * self.radius:
             self.radius *= 2
 
     def reach(self, settled: bool) -> float:

@@ -11,12 +11,13 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.lowrank import Factored
 from hdsa_fe.linalg.operators import multiply, total
 from hdsa_fe.linalg.partition import Split
-from hdsa_fe.optimization.objectives import history_of
+from hdsa_fe.optimization.objectives.base import history_of
 from hdsa_fe.report.page import AFTER, BEFORE, NEUTRAL, Plot, literal
+from hdsa_fe.rom.pod import Basis
 from hdsa_fe.spaces.decisions import TimeSeries
 from hdsa_fe.spaces.fields import Field
 from hdsa_fe.spaces.history import is_history
-from hdsa_fe.workflow.result import Result
+from hdsa_fe.workflow.result.result import Result
 
 #: The most times at which a `Field` is drawn.
 MOST_KNOTS = 3
@@ -109,12 +110,12 @@ def laplace_plots(result: Result) -> list[Plot]:
     return [decision_plot(result, ends=ends)._replace(title="What the readings determine", caption=caption)]
 
 
-def prediction_plots(result: Result) -> list[Plot]:
+def prediction_plots(result: Result, interval: tuple[float, float] | None = None) -> list[Plot]:
     """Show each run's objective beside what was predicted for it, and the decision's if it was no run."""
     actual = [run.value for run in result.runs]
     predicted = [np.nan if run.predicted is None else run.predicted for run in result.runs]
-    labels, interval = [str(number + 1) for number in range(len(actual))], result.objective_interval
-    if interval is None or result.members is not None:
+    labels, interval = [str(number + 1) for number in range(len(actual))], interval or result.objective_interval
+    if interval is None or (result.members is not None and len(result.members.weights) > 1):
         return []
     if not result.verified:
         labels.append("decision")
@@ -188,12 +189,12 @@ def history_plots(result: Result, title: str = "The objective over time") -> lis
     return [Plot(title, "From the full model with the online parameters.", draw, 3)]
 
 
-def spectrum_plots(result: Result) -> list[Plot]:
-    """Show the POD's singular values and the Hessian's eigenvalues."""
-    basis, plots = result.surrogate.model.basis, []
+def pod_plots(basis: Basis | None) -> list[Plot]:
+    """Show the POD's singular values."""
+    if basis is None:
+        return []
 
     def snapshots(figure: Any) -> None:
-        assert basis is not None
         axes = figure.subplots()
         for name, values, size in zip(basis.space.names, basis.singular_values, basis.sizes, strict=True):
             shown = values[: 2 * size][values[: 2 * size] > 0] / values[0]
@@ -202,6 +203,13 @@ def spectrum_plots(result: Result) -> list[Plot]:
         axes.set(xlabel="mode", ylabel="singular value, relative")
         axes.legend()
 
+    return [Plot("POD spectra", "The training snapshots in the mass inner product.", snapshots, 3)]
+
+
+def spectrum_plots(result: Result) -> list[Plot]:
+    """Show the POD's singular values and the Hessian's eigenvalues."""
+    plots = pod_plots(result.surrogate.model.basis)
+
     def hessian(figure: Any) -> None:
         assert result.distribution is not None
         axes, values = figure.subplots(), result.distribution.projector.values
@@ -209,8 +217,6 @@ def spectrum_plots(result: Result) -> list[Plot]:
         axes.set(xlabel="mode", ylabel="eigenvalue")
         axes.xaxis.get_major_locator().set_params(integer=True)
 
-    if basis is not None:
-        plots.append(Plot("POD spectra", "The training snapshots in the mass inner product.", snapshots, 3))
     if result.distribution is not None and len(result.distribution.projector.values):
         plots.append(Plot("Hessian spectrum", "The directions in which the objective curves most.", hessian, 3))
     return plots

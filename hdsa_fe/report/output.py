@@ -24,8 +24,10 @@ from hdsa_fe.report.paraview import write_fields
 from hdsa_fe.report.states import state_plots
 from hdsa_fe.spaces.decisions import DecisionSpace, TimeSeries, Vector
 from hdsa_fe.spaces.fields import Field
-from hdsa_fe.workflow.plans import PLAN_FILE, write_plan
-from hdsa_fe.workflow.result import Result
+from hdsa_fe.spaces.states import StateSpace
+from hdsa_fe.workflow.online.plans import PLAN_FILE, write_plan
+from hdsa_fe.workflow.result.result import Result
+from hdsa_fe.workflow.result.summary import lines_of, warnings_summary
 
 #: What a report writes into fields/, and so may remove from there.
 FIELD_FILES = re.compile(r"\d+_\d+\.vtu|states\.pvd|(rom|updated)\.h5")
@@ -48,6 +50,11 @@ class Presentation:
         Returns the figures, in the place of the usual ones. It is called only if the report is wanted.
     function_space, origin
         Where the states live if the model does not say, and the shift from the mesh to the user's coordinates.
+    table, entries, states, interval
+        For an application whose result is of a problem that it has derived: the opening table without the warnings, the
+        decision's table, the space and the trajectories under "rom" and "updated", and the objective's interval.
+    hidden_warnings
+        The codes of the result's warnings that are left out.
     """
 
     shown: Callable[[Array], Array] = np.asarray
@@ -58,6 +65,20 @@ class Presentation:
     plots: Callable[[], list[Plot]] | None = None
     function_space: Any = None
     origin: Any = 0.0
+    table: list[tuple[str, str]] | None = None
+    entries: list[list[str]] | None = None
+    states: tuple[StateSpace, dict[str, Array]] | None = None
+    interval: tuple[float, float] | None = None
+    hidden_warnings: frozenset[str] = frozenset()
+
+    def all_lines(self, result: Result) -> list[tuple[str, str]]:
+        """Return the opening table."""
+        return [*(lines_of(result) if self.table is None else self.table), *self.lines]
+
+    def all_warnings(self, result: Result) -> list[str]:
+        """Return the result's warnings that hold, and the application's."""
+        kept = [text for text in result.warnings if getattr(text, "code", None) not in self.hidden_warnings]
+        return [*kept, *self.warnings]
 
 
 def write_decision(path: PathLike, space: DecisionSpace, decision: Array) -> None:
@@ -88,11 +109,11 @@ def write_report(
     folder, extra, problem = Path(folder), presentation or Presentation(), result.surrogate.problem
     shown = extra.shown
     decisions = {"rom": shown(result.rom_decision).tolist(), "updated": shown(result.decision).tolist()}
-    warnings = [*result.warnings, *extra.warnings]
-    summary = merged(result.summary(), {"decision": decisions, "warnings": warnings}, extra.summary)
+    warnings = extra.all_warnings(result)
+    summary = merged(result.summary(), {"decision": decisions}, warnings_summary(warnings), extra.summary)
     plots = []
     if page and extra.plots is not None:
-        plots = [*extra.plots(), *figures.prediction_plots(result)]
+        plots = [*extra.plots(), *figures.prediction_plots(result, extra.interval)]
     elif page:
         plots = [
             figures.decision_plot(result, shown),
@@ -103,14 +124,13 @@ def write_report(
         plots += figures.spectrum_plots(result) + figures.discrepancy_plots(result)
 
     plots = [*figures.member_plots(result), *plots] if page else []
-    tables = _entry_tables(result, shown) if page else {}
+    tables = {"The decision": extra.entries} if extra.entries else _entry_tables(result, shown) if page else {}
 
     def write(draft: Path) -> None:
         if page:
             names = ("seed", "basis_sizes", "training", "settings", "versions")
             details = to_json({name: summary[name] for name in names}, 1)
-            rows = [line for line in result.table() if line[0] != "warning"] + extra.lines
-            write_text(draft / "report.html", render(title, rows, plots, warnings, details, tables))
+            write_text(draft / "report.html", render(title, extra.all_lines(result), plots, warnings, details, tables))
         for name, text in extra.files.items():
             write_text(draft / name, text)
         write_decision(draft / "decision.csv", problem.model.decisions, shown(result.decision))
@@ -162,12 +182,13 @@ def _write_states(folder: Path, result: Result, extra: Presentation) -> None:
     decisions = {"rom": result.rom_decision, "updated": result.decision}
     runs = {label: result.run_at(decision) for label, decision in decisions.items()}
     states = {label: run.trajectory for label, run in runs.items() if run is not None and run.trajectory is not None}
+    space, states = extra.states or (model.space, states)
     function_space = extra.function_space or getattr(model, "function_space", None)
     if function_space is None:
         for label, trajectory in states.items():
-            write_run(folder / f"{label}.h5", model.space, decisions[label], trajectory)
+            write_run(folder / f"{label}.h5", space, decisions[label], trajectory)
     elif states:
-        write_fields(folder, function_space, model.space, states, extra.origin)
+        write_fields(folder, function_space, space, states, extra.origin)
 
 
 def _move_in(draft: Path, folder: Path) -> None:

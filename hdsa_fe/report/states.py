@@ -12,7 +12,7 @@ from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.report.page import AFTER, BEFORE, Plot, literal
 from hdsa_fe.spaces.finite_elements import Positions, nodal_space, node_coordinates
-from hdsa_fe.workflow.result import Result
+from hdsa_fe.workflow.result.result import Result
 
 #: The most fields and nodes that are drawn.
 FIELDS, NODES = 4, 40_000

@@ -1,4 +1,4 @@
-"""The regressions that are tried when no reduction is named."""
+"""The recipes that are tried when no reduction is named."""
 
 from __future__ import annotations
 
@@ -8,15 +8,23 @@ from contextlib import suppress
 import numpy as np
 
 from hdsa_fe.errors import InputError
-from hdsa_fe.rom.base import Reduction, TrainingSet
+from hdsa_fe.fom.base import FullModel
+from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.rom.inference.polynomial import midpoint_inputs
 from hdsa_fe.rom.inference.recipe import RANGE_MODES, OperatorInference
 from hdsa_fe.rom.inference.terms import Constant, Input, Linear, Pointwise, Term
 from hdsa_fe.rom.pod import POD
+from hdsa_fe.rom.projection.recipe import Projection
+from hdsa_fe.rom.reduction import Reduction, TrainingSet
 from hdsa_fe.rom.response_surface import ResponseSurface
 
 #: The inputs drive a field if they explain this share of what the state leaves unexplained of its rate.
 DRIVEN = 0.1
+
+
+def intrusive_reduction(model: FullModel) -> Reduction | None:
+    """Return the recipe that works on a model's own equations, if it shows them."""
+    return Projection() if isinstance(model, FormModel) else None
 
 
 def _driven(training: TrainingSet) -> list[bool]:
@@ -34,8 +42,8 @@ def _driven(training: TrainingSet) -> list[bool]:
     for blocks in ([states], [states, inputs.reshape(len(states), -1)]):
         features = np.column_stack([np.ones(len(states)), *blocks])
         features /= np.maximum(np.linalg.norm(features, axis=0), 1e-300)
-        misses = rates - features @ np.linalg.lstsq(features, rates, rcond=1e-10)[0]
-        left.append(np.array([np.sum(misses[:, part] ** 2) for part in basis.slices]))
+        residuals = rates - features @ np.linalg.lstsq(features, rates, rcond=1e-10)[0]
+        left.append(np.array([np.sum(residuals[:, part] ** 2) for part in basis.slices]))
     driven = left[1] < (1 - DRIVEN) * left[0]
     return training.space.comm.bcast((driven | ~driven.any()).tolist())
 

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 from mpi4py import MPI
 
+from hdsa_fe.fom.linearization import Linearization, Operator
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import total
-from hdsa_fe.rom.base import Linearization, Operator
 from hdsa_fe.spaces.decisions import DecisionSpace
 
 #: The steps for first and for second derivatives, as fractions of the training range. Both are of second order.
@@ -45,7 +45,7 @@ class Differences(Linearization):
     def adjoint(self, duals: Array) -> Array:
         return total(np.tensordot(duals, self._slopes, ((1, 2), (1, 2))), self._comm)
 
-    def _bend(self, dual: Array) -> Array:
+    def _second_order(self, dual: Array) -> Array:
         lengths = SECOND_STEP * self._decisions.width
         center = np.clip(self._decision, self._decisions.lower + lengths, self._decisions.upper - lengths)
         at_center, steps = self._run(center), np.diag(lengths)
@@ -62,5 +62,5 @@ class Differences(Linearization):
         return matrix / np.outer(lengths, lengths)
 
     def hessian(self, dual: Array, curvature: Operator) -> Operator:
-        bend = self._bend(dual)
-        return lambda directions: self.adjoint(curvature(self.tangent(directions))) + directions @ bend
+        second_order = self._second_order(dual)
+        return lambda directions: self.adjoint(curvature(self.tangent(directions))) + directions @ second_order

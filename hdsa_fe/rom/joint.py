@@ -2,32 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from hdsa_fe.fom.derived import JointModel
+from hdsa_fe.fom.derived import JointLinearization, JointModel
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.operators import total
-from hdsa_fe.rom.base import Linearization, Operator, ReducedModel
+from hdsa_fe.rom.base import Enrichment, Goal, ReducedModel, Snapshot
 
 #: The step of a difference in a parameter, as a fraction of its range. A projection's sampled terms allow no less.
 STEP = 0.004
-#: Returns a model that has learned from a run: its flat decision, its parameters and its trajectory.
-Learn = Callable[[ReducedModel, Array, Array, Array], ReducedModel]
 
 
 class JointReduced(ReducedModel):
-    """Its coordinates are the full model's states, since a basis may change with the parameters."""
+    """Its coordinates are the full model's states, since a basis may change with the parameters.
 
-    is_rough = True
+    Parameters
+    ----------
+    model, goal
+        The reduced model and the objective of the decision alone.
+    full
+    """
 
-    def __init__(self, model: ReducedModel, full: JointModel, learn: Learn) -> None:
-        self.model, self.full, self._learn = model, full, learn
-        self.basis, self.diagnostics = None, model.diagnostics
-        #: What this model has become by learning from a run, under that run's point.
-        self._learned: dict[bytes, JointReduced] = {}
+    is_inexact = True
+
+    def __init__(self, model: ReducedModel, goal: Goal, full: JointModel) -> None:
+        self.model, self.goal, self.full, self.diagnostics = model, goal, full, model.diagnostics
 
     def inner(self, parameters: Array) -> ReducedModel:
         """Return the model of the decision alone."""
@@ -36,49 +37,62 @@ class JointReduced(ReducedModel):
     def linearize(self, decision: Array) -> JointPoint:
         return JointPoint(self, decision)
 
-    def refit(self, points: Array, trajectories: Sequence[Array]) -> JointReduced:
-        if not len(points):
-            return self
-        if (key := points[0].tobytes()) not in self._learned:
-            model = self._learn(self.model, *self.full.decisions.split(points[0]), trajectories[0])
-            self._learned[key] = JointReduced(model, self.full, self._learn)
-        return self._learned[key].refit(points[1:], trajectories[1:])
+    def enrichment(self) -> Enrichment:
+        return _InTurn(self)
+
+    @property
+    def working_runs(self) -> int:
+        return self.model.working_runs
 
 
-class JointPoint(Linearization):
-    """Its Hessian is that of Gauss and Newton."""
+class _InTurn(Enrichment):
+    """Adapts the inner model to each run in turn, at that run's parameters.
+
+    With a run's adjoint in a projection's basis, the gradient in the parameters is right there too.
+    """
+
+    model: JointReduced
+
+    def __init__(self, model: JointReduced) -> None:
+        super().__init__(model)
+        #: The model after each sequence of runs, under their points.
+        self._after: dict[bytes, JointReduced] = {}
+
+    def adapted(self, snapshots: Sequence[Snapshot], anchor: Snapshot, goal: Goal) -> ReducedModel:
+        joint, key = self.model, b""
+        for point, _, trajectory in snapshots if joint.model.refit_follows_parameters else ():
+            if (key := key + point.tobytes()) not in self._after:
+                own = Snapshot(*joint.full.decisions.split(point), trajectory)
+                enrichment = joint.inner(own.parameters).enrichment()  # type: ignore[arg-type]
+                self._after[key] = JointReduced(enrichment.adapted([own], own, joint.goal), joint.goal, joint.full)
+                self.solves += enrichment.solves
+            joint = self._after[key]
+        return joint
+
+
+class JointPoint(JointLinearization):
+    """Takes differences in the parameters if the inner model has no derivatives in them."""
 
     def __init__(self, model: JointReduced, point: Array) -> None:
-        self._model, self._point, self._space = model, point, model.full.decisions
-        decision, parameters = self._space.split(point)
+        self._model, self._point = model, point
+        decision, parameters = model.full.decisions.split(point)
         inner = model.inner(parameters)
-        self._inner, self._basis = inner.linearize(decision), inner.basis
-        self.state = self._lifted(self._inner.state)
+        self._basis = inner.basis
+        super().__init__(inner.linearize(decision), model.full)
 
-    def _lifted(self, state: Array) -> Array:
-        return state if self._basis is None else self._basis.lift(state)
+    def _lifted(self, block: Array) -> Array:
+        return block if self._basis is None else np.array([self._basis.lift(each) for each in block])
+
+    def _restricted(self, duals: Array) -> Array:
+        return duals if self._basis is None else np.array([self._basis.restrict(dual) for dual in duals])
 
     @cached_property
     def slopes(self) -> Array:
-        """The (estimated parameters, times, local_size) derivatives."""
-        space, known, slopes = self._space, self._inner.parameter_tangents(), []
-        if known is not None:
-            return np.array([self._lifted(each) for each in known[space.uncertain.free.ravel()]])
+        space, slopes = self._space, []
+        if (known := self._inner_slopes()) is not None:
+            return known
         for entry in range(space.inner.size, space.size):
             moved, step = self._point.copy(), STEP * space.width[entry]
             moved[entry] += step if moved[entry] + step <= space.upper[entry] else -step
             slopes.append((JointPoint(self._model, moved).state - self.state) / (moved - self._point)[entry])
         return np.array(slopes)
-
-    def tangent(self, directions: Array) -> Array:
-        of_decision, of_parameters = np.split(directions, [self._space.inner.size], axis=1)
-        changes = np.array([self._lifted(each) for each in self._inner.tangent(of_decision)])
-        return changes + np.tensordot(of_parameters, self.slopes, 1)
-
-    def adjoint(self, duals: Array) -> Array:
-        own = duals if self._basis is None else np.array([self._basis.restrict(dual) for dual in duals])
-        in_parameters = total(np.tensordot(duals, self.slopes, ((1, 2), (1, 2))), self._model.full.space.comm)
-        return np.hstack([self._inner.adjoint(own), in_parameters])
-
-    def hessian(self, dual: Array, curvature: Operator) -> Operator:
-        return lambda directions: self.adjoint(curvature(self.tangent(directions)))

@@ -70,9 +70,9 @@ class Basis:
     def fieldwise_error(self, predicted: Array, coordinates: Array) -> float:
         """Sum the fields' relative errors in (..., size) coordinates, so that each counts alike, whatever its units."""
         with np.errstate(all="ignore"):
-            misses = [np.linalg.norm((predicted - coordinates)[..., part]) for part in self.slices]
+            errors = [np.linalg.norm((predicted - coordinates)[..., part]) for part in self.slices]
             sizes = [np.linalg.norm(coordinates[..., part]) or 1.0 for part in self.slices]
-            return float(np.sum(np.array(misses) / np.array(sizes)))
+            return float(np.sum(np.array(errors) / np.array(sizes)))
 
     def of_fields(self, fields: slice) -> Basis:
         """Return the basis of some of the fields."""

@@ -10,19 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hdsa_fe.errors import InputError
+from hdsa_fe.fom.linearization import Linearization, Operator
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.rom.base import (
-    FormerFile,
-    Linearization,
-    Operator,
-    ReducedModel,
-    Reduction,
-    TrainingSet,
-    assumed_range,
-    recovered_range,
-    relative_error,
-)
+from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.rom.pod import POD, Basis
+from hdsa_fe.rom.reduction import FormerFile, Reduction, TrainingSet, assumed_range, recovered_range, relative_error
 from hdsa_fe.rom.section import Section
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.states import StateSpace
@@ -39,12 +31,12 @@ def _kernel(centers: Array, degree: int, length: float) -> Array:
     return 1 + np.exp((2 * products - squares - squares[:, None]) / (2 * length**2))
 
 
-def _gain(width: Array) -> Array:
+def _scaling(width: Array) -> Array:
     return 2 / width / np.sqrt(len(width))
 
 
 def _scaled(points: Array, low: Array, width: Array) -> Array:
-    return (points - (low + width / 2)) * _gain(width)
+    return (points - (low + width / 2)) * _scaling(width)
 
 
 class _Fit(NamedTuple):
@@ -148,15 +140,15 @@ class _SurfacePoint(Linearization):
         width: Array,
         length: Any = None,
     ) -> None:
-        self.weights, scaled, gain = weights, _scaled(decision, low, width), _gain(width)
+        self.weights, scaled, scaling = weights, _scaled(decision, low, width), _scaling(width)
         if degree:
             power, arguments = np.polynomial.Polynomial.basis(int(degree)), 1 + centers @ scaled
             values, self.first, self.second = (power.deriv(order)(arguments) for order in range(3))
-            self.slopes, self.diagonal = centers * gain, 0 * gain
+            self.slopes, self.diagonal = centers * scaling, 0 * scaling
         else:
             self.first = self.second = np.exp(-np.sum((centers - scaled) ** 2, axis=1) / (2 * length**2))
             values = 1 + self.first
-            self.slopes, self.diagonal = (centers - scaled) * gain / length**2, -((gain / length) ** 2)
+            self.slopes, self.diagonal = (centers - scaled) * scaling / length**2, -((scaling / length) ** 2)
         self.state = np.tensordot(values, weights, 1)
 
     def tangent(self, directions: Array) -> Array:
@@ -169,10 +161,10 @@ class _SurfacePoint(Linearization):
         tested = np.tensordot(self.weights, dual, 2)
 
         def action(block: Array) -> Array:
-            bending = (
+            second_order = (
                 block @ self.slopes.T * (tested * self.second) @ self.slopes
                 + tested @ self.first * self.diagonal * block
             )
-            return self.adjoint(curvature(self.tangent(block))) + bending
+            return self.adjoint(curvature(self.tangent(block))) + second_order
 
         return action

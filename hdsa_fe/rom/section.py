@@ -6,8 +6,9 @@ import numpy as np
 
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FullModel
+from hdsa_fe.fom.linearization import Linearization, Operator
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.rom.base import Linearization, Operator, ReducedModel
+from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.spaces.history import epochs
 
 

@@ -14,10 +14,12 @@ from numpy.typing import ArrayLike
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.fom.forms.base import FormModel
+from hdsa_fe.fom.forms.solved import Solved
+from hdsa_fe.fom.linearization import Linearization, Operator
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.rom.base import Linearization, Operator, ReducedModel, Reduction, TrainingSet
+from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.rom.differences import Differences
-from hdsa_fe.rom.solved import Solved
+from hdsa_fe.rom.reduction import Reduction, TrainingSet
 from hdsa_fe.rom.transfer import Transfer
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.states import StateSpace
@@ -53,7 +55,7 @@ class SimplifiedPhysics(Reduction):
         if not isinstance(self.model, FormModel) and self.model.decisions.size > MOST_VARIABLES:
             raise InputError(
                 f"a cheap model without UFL forms is limited to {MOST_VARIABLES} decision variables, "
-                f"got {self.model.decisions.size}"
+                f"got {self.model.decisions.size}; a ReducedModel or a PyTorch module may have any number"
             )
 
     def fit(self, training: TrainingSet) -> ReducedModel:

@@ -91,31 +91,33 @@ class Constraints:
         sides = np.append(self.upper - values, values - self.lower)
         given, sides = np.isfinite(sides), np.nan_to_num(sides, posinf=0.0)
 
-        def step(prices: Array) -> Array:
-            forces = transposed @ (prices[: len(self)] - prices[len(self) :])
+        def step(multipliers: Array) -> Array:
+            forces = transposed @ (multipliers[: len(self)] - multipliers[len(self) :])
             return np.clip(-(self.width**2) * forces, lower - decision, upper - decision)
 
-        def dual(prices: Array) -> tuple[float, Array]:
-            moved = step(prices)
+        def dual(multipliers: Array) -> tuple[float, Array]:
+            moved = step(multipliers)
             change = self.matrix @ moved
             slack = sides - np.append(change, -change)
-            return prices @ slack - np.sum((moved / self.width) ** 2) / 2, slack
+            return multipliers @ slack - np.sum((moved / self.width) ** 2) / 2, slack
 
         bounds, options = Bounds(0, np.where(given, np.inf, 0.0)), {"ftol": 0.0, "gtol": KEPT, "maxiter": 5000}
-        prices = minimize(dual, 0 * sides, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
-        return self.landed(decision + step(prices), prices[: len(self)] - prices[len(self) :], lower, upper)
+        multipliers = minimize(dual, 0 * sides, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+        return self.landed(
+            decision + step(multipliers), multipliers[: len(self)] - multipliers[len(self) :], lower, upper
+        )
 
-    def landed(self, decision: Array, prices: Array, lower: Array, upper: Array) -> Array:
-        """Move a flat decision that nearly keeps them onto the sides that have (rows,) prices, within the bounds."""
-        side, decision = np.sign(prices), np.clip(decision, lower, upper)
+    def landed(self, decision: Array, multipliers: Array, lower: Array, upper: Array) -> Array:
+        """Move a flat decision that nearly keeps them onto the sides with (rows,) multipliers, within the bounds."""
+        side, decision = np.sign(multipliers), np.clip(decision, lower, upper)
         for _ in range(LANDINGS):
             values = self.matrix @ decision
             side = np.where(values > self.upper, 1, np.where(values < self.lower, -1, side))
             held = (side != 0) | (self.lower == self.upper)
-            misses = np.where(side > 0, self.upper, self.lower)[held] - values[held]
+            residuals = np.where(side > 0, self.upper, self.lower)[held] - values[held]
             free = self.width * (np.minimum(decision - lower, upper - decision) > KEPT * self.width)
             rows = self.matrix[held] @ sparse.diags(free)
-            change = scipy.sparse.linalg.lsqr(rows, misses, atol=1e-13, btol=1e-13, iter_lim=10 * len(free))[0]
+            change = scipy.sparse.linalg.lsqr(rows, residuals, atol=1e-13, btol=1e-13, iter_lim=10 * len(free))[0]
             decision = np.clip(decision + free * change, lower, upper)
             if self.are_kept(decision):
                 break

@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import copy
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
 from hdsa_fe.errors import InputError
-from hdsa_fe.optimization.limits import limits_of
-from hdsa_fe.optimization.objectives import Objective
-from hdsa_fe.optimization.rough import ROUGH
+from hdsa_fe.optimization.inexact import INEXACT
+from hdsa_fe.optimization.objectives.base import Objective
+from hdsa_fe.optimization.objectives.limits import limits_of
 from hdsa_fe.optimization.solvers import OPTIMIZERS
 from hdsa_fe.rom.base import ReducedModel
-from hdsa_fe.rom.projection.model import ProjectedModel
-from hdsa_fe.workflow.updates import UPDATES
-from hdsa_fe.workflow.updates.base import Options, Update
-from hdsa_fe.workflow.updates.enrich import Enrich
+from hdsa_fe.workflow.online.updates import UPDATES
+from hdsa_fe.workflow.online.updates.base import Update
 
 MOST_AT_ONCE = 1000
+
+
+@dataclass(frozen=True)
+class _Unloaded(Update):
+    """Stands for a user's update, of which a file holds only the name."""
+
+    name: str
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,7 @@ class Method:
         "refit" adapts the reduced model to the runs if it can (a projection adds them to its basis), then
         does what "resolve" does.
         "resolve" minimises the corrected objective in a trust region. "linear" is the paper's update.
+        An instance of your own subclass of `Update` may stand here too.
     modes
         The number of Hessian modes that carry the linear update and the uncertainty; None means all.
     prior_metric
@@ -47,7 +56,7 @@ class Method:
         The default interpolates the runs, and trusts the far ones less.
     """
 
-    update: str = "refit"
+    update: str | Update = "refit"
     modes: int | None = 15
     prior_metric: bool = True
     square_root: bool = False
@@ -58,21 +67,22 @@ class Method:
     hyperparameters: Hyperparameters = Hyperparameters(noise=0.0, nonlinearity=1.0)
 
     def __post_init__(self) -> None:
-        for name, choices in (("update", tuple(UPDATES)), ("optimizer", ("automatic", *OPTIMIZERS))):
-            if getattr(self, name) not in choices:
-                raise InputError(f"{name} must be one of {choices}, got {getattr(self, name)!r}")
+        if not isinstance(self.update, Update) and self.update not in tuple(UPDATES):
+            raise InputError(f"update must be one of {tuple(UPDATES)} or an instance of Update, got {self.update!r}")
+        if self.optimizer not in (choices := ("automatic", *OPTIMIZERS)):
+            raise InputError(f"optimizer must be one of {choices}, got {self.optimizer!r}")
         for name in ("modes", "radius", "batch", "starts"):
             if getattr(self, name) is not None and not getattr(self, name) > 0:
                 raise InputError(f"{name} must be positive, got {getattr(self, name)}")
         if max(self.batch, self.starts) > MOST_AT_ONCE:
             raise InputError(f"batch and starts must not exceed {MOST_AT_ONCE}")
-        if self.square_root and not UPDATES[self.update].takes_square_root:
+        if self.square_root and self.update != "linear":
             raise InputError("square_root goes with update='linear'")
 
     @property
     def takes_gradient(self) -> bool:
         """Whether the update can use the full model's gradient."""
-        return UPDATES[self.update].takes_gradient
+        return self.update != "linear"
 
     def check(self, objective: Objective) -> None:
         """Refuse a problem that this method cannot take.
@@ -84,27 +94,45 @@ class Method:
             raise InputError("square_root needs a decision that is bounded below by zero")
         if self.square_root and decisions.constraints:
             raise InputError("square_root cannot keep constraints on the decision; use the default method")
-        if limits_of(objective) and not UPDATES[self.update].takes_limits:
-            raise InputError(f"the {self.update} update cannot keep a Limit; use the default method")
+        if limits_of(objective) and self.update == "linear":
+            raise InputError("the linear update cannot keep a Limit; use the default method")
 
-    def optimizer_for(self, model: ReducedModel, objective: Objective) -> str:
+    def optimizer_for(self, model: ReducedModel, objective: Objective, scenarios: int = 1) -> str:
         """Return the optimizer that is used with a reduced model.
 
         :meta private:
         """
-        if model.is_rough:
-            return ROUGH
+        if model.is_inexact:
+            return INEXACT
         if self.optimizer != "automatic":
             return self.optimizer
         summands = [each for _, each in objective.summands()]
         is_cheap = all(each.quadratic or each.has_cheap_hessian or len(each.times) == 1 for each in summands)
-        return "newton" if isinstance(model, ProjectedModel) and is_cheap else "quasi-newton"
+        return "newton" if model.has_cheap_hessian and is_cheap and scenarios == 1 else "quasi-newton"
 
     def make_update(self, model: ReducedModel, objective: Objective) -> Update:
         """Return the update that this method names, for one online phase."""
-        options = Options(
-            self.modes, self.prior_metric, self.square_root, self.optimizer_for(model, objective), self.hyperparameters
-        )
-        if self.update == "refit" and isinstance(model, ProjectedModel):
-            return Enrich(model, objective, options)
-        return UPDATES[self.update](model, objective, options)
+        self.check(objective)
+        if isinstance(self.update, _Unloaded):
+            name = self.update.name
+            raise InputError(f"the surrogate was saved with the update {name}, which is code; pass its Method again")
+        return copy.copy(self.update) if isinstance(self.update, Update) else UPDATES[self.update]()
+
+    def settings(self) -> dict[str, Any]:
+        """Return the fields as JSON data. A user's update is given by its name.
+
+        :meta private:
+        """
+        if isinstance(self.update, str):
+            return asdict(self)
+        name = self.update.name if isinstance(self.update, _Unloaded) else type(self.update).__name__
+        return asdict(replace(self, update="resolve")) | {"update": name}
+
+    @classmethod
+    def from_settings(cls, settings: Mapping[str, Any]) -> Method:
+        """Undo `settings`, as far as data can.
+
+        :meta private:
+        """
+        update = settings["update"] if settings["update"] in UPDATES else _Unloaded(settings["update"])
+        return cls(**{**settings, "update": update, "hyperparameters": Hyperparameters(**settings["hyperparameters"])})

@@ -12,7 +12,7 @@ from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.fom.derived import Derived
 from hdsa_fe.fom.external import ArrayModel
-from hdsa_fe.optimization.objectives import Objective
+from hdsa_fe.optimization.objectives.base import Objective
 
 
 @dataclass(frozen=True)

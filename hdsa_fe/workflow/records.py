@@ -28,19 +28,24 @@ class Run:
     predicted: float | None = None
     tangents: Array | None = field(default=None, repr=False)
     violation: float = 0.0
-    #: What a violation of one tolerance costs when runs are compared.
-    price: float = field(default=0.0, repr=False)
+    #: What a violation of one tolerance adds to the merit.
+    merit_weight: float = field(default=0.0, repr=False)
     parameters: Array | None = None
 
     @property
     def merit(self) -> float:
         """The objective, plus the cost of the violation. The least is the best."""
-        return self.value + self.price * self.violation
+        return self.value + self.merit_weight * self.violation
 
 
 def best_of(runs: Sequence[Run]) -> Run:
     """Return the run of least merit."""
     return min(runs, key=lambda run: run.merit)
+
+
+def worst_of(runs: Sequence[Run]) -> Run:
+    """Of several members' runs at one decision, return the one that breaks a limit most, or else the highest."""
+    return max(runs, key=lambda run: (max(run.violation, 1.0), run.value))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +64,10 @@ class Outlook:
         The optimum for the mean of the members' parameters.
     mean_plan_values : (members,)
         The objective of that plan. Only `Result.validate` makes them those of full runs.
+    mean_plan_is_run, mean_plan_keeps_limits
+        Whether it has, and whether none of those runs broke a limit.
+    rom_value
+        The mean or risk at the reduced optimum, if every member was run there.
     """
 
     parameters: Array
@@ -70,13 +79,16 @@ class Outlook:
     mean_plan: Array
     mean_plan_values: Array
     mean_plan_is_run: bool = False
+    mean_plan_keeps_limits: bool = True
+    rom_value: float | None = None
 
     def summary(self, shown: Callable[[Any], Any]) -> dict[str, Any]:
         """Return the content of summary.json's key, with the values as `shown` gives them."""
-        found = {name: np.asarray(value).tolist() for name, value in vars(self).items() if name != "mean_plan"}
+        hidden = "mean_plan", "mean_plan_keeps_limits", "rom_value"
+        found = {name: np.asarray(value).tolist() for name, value in vars(self).items() if name not in hidden}
         found["parameters"] = list(self.parameters)
         for name in ("values", "mean_plan_values"):
-            found[name] = [shown(value) if np.isfinite(value) else None for value in found[name]]
+            found[name] = list(map(shown, found[name]))
         return found
 
     def lines(self, shown: Callable[[Any], Any]) -> list[tuple[str, str]]:
@@ -118,6 +130,8 @@ class TrainingRecord(TypedDict):
         The tangent and adjoint solves with the full operator.
     choice
         Why `train` chose this reduction, if it was left to.
+    lacks_restore
+        Set if the reduction could not read its model back from a file.
     plan, settings
         From the command line: a hash of all that training depended on, and the settings then.
     """
@@ -134,6 +148,7 @@ class TrainingRecord(TypedDict):
     at_optima: NotRequired[int]
     adjoints: NotRequired[int]
     choice: NotRequired[str]
+    lacks_restore: NotRequired[bool]
     plan: NotRequired[str]
     settings: NotRequired[dict[str, Any]]
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import sys
 import time
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,19 +16,18 @@ from hdsa_fe.files.storage import PathLike
 from hdsa_fe.fom.base import Job
 from hdsa_fe.fom.derived import Derived
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.trust_region import SMALL_STEP
+from hdsa_fe.storage.store import Store
 from hdsa_fe.workflow.pool import Pool
 from hdsa_fe.workflow.problem import Problem
-from hdsa_fe.workflow.store import Store
-from hdsa_fe.workflow.trained import SMALL_STEP
 
 
-def progress(items: Iterable[Any], title: str, problem: Problem) -> Iterable[Any]:
-    """Show a progress bar on the first rank, if someone is watching."""
-    if problem.comm.rank or not title:
-        return items
+def progress(items: Iterable[Any] | None, title: str, problem: Problem, total: int | None = None) -> Any:
+    """Return a tqdm progress bar. It shows on the first rank, if it has a title."""
     from tqdm import tqdm
 
-    return tqdm(items, desc=title, file=sys.stderr, mininterval=0.2 if sys.stderr.isatty() else 10)
+    is_hidden, interval = bool(problem.comm.rank or not title), 0.2 if sys.stderr.isatty() else 10
+    return tqdm(items, title, total, file=sys.stderr, mininterval=interval, disable=is_hidden)
 
 
 #: A run's trajectory, the file that holds it, or why it failed.
@@ -73,14 +71,17 @@ class Runner:
     def _store(self, job: Job) -> Store | None:
         key = id(job.model), b"" if job.parameters is None else job.parameters.tobytes()
         if self._folder is not None and key not in self._stores:
-            problem = replace(self.problem, model=job.model, objective=None)
-            self._stores[key] = Store(self._folder, problem, job.parameters)
+            self._stores[key] = Store(self._folder, job.model, self.problem.comm, job.parameters)
         return self._stores.get(key)
+
+    def nearest(self, point: Array, parameters: Array | None) -> Array | None:
+        """Return the flat decision of the nearest stored run at some parameters, if there is one."""
+        store = None if self.store is None else self._store(Job(self.problem.model, point, parameters))
+        return None if store is None else store.nearest(point)
 
     def near(self, point: Array, parameters: Array | None) -> Array:
         """Return a flat decision, or that of a stored run which only rounding has put elsewhere."""
-        store = None if self.store is None else self._store(Job(self.problem.model, point, parameters))
-        stored = None if store is None else store.nearest(point)
+        stored = self.nearest(point, parameters)
         if stored is None or self.problem.model.decisions.distance(stored, point) >= SMALL_STEP:
             return point
         return stored if np.array_equal(self.problem.model.decisions.admissible(stored), stored) else point

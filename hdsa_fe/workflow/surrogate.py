@@ -13,26 +13,20 @@ from hdsa_fe.errors import InputError
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.memory import check_memory
-from hdsa_fe.optimization.objectives import Objective
-from hdsa_fe.rom.base import Reduction
-from hdsa_fe.rom.projection.model import ProjectedModel
+from hdsa_fe.optimization.objectives.base import Objective
+from hdsa_fe.rom.base import ReducedModel
+from hdsa_fe.rom.ready import as_reduction
+from hdsa_fe.rom.reduction import Reduction
 from hdsa_fe.spaces.parameters import Members, Uncertain
-from hdsa_fe.workflow.driver import Driver, sweep
-from hdsa_fe.workflow.estimation import Estimation
-from hdsa_fe.workflow.hedge import Hedge
 from hdsa_fe.workflow.method import Method
-from hdsa_fe.workflow.online import Session
-from hdsa_fe.workflow.plans import Replan
+from hdsa_fe.workflow.online.driver import Driver
+from hdsa_fe.workflow.online.estimators.held_out import KEPT_ERRORS
+from hdsa_fe.workflow.online.plans import Replan
+from hdsa_fe.workflow.online.session import Session
 from hdsa_fe.workflow.problem import Problem
-from hdsa_fe.workflow.result import Result
-from hdsa_fe.workflow.runs import Runner
+from hdsa_fe.workflow.result.result import Result
 from hdsa_fe.workflow.surrogate_file import read_surrogate, write_surrogate
-from hdsa_fe.workflow.today import members_of
 from hdsa_fe.workflow.trained import Trained
-from hdsa_fe.workflow.updates.base import KEPT_ERRORS
-
-#: A projection's tangents and adjoints take about as much memory as this many runs, with all their steps.
-PROJECTED_RUNS = 16
 
 
 @dataclass(frozen=True)
@@ -64,11 +58,12 @@ class Surrogate(Trained):
         objective: Objective | None = None,
         method: Method | None = None,
         seed: int = 0,
-        parameters: ArrayLike | Replan | None = None,
+        parameters: ArrayLike | Uncertain | Members | Replan | None = None,
     ) -> Session:
         """Start an online phase whose full runs the caller makes. Collective.
 
         It needs the `parameters` of those runs if the reduced model is a `Projection`, or the objective contains them.
+        They may be of any kind that `solve` takes.
         """
         return Session(self, objective or self.problem.objective, method or self.method, seed, parameters)
 
@@ -100,7 +95,8 @@ class Surrogate(Trained):
         objective, method
             These replace the problem's and the surrogate's own.
         adjoint
-            Also take the full model's gradient at the best run, and make the corrected gradient equal it.
+            Also take the full model's gradient at the best run, or at each member's, and
+            make the corrected gradient equal it.
             A `Projection` does so anyway.
         deadline
             Seconds from now. No run starts that is expected to end later.
@@ -115,31 +111,17 @@ class Surrogate(Trained):
             worked out.
         """
         started, problem = time.perf_counter(), self.problem
-        if isinstance(parameters, Uncertain):
-            if adjoint:
-                raise InputError("adjoint does not go with Uncertain parameters; a Projection uses adjoints anyway")
-            estimation = Estimation(self, parameters, objective or problem.objective)
-            options: dict[str, Any] = {"deadline": deadline, "seed": seed, "store": store, "verbose": verbose}
-            options["on_decision"] = on_decision and (lambda point: on_decision(estimation.decision_of(point)))
-            return estimation.split(estimation.surrogate.solve(None, fom_runs, method=method, **options))
         if fom_runs < 0 or (deadline is not None and not deadline > 0):
             raise InputError("fom_runs must not be negative, and the deadline must be positive")
-        space, later = problem.model.space, max(fom_runs - 1, 0)
-        held = 2 * later + min(later, KEPT_ERRORS)
-        held += PROJECTED_RUNS * getattr(problem.model, "substeps", 1) if isinstance(self.model, ProjectedModel) else 0
-        check_memory(space.local_size, len(space.times), problem.comm, held_runs=held)
-        if members_of(parameters) is not None:
-            if adjoint:
-                raise InputError("adjoint does not go with Members; a Projection uses adjoints anyway")
-            hedge = Hedge(self, objective or problem.objective, method or self.method, seed, parameters)
-            hedge.on_decision = on_decision
-            return sweep(hedge, Runner(problem, hedge.cases[0].parameters, store), fom_runs, deadline, started)
-        given: Any = self.parameters if parameters is None else parameters
-        session = Session(self, objective or problem.objective, method or self.method, seed, given, on_decision)
-        if adjoint and not session.method.takes_gradient:
+        method = method or self.method
+        if adjoint and not method.takes_gradient:
             raise InputError("the adjoint correction needs a re-solve; it does not go with the linear update")
-        driver = Driver(session, Runner(problem, session.parameters, store if fom_runs else None), adjoint, started)
-        return driver.run(fom_runs, deadline, verbose)
+        space, later = problem.model.space, max(fom_runs - 1, 0)
+        held = 2 * later + min(later, KEPT_ERRORS) + self.model.working_runs
+        check_memory(space.local_size, len(space.times), problem.comm, held_runs=held)
+        given = self.parameters if parameters is None else parameters
+        session = Session(self, objective or problem.objective, method, seed, given, on_decision)
+        return Driver(session, store if fom_runs else None, adjoint, started).run(fom_runs, deadline, verbose)
 
     def save(
         self, path: PathLike, settings: Mapping[str, Any] | None = None, attachments: Mapping[str, Array] | None = None
@@ -151,9 +133,10 @@ class Surrogate(Trained):
         write_surrogate(path, self, settings or {}, attachments or {})
 
     @classmethod
-    def load(cls, path: PathLike, problem: Problem, reduction: Reduction | None = None) -> Surrogate:
+    def load(cls, path: PathLike, problem: Problem, reduction: Reduction | ReducedModel | Any = None) -> Surrogate:
         """Open a saved surrogate for a problem on the same mesh. The bounds may be others. Collective.
 
-        `reduction` is needed only when the reduced model is code: `SimplifiedPhysics`, or a class of your own.
+        `reduction` is needed only when the reduced model is code: `SimplifiedPhysics`, a class of your own, or a
+        PyTorch module, which gets the stored weights.
         """
-        return cls(**vars(read_surrogate(path, problem, reduction)))
+        return cls(**vars(read_surrogate(path, problem, as_reduction(reduction, problem.model.space))))

@@ -8,17 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
 from hdsa_fe.errors import InputError, collective
 from hdsa_fe.files.storage import Archive, PathLike, write_archive
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.solvers import Optimum
-from hdsa_fe.rom.base import FormerFile, Reduction
 from hdsa_fe.rom.flow_map.recipe import FlowMap
 from hdsa_fe.rom.inference.recipe import OperatorInference
 from hdsa_fe.rom.pod import Basis
-from hdsa_fe.rom.projection.model import ProjectedModel
 from hdsa_fe.rom.projection.recipe import Projection
+from hdsa_fe.rom.reduction import FormerFile, Reduction
 from hdsa_fe.rom.response_surface import ResponseSurface
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.workflow.method import Method
@@ -34,6 +32,8 @@ def write_surrogate(
     path: PathLike, trained: Trained, settings: Mapping[str, Any], attachments: Mapping[str, Array]
 ) -> None:
     """Do the work of `Surrogate.save`."""
+    if trained.record.get("lacks_restore"):
+        raise InputError(f"{trained.kind} gives no restore, so a file of it could not be loaded; give it one")
     space, basis = trained.problem.model.space, trained.model.basis
     arrays = {"times": space.times, "points": trained.points}
     for prefix, group in (("model", trained.model.arrays()), ("attachments", attachments)):
@@ -51,7 +51,7 @@ def write_surrogate(
         "decision_shape": trained.problem.model.decisions.shape,
         "parameters": trained.parameters,
         "optimum": trained.optimum and asdict(trained.optimum),
-        "method": asdict(trained.method),
+        "method": trained.method.settings(),
         "record": trained.record,
         "diagnostics": trained.model.diagnostics,
         "settings": settings,
@@ -116,13 +116,12 @@ def read_surrogate(path: PathLike, problem: Problem, reduction: Reduction | None
 
     parameters = None if metadata["parameters"] is None else np.array(metadata["parameters"], dtype=float)
     model = model.at(problem.model, parameters)
-    if "parameter_range" in record and isinstance(model, ProjectedModel):
-        _ = model.system  # most of it serves at any parameters, so that a decision need not wait for it
+    if "parameter_range" in record:
+        model.prepare()
     optimum = metadata["optimum"]
     if optimum is not None:
         optimum = Optimum(**optimum | {"decision": np.array(optimum["decision"])[order]})
-    hyperparameters = Hyperparameters(**metadata["method"]["hyperparameters"])
-    method = Method(**metadata["method"] | {"hyperparameters": hyperparameters})
+    method = Method.from_settings(metadata["method"])
     return Trained(
         problem, model, reduction.kind, archive.arrays["points"][:, order], parameters, optimum, method, record
     )

@@ -9,20 +9,18 @@ import numpy as np
 
 from hdsa_fe.errors import DivergenceError, warn
 from hdsa_fe.linalg.arrays import Array, digest
-from hdsa_fe.optimization.limits import limits_of
 from hdsa_fe.optimization.minimization import minimize
+from hdsa_fe.optimization.objectives.limits import limits_of
 from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.optimization.solvers import Differentiable, Optimum, is_settled
+from hdsa_fe.optimization.trust_region import SMALL_DECREASE
 from hdsa_fe.rom.base import ReducedModel
-from hdsa_fe.rom.projection.model import ProjectedModel
 from hdsa_fe.spaces.history import epochs
 from hdsa_fe.spaces.parameters import unit_distances
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.records import TrainingRecord, empty_record
 
-#: A step below this fraction of the training range, or a gain below this fraction of the objective, is not worth a run.
-SMALL_STEP, SMALL_GAIN = 2e-4, 1e-4
 #: The tolerance of a search in a hurry, and its most iterations.
 QUICK, QUICK_ITERATIONS = 5e-3, 60
 
@@ -48,14 +46,14 @@ class Trained:
         return f"{self.kind}: {self.record['choice']}" if "choice" in self.record else self.kind
 
     def hint(self, parameters: Array | None) -> Array | None:
-        """Return where to start looking for the optimum at some parameters, if the model follows them.
+        """Return where to start looking for the optimum at some parameters.
 
         :meta private:
         """
         if count := self.record.get("at_optima"):
             ends, each = np.array(self.record["parameter_range"]), np.array(self.record["each_parameters"])
             return blended(self.points[-count:], each[-count:], epochs(parameters)[-1], ends)
-        return self.optimum.decision if self.optimum is not None and isinstance(self.model, ProjectedModel) else None
+        return None if self.optimum is None else self.optimum.decision
 
     def optimum_for(self, reduced: ReducedProblem, method: Method) -> Optimum | None:
         """Return the offline optimum, if it is that of today's problem too. Collective."""
@@ -72,7 +70,7 @@ class Trained:
         if not np.isclose(point.value, known.value, rtol=1e-7, atol=0):
             return None
         # Another objective may happen to have the same value there, but then it has a slope.
-        settled = is_settled(reduced, point, (decisions.lower, decisions.upper), SMALL_GAIN * abs(point.value))
+        settled = is_settled(reduced, point, (decisions.lower, decisions.upper), SMALL_DECREASE * abs(point.value))
         return known if settled else None
 
 
@@ -118,7 +116,11 @@ def reduced_optimum(problem: ReducedProblem, method: Method, hint: Array | None 
     best = min(found, key=lambda optimum: (max(optimum.violation, 1), optimum.value))
     if best.violation > 1:
         message = "the reduced model sees no decision that keeps the limits; the one that breaks them least is used"
-        warn(message, problem.objective.space.comm)
+        warn("infeasible", message, problem.objective.space.comm)
     elif not best.converged:
-        warn("the reduced optimisation did not converge; its best point is used", problem.objective.space.comm)
+        warn(
+            "reduced_not_converged",
+            "the reduced optimisation did not converge; its best point is used",
+            problem.objective.space.comm,
+        )
     return replace(best, evaluations=sum(optimum.evaluations for optimum in found))

@@ -9,7 +9,7 @@ from scipy.interpolate import make_interp_spline
 from timing import timed
 
 import hdsa_fe as hdsa
-from hdsa_fe.rom.base import TrainingSet, relative_error
+from hdsa_fe.rom.reduction import TrainingSet, relative_error
 
 
 def compare(bench):

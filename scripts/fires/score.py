@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from hdsa_fe.applications.wildfire import Ellipse
 from hdsa_fe.cli.arguments import numbers
 from hdsa_fe.cli.loading import build
 from hdsa_fe.files.storage import to_json
@@ -58,18 +57,19 @@ def table(records: list[dict]) -> str:
 def locate(fire: dict, folder: Path, settings: dict) -> dict:
     wind = float(fire["given_wind_x"]), float(fire["given_wind_y"])
     application = build("wildfire", settings | {"observations": [folder / fire["file"]], "wind": wind})
-    result = application.finished(application.solve(application.train()))
+    result = application.solve(application.train())
     extra, truth = application.presentation(result), np.array([fire["x"], fire["y"]], dtype=float)
     points = {"rom": result.rom_decision, "updated": result.decision, **extra.summary["baselines"]}
-    ellipse = Ellipse.of(result)
+    findings = application.findings(result)
+    ellipse = findings.ellipse
     return {name: np.linalg.norm(points[name] - truth) for name in ("upwind_end", "rom", "updated")} | {
         "set": fire["set"],
         "inside": ellipse.contains(truth),
         "semi_axis": ellipse.semi_axes[0],
         "overlap": extra.summary["overlap"],
-        "warned": bool(extra.warnings or result.warnings),
+        "warned": bool(extra.warnings),
         "runs": len(result.runs),
-        "seconds": result.seconds["online"],
+        "seconds": findings.seconds["online"],
         "run_seconds": result.seconds["online_fom"],
     }
 

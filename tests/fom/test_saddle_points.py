@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import hdsa_fe as hdsa
 from hdsa_fe.files.runs import read_run, write_run
-from hdsa_fe.workflow.trained import SMALL_GAIN
+from hdsa_fe.optimization.trust_region import SMALL_DECREASE
 from tests.helpers import WORLD, through_the_chain, true_optimum, warns
 
 pytestmark = pytest.mark.parallel
@@ -128,7 +128,7 @@ def test_mixed_poisson_is_exact_for_a_linear_head_and_reaches_its_optimum(folder
     assert np.allclose(model.solve([0, 2]), model.row(fd.as_vector([-2, 0]), 2 * x))
     objective = hdsa.Functional(model, lambda w, t: ((w[0] + x) ** 2 + (w[2] - 1) ** 2) * fd.dx)
     result = through_the_chain(hdsa.Problem(model, objective), folder, 1.0, 4.0)
-    assert result.objective_value == pytest.approx(true_optimum(result), rel=SMALL_GAIN) and not result.warnings
+    assert result.objective_value == pytest.approx(true_optimum(result), rel=SMALL_DECREASE) and not result.warnings
 
 
 def eddy_currents(comm=WORLD):

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hdsa_fe as hdsa
-from hdsa_fe.optimization.limits import limits_of, with_prices
+from hdsa_fe.optimization.objectives.limits import limits_of, with_multipliers
 from tests.helpers import affine_map, array_model, rod, through_the_chain, warns
 
 pytestmark = pytest.mark.parallel
@@ -150,7 +150,7 @@ def test_a_limit_holds_on_the_full_model(folder):
     best = by_slsqp(function, np.zeros(6), [(0, 10)] * 6, (states, -np.inf, 0.9))
     assert result.objective_value == pytest.approx(best.fun, rel=1e-3) and result.keeps_limits and not result.warnings
     assert 0.899 < (states @ result.decision.ravel()).max() < 0.901
-    stiff = with_prices(objective, [replace(limits_of(objective)[0].prices, stiffness=10.0)])
+    stiff = with_multipliers(objective, [replace(limits_of(objective)[0].multipliers, penalty=10.0)])
     hot, step = result.decision.ravel() + 1, np.full(6, 1e-6)
     values = [stiff(model.solve(each, 0.2), each) for each in (hot - step, hot + step)]
     assert model.twin(stiff, 0.2).at(hot).gradient @ step == pytest.approx((values[1] - values[0]) / 2, rel=1e-4)

@@ -6,7 +6,7 @@ import pytest
 import scipy.optimize
 
 import hdsa_fe as hdsa
-from hdsa_fe.optimization.matching import MatchedProblem
+from hdsa_fe.optimization.consistency import ConsistentProblem
 from hdsa_fe.optimization.reduced import AffineDiscrepancy
 from hdsa_fe.optimization.state_terms import LiftedTerm, QuadraticTerm
 
@@ -33,7 +33,7 @@ def test_the_corrected_problem_equals_the_objective_on_the_mesh(problem, surroga
     assert corrected.at(decision).value == pytest.approx(
         objective(surrogate.model.predict(decision) + discrepancy(decision), decision)
     )
-    matched = MatchedProblem(corrected, np.full(22, 1e-4))
+    matched = ConsistentProblem(corrected, np.full(22, 1e-4))
     assert np.allclose(matched.at(discrepancy.center).gradient, 1e-4)
     assert hdsa.check_derivatives(corrected).passed and hdsa.check_derivatives(matched).passed
 

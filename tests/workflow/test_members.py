@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hdsa_fe as hdsa
-from hdsa_fe.discrepancy.members import member_kernel, telling_members
+from hdsa_fe.discrepancy.members import informative_members, member_kernel
 from hdsa_fe.optimization.risk import Risk, risk_of
 from tests.helpers import array_model, hidden, least_squares_of, rod_states, warming
 
@@ -79,8 +79,8 @@ def test_runs_of_two_members_correct_all_in_a_model_that_cannot_learn():
 
 def test_the_members_that_are_run_lie_apart_and_count_most():
     kernel = member_kernel(np.array([[0.0], [0.01], [1.0], [1.01]]))
-    first, second = telling_members(kernel, np.ones(4), 2)
-    assert first < 2 <= second and telling_members(kernel, np.array([0, 0, 0, 1.0]), 1) == [3]
+    first, second = informative_members(kernel, np.ones(4), 2)
+    assert first < 2 <= second and informative_members(kernel, np.array([0, 0, 0, 1.0]), 1) == [3]
 
 
 def test_a_campaign_gives_what_solve_gives(folder):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hdsa_fe as hdsa
-from hdsa_fe.workflow.updates.base import Update
+from hdsa_fe.workflow.online.hessian import HessianModes
 from tests.helpers import WIND, array_model
 
 pytestmark = pytest.mark.parallel
@@ -100,8 +100,8 @@ def test_a_bad_method_is_refused(options):
 
 @pytest.mark.parametrize("parameters", [WIND, hdsa.Members([WIND, (1.0, 0.2)])])
 def test_the_decision_does_not_wait_for_its_uncertainty(surrogate, monkeypatch, parameters):
-    events, modes = [], Update.modes_of
-    monkeypatch.setattr(Update, "modes_of", lambda *given, **more: events.append("modes") or modes(*given, **more))
+    events, modes = [], HessianModes.at
+    monkeypatch.setattr(HessianModes, "at", lambda *given, **more: events.append("modes") or modes(*given, **more))
     result = surrogate.solve(parameters, on_decision=events.append)
     assert len(result.samples(2)) == 2 and events[1:] == ["modes"] and np.array_equal(events[0], result.decision)
     assert result.seconds["online_fom"] < result.seconds["decision"] < result.seconds["online"]

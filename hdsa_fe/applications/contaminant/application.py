@@ -22,18 +22,18 @@ from hdsa_fe.errors import InputError, collective, on_root
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.memory import check_memory
 from hdsa_fe.optimization.checks import Checks
-from hdsa_fe.optimization.objectives import Objective
+from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.report.output import Presentation
-from hdsa_fe.rom.base import Reduction
 from hdsa_fe.rom.inference.recipe import OperatorInference
 from hdsa_fe.rom.inference.terms import Bilinear, Input, Linear, Pointwise, Term
 from hdsa_fe.rom.pod import POD
 from hdsa_fe.rom.projection.recipe import Projection
+from hdsa_fe.rom.reduction import Reduction
 from hdsa_fe.spaces.parameters import Box, Spread
 from hdsa_fe.workflow.campaign import Campaign
-from hdsa_fe.workflow.plans import Replan, earlier_plan
+from hdsa_fe.workflow.online.plans import Replan, earlier_plan
 from hdsa_fe.workflow.problem import Problem
-from hdsa_fe.workflow.result import Result
+from hdsa_fe.workflow.result.result import Result
 from hdsa_fe.workflow.runs import Runner
 from hdsa_fe.workflow.surrogate import Surrogate
 from hdsa_fe.workflow.verification import verify

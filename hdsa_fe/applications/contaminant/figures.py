@@ -10,7 +10,7 @@ from hdsa_fe.applications.contaminant.physics import ContaminantModel, wind_at
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.report import figures
 from hdsa_fe.report.page import AFTER, Plot
-from hdsa_fe.workflow.result import Result
+from hdsa_fe.workflow.result.result import Result
 
 
 class Scene(NamedTuple):

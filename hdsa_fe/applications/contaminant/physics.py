@@ -14,7 +14,7 @@ from hdsa_fe.errors import InputError
 from hdsa_fe.fom.forms.transient import TransientModel
 from hdsa_fe.linalg.arrays import Array, finite_array
 from hdsa_fe.linalg.operators import largest, multiply, total
-from hdsa_fe.optimization.tracking import Tracking
+from hdsa_fe.optimization.objectives.tracking import Tracking
 from hdsa_fe.spaces.decisions import TimeSeries
 from hdsa_fe.spaces.finite_elements import node_coordinates, set_row
 

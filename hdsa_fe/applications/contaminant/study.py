@@ -21,7 +21,7 @@ from hdsa_fe.optimization.full import FullProblem
 from hdsa_fe.optimization.minimization import minimize
 from hdsa_fe.report.output import write_study
 from hdsa_fe.report.page import Plot
-from hdsa_fe.workflow.ledger import Ledger
+from hdsa_fe.storage.ledger import Ledger
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.runs import progress
 from hdsa_fe.workflow.surrogate import Surrogate

@@ -3,6 +3,7 @@
 from hdsa_fe.applications.wildfire.inputs.landscapes import read_landscape
 from hdsa_fe.applications.wildfire.inputs.observations import read_observations
 from hdsa_fe.applications.wildfire.inversion import METHOD, Ellipse, misfit, observe
+from hdsa_fe.applications.wildfire.locating.locator import Location, Locator
 from hdsa_fe.applications.wildfire.spread.grid import Grid
 from hdsa_fe.applications.wildfire.spread.landscape import Landscape, caldera
 from hdsa_fe.applications.wildfire.spread.level_set import FireModel, FirePhysics
@@ -16,6 +17,8 @@ __all__ = [
     "FirePhysics",
     "Grid",
     "Landscape",
+    "Location",
+    "Locator",
     "WrfModel",
     "WrfSettings",
     "caldera",

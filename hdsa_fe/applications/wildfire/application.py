@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import copy
-import time
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -16,9 +15,11 @@ from hdsa_fe.applications import base
 from hdsa_fe.applications.wildfire.inputs.observations import Observations, Selection, read_burns
 from hdsa_fe.applications.wildfire.inputs.stations import read_station
 from hdsa_fe.applications.wildfire.inputs.timestamps import parse_ignition
-from hdsa_fe.applications.wildfire.inversion import misfit, observe, readable
-from hdsa_fe.applications.wildfire.locating.locator import Locator, TravelTimes
-from hdsa_fe.applications.wildfire.presentation import Inversion, present
+from hdsa_fe.applications.wildfire.inversion import Ellipse, misfit, observe, readable
+from hdsa_fe.applications.wildfire.locating.findings import Findings
+from hdsa_fe.applications.wildfire.locating.locator import Locator
+from hdsa_fe.applications.wildfire.locating.models import TravelTimes
+from hdsa_fe.applications.wildfire.presentation import present
 from hdsa_fe.applications.wildfire.settings import PAPER_METHOD, LandscapeSettings, Settings
 from hdsa_fe.applications.wildfire.spread.checks import front_checks
 from hdsa_fe.applications.wildfire.spread.conditions import Adjustments, checked_wind, wind_at
@@ -32,18 +33,18 @@ from hdsa_fe.applications.wildfire.spread.level_set import (
 from hdsa_fe.applications.wildfire.study import study
 from hdsa_fe.applications.wildfire.wrf.case import Schedule, read_namelist
 from hdsa_fe.applications.wildfire.wrf.model import WrfModel
-from hdsa_fe.errors import InputError, on_root
+from hdsa_fe.errors import Diagnostic, InputError, on_root
 from hdsa_fe.files.storage import Archive
 from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.linalg.memory import check_memory
 from hdsa_fe.optimization.checks import Checks
-from hdsa_fe.optimization.objectives import Objective
+from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.report.output import Presentation
-from hdsa_fe.rom.base import Reduction
 from hdsa_fe.rom.flow_map.recipe import FlowMap
+from hdsa_fe.rom.reduction import Reduction
 from hdsa_fe.workflow.campaign import Campaign
 from hdsa_fe.workflow.problem import Problem
-from hdsa_fe.workflow.result import Result
+from hdsa_fe.workflow.result.result import Result
 from hdsa_fe.workflow.surrogate import Surrogate
 from hdsa_fe.workflow.verification import verify
 
@@ -96,7 +97,7 @@ class Wildfire(base.Application):
         check_fits(self.landscape.fuel.size)
         self.grid = Grid(self.landscape, self.comm)
         #: What the readers have assumed.
-        self._notes: list[str] = []
+        self._notes: list[Diagnostic] = []
         self._locator: Locator | None = None
         self.settings = settings = self._completed(settings, is_new=not attachments)
         if settings.wrf.template is None:
@@ -151,14 +152,15 @@ class Wildfire(base.Application):
         else:
             start, duration = parse_ignition(settings.ignition_time), self.model.space.times[-1]
 
-        def read(path: Path) -> tuple[Array, list[str]]:
-            notes: list[str] = []
+        def read(path: Path) -> tuple[Array, list[Diagnostic]]:
+            notes: list[Diagnostic] = []
             return read_station(path, self.landscape, start, duration, settings.wind_unit, notes), notes
 
         wind, notes = on_root(self.comm, read, settings.wind)
         self._notes += notes
         if isinstance(self.model, WrfModel) and wind.ndim == 2:
-            self._notes.append("Steady wind: a sounding has one wind, so WRF gets the mean of the station's.")
+            text = "Steady wind: a sounding has one wind, so WRF gets the mean of the station's."
+            self._notes.append(Diagnostic("steady_wind", text))
             speeds, angles = wind_at(wind, np.linspace(0, duration, 100))
             return np.array([np.mean(speeds * np.cos(angles)), np.mean(speeds * np.sin(angles))])
         return wind
@@ -213,23 +215,28 @@ class Wildfire(base.Application):
             return super().online(surrogate)
         if is_outside:
             self._check_duration()
-        deviations = self._deviations() if self.truth is None else None
-        given = self.settings.physics, self.observations, self.parameters
-        self._locator = Locator(surrogate, self.grid, *given, deviations, makes_runs=not is_outside)
-        started, first = time.perf_counter(), None
-        if self.truth is not None and surrogate.kind != TravelTimes.kind:
-            first = surrogate.session(objective=self.objective(), method=self.settings.method).start
-        return self._locator.online(self.settings.method, first, time.perf_counter() - started)
+        settings = self.settings
+        self._locator = Locator(
+            self.model,
+            self.observations,
+            self.parameters,
+            uncertainty=asdict(settings.uncertainty),
+            fix=settings.fix,
+            ignition_time_error=settings.ignition_time_error,
+            exact=self.truth is not None,
+            surrogate=surrogate,
+            method=settings.method,
+            adjusts_runs=not is_outside,
+        )
+        return self._locator.online
 
-    def finished(self, result: Result) -> Result:
-        return result if self._locator is None else self._locator.finished(result)
-
-    def inversion(self) -> Inversion:
-        """Return what the last online phase has inverted."""
-        found = Inversion(self.model, self.grid, self.observations, self.truth, self.parameters, {})
-        if (locator := self._locator) is None:
-            return found
-        return found._replace(model=locator.source, observations=locator.observations, estimated=locator.estimated)
+    def findings(self, result: Result) -> Findings:
+        """Return what a result of the last online phase says about the fire."""
+        if self._locator is not None:
+            return self._locator.location(result)
+        inverted = self.model, self.grid, self.observations, self.parameters, self.truth is not None, result.surrogate
+        found = Ellipse.of(result), result.objective_interval, result.seconds
+        return Findings(result, *inverted, lambda run: run.trajectory, *found, estimated={})
 
     def twin(self, truth: Array, wind: Array) -> Wildfire:
         """Return this problem as another twin experiment."""
@@ -249,7 +256,7 @@ class Wildfire(base.Application):
         return super().snapshots(files, request)
 
     def presentation(self, result: Result) -> Presentation:
-        extra = present(self.inversion(), result)
+        extra = present(self.findings(result), self.truth)
         extra.warnings.extend([*self.observations.warnings, *self._notes])
         return extra
 

@@ -13,10 +13,9 @@ from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array, interpolation_matrix
 from hdsa_fe.linalg.operators import total
-from hdsa_fe.optimization.tracking import Tracking
+from hdsa_fe.optimization.objectives.tracking import Tracking
 from hdsa_fe.workflow.method import Method
-from hdsa_fe.workflow.records import best_of
-from hdsa_fe.workflow.result import Result
+from hdsa_fe.workflow.result.result import Result
 
 # The last two values were fixed on synthetic fires other than those that docs/results.md reports.
 PRIOR = Hyperparameters(variation=1.0, noise=0.0, nonlinearity=1.0, residual_share=1.0, resolution=0.002)
@@ -69,11 +68,9 @@ def burns_of(model: FullModel, observations: Observations, trajectory: Array) ->
     return interpolation_matrix(model.space.times, observations.times) @ trajectory
 
 
-def overlaps(model: FullModel, observations: Observations, result: Result) -> Array:
-    """Return each burn's intersection over union with the run at the decision, or else the best run. Collective."""
-    run = result.run_at(result.decision) or best_of(result.runs)
-    assert run.trajectory is not None
-    modelled, observed = burns_of(model, observations, run.trajectory) < 0, observations.distances < 0
+def overlaps(model: FullModel, observations: Observations, trajectory: Array) -> Array:
+    """Return each burn's intersection over union with a run. Collective."""
+    modelled, observed = burns_of(model, observations, trajectory) < 0, observations.distances < 0
     both, either = total([(modelled & observed).sum(axis=1), (modelled | observed).sum(axis=1)], model.space.comm)
     return both / either
 
@@ -88,10 +85,18 @@ class Ellipse(NamedTuple):
     @classmethod
     def of(cls, result: Result) -> Ellipse | None:
         """Return a result's ellipse; None if no full run was made."""
-        if result.distribution is None:
-            return None
-        variances, vectors = np.linalg.eigh(result.distribution.dense_covariance())
-        return cls(result.decision, np.sqrt(QUANTILE * np.maximum(variances[::-1], 0)), vectors.T[::-1])
+        return (
+            None if result.distribution is None else cls.around(result.decision, result.distribution.dense_covariance())
+        )
+
+    @classmethod
+    def around(cls, centre: Array, covariance: Array) -> Ellipse:
+        """Return that of a Gaussian with a (2, 2) covariance.
+
+        :meta private:
+        """
+        variances, vectors = np.linalg.eigh(covariance)
+        return cls(centre, np.sqrt(QUANTILE * np.maximum(variances[::-1], 0)), vectors.T[::-1])
 
     def contains(self, point: Array) -> bool:
         """Tell whether a point lies inside."""

@@ -2,25 +2,32 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from hdsa_fe.applications.wildfire.inputs.observations import Observations, feature, perimeter_features
-from hdsa_fe.applications.wildfire.inversion import Ellipse, burns_of, overlaps, relative_misfit
+from hdsa_fe.applications.wildfire.inputs.observations import feature, perimeter_features
+from hdsa_fe.applications.wildfire.inversion import QUANTILE, burns_of, relative_misfit
 from hdsa_fe.applications.wildfire.locating.baselines import baselines, burnt_centres
+from hdsa_fe.applications.wildfire.locating.findings import Findings
 from hdsa_fe.applications.wildfire.spread import fuels
-from hdsa_fe.applications.wildfire.spread.grid import Grid
 from hdsa_fe.applications.wildfire.spread.level_set import HOUR
 from hdsa_fe.applications.wildfire.wrf.model import WrfModel
+from hdsa_fe.discrepancy.calibration import NORMAL
+from hdsa_fe.errors import Diagnostic
 from hdsa_fe.files.storage import FORMAT_VERSION, to_json
-from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.report import figures
 from hdsa_fe.report.output import Presentation
 from hdsa_fe.report.page import AFTER, BEFORE, NEUTRAL, Plot
 from hdsa_fe.rom.flow_map.recipe import FlowMap
-from hdsa_fe.workflow.result import Result
+from hdsa_fe.workflow.result.summary import (
+    cost_lines,
+    interval_summary,
+    model_lines,
+    objective_lines,
+    surrogate_summary,
+)
 
 FUEL_COLOURS = (
     *("#f4efb0", "#dfe28a", "#f0d264", "#e09a4c", "#d9b278", "#b98f5c", "#9fb97a"),
@@ -32,46 +39,47 @@ BASELINES = {
     "upwind_end": ("upwind end of the first burn", "^"),
     "extrapolated": ("centroids carried back to the start", "D"),
 }
-#: The intersection over union below which a model does not explain a fire.
-POOR_OVERLAP = 0.7
-
-
-class Inversion(NamedTuple):
-    """What was inverted: the model on its grid, the burns, a twin's (2,) ignition, the given wind and the estimates."""
-
-    model: FullModel
-    grid: Grid
-    observations: Observations
-    truth: Array | None
-    wind: Array
-    estimated: dict[str, dict[str, Any]]
 
 
 def _collection(features: list[dict[str, Any]]) -> str:
     return to_json({"type": "FeatureCollection", "format_version": FORMAT_VERSION, "features": features})
 
 
-def present(inversion: Inversion, result: Result) -> Presentation:
-    """Return the wildfire's part of the output. Collective."""
+def present(findings: Findings, truth: Array | None) -> Presentation:
+    """Return the wildfire's part of the output. `truth` is a synthetic fire's (2,) ignition. Collective."""
     import shapely
 
-    landscape, truth = inversion.grid.landscape, inversion.truth
-    observations, ellipse = inversion.observations, Ellipse.of(result)
-    first = inversion.grid.field.layout.gather(observations.distances[:2]).reshape(-1, *landscape.fuel.shape)
-    simple = baselines(landscape, observations.times, first, inversion.wind)
+    landscape, result = findings.grid.landscape, findings.result
+    observations, ellipse = findings.observations, findings.ellipse
+    first = findings.grid.field.layout.gather(observations.distances[:2]).reshape(-1, *landscape.fuel.shape)
+    simple = baselines(landscape, observations.times, first, findings.wind)
     points = {"rom": result.rom_decision, "updated": result.decision, **simple}
+    states = {name: findings.states_at(points[name]) for name in ("rom", "updated")}
     extra = Presentation(
-        plots=lambda: _plots(inversion, result, points),
-        function_space=inversion.grid.function_space,
+        plots=lambda: _plots(findings, truth, points),
+        table=[
+            *objective_lines(result, findings.misfit_interval),
+            *cost_lines(result.fom_runs, findings.seconds),
+            *model_lines(findings.surrogate),
+        ],
+        entries=_entries(findings),
+        states=(findings.model.space, {name: each for name, each in states.items() if each is not None}),
+        interval=findings.misfit_interval,
+        hidden_warnings=findings.hidden_warnings,
+        warnings=list(findings.overlap_warnings()),
+        function_space=findings.grid.function_space,
         origin=landscape.corner,
     )
     extra.lines.append(("ignition in map coordinates", "x {:.0f} m, y {:.0f} m".format(*result.decision)))
-    runs = {name: result.run_at(points[name]) for name in ("rom", "updated")}
+    extra.summary.update(
+        surrogate_summary(findings.surrogate) | interval_summary(result.objective, findings.misfit_interval),
+        seconds=findings.seconds,
+        settings={"parameters": findings.wind},
+        laplace=None,
+    )
     extra.summary["relative_misfit"] = {
-        name: None
-        if run is None or run.trajectory is None
-        else relative_misfit(inversion.model, observations, run.trajectory)
-        for name, run in runs.items()
+        name: None if each is None else relative_misfit(findings.model, observations, each)
+        for name, each in states.items()
     }
     extra.summary.update(
         baselines=simple, centroid=points["centroid"], crs=landscape.crs or None, longitude_latitude=None
@@ -85,13 +93,14 @@ def present(inversion: Inversion, result: Result) -> Presentation:
         extra.files["ignition.geojson"] = _collection(
             [feature(shape, landscape, name=name) for name, shape in shapes.items()]
         )
-        if truth is not None:
-            whole = inversion.model.space.gather(observations.distances)
+        if findings.is_twin:
+            whole = findings.model.space.gather(observations.distances)
             extra.files["synthetic_observations.geojson"] = _collection(
                 perimeter_features(observations.times, whole, landscape)
             )
     else:
-        extra.warnings.append("The landscape has no coordinate system, so there is no GeoJSON; set landscape.crs.")
+        text = "The landscape has no coordinate system, so there is no GeoJSON; set landscape.crs."
+        extra.warnings.append(Diagnostic("no_coordinate_system", text))
     if ellipse is not None:
         extra.summary["ellipse"] = {"semi_axes": ellipse.semi_axes, "directions": ellipse.directions}
         extra.lines.append(("95 % ellipse, semi-axes", "{:.0f} m and {:.0f} m".format(*ellipse.semi_axes)))
@@ -100,7 +109,7 @@ def present(inversion: Inversion, result: Result) -> Presentation:
         extra.lines.append(
             (BASELINES[name][0], "x {:.0f} m, y {:.0f} m; {:.0f} m from the estimate".format(*point, apart))
         )
-    _add_fit(extra, inversion, result)
+    _add_fit(extra, findings)
     if truth is not None:
         errors = {name: float(np.linalg.norm(point - truth)) for name, point in points.items()}
         extra.summary.update(truth=truth, location_error=errors)
@@ -109,41 +118,48 @@ def present(inversion: Inversion, result: Result) -> Presentation:
     return extra
 
 
-def _add_fit(extra: Presentation, inversion: Inversion, result: Result) -> None:
+def _add_fit(extra: Presentation, findings: Findings) -> None:
     """Add what was estimated beside the ignition, and how well the model then explains the burns."""
-    extra.summary.update(estimated=inversion.estimated, overlap=None, overlaps=None)
-    for name, found in inversion.estimated.items():
+    extra.summary.update(estimated=findings.estimated, overlap=None, overlaps=None)
+    for name, found in findings.estimated.items():
         text = "{:.3g} {} (95 % interval {:.3g} to {:.3g})".format(found["value"], found["unit"], *found["interval"])
         extra.lines.append((name.replace("_", " "), text + (f": {found['date']}" if "date" in found else "")))
-    if not result.runs and result.validation is None:
+    if (each := findings.overlaps) is None:
         return
-    each = overlaps(inversion.model, inversion.observations, result)
-    extra.summary.update(overlap=each.mean(), overlaps=np.column_stack([inversion.observations.times / HOUR, each]))
+    extra.summary.update(overlap=each.mean(), overlaps=np.column_stack([findings.observations.times / HOUR, each]))
     extra.lines.append(
         ("overlap of modelled and observed burns", f"{each.mean():.2f}, from {each.min():.2f} to {each.max():.2f}")
     )
-    if each.mean() < POOR_OVERLAP and inversion.truth is None:
-        extra.warnings.append(
-            f"Poor overlap: the modelled and the observed burns share {each.mean():.0%} of their area, so the model "
-            "does not explain this fire. Check the wind, the times and the fuels, and compare with the baselines."
-        )
 
 
-def _plots(inversion: Inversion, result: Result, points: dict[str, Any]) -> list[Plot]:
-    landscape, surrogate, space = inversion.grid.landscape, result.surrogate, inversion.model.space
-    observations, ellipse, truth = inversion.observations, Ellipse.of(result), inversion.truth
+def _entries(findings: Findings) -> list[list[str]]:
+    """Return the table of the two coordinates, with the intervals that the ellipse implies."""
+    result, ellipse = findings.result, findings.ellipse
+    rows = [["entry", "reduced optimum", "updated", "95 % interval"]]
+    for axis, (name, before, after) in enumerate(zip("xy", result.rom_decision, result.decision, strict=True)):
+        interval = ""
+        if ellipse is not None:
+            reach = NORMAL / np.sqrt(QUANTILE) * np.linalg.norm(ellipse.semi_axes * ellipse.directions[:, axis])
+            interval = f"{after - reach:.7g} to {after + reach:.7g}"
+        rows.append([name, f"{before:.7g}", f"{after:.7g}", interval])
+    return rows
+
+
+def _plots(findings: Findings, truth: Array | None, points: dict[str, Any]) -> list[Plot]:
+    landscape, surrogate, space = findings.grid.landscape, findings.surrogate, findings.model.space
+    observations, ellipse, result = findings.observations, findings.ellipse, findings.result
     shown = np.unique(np.linspace(0, len(observations.times) - 1, 3).round().astype(int))
     burns = {"observed": ("black", space.gather(observations.distances[shown]))}
     for label, colour, decision in (
         ("reduced optimum", BEFORE, result.rom_decision),
         ("updated", AFTER, result.decision),
     ):
-        if (run := result.run_at(decision)) is not None and run.trajectory is not None:
+        if (states := findings.states_at(decision)) is not None:
             burns[f"full model, {label}"] = (
                 colour,
-                space.gather(burns_of(inversion.model, observations, run.trajectory)[shown]),
+                space.gather(burns_of(findings.model, observations, states)[shown]),
             )
-    diagnostics, decisions = surrogate.model.diagnostics, inversion.model.decisions
+    diagnostics, decisions = surrogate.model.diagnostics, findings.model.decisions
     has_flow_map = surrogate.kind == FlowMap.kind
 
     def backdrop(axes: Any, opacity: float) -> None:
@@ -226,14 +242,12 @@ def _plots(inversion: Inversion, result: Result, points: dict[str, Any]) -> list
         axes.legend()
 
     model = (
-        "WRF-SFIRE"
-        if isinstance(inversion.model, WrfModel)
-        else "hdsa-fe's own level-set model, which is not WRF-SFIRE"
+        "WRF-SFIRE" if isinstance(findings.model, WrfModel) else "hdsa-fe's own level-set model, which is not WRF-SFIRE"
     )
     learning = Plot("Training the flow map", "The validation runs are in neither the basis nor the fit.", losses, 3)
     return [
         Plot("The estimates", "Axes are map coordinates in metres.", estimates, 4.5),
         Plot("Observed against predicted fronts", f"The full model is {model}.", fronts, 3.3),
         Plot("Terrain and fuels", "Shaded by the terrain.", terrain, 5.5),
-        *([learning, *figures.spectrum_plots(result)[:1]] if has_flow_map else []),
+        *([learning, *figures.pod_plots(surrogate.model.basis)] if has_flow_map else []),
     ]

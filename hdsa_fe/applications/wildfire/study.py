@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from hdsa_fe.applications.base import Application
-from hdsa_fe.applications.wildfire.inversion import Ellipse, relative_misfit
+from hdsa_fe.applications.wildfire.inversion import relative_misfit
 from hdsa_fe.errors import HdsaError, on_root
 from hdsa_fe.files.tables import format_table
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.report.output import write_study
 from hdsa_fe.report.page import Plot
-from hdsa_fe.workflow.ledger import Ledger
+from hdsa_fe.storage.ledger import Ledger
 from hdsa_fe.workflow.runs import progress
 
 
@@ -37,17 +37,16 @@ def study(application: Application, twin: Callable[[Array], Any], folder: Path, 
         record["centroid_error"] = np.linalg.norm(grid.centroid(observations.distances[0]) - truth)
         for runs in range(1, settings.fom_runs + 1):  # the store spares repeating the earlier runs
             case.settings = replace(settings, fom_runs=runs)
-            unscored = case.solve(surrogate(), store)
-            result = case.finished(unscored)
-            if (ellipse := Ellipse.of(result)) is None:
+            result = case.solve(surrogate(), store)
+            if (ellipse := case.findings(result).ellipse) is None:
                 raise HdsaError("the study needs at least one online run")
             record["errors"].append(np.linalg.norm(result.decision - truth))
             record["semi_axes"].append(ellipse.semi_axes[0])
             record["inside"].append(ellipse.contains(truth))
             if runs == 1:
-                scored = case.finished(unscored.validate(store))
-                made: list[Any] = [scored.run_at(decision) for decision in (scored.rom_decision, scored.decision)]
-                record["misfits"] = [relative_misfit(model, observations, run.trajectory) for run in made]
+                scored = case.findings(result.validate(store))
+                made = [scored.states_at(decision) for decision in (result.rom_decision, result.decision)]
+                record["misfits"] = [relative_misfit(model, observations, states) for states in made]
                 record["rom_error"] = np.linalg.norm(result.rom_decision - truth)
         return record | {"held_out_error": surrogate().model.diagnostics["held_out_error"] or 0.0}
 

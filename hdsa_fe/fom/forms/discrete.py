@@ -45,7 +45,7 @@ class Discrete:
         The map to its free entries, if the inputs change those.
     clock
         The constant that holds the time, if there is one.
-    edge, edge_weights
+    dirichlet, dirichlet_weights
         The map to the Dirichlet values that follow the inputs, if any do; the (steps + 1, knots) weights that give
         those at each state's own time. `boundary` then takes the model's present inputs, and `moving` is false.
     conditions : callable () -> list
@@ -68,8 +68,8 @@ class Discrete:
     start: Callable[[], Array]
     initial: Any = None
     clock: Any = None
-    edge: Any = None
-    edge_weights: Array | None = None
+    dirichlet: Any = None
+    dirichlet_weights: Array | None = None
     conditions: Callable[[], list[Any]] = list
     pivots: Callable[[], bool] = lambda: True
     stepper: Callable[[], Any] = lambda: None
@@ -84,29 +84,29 @@ class Discrete:
         """Whether there is no time."""
         return self.clock is None
 
-    def _weights(self, at_edge: bool) -> Array:
-        return self.edge_weights if at_edge and self.edge_weights is not None else self.input_weights
+    def _weights(self, for_dirichlet: bool) -> Array:
+        return self.dirichlet_weights if for_dirichlet and self.dirichlet_weights is not None else self.input_weights
 
-    def inputs(self, decisions: Array, at_edge: bool = False) -> Array:
+    def inputs(self, decisions: Array, for_dirichlet: bool = False) -> Array:
         """Map (count, decision size) decisions to (steps + 1, count, inputs); one row serves if they are constant."""
         knots = self.input_weights.shape[1]
         if knots == 1:
             return decisions[None]
-        return np.tensordot(self._weights(at_edge), decisions.reshape(len(decisions), knots, -1), (1, 1))
+        return np.tensordot(self._weights(for_dirichlet), decisions.reshape(len(decisions), knots, -1), (1, 1))
 
-    def inputs_at(self, at_knots: Array, state: int, at_edge: bool = False) -> Array:
+    def inputs_at(self, at_knots: Array, state: int, for_dirichlet: bool = False) -> Array:
         """Return one row of `inputs`, from (count, knots, entries) values."""
-        (knots,) = np.nonzero(weights := self._weights(at_edge)[state])
+        (knots,) = np.nonzero(weights := self._weights(for_dirichlet)[state])
         return weights[knots] @ at_knots[:, knots]
 
-    def add_at_knots(self, at_knots: Array, state: int, duals: Array, at_edge: bool = False) -> None:
+    def add_at_knots(self, at_knots: Array, state: int, duals: Array, for_dirichlet: bool = False) -> None:
         """Add the transpose of `inputs_at`, applied to (count, entries) duals."""
-        (knots,) = np.nonzero(weights := self._weights(at_edge)[state])
+        (knots,) = np.nonzero(weights := self._weights(for_dirichlet)[state])
         at_knots[:, knots] += weights[knots, None] * duals[:, None]
 
-    def inputs_transposed(self, duals: Array, at_edge: bool = False) -> Array:
+    def inputs_transposed(self, duals: Array, for_dirichlet: bool = False) -> Array:
         """Map (steps + 1, count, inputs) duals to (count, decision size)."""
-        return np.tensordot(self._weights(at_edge), duals, (0, 0)).swapaxes(0, 1).reshape(duals.shape[1], -1)
+        return np.tensordot(self._weights(for_dirichlet), duals, (0, 0)).swapaxes(0, 1).reshape(duals.shape[1], -1)
 
     def all_states(self, trajectory: Array) -> Array:
         """Return the (steps + 1, entries) states of a trajectory. Those between two outputs are interpolated."""
@@ -157,16 +157,19 @@ class StepOperators(Protocol):
 
 
 def sweep_forward(
-    operators: StepOperators, start: Array, load: Callable[[int], Array], edge: Callable[[int], Array] | None = None
+    operators: StepOperators,
+    start: Array,
+    load: Callable[[int], Array],
+    dirichlet: Callable[[int], Array] | None = None,
 ) -> Array:
     """Return the (steps + 1, count, entries) changes of the states that undo a change `load(step)` of each residual.
 
-    `edge(step)` is the change of the held entries at a step's end, if they change.
+    `dirichlet(step)` is the change of the held entries at a step's end, if they change.
     """
     changes = np.empty((len(operators.stencils) + 1, *start.shape))
     changes[0] = start
     for step, stencil in enumerate(operators.stencils):
-        residual, held = load(step), None if edge is None else edge(step)
+        residual, held = load(step), None if dirichlet is None else dirichlet(step)
         for slot in operators.active:
             new, current, previous = stencil[slot]
             if current or previous or (new and held is not None):

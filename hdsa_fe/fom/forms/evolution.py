@@ -111,7 +111,7 @@ class Evolution:
     start: Any
     conditions: Any
     grid: TimeGrid
-    edge: NodalMap | None = None
+    dirichlet: NodalMap | None = None
 
     @property
     def moving_boundary(self) -> bool:
@@ -119,15 +119,15 @@ class Evolution:
         return is_function(self.conditions)
 
     def bcs(self, time: float) -> list[Any]:
-        """Return the Dirichlet conditions at a time. Those of the `edge` follow the model's present inputs."""
-        if self.edge is not None:
-            self.edge.clock.dat.data_wo[:] = time  # assigning would leave a block on a tape
+        """Return the Dirichlet conditions at a time. Controlled values follow the model's present inputs."""
+        if self.dirichlet is not None:
+            self.dirichlet.clock.dat.data_wo[:] = time  # assigning would leave a block on a tape
         conditions = listed(self.conditions(float(time)) if self.moving_boundary else self.conditions)
         if self.moving_boundary and any(contains(condition, {self.model.inputs}) for condition in conditions):
             raise InputError("to let Dirichlet values follow the decision, give bcs as a function of z and t")
         return conditions
 
-    def edge_weights(self, state: int) -> Array:
+    def dirichlet_weights(self, state: int) -> Array:
         """Return the (knots,) weights that give the inputs at a state's own time."""
         return self.model.decisions.interpolation(self.grid.times[state])[0]
 
@@ -202,7 +202,7 @@ class Evolution:
             self.initial_row,
             NodalMap(model, pieces) if pieces else None,
             forms.time,
-            self.edge,
+            self.dirichlet,
             model.decisions.interpolation(grid.times),
             lambda: self.bcs(grid.times[0]),
         )

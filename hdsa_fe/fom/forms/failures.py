@@ -23,11 +23,11 @@ class ExtrapolationError(DivergenceError):
 
 
 def check_extrapolation(step: int, ahead: Array, stage: Array, space: StateSpace) -> None:
-    """Raise if the extrapolated state missed the computed one widely."""
+    """Raise if the extrapolated state squared_error the computed one widely."""
     if step >= UNJUDGED_STEPS:
-        miss = ahead - stage
-        missed, size = total([miss @ miss, stage @ stage], space.comm)
-        if not missed <= WIDEST_MISS**2 * size:
+        error = ahead - stage
+        squared_error, size = total([error @ error, stage @ stage], space.comm)
+        if not squared_error <= WIDEST_MISS**2 * size:
             raise ExtrapolationError("the explicit terms are unstable at this time step")
 
 

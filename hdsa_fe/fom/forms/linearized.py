@@ -71,9 +71,9 @@ class Linearized:
         """Undo `at_knots`."""
         return self.model.decisions.input_partition.whole(at_knots).reshape(len(at_knots), self.model.decisions.size)
 
-    def inputs(self, state: int, at_edge: bool = False) -> Array:
+    def inputs(self, state: int, for_dirichlet: bool = False) -> Array:
         """Return the (own inputs,) values in the step that ends at a state, or at the state's own time."""
-        return self.discrete.inputs_at(self._decision, state, at_edge)[0]
+        return self.discrete.inputs_at(self._decision, state, for_dirichlet)[0]
 
     @stop_annotating()
     def begin(self) -> None:
@@ -223,9 +223,9 @@ class Linearized:
     def enter_state(self, state: int) -> None:
         """Put the inputs and the time of a state itself into the model, for its initial and Dirichlet values."""
         self.model.enter_time(self.discrete.times[max(state - 1, 0) : state + 1].mean())
-        assign_inputs(self.model.inputs, self.inputs(state, at_edge=True))
-        if (edge := self.discrete.edge) is not None and edge.clock is not None:
-            edge.clock.assign(self.discrete.times[state])
+        assign_inputs(self.model.inputs, self.inputs(state, for_dirichlet=True))
+        if (dirichlet := self.discrete.dirichlet) is not None and dirichlet.clock is not None:
+            dirichlet.clock.assign(self.discrete.times[state])
         self._entered = None
 
     def _by_map(self, nodal: NodalMap | None, state: int, rows: Array, transposed: bool) -> Array:
@@ -239,16 +239,16 @@ class Linearized:
         key = state if nodal.varies else self._epochs[max(state - 1, 0)]
         return self._remembered(nodal, key, slope)(rows, transposed)
 
-    def edge_by_inputs(self, state: int, rows: Array, transposed: bool) -> Array:
+    def dirichlet_by_inputs(self, state: int, rows: Array, transposed: bool) -> Array:
         """Do the same for a state's Dirichlet values."""
-        return self._by_map(self.discrete.edge, state, rows, transposed)
+        return self._by_map(self.discrete.dirichlet, state, rows, transposed)
 
     def initial_by_inputs(self, rows: Array, transposed: bool) -> Array:
         """Do the same for the initial state."""
-        return self._by_map(self.discrete.initial, 0, rows, transposed) + self.edge_by_inputs(0, rows, transposed)
+        return self._by_map(self.discrete.initial, 0, rows, transposed) + self.dirichlet_by_inputs(0, rows, transposed)
 
-    def _swept(self, start: Array, load: Callable[[int], Array], edge: Callable[[int], Array]) -> Array:
-        changes = sweep_forward(self, start, load, None if self.discrete.edge is None else edge)
+    def _swept(self, start: Array, load: Callable[[int], Array], dirichlet: Callable[[int], Array]) -> Array:
+        changes = sweep_forward(self, start, load, None if self.discrete.dirichlet is None else dirichlet)
         return self.model.nullspace.centered(changes)
 
     @stop_annotating()
@@ -260,7 +260,7 @@ class Linearized:
         return self._swept(
             self.initial_by_inputs(inputs_at(at_knots, 0), False),
             lambda step: self.by_inputs(step, inputs_at(at_knots, step + 1), False),
-            lambda step: self.edge_by_inputs(step + 1, inputs_at(at_knots, step + 1, at_edge=True), False),
+            lambda step: self.dirichlet_by_inputs(step + 1, inputs_at(at_knots, step + 1, for_dirichlet=True), False),
         )
 
     @stop_annotating()
@@ -278,15 +278,15 @@ class Linearized:
         self.enter_state(0)
         start = self.discrete.start() - self.states[0]
 
-        def edge(step: int) -> Array:
+        def dirichlet(step: int) -> Array:
             self.enter_state(step + 1)
             return np.nan_to_num(self.discrete.boundary(step + 1) - self.states[step + 1])[None]
 
-        return self._swept(start[None], lambda step: self.residual(step)[None], edge)[:, 0]
+        return self._swept(start[None], lambda step: self.residual(step)[None], dirichlet)[:, 0]
 
     @property
     def _controlled(self) -> Array | None:
-        return None if self.discrete.edge is None else self.discrete.edge.mask
+        return None if self.discrete.dirichlet is None else self.discrete.dirichlet.mask
 
     @stop_annotating()
     def adjoint(self, duals: Array, sources: Array | float = 0.0) -> Array:
@@ -307,8 +307,10 @@ class Linearized:
         else:
             duals = self._by_map(self.discrete.initial, 0, multipliers, True)
         self.discrete.add_at_knots(at_knots, state, duals)
-        if self.discrete.edge is not None:
-            self.discrete.add_at_knots(at_knots, state, self.edge_by_inputs(state, multipliers, True), at_edge=True)
+        if self.discrete.dirichlet is not None:
+            self.discrete.add_at_knots(
+                at_knots, state, self.dirichlet_by_inputs(state, multipliers, True), for_dirichlet=True
+            )
 
     def gradients(self, multipliers: Array) -> Array:
         """Return the (count, decision size) gradients that the output of `adjoint` implies."""

@@ -92,13 +92,13 @@ class NodalMap:
         return self._derivative(self._slopes)
 
     @stop_annotating()
-    def bend(self, dual: Array, directions: Array) -> Array:
+    def hessian_action(self, dual: Array, directions: Array) -> Array:
         """Apply the second derivative of the product with a (local_size,) dual to (count, own inputs) directions."""
         result = np.zeros(directions.shape)
-        bends = [slope if is_zero(slope) else along(slope, self.model.inputs, self._other) for slope in self._slopes]
-        for row, direction in zip(result, directions, strict=True) if not all(map(is_zero, bends)) else ():
+        hessians = [slope if is_zero(slope) else along(slope, self.model.inputs, self._other) for slope in self._slopes]
+        for row, direction in zip(result, directions, strict=True) if not all(map(is_zero, hessians)) else ():
             assign_inputs(self._other, direction)
-            row[:] = self._derivative(bends)(dual[None], True)[0]
+            row[:] = self._derivative(hessians)(dual[None], True)[0]
         return result
 
     def record(self, recorder: Recorder, target: Any, values: Array, weights: Array, time: float = 0.0) -> None:

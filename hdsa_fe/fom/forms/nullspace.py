@@ -171,7 +171,7 @@ class Nullspace:
                 raise InputError(message)
             if share > DOUBTFUL and not self._has_warned:
                 self._has_warned = True
-                warn(f"{message}. One cell takes up the rest", space.comm)
+                warn("incompatible_data", f"{message}. One cell takes up the rest", space.comm)
 
 
 def warn_if_undetermined(residual: Callable[[Array], Array], state: Array, boundary: Array, space: StateSpace) -> None:
@@ -187,5 +187,7 @@ def warn_if_undetermined(residual: Callable[[Array], Array], state: Array, bound
         constant, irregular = (largest(residual(state + size * step) - at_state, space.comm) for step in steps)
         if constant < UNSEEN * irregular < np.inf:
             warn(
-                f"the equations determine {field.name!r} only up to a constant; give the model a nullspace", space.comm
+                "missing_nullspace",
+                f"the equations determine {field.name!r} only up to a constant; give the model a nullspace",
+                space.comm,
             )

@@ -11,7 +11,7 @@ import ufl
 from firedrake.adjoint import stop_annotating
 
 from hdsa_fe.errors import DivergenceError, InputError
-from hdsa_fe.fom.forms.base import FormModel, Parameters, with_boundary
+from hdsa_fe.fom.forms.base import Parameters, with_boundary
 from hdsa_fe.fom.forms.controlled import controlled, is_function, listed
 from hdsa_fe.fom.forms.definition import Definition
 from hdsa_fe.fom.forms.discrete import Discrete
@@ -20,6 +20,7 @@ from hdsa_fe.fom.forms.inputs import InputFunction
 from hdsa_fe.fom.forms.newton import FieldwiseTest, acceptance, agree, newton_options, solves
 from hdsa_fe.fom.forms.nullspace import warn_if_undetermined
 from hdsa_fe.fom.forms.quadrature import with_fixed_quadrature
+from hdsa_fe.fom.forms.solved import AdjointModel
 from hdsa_fe.fom.forms.taping import Recorder
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.options import inserted_options
@@ -27,7 +28,7 @@ from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.finite_elements import get_row, set_row
 
 
-class SteadyModel(FormModel):
+class SteadyModel(AdjointModel):
     """The solution u of residual(u, v, z) = 0 for all v.
 
     Parameters
@@ -76,7 +77,7 @@ class SteadyModel(FormModel):
         self.residual, self.guess = residual, guess
         conditions = controlled(self, bcs, timed=False) if is_function(bcs) else (listed(bcs), None)
         self.bcs: list[Any] = conditions[0]
-        self._edge: Any = conditions[1]
+        self._dirichlet: Any = conditions[1]
         self._state = fd.Function(function_space)
         self._written = residual(self._state, fd.TestFunction(function_space), self.inputs)
         self._form = with_fixed_quadrature(self._written)
@@ -173,7 +174,7 @@ class SteadyModel(FormModel):
             lambda _: self._boundary(),
             False,
             start,
-            edge=self._edge,
+            dirichlet=self._dirichlet,
             conditions=lambda: self.bcs,
         )
 
@@ -190,8 +191,8 @@ class SteadyModel(FormModel):
         solver = fd.NonlinearVariationalSolver(problem, solver_parameters=self._options)
         for _ in recorder.steps(1):
             recorder.load(inputs, np.ones(1))
-            if self._edge is not None:
-                self._edge.record(recorder, boundary, get_row(boundary), np.ones(1))
+            if self._dirichlet is not None:
+                self._dirichlet.record(recorder, boundary, get_row(boundary), np.ones(1))
             solver.solve()
             recorder.combine(state, (1.0, unknown), (1.0, boundary))
             recorder.visit(0, state)

@@ -164,8 +164,8 @@ class StepEquations:
         inputs = evolution.inputs(decision, step)
         if self.model.enter_time(grid.middles[step]) != self.epoch:
             self.prepare(step)
-        if evolution.edge is not None:
-            weights = evolution.edge_weights(step + 1)
+        if evolution.dirichlet is not None:
+            weights = evolution.dirichlet_weights(step + 1)
             self.model.set_inputs(weights @ decision.reshape(len(weights), -1))
             self.boundary = evolution.boundary_row(grid.times[step + 1])
         if evolution.moving_boundary:

@@ -99,11 +99,11 @@ class TapedStepper:
         self.recorder.visit(0, self.state)
 
     def _set_boundary(self, values: Array, state: int) -> None:
-        if (edge := self.evolution.edge) is None:
+        if (dirichlet := self.evolution.dirichlet) is None:
             self.recorder.combine(self.boundary, offset=values)
         else:
-            edge.record(
-                self.recorder, self.boundary, values, self.evolution.edge_weights(state), self.grid.times[state]
+            dirichlet.record(
+                self.recorder, self.boundary, values, self.evolution.dirichlet_weights(state), self.grid.times[state]
             )
 
     def _hold_boundary(self, time: float) -> Any:

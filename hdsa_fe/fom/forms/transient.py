@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import DivergenceError, InputError, warn
 from hdsa_fe.fom.forms.analysis import components_used, switches
-from hdsa_fe.fom.forms.base import FormModel, Parameters
+from hdsa_fe.fom.forms.base import Parameters
 from hdsa_fe.fom.forms.controlled import controlled, is_function
 from hdsa_fe.fom.forms.definition import Definition
 from hdsa_fe.fom.forms.discrete import Discrete
@@ -26,6 +26,7 @@ from hdsa_fe.fom.forms.inputs import required_arguments
 from hdsa_fe.fom.forms.newton import newton_options
 from hdsa_fe.fom.forms.nullspace import warn_if_undetermined
 from hdsa_fe.fom.forms.recomputed import Recomputed, Visit
+from hdsa_fe.fom.forms.solved import AdjointModel
 from hdsa_fe.fom.forms.step_equations import Scheme
 from hdsa_fe.fom.forms.stepping import TimeStepper
 from hdsa_fe.fom.forms.taped_stepping import TapedStepper
@@ -42,7 +43,7 @@ LAGGED = (
 )
 
 
-class TransientModel(FormModel):
+class TransientModel(AdjointModel):
     """The solution u of residual(u, u_t, v, z, t) + explicit(u, v) = 0 for all v, stepped by PETSc TS.
 
     The rule is the implicit midpoint rule, of second order. A Jacobian that never changes is factored once.
@@ -103,9 +104,9 @@ class TransientModel(FormModel):
         check_steps(self.space.times, substeps)
         self.substeps, self._theta = substeps, theta
         self._equations, self._initial, self._bcs = (residual, explicit), initial, bcs
-        self._edge = None
+        self._dirichlet = None
         if is_function(bcs) and required_arguments(bcs) == 2:
-            self._bcs, self._edge = controlled(self, bcs, timed=True)
+            self._bcs, self._dirichlet = controlled(self, bcs, timed=True)
         #: Solver options for TS alone, which must not change its results beyond their tolerance.
         self.stepping_options: dict[str, Any] = {}
         self._steppers: dict[Scheme, TimeStepper] = {}
@@ -137,10 +138,16 @@ class TransientModel(FormModel):
             return 1.0 if self._constrained else 0.5
         if theta < 1 and self._constrained:
             warn(
+                "oscillating_steps",
                 f"with theta = {theta:g}, the unknowns that have no time derivative can oscillate; use theta = 1",
                 self.space.comm,
             )
         return theta
+
+    @property
+    def time_order(self) -> int:  # type: ignore[override]
+        """:meta private:"""
+        return 2 if self.theta == 0.5 else 1
 
     @cached_property
     def evolution(self) -> Evolution:
@@ -149,7 +156,7 @@ class TransientModel(FormModel):
         :meta private:
         """
         grid = TimeGrid(self.space.times, self.substeps, self.theta)
-        return Evolution(self, self._forms, self._initial, self._bcs, grid, self._edge)
+        return Evolution(self, self._forms, self._initial, self._bcs, grid, self._dirichlet)
 
     def refined(self, factor: int) -> TransientModel:
         """Return the same model with each time step divided into `factor`."""
@@ -222,7 +229,7 @@ class TransientModel(FormModel):
                 unstable, failure = unstable or isinstance(error, ExtrapolationError), error
                 continue
             if scheme.lagged:
-                warn(LAGGED, self.space.comm)
+                warn("lagged_conditions", LAGGED, self.space.comm)
             return outcome
         raise failure
 
@@ -246,7 +253,11 @@ class TransientModel(FormModel):
     def _solve(self, decision: Array, parameters: Array | None) -> Array:
         trajectory, scheme = self._run(decision, parameters, self.substeps)
         if self.calls <= 1 and self.theta < 1 and not self._constrained and self.evolution.lacks_inertia(trajectory):
-            warn("part of the domain has no time derivative, and can oscillate; use theta = 1", self.space.comm)
+            warn(
+                "oscillating_steps",
+                "part of the domain has no time derivative, and can oscillate; use theta = 1",
+                self.space.comm,
+            )
         if self.calls <= 1 and self._constrained and not self.nullspace:
             equations = self._stepper_for(scheme).equations
             warn_if_undetermined(equations.residual, trajectory[-1], equations.boundary, self.space)
@@ -315,7 +326,7 @@ class TransientModel(FormModel):
             return evolution.initial_row()
 
         def boundaries() -> Iterator[Array]:
-            changes = evolution.moving_boundary or evolution.edge is not None
+            changes = evolution.moving_boundary or evolution.dirichlet is not None
             return map(evolution.boundary_row, grid.times if changes else grid.times[:1])
 
         steps = self.substeps, self.theta

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from hdsa_fe.errors import DivergenceError
+from hdsa_fe.fom.linearization import Linearization
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.rom.base import Linearization, Operator, ReducedModel
+from hdsa_fe.rom.autograd import Autograd
+from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.rom.pod import Basis
 
 Tensors = Mapping[str, torch.Tensor]
@@ -135,37 +135,4 @@ class NetworkModel(ReducedModel):
         return torch.stack(states)
 
     def linearize(self, decision: Array) -> Linearization:
-        return _Rollout(self, decision)
-
-
-class _Rollout(Linearization):
-    def __init__(self, model: NetworkModel, decision: Array) -> None:
-        self._decision = torch.tensor(decision, dtype=torch.float64, requires_grad=True)
-        self._states = model.rollout(self._decision)
-        self.state = self._states.detach().numpy()
-        if not np.isfinite(self.state).all():
-            raise DivergenceError("the flow map diverges at this decision")
-
-    def _pull_back(self, dual: torch.Tensor, again: bool = False) -> torch.Tensor:
-        return torch.autograd.grad(self._states, self._decision, dual, retain_graph=True, create_graph=again)[0]
-
-    @cached_property
-    def _jacobian(self) -> Array:
-        """The (decision size, times, size) derivative: that of the adjoint with respect to its argument."""
-        dual = torch.zeros_like(self._states, requires_grad=True)
-        return np.array(
-            [torch.autograd.grad(entry, dual, retain_graph=True)[0].numpy() for entry in self._pull_back(dual, True)]
-        )
-
-    def tangent(self, directions: Array) -> Array:
-        return np.tensordot(directions, self._jacobian, 1)
-
-    def adjoint(self, duals: Array) -> Array:
-        return np.array([self._pull_back(torch.tensor(dual)).numpy() for dual in duals])
-
-    def hessian(self, dual: Array, curvature: Operator) -> Operator:
-        gradient = self._pull_back(torch.tensor(dual), True)
-        bending = np.array(
-            [torch.autograd.grad(entry, self._decision, retain_graph=True)[0].numpy() for entry in gradient]
-        )
-        return lambda block: self.adjoint(curvature(self.tangent(block))) + block @ bending
+        return Autograd(self.rollout, decision)

@@ -12,16 +12,9 @@ import numpy as np
 
 from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array, uniform_step
-from hdsa_fe.rom.base import (
-    FormerFile,
-    ReducedModel,
-    Reduction,
-    TrainingSet,
-    assumed_range,
-    recovered_range,
-    relative_error,
-)
+from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.rom.pod import POD, Basis
+from hdsa_fe.rom.reduction import FormerFile, Reduction, TrainingSet, assumed_range, recovered_range, relative_error
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.states import StateSpace
 
@@ -74,6 +67,7 @@ class FlowMap(Reduction):
 
     kind = "flow map"
     default_runs = 64
+    takes_ranges = False
 
     def _fitted_runs(self, runs: int) -> int:
         return runs - max(round(self.validation * runs), 1)

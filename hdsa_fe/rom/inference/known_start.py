@@ -46,15 +46,15 @@ class KnownStart:
     @property
     def varies(self) -> bool:
         """Whether the decision changes it."""
-        return self.model.evolution.varying_initial() is not None or self.model.evolution.edge is not None
+        return self.model.evolution.varying_initial() is not None or self.model.evolution.dirichlet is not None
 
     @stop_annotating()
     def projected(self, basis: Basis) -> Start:
         """Return its coordinates as a function of the decision. Collective."""
-        model, decisions, edge = self.model, self.model.decisions, self.model.evolution.edge
+        model, decisions, dirichlet = self.model, self.model.decisions, self.model.evolution.dirichlet
         expressions = [
             *(model.evolution.varying_initial() or ()),
-            *(piece.expression for piece in (edge.pieces if edge else ())),
+            *(piece.expression for piece in (dirichlet.pieces if dirichlet else ())),
         ]
         model.set_parameters(self.parameters)
         if expressions and max(degree(each, [model.inputs]) for each in expressions) > 1:

@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse
 
 from hdsa_fe.errors import DivergenceError
+from hdsa_fe.fom.linearization import Linearization, Operator
 from hdsa_fe.linalg.arrays import Array, uniform_step
-from hdsa_fe.rom.base import Linearization, Operator, ReducedModel
+from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.rom.inference.system import VARIED, Operators, Path, Stepper, extrapolated
 from hdsa_fe.rom.pod import Basis
 from hdsa_fe.rom.projection.initial import InitialState
@@ -179,7 +180,9 @@ class _Linearization(Linearization):
 
     def hessian(self, dual: Array, curvature: Operator) -> Operator:
         first_dual, multipliers = np.split(self._backward(dual[None])[:, 0], [1])
-        bend = None if self.model.curved is None else self.model.curved.bend(self._first_inputs, first_dual[0])
+        at_start = (
+            None if self.model.curved is None else self.model.curved.hessian_action(self._first_inputs, first_dual[0])
+        )
         weighted = [
             (span, first, second, np.tensordot(multipliers[span], tensor, 1))
             for span, stepper in self.model.stages
@@ -195,6 +198,6 @@ class _Linearization(Linearization):
                 sources[span, :, second] += ahead[span, :, first] @ matrices
             duals = curvature(changes[:: self.model.substeps].swapaxes(0, 1))
             result = self._to_decision(self._backward(duals, sources))
-            return result if bend is None else result + np.kron(self._at_start, self._first(directions) @ bend)
+            return result if at_start is None else result + np.kron(self._at_start, self._first(directions) @ at_start)
 
         return action

@@ -12,13 +12,14 @@ import numpy as np
 
 from hdsa_fe.errors import DivergenceError, InputError
 from hdsa_fe.linalg.arrays import Array, uniform_step
-from hdsa_fe.rom.base import FormerFile, ReducedModel, Reduction, TrainingSet, relative_error
+from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.rom.inference.features import Features
 from hdsa_fe.rom.inference.polynomial import BLOWN_UP
 from hdsa_fe.rom.inference.refit import AdaptiveModel
 from hdsa_fe.rom.inference.regression import STENCIL, Regression
 from hdsa_fe.rom.inference.terms import Bilinear, Constant, Input, Linear, Pointwise, Quadratic, Term
 from hdsa_fe.rom.pod import POD, Basis
+from hdsa_fe.rom.reduction import FormerFile, Reduction, TrainingSet, relative_error
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.states import StateSpace
 

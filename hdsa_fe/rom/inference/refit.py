@@ -14,7 +14,7 @@ from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.linalg.lowrank import leading_modes
 from hdsa_fe.linalg.operators import multiply, total
-from hdsa_fe.rom.base import Lesson, ReducedModel
+from hdsa_fe.rom.base import ReducedModel, Snapshot
 from hdsa_fe.rom.inference.features import Features
 from hdsa_fe.rom.inference.known_start import KnownStart
 from hdsa_fe.rom.inference.polynomial import PolynomialModel, midpoint_inputs
@@ -28,8 +28,8 @@ from hdsa_fe.spaces.history import epochs, step_epochs
 NEW_MODES, SNAPSHOTS = 8, 26
 #: The weight that holds the operator to its offline value, for features of unit size.
 ANCHOR = 0.03
-#: Runs at other parameters are not the model's to match. It is only dropped if it misses them this much more.
-OTHERS_MISS = 3.0
+#: The model need not match runs at other parameters. A refit is dropped only if its error on them grows this much.
+OTHERS_ERROR = 3.0
 
 
 class AdaptiveModel(PolynomialModel):
@@ -38,7 +38,7 @@ class AdaptiveModel(PolynomialModel):
     known: KnownStart | None = None
     features: Features | None = None
     parameters: Array | None = None
-    follows_history = True
+    follows_history, refit_follows_parameters = True, False
     _offline_start: Array
 
     def varying_with(self, features: Features | None) -> AdaptiveModel:
@@ -83,14 +83,14 @@ class AdaptiveModel(PolynomialModel):
         points : (runs, decision size)
         trajectories : list of (times, local_size)
         """
-        lessons = [Lesson(point, self.parameters, run) for point, run in zip(points, trajectories, strict=True)]
-        return self._adapted(lessons, None, is_own=True)
+        snapshots = [Snapshot(point, self.parameters, run) for point, run in zip(points, trajectories, strict=True)]
+        return self._adapted(snapshots, None, is_own=True)
 
-    def taught(self, lessons: Sequence[Lesson], trained_at: Array | None) -> ReducedModel:
-        return self._adapted(lessons, None if self.features else trained_at, is_own=False)
+    def enriched(self, snapshots: Sequence[Snapshot], trained_at: Array | None) -> ReducedModel:
+        return self._adapted(snapshots, None if self.features else trained_at, is_own=False)
 
-    def _adapted(self, lessons: Sequence[Lesson], trained_at: Array | None, is_own: bool) -> AdaptiveModel:
-        points, trajectories = np.array([each.decision for each in lessons]), [each.trajectory for each in lessons]
+    def _adapted(self, snapshots: Sequence[Snapshot], trained_at: Array | None, is_own: bool) -> AdaptiveModel:
+        points, trajectories = np.array([each.decision for each in snapshots]), [each.trajectory for each in snapshots]
         basis, duals = _enriched(self.basis, trajectories)
         starts = [part.start for part in basis.slices]
         kept = np.concatenate([start + np.arange(size) for start, size in zip(starts, self.basis.sizes, strict=True)])
@@ -98,7 +98,7 @@ class AdaptiveModel(PolynomialModel):
         systems = [_extended(each, self.basis, basis, kept, duals) for each in self.systems]
         for operators, values in zip(systems, epochs(self.parameters), strict=True):
             # One fit to runs at different parameters would tell them apart by their states, and not average them.
-            groups = _relevant(lessons, basis.space.times, values, trained_at)
+            groups = _relevant(snapshots, basis.space.times, values, trained_at)
             changes = [share * _linear_change(operators, basis, self, points, runs, steps) for share, steps in groups]
             operators.linear[:] += sum(changes)
         initial = np.zeros((len(self.initial), basis.size))
@@ -106,7 +106,7 @@ class AdaptiveModel(PolynomialModel):
         if is_own:
             initial[0] = np.mean(runs[:, 0] - (points @ initial[1:] if len(initial) > 1 else 0), axis=0)
         adapted = AdaptiveModel(basis, self.decisions, systems[0], initial, self.substeps, self.diagnostics)
-        adapted.parameters = self.parameters
+        adapted.parameters, adapted.has_regressed_slopes = self.parameters, is_own
         if len(systems) > 1:
             adapted.set_systems(systems, self.epochs)
         if self.known is not None and (self.known.varies or not is_own):
@@ -120,22 +120,24 @@ class AdaptiveModel(PolynomialModel):
                 return np.inf
             return basis.fieldwise_error(runs - errors, runs)
 
-        allowed = misfit(self, kept) * (1.0 if is_own else OTHERS_MISS)
+        allowed = misfit(self, kept) * (1.0 if is_own else OTHERS_ERROR)
         return adapted if misfit(adapted, np.arange(basis.size)) < allowed else self
 
 
 def _relevant(
-    lessons: Sequence[Lesson], times: Array, wanted: Any, trained_at: Array | None
+    snapshots: Sequence[Snapshot], times: Array, wanted: Any, trained_at: Array | None
 ) -> list[tuple[float, Array]]:
     """Return (steps, runs) masks of the steps that share their parameters, with how much each says about others.
 
     Steps at the wanted parameters say all. If there are none, the others share it with the training by their nearness.
     """
     groups: dict[str, tuple[Any, Array]] = {}
-    for run, lesson in enumerate(lessons):
-        for epoch, values in enumerate(epochs(lesson.parameters)):
-            _, mask = groups.setdefault(digest(values), (values, np.zeros((len(times) - 1, len(lessons)), dtype=bool)))
-            mask[:, run] |= step_epochs(lesson.parameters, times) == epoch
+    for run, snapshot in enumerate(snapshots):
+        for epoch, values in enumerate(epochs(snapshot.parameters)):
+            _, mask = groups.setdefault(
+                digest(values), (values, np.zeros((len(times) - 1, len(snapshots)), dtype=bool))
+            )
+            mask[:, run] |= step_epochs(snapshot.parameters, times) == epoch
     found = [(values, mask) for values, mask in groups.values() if mask.any() and np.shape(values) == np.shape(wanted)]
     if own := [(1.0, mask) for values, mask in found if np.array_equal(values, wanted)]:
         return own

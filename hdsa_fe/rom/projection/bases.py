@@ -90,10 +90,10 @@ class _Smoother:
 
     def extended(self, rows: Array) -> Array:
         """Return the smoothest functions that have the rows' held values."""
-        edge = rows * self.held
-        if largest(edge, self.matrix.comm.tompi4py()) == 0:
-            return edge
-        return edge - self.solve(multiply(self.matrix, edge))
+        on_boundary = rows * self.held
+        if largest(on_boundary, self.matrix.comm.tompi4py()) == 0:
+            return on_boundary
+        return on_boundary - self.solve(multiply(self.matrix, on_boundary))
 
 
 def _beside(field: FieldSpace, modes: Array, rows: Array) -> Array:
@@ -184,8 +184,8 @@ def _lifts(
         return lifts, shapes
     lifts[:, smoother.held] = shapes
     lifts = _beside(field, modes, smoother.extended(lifts))
-    on_edge = total(lifts[:, smoother.held] @ shapes.T, comm)
-    return lifts, np.linalg.pinv(on_edge).T @ shapes
+    on_boundary = total(lifts[:, smoother.held] @ shapes.T, comm)
+    return lifts, np.linalg.pinv(on_boundary).T @ shapes
 
 
 def controlled_values(operator: Linearized, points: Array) -> Array:
@@ -199,14 +199,16 @@ def controlled_values(operator: Linearized, points: Array) -> Array:
         steps = np.diff(list(map(decisions.input_partition.own, fields)), axis=0)
     # If the values are affine in the inputs, with slopes that the time leaves alone, one point shows them all.
     drawn = (
-        np.vstack([points[-3:], decisions.unconstrained_design(5, generator)]) if discrete.edge.varies else points[-1:]
+        np.vstack([points[-3:], decisions.unconstrained_design(5, generator)])
+        if discrete.dirichlet.varies
+        else points[-1:]
     )
     for number, decision in enumerate(drawn):
         at_point = Linearized(operator.linearizer, operator.parameters, decision, operator.states)
         for state in range(discrete.steps + 1):
             at_point.enter_state(state)
-            rows.append(np.nan_to_num(discrete.boundary(state))[None] * discrete.edge.mask)
-        rows.append(at_point.edge_by_inputs(discrete.steps * (number + 1) // len(drawn), steps, False))
+            rows.append(np.nan_to_num(discrete.boundary(state))[None] * discrete.dirichlet.mask)
+        rows.append(at_point.dirichlet_by_inputs(discrete.steps * (number + 1) // len(drawn), steps, False))
     return np.vstack(rows)
 
 

@@ -110,7 +110,7 @@ class Equations:
         ]
         slots = {function: slot for slot, function in enumerate(discrete.slots)}
         slots |= {model.inputs: INPUTS, discrete.form.arguments()[0]: TEST}
-        self.symbols = Symbols(model.mesh, slots, [*self._clocks, discrete.edge and discrete.edge.clock])
+        self.symbols = Symbols(model.mesh, slots, [*self._clocks, discrete.dirichlet and discrete.dirichlet.clock])
         self._nodal: dict[NodalMap, list[tuple[Piece, Integrand]]] = {}
 
     def _ticks(self) -> dict[Any, Array]:
@@ -202,7 +202,7 @@ class Equations:
         for state in range(self.discrete.steps + 1 if self.discrete.moving else 1):
             row = self.discrete.boundary(state)
             moved |= not np.array_equal(np.isnan(row), ~held)
-            values.append((row if self.discrete.edge is None else row * ~self.discrete.edge.mask)[held])
+            values.append((row if self.discrete.dirichlet is None else row * ~self.discrete.dirichlet.mask)[held])
         if self.space.comm.allreduce(moved, op=MPI.LOR):
             raise NotProjectable("its Dirichlet conditions move to other nodes as time goes on")
         return Boundary(held, np.array(values), np.empty((0, held.sum())))
@@ -283,7 +283,7 @@ class Equations:
     @stop_annotating()
     def initial(self, basis: Basis, decision_modes: Array | None, examples: Examples) -> tuple[InitialState, Projected]:
         """Project the initial state at the present parameters. Returns its terms too."""
-        discrete, maps = self.discrete, [] if self.discrete.steady else [self.discrete.initial, self.discrete.edge]
+        discrete, maps = self.discrete, [] if self.discrete.steady else [self.discrete.initial, self.discrete.dirichlet]
         fixed = discrete.start() * ~np.any(
             [np.zeros(self.space.local_size), *(each.mask for each in maps if each)], axis=0
         )
@@ -298,13 +298,13 @@ class Equations:
         return InitialState(basis.project(fixed[None])[0], Terms(found.terms, basis.size)), found
 
     @stop_annotating()
-    def edge(self, basis: Basis, readers: Array, decision_modes: Array | None, examples: Examples) -> Projected:
+    def dirichlet(self, basis: Basis, readers: Array, decision_modes: Array | None, examples: Examples) -> Projected:
         """Project the Dirichlet values that follow the inputs; (size, local_size) readers give their coordinates."""
         modes, at_ends = (
             Modes(basis.modes, [], basis.slices, decision_modes),
             Examples(examples.arguments[-1:], examples.steps),
         )
-        return self._set_values(self.discrete.edge, readers, modes, at_ends, self.discrete.times[1:])
+        return self._set_values(self.discrete.dirichlet, readers, modes, at_ends, self.discrete.times[1:])
 
 
 def _joined(parts: list[Projected]) -> Projected:

@@ -134,7 +134,7 @@ class Kernel:
         return self._sparse(entries, self._symbols)
 
     @cached_property
-    def bends(self) -> Sparse:
+    def hessians(self) -> Sparse:
         """The whole expression's second derivatives, under (a, b) with a ≤ b, and halved if a = b.
 
         Their formula takes the tests' values last.

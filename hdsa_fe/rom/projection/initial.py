@@ -8,7 +8,7 @@ import numpy as np
 
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.rom.projection.scalars import INPUTS
-from hdsa_fe.rom.projection.terms import Terms, apply_bends
+from hdsa_fe.rom.projection.terms import Terms, apply_hessians
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class InitialState:
         found = self.terms.slopes([inputs[None]], {INPUTS})
         return found[INPUTS][0] if found else np.zeros((len(self.offset), len(inputs)))
 
-    def bend(self, inputs: Array, dual: Array) -> Array:
+    def hessian_action(self, inputs: Array, dual: Array) -> Array:
         """Return the (inputs, inputs) second derivative of their product with a (size,) dual."""
-        found = apply_bends(self.terms.bends([inputs[None]], dual[None]), [np.eye(len(inputs))[None]], 1)
+        found = apply_hessians(self.terms.hessians([inputs[None]], dual[None]), [np.eye(len(inputs))[None]], 1)
         return found[INPUTS][0] if found else np.zeros((len(inputs),) * 2)

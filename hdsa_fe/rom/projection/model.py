@@ -6,7 +6,7 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from firedrake.adjoint import stop_annotating
@@ -18,7 +18,7 @@ from hdsa_fe.fom.forms.discrete import at_step, slot_values
 from hdsa_fe.fom.forms.linearized import Linearized
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import multiply, total
-from hdsa_fe.rom.base import Lesson, ReducedModel
+from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.rom.pod import Basis
 from hdsa_fe.rom.projection.bases import (
     DECISION_MODES,
@@ -26,7 +26,6 @@ from hdsa_fe.rom.projection.bases import (
     Trial,
     controlled_values,
     decision_modes,
-    merged,
     sketch,
     sketch_of,
     trial_basis,
@@ -43,8 +42,6 @@ from hdsa_fe.spaces.history import epochs, step_epochs
 STEADY_MODES, LINEAR_MODES, NONLINEAR_MODES = 120, 240, 60
 #: How many states a sampled term is fitted to, and by what share of their size half of them are moved from the runs.
 EXAMPLES, SCATTER = 160, 0.2
-#: A run counts this much more than the snapshots that only widen the basis.
-RUN_WEIGHT = 30.0
 #: The projected terms must sum to the assembled ones within this fraction of their size.
 AGREEMENT = 1e-5
 
@@ -72,13 +69,13 @@ class Memory:
         return Memory(basis, self.points, self.coordinates @ change, self.recent)
 
 
-class Footing(NamedTuple):
+class BoundaryAndInitialData(NamedTuple):
     """What the parameters can ask of a basis: the Dirichlet values, and the (local_size,) initial state."""
 
     boundary: Boundary
     start: Array
 
-    def fits(self, other: Footing) -> bool:
+    def fits(self, other: BoundaryAndInitialData) -> bool:
         """Tell whether this rank's part of another is the same."""
         own, theirs = self.boundary.values, other.boundary.values
         return (
@@ -87,14 +84,11 @@ class Footing(NamedTuple):
 
 
 class Stored(ReducedModel):
-    """A projected model as a file holds it. It needs the forms, which `at` supplies."""
+    """What a projected model has learned, without its equations."""
 
     def __init__(self, settings: Settings, memory: Memory, diagnostics: dict[str, Any]) -> None:
         self.settings, self.memory, self.diagnostics = settings, memory, diagnostics
         self.basis: Basis = memory.basis
-
-    def at(self, model: FullModel, parameters: Array | None) -> ProjectedModel:
-        return ProjectedModel(Equations(model, epochs(parameters)[0]), parameters, self, sketch_of(self.basis))
 
     def linearize(self, decision: Array) -> Solution:
         raise NotProjectable("a stored projection needs its full model")
@@ -118,7 +112,7 @@ class ProjectedModel(Stored):
         More runs, and whether they matter more than the earlier ones.
     """
 
-    follows_history = True
+    follows_history = has_cheap_hessian = True
 
     @stop_annotating()
     def __init__(
@@ -133,7 +127,7 @@ class ProjectedModel(Stored):
     ) -> None:
         self.equations, self.parameters, self.discrete = equations, parameters, equations.discrete
         self.settings, self.memory, self.decisions = earlier.settings, earlier.memory, equations.model.decisions
-        self._footing = self._find_footing()
+        self._data = self._find_data()
         self._trial = self._trial_basis(rows, points)
         #: What the models at other parameters on this basis share.
         self._kept: dict[Any, Any] = {}
@@ -144,16 +138,16 @@ class ProjectedModel(Stored):
         super().__init__(earlier.settings, memory, dict(earlier.diagnostics))
 
     @stop_annotating()
-    def _find_footing(self) -> Footing:
+    def _find_data(self) -> BoundaryAndInitialData:
         model, boundary = self.equations.model, self.equations.boundary_over(self.parameters)
         model.set_parameters(self.parameters)
         if self.discrete.steady:
-            return Footing(boundary, np.empty(0))
+            return BoundaryAndInitialData(boundary, np.empty(0))
         model.set_inputs(self.discrete.inputs(self.memory.points[-1:])[0, 0])
-        return Footing(boundary, self.discrete.start())
+        return BoundaryAndInitialData(boundary, self.discrete.start())
 
     def _trial_basis(self, rows: Sketch, points: Sequence[Array]) -> Trial:
-        equations, space, (boundary, start) = self.equations, self.equations.space, self._footing
+        equations, space, (boundary, start) = self.equations, self.equations.space, self._data
         if not self.discrete.steady:  # today's start may be one that no run had
             rows = [np.vstack(pair) for pair in zip(rows, sketch(space, start[None, None]), strict=True)]
         usual = STEADY_MODES if self.discrete.steady else LINEAR_MODES if equations.is_affine else NONLINEAR_MODES
@@ -161,7 +155,7 @@ class ProjectedModel(Stored):
             count or (usual // 3 if field in equations.multipliers else usual)
             for field, count in enumerate(self.settings.counts)
         ]
-        if self.discrete.edge is not None:
+        if self.discrete.dirichlet is not None:
             values = controlled_values(self._operator(-1), np.vstack([self.memory.points, *points]))
             boundary = boundary._replace(controlled=values[:, boundary.held])
         self._held, energy = boundary.held, self.settings.energy
@@ -169,49 +163,16 @@ class ProjectedModel(Stored):
             space, rows, boundary, energy, counts, equations.multipliers, lambda: self._operator(-1), equations.unseen
         )
 
-    def at(self, model: FullModel, parameters: Array | None) -> ProjectedModel:
+    def at(self, model: FullModel, parameters: Array | None) -> Self:
         if model is not self.equations.model:
-            return super().at(model, parameters)
-        if not self.equations.multipliers and self.discrete.edge is None:
+            return type(self)(Equations(model, epochs(parameters)[0]), parameters, self, sketch_of(self.basis))
+        if not self.equations.multipliers and self.discrete.dirichlet is None:
             other = copy.copy(self)
             vars(other).pop("system", None)
             other.parameters, other.diagnostics = parameters, dict(self.diagnostics)
-            if model.space.comm.allreduce(self._footing.fits(other._find_footing()), op=MPI.LAND):
+            if model.space.comm.allreduce(self._data.fits(other._find_data()), op=MPI.LAND):
                 return other
-        return ProjectedModel(self.equations, parameters, self, sketch_of(self.basis))
-
-    def enriched(
-        self, rows: Sketch, points: Sequence[Array], trajectories: Sequence[Array], recent: bool = True
-    ) -> ProjectedModel:
-        """Return the model with more rows in its basis, and more runs, which lead if `recent`. Collective."""
-        both = [np.vstack(pair) for pair in zip(sketch_of(self.basis), rows, strict=True)]
-        return ProjectedModel(self.equations, self.parameters, self, both, points, trajectories, recent)
-
-    def renewed(self, rows: Sketch, points: Sequence[Array], trajectories: Sequence[Array]) -> ProjectedModel:
-        """Do what `enriched` does, with nothing in the basis but the new rows. Collective."""
-        return ProjectedModel(self.equations, self.parameters, self, rows, points, trajectories, recent=True)
-
-    def refit(self, points: Array, trajectories: Sequence[Array]) -> ProjectedModel:
-        space = self.equations.space
-        rows = merged(space, [sketch(space, each[:, None], RUN_WEIGHT) for each in trajectories])
-        return self.enriched(rows, list(points), trajectories)
-
-    def thrifty(self) -> ProjectedModel:
-        if self.discrete.steady or self.settings.directions >= 0:
-            return self
-        other = copy.copy(self)
-        other.settings = self.settings._replace(directions=0)
-        return other
-
-    def taught(self, lessons: Sequence[Lesson], trained_at: Array | None) -> ProjectedModel:
-        full, space = self.equations.model, self.equations.space
-        known, model = self._kept.get("lessons", (None, None))
-        if known is not lessons:  # the members of an ensemble then share one basis
-            rows = merged(space, [sketch(space, each.trajectory[:, None]) for each in lessons])
-            points, _, trajectories = zip(*lessons, strict=True)
-            model = self.enriched(rows, points, trajectories, recent=False)
-            self._kept["lessons"] = lessons, model
-        return model.at(full, self.parameters)
+        return type(self)(self.equations, parameters, self, sketch_of(self.basis))
 
     def error_at(self, decision: Array, trajectory: Array) -> float:
         """Return the relative error in predicting a run; 1 if the model diverges there. Collective."""
@@ -277,26 +238,26 @@ class ProjectedModel(Stored):
         ]
         equations.model.set_parameters(self.parameters)
         initial, start = equations.initial(basis, on_mesh, examples)  # type: ignore[arg-type]
-        readers = np.zeros((basis.size, len(self._held) * (self.discrete.edge is not None)))
-        if self.discrete.edge is not None:
+        readers = np.zeros((basis.size, len(self._held) * (self.discrete.dirichlet is not None)))
+        if self.discrete.dirichlet is not None:
             readers[:, self._held] = self._trial.readers
         modes = Modes(basis.modes, basis.modes, basis.slices, on_mesh, self._kept)  # type: ignore[arg-type]
-        residuals, edges, numbers = [], [], step_epochs(self.parameters, self.discrete.times)
+        residuals, boundaries, numbers = [], [], step_epochs(self.parameters, self.discrete.times)
         for values in epochs(self.parameters):
             equations.model.set_parameters(values)
             residuals.append(equations.residual(basis, modes, examples, anchor if self.discrete.steady else None))
-            edges.append(equations.edge(basis, readers, modes.decision, examples))
-        error = max(each.error for each in (start, *residuals, *edges))
+            boundaries.append(equations.dirichlet(basis, readers, modes.decision, examples))
+        error = max(each.error for each in (start, *residuals, *boundaries))
         self.diagnostics |= {"sampled_points": residuals[-1].points, "sampling_error": error}
-        terms, at_edge = (over_epochs([each.terms for each in group], numbers) for group in (residuals, edges))
+        terms, dirichlet = (over_epochs([each.terms for each in group], numbers) for group in (residuals, boundaries))
         sizes = [np.linalg.norm(self.memory.coordinates[..., part], axis=-1).mean() or 1.0 for part in basis.slices]
         coordinates = Coordinates(self._trial.free, self._trial.prescribed, basis.slices, np.array(sizes))
-        system = System(self.discrete, coordinates, terms, initial, at_edge, compression, self._guesses)
+        system = System(self.discrete, coordinates, terms, initial, dirichlet, compression, self._guesses)
         step = max(self.discrete.steps // 2, int(numbers.argmax()))
-        self._check(system, step, residuals[numbers[step]], start, edges[numbers[step]])
+        self._check(system, step, residuals[numbers[step]], start, boundaries[numbers[step]])
         return system
 
-    def _check(self, system: System, step: int, residual: Projected, start: Projected, edge: Projected) -> None:
+    def _check(self, system: System, step: int, residual: Projected, start: Projected, dirichlet: Projected) -> None:
         """Compare with what Firedrake assembles, at a step of a state near the last run."""
         discrete, basis, decision = self.discrete, self.basis, self.memory.points[-1]
         states = discrete.all_states(self.memory.coordinates[-1])
@@ -306,11 +267,11 @@ class ProjectedModel(Stored):
         assembled = basis.restrict(self.linearized(decision, basis.lift(states)).residual(step)[None])[0]
         parts = [evaluate(arguments, slice(step, step + 1))[0] for evaluate in residual.exact]
         sums = [np.array([*parts, -assembled])[:, self._trial.free]]
-        if discrete.edge is not None:
-            self.equations.model.set_inputs(at_step(discrete.inputs(decision[None], at_edge=True), step + 1)[0])
-            values = (discrete.boundary(step + 1) * discrete.edge.mask)[self._held]
-            at_edge = at_step(system.inputs(decision[None], at_edge=True), step + 1)
-            parts = [evaluate([at_edge], slice(step, step + 1))[0] for evaluate in edge.exact]
+        if discrete.dirichlet is not None:
+            self.equations.model.set_inputs(at_step(discrete.inputs(decision[None], for_dirichlet=True), step + 1)[0])
+            values = (discrete.boundary(step + 1) * discrete.dirichlet.mask)[self._held]
+            own_inputs = at_step(system.inputs(decision[None], for_dirichlet=True), step + 1)
+            parts = [evaluate([own_inputs], slice(step, step + 1))[0] for evaluate in dirichlet.exact]
             sums.append(np.array([*parts, -total(self._trial.readers @ values, basis.space.comm)]))
         if start.terms:
             self.equations.model.set_parameters(self.parameters)

@@ -11,12 +11,14 @@ import numpy as np
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.rom.base import ReducedModel, Reduction, TrainingSet
+from hdsa_fe.rom.base import Goal, ReducedModel, Snapshot
 from hdsa_fe.rom.pod import POD
 from hdsa_fe.rom.projection.bases import SKETCH_ROWS, Sketch, merged, sketch, spanned
+from hdsa_fe.rom.projection.enrichment import ReducedBasisModel, StoredProjection
 from hdsa_fe.rom.projection.equations import Equations
 from hdsa_fe.rom.projection.model import Memory, ProjectedModel, Settings, Stored
 from hdsa_fe.rom.projection.scalars import NotProjectable
+from hdsa_fe.rom.reduction import Reduction, TrainingSet
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.states import StateSpace
 
@@ -45,6 +47,7 @@ class Projection(Reduction):
 
     kind = "projection"
     default_runs = 12
+    is_greedy, runs_per_parameter, greedy_share = True, 1, 0.75
 
     def _settings(self, space: StateSpace) -> Settings:
         if self.directions is not None and not 0 <= self.directions <= 1000:
@@ -58,10 +61,6 @@ class Projection(Reduction):
             raise InputError("a projection needs at least one training run")
 
     def check_model(self, model: FullModel, parameters: Array | None) -> None:
-        """Refuse a model that cannot be projected, before any full run is spent. Collective.
-
-        :meta private:
-        """
         try:
             equations = Equations(model, parameters)
             equations.boundary()
@@ -72,7 +71,7 @@ class Projection(Reduction):
                 f"the model cannot be projected, since {error}; leave the reduction to train"
             ) from None
 
-    def fit(self, training: TrainingSet) -> ProjectedModel:
+    def fit(self, training: TrainingSet) -> ReducedBasisModel:
         assert training.model is not None
         space, points, count = training.space, training.points, len(training.points)
         self.check(space, training.decisions, count)
@@ -82,7 +81,7 @@ class Projection(Reduction):
         rows = _sketched(first.trajectories, space, count)
         basis = spanned(space, rows)
         memory = Memory(basis, first.points, first.project(basis).coordinates)
-        model = ProjectedModel(equations, training.parameters, Stored(self._settings(space), memory, {}), rows)
+        model = ReducedBasisModel(equations, training.parameters, Stored(self._settings(space), memory, {}), rows)
         if fitted == count:
             return model
         held_out = training.trajectories[fitted:]
@@ -91,13 +90,23 @@ class Projection(Reduction):
             tested = [model.at(training.model, own) for own in training.each_parameters[fitted:]]
         errors = list(map(ProjectedModel.error_at, tested, points[fitted:], held_out))
         model.diagnostics["held_out_error"] = float(np.sqrt(np.mean(np.square(errors))))
-        return model.enriched(_sketched(held_out, space, count), list(points[fitted:]), held_out, recent=False)
+        return model.grown(_sketched(held_out, space, count), _last_runs(training, len(held_out)), recent=False)
+
+    def extended(self, model: ReducedModel, training: TrainingSet, goals: Sequence[Goal], design: int) -> ReducedModel:
+        assert isinstance(model, ReducedBasisModel)
+        varies = training.each_parameters is not None
+        return model.trained_further(_last_runs(training, len(goals)), goals, design if varies else None)
 
     def restore(
         self, arrays: Mapping[str, Array], basis: Any, decisions: DecisionSpace, diagnostics: dict[str, Any]
     ) -> ReducedModel:
         settings = Settings(float(arrays["energy"]), tuple(arrays["counts"].tolist()), int(arrays["directions"]))
-        return Stored(settings, Memory(basis, arrays["points"], arrays["coordinates"]), diagnostics)
+        return StoredProjection(settings, Memory(basis, arrays["points"], arrays["coordinates"]), diagnostics)
+
+
+def _last_runs(training: TrainingSet, count: int) -> list[Snapshot]:
+    each = [training.parameters] * count if training.each_parameters is None else training.each_parameters[-count:]
+    return list(map(Snapshot, training.points[-count:], each, training.trajectories[-count:]))
 
 
 def _sketched(trajectories: Sequence[Array], space: StateSpace, runs: int) -> Sketch:

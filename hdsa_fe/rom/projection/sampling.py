@@ -147,8 +147,8 @@ def sampled_term(evaluated: Evaluated, expression: Any, examples: Examples, size
         points = np.flatnonzero(lots < chances)
         term = _chosen(candidates, points, (candidates.weights / chances)[points])
         term.weights = term.weights * _corrections(term, survey, examples, np.flatnonzero(~held_out))
-        misses = np.nan_to_num(Terms([term], size).residual(*examples) - survey.exact) * survey.scales
-        error = np.linalg.norm(misses[held_out]) / (np.linalg.norm((survey.exact * survey.scales)[held_out]) or 1.0)
+        residuals = np.nan_to_num(Terms([term], size).residual(*examples) - survey.exact) * survey.scales
+        error = np.linalg.norm(residuals[held_out]) / (np.linalg.norm((survey.exact * survey.scales)[held_out]) or 1.0)
         best = min(best, Sampled(term, float(error)), key=lambda found: found.error)
         if error < TOLERANCE:
             return best

@@ -22,12 +22,12 @@ from hdsa_fe.fom.forms.discrete import (
     sweep_forward,
 )
 from hdsa_fe.fom.forms.failures import UNJUDGED_STEPS, WIDEST_MISS
+from hdsa_fe.fom.linearization import Linearization, Operator
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.partition import Partition
-from hdsa_fe.rom.base import Linearization, Operator
 from hdsa_fe.rom.projection.initial import InitialState
 from hdsa_fe.rom.projection.scalars import INPUTS
-from hdsa_fe.rom.projection.terms import Term, Terms, apply_bends
+from hdsa_fe.rom.projection.terms import Term, Terms, apply_hessians
 
 #: Newton's method ends at a step of this relative size, or at one below the second that no longer shrinks.
 CONVERGED, ROUNDING = 1e-12, 1e-6
@@ -86,7 +86,7 @@ class System:
     Parameters
     ----------
     discrete, coordinates, terms, initial
-    edge
+    dirichlet
         Terms of the inputs at each step's end, which add to the prescribed coordinates there.
     compression
     guesses : callable (decision) -> list of (size,)
@@ -99,14 +99,14 @@ class System:
         coordinates: Coordinates,
         terms: Sequence[Term],
         initial: InitialState,
-        edge: Sequence[Term],
+        dirichlet: Sequence[Term],
         compression: Compression | None,
         guesses: Callable[[Array], list[Array]],
     ) -> None:
         self.discrete, self.coordinates, self.initial = discrete, coordinates, initial
         self.compression, self.guesses = compression, guesses
         self.size, self.state_slots = coordinates.prescribed.shape[1], set(range(len(discrete.slots)))
-        self.edge = Terms(edge, self.size)
+        self.dirichlet = Terms(dirichlet, self.size)
         self.held = ~np.isin(np.arange(self.size), coordinates.free)
         self.nonlinear = Terms([term for term in terms if not term.affine], self.size)
         self.driven = Terms([term for term in terms if term.affine and INPUTS in term.slots], self.size)
@@ -115,21 +115,21 @@ class System:
         self.load, self.matrices = self.fixed.residual(self.zeros), self.fixed.slopes(self.zeros, self.state_slots)
         self._inverses: dict[int, Array] = {}
 
-    def inputs(self, decisions: Array, at_edge: bool = False) -> Array:
+    def inputs(self, decisions: Array, for_dirichlet: bool = False) -> Array:
         """Map (count, decision size) linearly to (steps + 1, count, inputs); one row serves if they are constant."""
         at_knots = decisions.reshape(len(decisions), self.discrete.input_weights.shape[1], -1)
-        return self.discrete.inputs(compressed(at_knots, self.compression).reshape(len(decisions), -1), at_edge)
+        return self.discrete.inputs(compressed(at_knots, self.compression).reshape(len(decisions), -1), for_dirichlet)
 
-    def inputs_transposed(self, duals: Array, at_edge: bool = False) -> Array:
+    def inputs_transposed(self, duals: Array, for_dirichlet: bool = False) -> Array:
         """Apply the transpose of `inputs`."""
-        pulled = self.discrete.inputs_transposed(duals, at_edge)
+        pulled = self.discrete.inputs_transposed(duals, for_dirichlet)
         if self.compression is None:
             return pulled
         return self.compression.transposed(pulled.reshape(-1, len(self.compression.duals))).reshape(len(pulled), -1)
 
     def at_ends(self, decisions: Array) -> Array:
-        """Map (count, decision size) to the (steps or 1, count, inputs) arguments of the edge."""
-        return at_step(self.inputs(decisions, at_edge=True), slice(1, None))
+        """Map (count, decision size) to the (steps or 1, count, inputs) arguments of the controlled Dirichlet data."""
+        return at_step(self.inputs(decisions, for_dirichlet=True), slice(1, None))
 
     def inverses(self, scheme: int, matrices: dict[int, Array]) -> Array:
         """Return the (steps, size, size) inverses of the derivative in each step's new state, or one for all."""
@@ -156,9 +156,9 @@ class System:
         inputs = self.inputs(decision[None])[:, 0]
         starts = self.guesses(decision) if self.discrete.steady else [self.initial.value(inputs[0])]
         prescribed, ends = at_step(self.coordinates.prescribed, slice(1, None)), None
-        if self.edge.terms:
+        if self.dirichlet.terms:
             ends = self.at_ends(decision[None])[:, 0]
-            prescribed = prescribed + self.edge.residual([ends])
+            prescribed = prescribed + self.dirichlet.residual([ends])
         for scheme in range(len(self.discrete.stencils)):
             for start in starts:
                 try:
@@ -264,7 +264,7 @@ class Solution(Linearization):
     scheme: int
     inputs: Array
     states: Array
-    #: The (steps or 1, inputs) arguments of the edge, if there is one.
+    #: The (steps or 1, inputs) arguments of the controlled Dirichlet data, if there are any.
     ends: Array | None
 
     def __post_init__(self) -> None:
@@ -307,19 +307,23 @@ class Solution(Linearization):
         return rows @ (matrix if transposed else matrix.T)
 
     @cached_property
-    def _edge_slopes(self) -> Array | None:
-        return None if self.ends is None else self.system.edge.slopes([self.ends], {INPUTS}).get(INPUTS)
+    def _dirichlet_slopes(self) -> Array | None:
+        return None if self.ends is None else self.system.dirichlet.slopes([self.ends], {INPUTS}).get(INPUTS)
 
     def _forward(self, directions: Array) -> Array:
-        inputs, loads, edge = self.system.inputs(directions), np.zeros((1, len(directions), self.system.size)), None
+        inputs, loads, dirichlet = (
+            self.system.inputs(directions),
+            np.zeros((1, len(directions), self.system.size)),
+            None,
+        )
         if INPUTS in self._slopes:
             loads = at_step(inputs, slice(1, None)) @ self._slopes[INPUTS].swapaxes(1, 2)
-        if self._edge_slopes is not None:
-            edge = partial(at_step, self.system.at_ends(directions) @ self._edge_slopes.swapaxes(1, 2))
-        return sweep_forward(self, inputs[0] @ self._initial_slope.T, partial(at_step, loads), edge)
+        if self._dirichlet_slopes is not None:
+            dirichlet = partial(at_step, self.system.at_ends(directions) @ self._dirichlet_slopes.swapaxes(1, 2))
+        return sweep_forward(self, inputs[0] @ self._initial_slope.T, partial(at_step, loads), dirichlet)
 
     def _backward(self, duals: Array) -> Array:
-        return sweep_backward(self, duals, None if self._edge_slopes is None else self.system.held)
+        return sweep_backward(self, duals, None if self._dirichlet_slopes is None else self.system.held)
 
     def _spread(self, duals: Array) -> Array:
         spread = np.zeros((len(self.states), len(duals), self.system.size))
@@ -333,38 +337,40 @@ class Solution(Linearization):
             duals[1:] = multipliers[1:] * ~self.system.held @ self._slopes[INPUTS]
         return duals
 
-    def _through_edge(self, multipliers: Array, more: Array | float = 0.0) -> Array | float:
-        """Return the (count, decision size) duals that the held coordinates give, with more of the edge's arguments."""
-        if self._edge_slopes is None:
+    def _through_dirichlet(self, multipliers: Array, more: Array | float = 0.0) -> Array | float:
+        """Return the (count, decision size) duals through the Dirichlet data; `more` adds to their arguments."""
+        if self._dirichlet_slopes is None:
             return 0.0
-        duals = np.pad(multipliers[1:] @ self._edge_slopes + more, ((1, 0), (0, 0), (0, 0)))
-        return self.system.inputs_transposed(duals, at_edge=True)
+        duals = np.pad(multipliers[1:] @ self._dirichlet_slopes + more, ((1, 0), (0, 0), (0, 0)))
+        return self.system.inputs_transposed(duals, for_dirichlet=True)
 
     def tangent(self, directions: Array) -> Array:
         return self._forward(directions)[self.discrete.outputs].swapaxes(0, 1)
 
     def adjoint(self, duals: Array) -> Array:
         multipliers = self._backward(self._spread(duals))
-        return self.system.inputs_transposed(self._input_duals(multipliers)) + self._through_edge(multipliers)
+        return self.system.inputs_transposed(self._input_duals(multipliers)) + self._through_dirichlet(multipliers)
 
     def hessian(self, dual: Array, curvature: Operator) -> Operator:
         system, steps = self.system, len(self.stencils)
         multipliers = self._backward(self._spread(dual[None]))[:, 0]
-        blocks = self._varying.bends(self._arguments, multipliers[1:] * ~system.held)
-        at_start = system.initial.bend(self.inputs[0], multipliers[0])
-        at_edge = [] if self.ends is None else system.edge.bends([self.ends], multipliers[1:])
+        blocks = self._varying.hessians(self._arguments, multipliers[1:] * ~system.held)
+        at_start = system.initial.hessian_action(self.inputs[0], multipliers[0])
+        boundary_blocks = [] if self.ends is None else system.dirichlet.hessians([self.ends], multipliers[1:])
 
         def action(directions: Array) -> Array:
             inputs, changes = system.inputs(directions), self._forward(directions)
             duals = self._spread(curvature(changes[self.discrete.outputs].swapaxes(0, 1)))
             moved = [*slot_values(self.stencils, changes), at_step(inputs, slice(1, None))]
-            sources = apply_bends(blocks, moved, steps)
+            sources = apply_hessians(blocks, moved, steps)
             for slot in sources.keys() - {INPUTS}:
                 add_slot_duals(self.stencils, slot, sources[slot], duals)
             result = self._input_duals(duals := self._backward(duals))
             result[0] += inputs[0] @ at_start
             result[1:] += sources.get(INPUTS, 0.0)
-            bent = apply_bends(at_edge, [system.at_ends(directions)], steps)[INPUTS] if at_edge else 0.0
-            return system.inputs_transposed(result) + self._through_edge(duals, bent)
+            second_order = (
+                apply_hessians(boundary_blocks, [system.at_ends(directions)], steps)[INPUTS] if boundary_blocks else 0.0
+            )
+            return system.inputs_transposed(result) + self._through_dirichlet(duals, second_order)
 
         return action

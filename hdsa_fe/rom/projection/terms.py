@@ -75,7 +75,7 @@ class Term(ABC):
         """Yield the first derivative in some of the slots."""
 
     @abstractmethod
-    def bends(self, arguments: Arguments, multipliers: Array) -> Iterator[Block]:
+    def hessians(self, arguments: Arguments, multipliers: Array) -> Iterator[Block]:
         """Yield the second derivative of the product with (steps, equations) multipliers, for all steps."""
 
 
@@ -153,7 +153,7 @@ class TensorTerm(Term):
             for (_, number), change in zip(pairs, self._weights(formula, arguments, steps), strict=True):
                 yield Block(self.rows, self.inputs[number], _scaled(change, value)[:, :, None])
 
-    def bends(self, arguments: Arguments, multipliers: Array) -> Iterator[Block]:
+    def hessians(self, arguments: Arguments, multipliers: Array) -> Iterator[Block]:
         if len(self.places) + 2 * len(self.inputs) < 2:
             return
         tested, steps = np.tensordot(multipliers[:, self.rows.entries], self.tensor[0], 1)[:, None], slice(None)
@@ -164,9 +164,9 @@ class TensorTerm(Term):
         for place, slope in self._partial(tested, arguments, self.slots):
             for (_, number), change in zip(pairs, self._weights(formula, arguments, steps), strict=True):
                 yield Block(self.inputs[number], place, _scaled(change, slope))
-        value, (pairs, formula) = self._contracted(tested, arguments), self.factor.bends
-        for (first, second), bend in zip(pairs, self._weights(formula, arguments, steps, [1.0]), strict=True):
-            yield Block(self.inputs[first], self.inputs[second], _scaled(bend, value)[:, :, None])
+        value, (pairs, formula) = self._contracted(tested, arguments), self.factor.hessians
+        for (first, second), curvature in zip(pairs, self._weights(formula, arguments, steps, [1.0]), strict=True):
+            yield Block(self.inputs[first], self.inputs[second], _scaled(curvature, value)[:, :, None])
 
 
 class AffineTerm(Term):
@@ -185,7 +185,7 @@ class AffineTerm(Term):
         for slot in self.slots & slots:
             yield Block(self.rows, Place(slot, 0, self.matrices[slot].shape[1]), self.matrices[slot][None])
 
-    def bends(self, arguments: Arguments, multipliers: Array) -> Iterator[Block]:
+    def hessians(self, arguments: Arguments, multipliers: Array) -> Iterator[Block]:
         return iter(())
 
 
@@ -203,8 +203,8 @@ class During(Term):
         for block in self.term.slopes(arguments, steps, slots) if self.mask[steps].any() else ():
             yield block._replace(matrices=_scaled(self.mask[steps], block.matrices))
 
-    def bends(self, arguments: Arguments, multipliers: Array) -> Iterator[Block]:
-        return self.term.bends(arguments, self.mask[:, None] * multipliers)
+    def hessians(self, arguments: Arguments, multipliers: Array) -> Iterator[Block]:
+        return self.term.hessians(arguments, self.mask[:, None] * multipliers)
 
 
 def over_epochs(each: Sequence[Sequence[Term]], epochs: Array) -> list[Term]:
@@ -283,8 +283,8 @@ class PointTerm(Term):
         wanted = [index for index, (_, number) in enumerate(pairs) if self.variables[number].place.slot in slots]
         return self._blocks(self.tests, [pairs[index] for index in wanted], [entries[index] for index in wanted])
 
-    def bends(self, arguments: Arguments, multipliers: Array) -> Iterator[Block]:
-        pairs, formula = self.kernel.bends
+    def hessians(self, arguments: Arguments, multipliers: Array) -> Iterator[Block]:
+        pairs, formula = self.kernel.hessians
         tests = [multipliers[:, place.entries] @ values for place, values in self.tests]
         return self._blocks(self.variables, pairs, formula(self._values(arguments, slice(None)) + tests))
 
@@ -316,11 +316,11 @@ class Terms:
                 found[place.slot][:, rows.entries, place.entries] += matrices
         return found
 
-    def bends(self, arguments: Arguments, multipliers: Array) -> list[Block]:
+    def hessians(self, arguments: Arguments, multipliers: Array) -> list[Block]:
         """Return the second derivative of the product with (steps, size) multipliers."""
         found: dict[tuple[Place, Place], Any] = {}
         for term in self.terms:
-            for first, second, matrices in term.bends(arguments, multipliers):
+            for first, second, matrices in term.hessians(arguments, multipliers):
                 found[first, second] = found.get((first, second), 0) + matrices
         return [Block(*places, matrices) for places, matrices in found.items()]
 
@@ -329,7 +329,7 @@ def _grown(values: Array, count: int) -> Array:
     return np.repeat(values, count, axis=0) if len(values) < count else values
 
 
-def apply_bends(blocks: Sequence[Block], changes: Arguments, steps: int) -> dict[int, Array]:
+def apply_hessians(blocks: Sequence[Block], changes: Arguments, steps: int) -> dict[int, Array]:
     """Return the (steps, directions, entries) action in each slot, for changes of that shape."""
     found: dict[int, Array] = {}
     for first, second, matrices in blocks:

@@ -25,7 +25,7 @@ from hdsa_fe.applications.wildfire.spread.grid import Grid
 from hdsa_fe.applications.wildfire.spread.landscape import Landscape
 from hdsa_fe.applications.wildfire.spread.level_set import HOUR
 from hdsa_fe.applications.wildfire.wrf.output import observed_frames
-from hdsa_fe.errors import InputError, collective, warn
+from hdsa_fe.errors import Diagnostic, InputError, collective, warn
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.files.tables import plain_name
 from hdsa_fe.linalg.arrays import Array
@@ -53,7 +53,7 @@ class Observations:
     distances: Array
     start: datetime | None = None
     is_timed: bool = True
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Diagnostic, ...] = ()
 
 
 class Selection(NamedTuple):
@@ -112,7 +112,7 @@ def _one_fire(names: Iterable[str | None]) -> None:
         )
 
 
-def _burns(item: Path, grid: Grid, selection: Selection, notes: list[str]) -> Iterator[_Burn]:
+def _burns(item: Path, grid: Grid, selection: Selection, notes: list[Diagnostic]) -> Iterator[_Burn]:
     path, moment = item, None
     if not item.is_file() and "@" in str(item):
         name, _, when = str(item).rpartition("@")
@@ -155,7 +155,7 @@ def _guessed_age(hours: Array, areas: Array) -> float:
     return float((hours[last] - hours[0]) * np.clip(widths[0] / max(widths[last] - widths[0], 1e-9), 0.05, 5))
 
 
-def _check_pieces(distances: Array, grid: Grid) -> Iterator[str]:
+def _check_pieces(distances: Array, grid: Grid) -> Iterator[Diagnostic]:
     """Files without names can hold other fires too."""
     from scipy.ndimage import label
 
@@ -163,13 +163,16 @@ def _check_pieces(distances: Array, grid: Grid) -> Iterator[str]:
     pieces, _ = label(burns.min(axis=0) < 3 * grid.cell)
     sizes = np.sort(np.bincount(pieces[burns.min(axis=0) < 0]))
     if sizes[:-1].sum() > 0.1 * sizes[-1]:
-        yield "Several fires: the burns lie in separate places. If they are not one fire, name one with --fire."
+        yield Diagnostic(
+            "several_fires",
+            "Several fires: the burns lie in separate places. If they are not one fire, name one with --fire.",
+        )
 
 
 def read_burns(items: Sequence[PathLike], grid: Grid, ignition_time: str | None, selection: Selection) -> Observations:
     """Do the work of `read_observations`. Dated burns without a time of ignition get a guess. Collective."""
     levels: dict[float, tuple[Array, str]] = {}
-    notes: list[str] = []
+    notes: list[Diagnostic] = []
     with collective(grid.comm):
         start = parse_ignition(ignition_time)
         burns = [burn for item in items for burn in _burns(Path(item), grid, selection, notes)]
@@ -210,7 +213,7 @@ def read_observations(
     if not found.is_timed:
         raise InputError("the observations are dated, so ignition_time must say when the fire started")
     for text in found.warnings:
-        warn(text, grid.comm)
+        warn(text.code, text, grid.comm)
     return found
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from hdsa_fe.applications.wildfire.inputs.timestamps import plain_properties
 from hdsa_fe.applications.wildfire.spread.landscape import Landscape
-from hdsa_fe.errors import InputError
+from hdsa_fe.errors import Diagnostic, InputError
 from hdsa_fe.files.tables import read_text
 from hdsa_fe.linalg.arrays import Array
 
@@ -158,7 +158,7 @@ def _polygons(shape: Any) -> list[Any]:
 class _Placer:
     """Moves one file's shapes onto a landscape."""
 
-    def __init__(self, path: Path, landscape: Landscape, notes: list[str]) -> None:
+    def __init__(self, path: Path, landscape: Landscape, notes: list[Diagnostic]) -> None:
         import shapely
 
         self.path, self.landscape, self.notes = path, landscape, notes
@@ -184,9 +184,9 @@ class _Placer:
         if crs is None:
             crs = DEGREES if np.abs(corners).max() <= 180 else None
             taken = "longitude and latitude" if crs else "the landscape's"
-            self.notes += [f"No coordinate system: those of {self.path} are taken as {taken}."] * bool(
-                self.landscape.crs
-            )
+            self.notes += [
+                Diagnostic("no_coordinate_system", f"No coordinate system: those of {self.path} are taken as {taken}.")
+            ] * bool(self.landscape.crs)
         move, is_geographic = self._mover(crs) if crs else (np.asarray, False)
         if is_geographic and not np.abs(corners).max() <= 180:
             return "; it is not in longitude and latitude, and names no other coordinate system"
@@ -214,14 +214,16 @@ def _is_of(perimeter: Perimeter, fire: str) -> bool:
     return f" {_plain(fire)} " in f" {_plain(perimeter.properties.get('name', ''))} "
 
 
-def read_perimeters(path: Path, landscape: Landscape, fire: str | None, notes: list[str]) -> list[Perimeter]:
+def read_perimeters(path: Path, landscape: Landscape, fire: str | None, notes: list[Diagnostic]) -> list[Perimeter]:
     """Return a file's perimeters that lie on the landscape, and are of the fire if one is named. Not collective."""
     shapes = _from_geojson(path) if _is_geojson(path) else _from_gdal(path)
     areas = [each._replace(shape=polygons) for each in shapes if (polygons := _polygons(each.shape))]
     if lines := sum("LineString" in each.shape.geom_type for each in shapes):
         if not areas:
             raise InputError(f"{path} holds a LineString; a perimeter must be a Polygon or a MultiPolygon")
-        notes.append(f"Left out: {path} holds lines ({lines}), but only polygons are perimeters.")
+        notes.append(
+            Diagnostic("left_out", f"Left out: {path} holds lines ({lines}), but only polygons are perimeters.")
+        )
     if not areas:
         raise InputError(
             f"{path} holds no polygon, so the burn is empty; give one in GeoJSON, a shapefile, GeoPackage or KML"

@@ -11,7 +11,7 @@ import numpy as np
 from hdsa_fe.applications.wildfire.inputs.timestamps import TIME_KEYS, feature_moment, hours_after
 from hdsa_fe.applications.wildfire.spread.landscape import Landscape
 from hdsa_fe.applications.wildfire.spread.level_set import HOUR
-from hdsa_fe.errors import InputError
+from hdsa_fe.errors import Diagnostic, InputError
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.files.tables import GAP, MISSING, NUMBER, Records, check_decimal_mark, read_records
 from hdsa_fe.linalg.arrays import Array
@@ -71,7 +71,12 @@ def _columns(table: Records, path: PathLike) -> tuple[str, str, str]:
 
 
 def read_station(
-    path: PathLike, landscape: Landscape, start: datetime | None, duration: float, unit: str | None, notes: list[str]
+    path: PathLike,
+    landscape: Landscape,
+    start: datetime | None,
+    duration: float,
+    unit: str | None,
+    notes: list[Diagnostic],
 ) -> Array:
     """Return the wind as `FireModel` takes it. Not collective.
 
@@ -109,7 +114,12 @@ def read_station(
     if not readings:
         raise InputError(f"{path} has no row with both a speed and a direction")
     if not landscape.crs:
-        notes.append("No coordinate system: the landscape has none, so its y axis is taken as true north.")
+        notes.append(
+            Diagnostic(
+                "no_coordinate_system",
+                "No coordinate system: the landscape has none, so its y axis is taken as true north.",
+            )
+        )
     times = np.array(sorted(readings))
     strengths, bearings = np.array([readings[time] for time in times]).T
     angles = np.radians(bearings + landscape.north())
@@ -120,7 +130,7 @@ def read_station(
     return np.column_stack([times, winds])
 
 
-def _gaps(times: Array, duration: float, path: PathLike) -> list[str]:
+def _gaps(times: Array, duration: float, path: PathLike) -> list[Diagnostic]:
     farthest = np.array([np.abs(times - time).min() for time in np.linspace(0, duration, 200)])
     if farthest.min() > LONGEST_GAP:
         raise InputError(
@@ -128,5 +138,10 @@ def _gaps(times: Array, duration: float, path: PathLike) -> list[str]:
             f"but the fire is followed for {duration / HOUR:.3g}; check the dates and the time zones"
         )
     if farthest.max() > LONGEST_GAP / 2:
-        return [f"Gap in the wind: part of the fire is {farthest.max() / HOUR:.2g} hours from any reading of {path}."]
+        return [
+            Diagnostic(
+                "gap_in_the_wind",
+                f"Gap in the wind: part of the fire is {farthest.max() / HOUR:.2g} hours from any reading of {path}.",
+            )
+        ]
     return []

@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from hdsa_fe.errors import InputError
+from hdsa_fe.errors import Diagnostic, InputError
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.files.tables import plain_name, read_records
 
@@ -108,7 +108,7 @@ def plain_properties(properties: Mapping[str, Any]) -> dict[str, Any]:
     return {plain_name(name): value for name, value in properties.items() if value not in (None, "") and value == value}
 
 
-def feature_moment(properties: Mapping[str, Any], source: str, notes: list[str] | None = None) -> Moment:
+def feature_moment(properties: Mapping[str, Any], source: str, notes: list[Diagnostic] | None = None) -> Moment:
     """Find a feature's time in its properties, or at the end of its name. A doubtful one adds to the notes."""
     found = plain_properties(properties)
     if "hours" not in found and (moment := _date_with_clock(found, source)) is not None:
@@ -124,7 +124,12 @@ def feature_moment(properties: Mapping[str, Any], source: str, notes: list[str] 
         return parse_moment(dated.group(), source)
     for key in RECORD_KEYS:
         if key in found and notes is not None:
-            notes.append(f"Doubtful time: {source} gives only {key}, when a record was edited, for some perimeters.")
+            notes.append(
+                Diagnostic(
+                    "doubtful_time",
+                    f"Doubtful time: {source} gives only {key}, when a record was edited, for some perimeters.",
+                )
+            )
             return parse_moment(found[key], source)
     raise InputError(
         f"{source} has no time; name its property with time_field, list the times with --observation-times, "

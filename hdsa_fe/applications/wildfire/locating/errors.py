@@ -1,4 +1,4 @@
-"""How far a model's fronts may lie from the observed ones, as their misses themselves show it."""
+"""How far a model's fronts may lie from the observed ones, as their residuals themselves show it."""
 
 from __future__ import annotations
 
@@ -16,14 +16,14 @@ GRAIN, GRAIN_SHARE = 0.2, 0.01
 MAPPING_LENGTH = 2.5
 #: One of spread persists over this angle in radians, seen from the origin, and this logarithm of a ratio of ages.
 ANGLE, AGE = 0.6, 1.5
-#: A miss counts less than in proportion beyond this many standard deviations.
+#: A residual counts less than in proportion beyond this many standard deviations.
 OUTLYING = 1.5
 #: The least, the first guess and the most of `Errors.sizes`.
 LEAST, USUAL, MOST = np.array([[0.1, 0.02], [0.5, 0.2], [5.0, 1.0]])
 
 
 class Errors:
-    """A covariance of the misses, with two parts.
+    """A covariance of the residuals, with two parts.
 
     A front is mapped wrongly over a short stretch, and anew for each burn. A wrong rate of spread adds up along the
     fire's way, so it grows with the distance from the origin, and stays from burn to burn.
@@ -59,44 +59,48 @@ class Errors:
         self.sizes, self.deviations = sizes, np.sqrt(np.diag(covariance))
         self._root = scipy.linalg.cholesky(covariance, lower=True, check_finite=False)
 
-    def fit(self, misses: Array) -> None:
-        """Take the sizes under which (points,) misses are likeliest."""
+    def fit(self, residuals: Array) -> None:
+        """Take the sizes under which (points,) residuals are likeliest."""
 
-        def surprise(logarithms: Array) -> float:
+        def negative_log_likelihood(logarithms: Array) -> float:
             self.resize(np.exp(logarithms))
-            return float(np.sum(self.whitened(misses) ** 2 / 2 + np.log(np.diag(self._root) * self._stretches(misses))))
+            return float(
+                np.sum(self.whitened(residuals) ** 2 / 2 + np.log(np.diag(self._root) * self._stretches(residuals)))
+            )
 
         simplex, bounds = np.log(USUAL / [[1, 1], [2, 1], [1, 2]]), np.log([LEAST, MOST]).T
         options = {"xatol": 0.15, "fatol": 0.5, "initial_simplex": simplex}
-        found = scipy.optimize.minimize(surprise, simplex[0], method="Nelder-Mead", bounds=bounds, options=options)
+        found = scipy.optimize.minimize(
+            negative_log_likelihood, simplex[0], method="Nelder-Mead", bounds=bounds, options=options
+        )
         self.resize(np.exp(found.x))
 
-    def _stretches(self, misses: Array) -> Array:
-        return np.hypot(1, misses / (OUTLYING * self.deviations))
+    def _stretches(self, residuals: Array) -> Array:
+        return np.hypot(1, residuals / (OUTLYING * self.deviations))
 
     def _solve(self, values: Array) -> Array:
         return scipy.linalg.solve_triangular(self._root, values, lower=True, check_finite=False)
 
-    def whitened(self, misses: Array) -> Array:
-        """Turn (points,) misses into independent numbers of variance one."""
+    def whitened(self, residuals: Array) -> Array:
+        """Turn (points,) residuals into independent numbers of variance one."""
         scales = OUTLYING * self.deviations
-        return self._solve(scales * np.arcsinh(misses / scales))
+        return self._solve(scales * np.arcsinh(residuals / scales))
 
     def plain(self, whitened: Array) -> Array:
         """Undo `whitened`."""
         scales = OUTLYING * self.deviations
         return scales * np.sinh(self._root @ whitened / scales)
 
-    def whitened_slopes(self, misses: Array, slopes: Array) -> Array:
-        """Turn the (points, variables) derivatives of misses into those of `whitened`."""
-        return self._solve(slopes / self._stretches(misses)[:, None])
+    def whitened_slopes(self, residuals: Array, slopes: Array) -> Array:
+        """Turn the (points, variables) derivatives of residuals into those of `whitened`."""
+        return self._solve(slopes / self._stretches(residuals)[:, None])
 
 
-class RoughErrors(Errors):
-    """For a first fit, which may start far off: independent misses, of which large ones count little."""
+class RobustErrors(Errors):
+    """For a first fit, which may start far off: independent residuals, of which large ones count little."""
 
-    def whitened(self, misses: Array) -> Array:
-        return np.arcsinh(2 * misses / self.deviations) / 2
+    def whitened(self, residuals: Array) -> Array:
+        return np.arcsinh(2 * residuals / self.deviations) / 2
 
-    def whitened_slopes(self, misses: Array, slopes: Array) -> Array:
-        return slopes / np.hypot(self.deviations, 2 * misses)[:, None]
+    def whitened_slopes(self, residuals: Array, slopes: Array) -> Array:
+        return slopes / np.hypot(self.deviations, 2 * residuals)[:, None]

@@ -67,7 +67,7 @@ class Fronts:
         return sparse.csr_matrix(sparse.csc_matrix(matrix)[:, indices])
 
 
-class Misses:
+class Residuals:
     """The signed distances of the points from the fronts of the cheap model, positive where it falls short.
 
     Attributes

@@ -1,11 +1,12 @@
-"""The full and the cheap fire model as the core sees them: from an ignition and adjustments to whitened misses."""
+"""The full and the cheap fire model as the core sees them: from an ignition and adjustments to whitened residuals."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,19 +15,45 @@ from hdsa_fe.applications.wildfire.locating.search import Search
 from hdsa_fe.applications.wildfire.spread.conditions import Adjustments, Conditions
 from hdsa_fe.applications.wildfire.spread.grid import Grid
 from hdsa_fe.applications.wildfire.spread.level_set import FireModel
-from hdsa_fe.errors import on_root
+from hdsa_fe.errors import InputError, on_root
 from hdsa_fe.fom.base import FullModel, Job
 from hdsa_fe.fom.derived import Derived
+from hdsa_fe.fom.linearization import Linearization
 from hdsa_fe.linalg.arrays import Array, digest, interpolation_matrix
 from hdsa_fe.linalg.operators import total
-from hdsa_fe.rom.base import Linearization, Operator, ReducedModel
+from hdsa_fe.rom.base import ReducedModel
+from hdsa_fe.rom.reduction import Reduction, TrainingSet
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.states import StateSpace
 
-#: A run's difference from the cheap model counts half where it misses by this many cells and deviations.
+#: A run's difference from the cheap model counts half where its residuals are this many cells and deviations.
 ASTRAY_CELLS, ASTRAY_DEVIATIONS = 2.0, 3.0
 #: A run this many cells from the cheap model's optimum is far, and its difference from that model fades over as many.
 FADING = 2.0
+
+
+@dataclass(frozen=True)
+class TravelTimes(Reduction):
+    """No training: the cheap model is laid over the burns once they are known."""
+
+    kind = "travel times"
+    default_runs = 0
+
+    def fit(self, training: TrainingSet) -> ReducedModel:
+        return _AwaitingBurns()
+
+    def restore(
+        self, arrays: Mapping[str, Array], basis: Any, decisions: DecisionSpace, diagnostics: dict[str, Any]
+    ) -> ReducedModel:
+        return _AwaitingBurns()
+
+
+class _AwaitingBurns(ReducedModel):
+    def __init__(self) -> None:
+        self.diagnostics = {"held_out_error": None}
+
+    def linearize(self, decision: Array) -> Linearization:
+        raise InputError("this surrogate has no flow map, which the paper's method needs; train with that preset")
 
 
 class AdjustedFire(FullModel):
@@ -45,7 +72,7 @@ class AdjustedFire(FullModel):
 
 
 class FrontModel(Derived):
-    """The whitened misses of a fire model's run.
+    """The whitened residuals of a fire model's run.
 
     Parameters
     ----------
@@ -83,15 +110,15 @@ class FrontModel(Derived):
         search, adjustments = self.search, self.checked_parameters(parameters)
         self.trajectories[self.key(decision, adjustments)] = trajectory
         read = total(self._reader @ (self._sampling @ trajectory).T, self.space.comm)
-        misses = read[np.arange(len(read)), search.fronts.burns]
+        residuals = read[np.arange(len(read)), search.fronts.burns]
         if not isinstance(self.source, AdjustedFire) and adjustments.any():
             plain, adjusted = (
-                search.misses(np.append(decision, each)).values for each in (0 * adjustments, adjustments)
+                search.residuals(np.append(decision, each)).values for each in (0 * adjustments, adjustments)
             )
             # Far from a run's own fronts, its difference from the cheap model is not that at the observed ones.
             reach = ASTRAY_CELLS * search.landscape.cell + ASTRAY_DEVIATIONS * search.errors.deviations
-            misses = adjusted + (misses - plain) / (1 + (misses / reach) ** 4)
-        return self.space.fields[0].layout.localize(search.errors.whitened(misses)[None])
+            residuals = adjusted + (residuals - plain) / (1 + (residuals / reach) ** 4)
+        return self.space.fields[0].layout.localize(search.errors.whitened(residuals)[None])
 
 
 class TravelModel(ReducedModel):
@@ -103,12 +130,12 @@ class TravelModel(ReducedModel):
         Added to each point, so that it matches the best run. Their fronts lie too far apart for a sum to do that.
     """
 
-    is_rough = True
+    is_inexact = True
     guess: Array
 
     def __init__(self, model: FrontModel) -> None:
         self.model, self.adjustments = model, model.checked_parameters(None)
-        self.basis, self.diagnostics, self.guess = None, {}, model.search.point[:2]
+        self.guess = model.search.point[:2]
         self.shift, self._least = np.zeros(2 + len(self.adjustments)), np.inf
         #: If the best run is far, its ignition and its (1, local points) difference.
         self._left: tuple[Array, Array] | None = None
@@ -145,16 +172,18 @@ class TravelModel(ReducedModel):
 
 class _TravelPoint(Linearization):
     def __init__(self, model: FrontModel, point: Array) -> None:
-        self._errors, self._misses, self._layout = (
+        self._errors, self._residuals, self._layout = (
             model.search.errors,
-            model.search.misses(point),
+            model.search.residuals(point),
             model.space.fields[0].layout,
         )
-        self.state = self._layout.localize(self._errors.whitened(self._misses.values)[None])
+        self.state = self._layout.localize(self._errors.whitened(self._residuals.values)[None])
 
     @cached_property
     def _slopes(self) -> Array:
-        return self._layout.localize(self._errors.whitened_slopes(self._misses.values, self._misses.slopes).T)[:, None]
+        return self._layout.localize(self._errors.whitened_slopes(self._residuals.values, self._residuals.slopes).T)[
+            :, None
+        ]
 
     def tangent(self, directions: Array) -> Array:
         return np.tensordot(directions, self._slopes[:2], 1)
@@ -164,6 +193,3 @@ class _TravelPoint(Linearization):
 
     def adjoint(self, duals: Array) -> Array:
         return total(duals[:, 0] @ self._slopes[:2, 0].T, self._layout.comm)
-
-    def hessian(self, dual: Array, curvature: Operator) -> Operator:
-        return lambda directions: self.adjoint(curvature(self.tangent(directions)))

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.optimize
 
 from hdsa_fe.applications.wildfire.locating.baselines import burnt_centres, upwind_end
-from hdsa_fe.applications.wildfire.locating.errors import Errors, RoughErrors
-from hdsa_fe.applications.wildfire.locating.fronts import Fronts, Misses, value_at
+from hdsa_fe.applications.wildfire.locating.errors import Errors, RobustErrors
+from hdsa_fe.applications.wildfire.locating.fronts import Fronts, Residuals, value_at
 from hdsa_fe.applications.wildfire.locating.unknowns import HIGHEST, LOWEST
 from hdsa_fe.applications.wildfire.spread.conditions import Adjustments, Conditions
 from hdsa_fe.applications.wildfire.spread.landscape import Landscape
@@ -99,20 +99,20 @@ class Search:
         chosen, starts = np.unique([0, *later, len(distances) - 1]), self._starts()
         self.fronts = Fronts(landscape, distances, chosen, starts[0][:2])
         self._lay_graph(physics, starts)
-        self.errors: Errors = RoughErrors(self.fronts, given.times, starts[0][:2])
+        self.errors: Errors = RobustErrors(self.fronts, given.times, starts[0][:2])
         point = min((self._fit(self._sized(start), FIRST_SOLVES) for start in starts), key=lambda fit: fit.cost).point
 
         self._moments = np.clip(self.arrivals(point).times, 0, given.times[-1])
         self.fronts = Fronts(landscape, distances, chosen, point[:2])
         self.errors = Errors(self.fronts, given.times - self.conditions(point).start, point[:2])
-        self.errors.fit(self.misses(point).values)
+        self.errors.fit(self.residuals(point).values)
         point = self._fit(point, FIRST_SOLVES).point
-        self.errors.fit(self.misses(point).values)
-        doubts = (
+        self.errors.fit(self.residuals(point).values)
+        shares = (
             np.interp(self.errors.sizes[1], SPREAD_ERRORS, (0, 1)),
             np.interp(abs(self.conditions(point).adjustments.spread_rate), RATE_ERRORS, (0, 1)),
         )
-        self.distrust = 0.0 if is_exact else float(max(doubts))
+        self.distrust = 0.0 if is_exact else float(max(shares))
         self.point = self._fit(self._distrusting(point) if self.distrust else point, LAST_SOLVES).point
 
     def conditions(self, point: Array) -> Conditions:
@@ -123,9 +123,9 @@ class Search:
         """Solve the cheap model."""
         return Arrivals(self.graph, self.conditions(point), self._moments, point[:2], self.radius)
 
-    def misses(self, point: Array) -> Misses:
-        """Return by how much the cheap model misses the fronts."""
-        return Misses(self.fronts, self.arrivals(point))
+    def residuals(self, point: Array) -> Residuals:
+        """Return the distances of the observed fronts from those of the cheap model."""
+        return Residuals(self.fronts, self.arrivals(point))
 
     def _first_wind(self, conditions: Conditions) -> float:
         return float(conditions.polar_wind(conditions.times[0] / 2)[1])
@@ -183,18 +183,20 @@ class Search:
     def _fit(self, start: Array, solves: int) -> Fit:
         return self._least_squares(start, solves, self.mean, self.deviations, (self.lower, self.upper), 0.0)
 
-    def shift(self, point: Array, misses: Array, guess: Array) -> Array:
-        """Return what must be added to a run's point for the cheap model to have that run's (points,) misses."""
+    def shift(self, point: Array, residuals: Array, guess: Array) -> Array:
+        """Return what must be added to a run's point for the cheap model to have that run's (points,) residuals."""
         deviations = _joined(np.full(2, self.landscape.cell), SHIFTS)
         sides = np.full((2, len(point)), [[-np.inf], [np.inf]])
-        return self._least_squares(point + guess, FIRST_SOLVES, point, deviations, tuple(sides), misses).point - point
+        return (
+            self._least_squares(point + guess, FIRST_SOLVES, point, deviations, tuple(sides), residuals).point - point
+        )
 
     def _least_squares(
         self, start: Array, solves: int, mean: Array, deviations: Array, sides: tuple[Array, ...], target: Array | float
     ) -> Fit:
-        """Bring the misses to a target, under a prior and within bounds."""
+        """Bring the residuals to a target, under a prior and within bounds."""
         free = deviations > 0
-        latest: list[Misses] = []
+        latest: list[Residuals] = []
         units = np.append([3 * self.landscape.cell] * 2, deviations[free][2:])
 
         # The variables start at one, since their size is the solver's first trust region.
@@ -203,8 +205,8 @@ class Search:
             point[free] += (variables - 1) * units
             return np.clip(point, *sides)
 
-        def residuals(variables: Array) -> Array:
-            latest[:] = [self.misses(point := point_at(variables))]
+        def stacked(variables: Array) -> Array:
+            latest[:] = [self.residuals(point := point_at(variables))]
             return np.append(self.errors.whitened(latest[0].values - target), (point - mean)[free] / deviations[free])
 
         def jacobian(_: Array) -> Array:
@@ -213,6 +215,6 @@ class Search:
 
         bounds = [1 + (side - start)[free] / units for side in sides]
         found = scipy.optimize.least_squares(
-            residuals, np.ones(len(units)), jacobian, bounds, "dogbox", ftol=1e-3, xtol=1e-3, max_nfev=solves
+            stacked, np.ones(len(units)), jacobian, bounds, "dogbox", ftol=1e-3, xtol=1e-3, max_nfev=solves
         )
         return Fit(point_at(found.x), found.cost)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from datetime import datetime, timedelta
 from typing import Any
@@ -44,8 +44,17 @@ class Uncertainty:
             if not value >= 0:
                 raise InputError(f"uncertainty.{name} must not be negative, got {value}")
 
+    @classmethod
+    def of(cls, given: Mapping[str, float]) -> Uncertainty:
+        """Return the defaults, with some replaced."""
+        if unknown := [name for name in given if name not in asdict(cls())]:
+            raise InputError(f"there is no uncertainty of {unknown[0]!r}; the names are {', '.join(asdict(cls()))}")
+        return cls(**given)
+
     def deviations(self, fix: Sequence[str], age: float, is_timed: bool, error: float | None) -> Adjustments:
         """Return them all, for a first burn of that age in seconds, and an error of the ignition's time in hours."""
+        if error is not None and not error >= 0:
+            raise InputError(f"ignition_time_error must not be negative, got {error:g}")
         share = min(TIME_ERROR * HOUR / age, TIME_SHARE) if error is None else min(error * HOUR / age, UNKNOWN_AGE)
         if not is_timed and (share == 0 or "ignition_time" in fixed_names(fix)):
             raise InputError("the time of ignition is unknown, so it cannot be fixed; give ignition_time")

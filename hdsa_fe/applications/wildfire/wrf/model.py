@@ -101,6 +101,7 @@ class WrfModel(CommandModel):
             template=settings.template,
             timeout=settings.timeout,
         )
+        self.grid, self.physics = grid, physics
         self.landscape, self.radius = grid.landscape, physics.radius(grid.cell)
         self.nest, self.degrees = fire_nest(namelist), uses_degrees(namelist)
         self.start = schedule.ignition
@@ -155,6 +156,6 @@ class WrfModel(CommandModel):
         distances = [on_landscape(signed_distance_on_grid(level, cell), cell, landscape).ravel() for level in levels]
         check_fire(levels, cell, ignition - landscape.corner, str(paths[0]))
         if not self.degrees and not has_wind(paths[0], np.array(asked["parameters"])):
-            warn("the wrfout files have no U and V, so their wind is not checked")
+            warn("unchecked_wind", "the wrfout files have no U and V, so their wind is not checked")
         x, y = np.meshgrid(*landscape.axes)
         return np.array([np.hypot(x - ignition[0], y - ignition[1]).ravel() - self.radius, *distances])

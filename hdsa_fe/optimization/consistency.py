@@ -1,0 +1,100 @@
+"""First-order consistency: a corrected problem whose gradient equals the full model's at one point."""
+
+from __future__ import annotations
+
+import copy
+from functools import cached_property
+
+import numpy as np
+
+from hdsa_fe.fom.linearization import Operator
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.objectives.base import Objective
+from hdsa_fe.optimization.objectives.limits import limits_of
+from hdsa_fe.optimization.reduced import ReducedProblem
+
+#: The least factor by which the correction may multiply the objective, and the curvature that this gives it.
+FLOOR = 0.5
+CURVATURE = 1 / (2 * (1 - FLOOR))
+
+
+class ConsistentProblem:
+    """f(z) g(c · (z − center)) + penalty, where f is the state's part of a corrected problem.
+
+    The error of a gradient shrinks with the objective. An added linear term would not, and overshoots on long steps,
+    so the logarithm's gradient is matched instead. g is a parabola with g(0) = g'(0) = 1, since one gradient does not
+    show that f falls for ever. Where f is not positive at the center, or holds the multipliers of limits, the linear
+    term has to do.
+
+    Parameters
+    ----------
+    problem
+    gradient : (decision size,)
+        The full objective's dual gradient at the center. Entries that are NaN stay uncorrected.
+    center : (decision size,), optional
+        The default is the discrepancy's.
+    """
+
+    def __init__(self, problem: ReducedProblem, gradient: Array, center: Array | None = None) -> None:
+        self.problem, self.decisions = problem, problem.decisions
+        self.center = problem.discrepancy.center if center is None else center
+        point = problem.at(self.center)
+        missing = np.nan_to_num(gradient - point.gradient)
+        size = point.value - problem.objective.penalty(self.center).value
+        scales = size > 0 and not limits_of(problem.objective)
+        self.rate: Array = missing / size if scales else 0 * missing
+        self.tilt: Array = 0 * missing if scales else missing
+
+    @property
+    def objective(self) -> Objective:
+        """The corrected problem's."""
+        return self.problem.objective
+
+    def with_objective(self, objective: Objective) -> ConsistentProblem:
+        """Return the same correction of a problem whose limits have other multipliers. Collective."""
+        other = copy.copy(self)
+        other.problem = self.problem.with_objective(objective)
+        return other
+
+    def at(self, decision: Array) -> ConsistentPoint:
+        """Solve the reduced model at a flat decision."""
+        return ConsistentPoint(self, decision)
+
+
+class ConsistentPoint:
+    """The value and exact derivatives at one decision."""
+
+    def __init__(self, consistent: ConsistentProblem, decision: Array) -> None:
+        self._consistent, self._point = consistent, consistent.problem.at(decision)
+        self.decision, step = self._point.decision, decision - consistent.center
+        penalty, self._in_penalty = consistent.problem.objective.penalty(decision)
+        self._size, moved = self._point.value - penalty, consistent.rate @ step
+        self._factor, self._growth = 1 + moved + CURVATURE * moved**2 / 2, 1 + CURVATURE * moved
+        self.value = float(self._size * self._factor + penalty + consistent.tilt @ step)
+
+    def trajectory(self) -> Array:
+        """Return the corrected problem's (times, local_size) state."""
+        return self._point.trajectory()
+
+    @cached_property
+    def gradient(self) -> Array:
+        """The (decision size,) dual gradient."""
+        slope = self._point.gradient - self._in_penalty
+        return (
+            self._factor * slope
+            + self._size * self._growth * self._consistent.rate
+            + self._in_penalty
+            + self._consistent.tilt
+        )
+
+    def hessian(self) -> Operator:
+        """Return the Hessian's action on (count, decision size) directions."""
+        plain, rate = self._point.hessian(), self._consistent.rate
+        partner = self._growth * (self._point.gradient - self._in_penalty) + self._size * CURVATURE / 2 * rate
+
+        def action(directions: Array) -> Array:
+            penalty = directions @ self._consistent.problem.objective.penalty_matrix
+            mixed = np.outer(directions @ rate, partner) + np.outer(directions @ partner, rate)
+            return self._factor * (plain(directions) - penalty) + mixed + penalty
+
+        return action

@@ -1,0 +1,1 @@
+"""The objectives that users state, and their base."""

@@ -1,0 +1,135 @@
+"""Objectives given as UFL forms."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.adjoint import stop_annotating
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from hdsa_fe.errors import InputError
+from hdsa_fe.fom.forms.analysis import crosses_facets, local_values, nodes
+from hdsa_fe.fom.forms.base import FormModel
+from hdsa_fe.fom.forms.inputs import InputFunction, required_arguments
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.operators import multiply
+from hdsa_fe.optimization.objectives.base import Objective
+from hdsa_fe.optimization.objectives.integral import Integral
+from hdsa_fe.spaces.finite_elements import set_row
+from hdsa_fe.spaces.history import epochs
+
+
+class Functional(Objective):
+    """f_j = form(u, t_j) or form(u, z, t_j), any twice differentiable functional of the state and the decision.
+
+    If it is quadratic in u and free of z, it is found to be so, and reduced once. It may interpolate the state.
+    If it contains the model's parameters, each phase evaluates it at its own;
+    `at` does the same for calls of your own, which otherwise see the parameters of the last run.
+
+    Parameters
+    ----------
+    model
+        A `SteadyModel` or a `TransientModel`.
+    form : callable (u, t) -> form, or (u, z, t) -> form
+        z is the decision at time t, as in the residual.
+    regularization, reference, times, weights
+        As in `Objective`.
+    """
+
+    def __init__(
+        self,
+        model: FormModel,
+        form: Callable[..., Any],
+        *,
+        regularization: float = 0.0,
+        reference: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+    ) -> None:
+        if not isinstance(model, FormModel):
+            raise InputError("a Functional needs a model given as UFL forms; use Tracking for other models")
+        super().__init__(model, regularization, reference, times, weights)
+        self._model = model
+        self._parameters: Array | None = None
+        self._state, self._time = fd.Function(model.function_space), fd.Constant(0.0)
+        decision = [model.inputs] if required_arguments(form) == 3 else []
+        self._written = written = form(self._state, *decision, self._time)
+        if (
+            not isinstance(written, ufl.Form)
+            or written.arguments()
+            or not {self._state, model.inputs} & {*nodes(written)}
+        ):
+            raise InputError(
+                "the objective must be an integral that depends on the state or the decision, with no test function"
+            )
+        self._functions, self.sees_decision = [self._state], model.inputs in set(nodes(written))
+        if self.sees_decision:
+            continuous = crosses_facets(written) or bool(written.base_form_operators())
+            self._inputs = InputFunction(model.decisions, model.mesh, continuous)
+            self._functions.append(self._inputs.function)
+            written = ufl.replace(written, {model.inputs: self._inputs.function})
+        self._integral = Integral(written, self._functions, self._time)
+        self.quadratic = self._integral.quadratic and not self.sees_decision
+        #: The Hessian of a quadratic form, and the values of the coefficients with which it was assembled.
+        self._kept: dict[str, Any] = {}
+
+    def at(self, parameters: ArrayLike | None) -> Self:
+        """Return the objective at the given model parameters, whatever ran last."""
+        other = copy.copy(self)
+        other._parameters = self._model.checked_history(parameters)
+        other.quadratic = self._integral.quadratic and not self.sees_decision
+        if len(values := epochs(other._parameters)) > 1:
+            differs = len({self.at(each).coefficients() for each in values}) > 1
+            other.quadratic &= not self.space.comm.allreduce(differs, op=MPI.LOR)
+        return other
+
+    def coefficients(self) -> bytes:
+        if self._parameters is not None:
+            self._model.set_parameters(self._parameters)
+        return local_values(self._written, [self._state, self._time, self._model.inputs])
+
+    def _apart(self, row: Array) -> list[Array]:
+        """Return the local entries of each function of the form."""
+        size = self.space.local_size
+        return [row[:size], self._inputs.row(row[size:])] if self.sees_decision else [row]
+
+    def _joined(self, duals: list[Array]) -> Array:
+        return np.concatenate([duals[0], self._inputs.transposed(duals[1])]) if self.sees_decision else duals[0]
+
+    def _each(self, states: Array, samples: Sequence[int]) -> Iterator[None]:
+        """Put one state after the other into the form."""
+        if self._parameters is not None:
+            self._model.set_parameters(self._parameters)
+        for state, sample in zip(states, samples, strict=True):
+            for function, row in zip(self._functions, self._apart(state), strict=True):
+                set_row(function, row)
+            self._time.assign(self.times[sample])
+            self._model.enter_time(self.times[sample])
+            yield
+
+    @stop_annotating()
+    def densities(self, states: Array, samples: Sequence[int]) -> Array:
+        return np.array([self._integral.value() for _ in self._each(states, samples)])
+
+    @stop_annotating()
+    def slopes(self, states: Array, samples: Sequence[int]) -> Array:
+        return np.array([self._joined(self._integral.slope()) for _ in self._each(states, samples)])
+
+    @stop_annotating()
+    def curvatures(self, states: Array, changes: Array, samples: Sequence[int]) -> Array:
+        if self.quadratic and self._integral.has_matrix:
+            return multiply(self._matrix(), changes)
+        each = zip(self._each(states, samples), changes, strict=True)
+        return np.array([self._joined(self._integral.curvature(self._apart(change))) for _, change in each])
+
+    def _matrix(self) -> Any:
+        values = self.coefficients()
+        if self.space.comm.allreduce(self._kept.get("values") != values, op=MPI.LOR):
+            self._kept.update(values=values, matrix=self._integral.matrix())
+        return self._kept["matrix"]

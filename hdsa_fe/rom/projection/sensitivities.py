@@ -1,0 +1,139 @@
+"""What linear solves with the full operator tell a projected model: modes for its basis, and its error."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hdsa_fe.fom.forms.discrete import RATE
+from hdsa_fe.fom.forms.linearized import Linearized, along_run
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.operators import LinearSolver, total
+from hdsa_fe.rom.base import Goal, Measurement
+from hdsa_fe.rom.projection.bases import Sketch, merged, sketch
+from hdsa_fe.rom.projection.model import ProjectedModel
+
+#: The tangents of a steady model share one factorisation. A transient one's each span many states.
+STEADY_DIRECTIONS, TRANSIENT_DIRECTIONS = 30, 3
+#: The weights in the POD of a run's states and of its adjoint, where a tangent has 1.
+RUN_WEIGHT, ADJOINT_WEIGHT = 30.0, 10.0
+
+
+class Sensitivities(NamedTuple):
+    """The tangent and adjoint solutions along a run.
+
+    Attributes
+    ----------
+    primal, dual
+        Rows for a basis: the states and tangents, and the adjoint solutions. The latter gather at the inflow, which
+        can make a transient Galerkin projection unstable.
+    gradient : (decision size,)
+    states : (steps + 1, local_size)
+    goal
+        What the gradient is of.
+    """
+
+    primal: Sketch
+    dual: Sketch
+    gradient: Array
+    states: Array
+    goal: Goal
+
+
+def _curvatures(goal: Goal, trajectory: Array, decision: Array, changes: Array, directions: Array) -> Array:
+    """Return J_uu δu + J_uz δz for (times, count, local_size) changes δu and (count, decision size) directions δz."""
+    duals = np.empty(changes.shape)
+    for index, direction in enumerate(directions):
+        duals[:, index] = goal.mesh_duals(trajectory, decision, (changes[:, index], direction)).in_state
+    return duals
+
+
+def _as_states(operator: Linearized, multipliers: Array) -> Array:
+    """Return an adjoint solution as rows for a basis. The initial state's dual counts if the decision sets that."""
+    multipliers = multipliers if operator.discrete.dirichlet is None else multipliers * operator.free
+    if operator.discrete.initial is None:
+        return multipliers[1:]
+    duals = multipliers[0] * operator.free
+    start = [
+        LinearSolver(field.mass, "prior_", definite=True, dimension=field.dimension).solve(duals[:, part])
+        for field, part in operator.model.space.parts()
+    ]
+    # In the steps' multipliers, the mass matrix is divided by a step's length.
+    return np.concatenate([np.hstack(start)[None] / operator.stencils[0, RATE, 0], multipliers[1:]])
+
+
+def _adjoint(
+    operator: Linearized, goal: Goal, decision: Array, trajectory: Array, others: Array | None = None
+) -> tuple[Array, Array]:
+    """Return the multipliers of J_u and of (times, count, local_size) other duals, and J's gradient."""
+    in_state, in_decision = goal.mesh_duals(trajectory, decision)
+    multipliers = operator.adjoint(np.concatenate([in_state[:, None], *([] if others is None else [others])], axis=1))
+    gradient = operator.gradients(multipliers[:, :1])[0] + goal.penalty(decision).gradient
+    return multipliers, gradient + in_decision
+
+
+def _directions(model: ProjectedModel, seed: int) -> Array:
+    """Return every direction if there are few, and else steps like those between training decisions."""
+    decisions, count = model.decisions, model.settings.directions
+    if count < 0:
+        count = STEADY_DIRECTIONS if model.discrete.steady else TRANSIENT_DIRECTIONS
+        count = decisions.size if decisions.size <= 2 * count else count
+    if decisions.size <= count:
+        return np.diag(decisions.width)
+    return np.diff(decisions.design(count + 1, np.random.default_rng([1, seed])), axis=0)
+
+
+def sensitivities(model: ProjectedModel, goal: Goal, decision: Array, trajectory: Array) -> Sensitivities:
+    """Solve for a run's adjoint, a few tangents δu, and adjoints with the right-hand sides J_uu δu. Collective.
+
+    With the run and its adjoint in the basis, the reduced objective has the right value and gradient there. The
+    others make its Hessian right along the tangents' directions.
+    """
+    discrete, space = model.discrete, model.equations.space
+    operator = along_run(model.equations.linearizer, model.parameters, decision, trajectory)
+    states = operator.states
+    directions = _directions(model, int(np.abs(decision / model.decisions.width).sum() * 10) % 2**31)
+    tangents = operator.tangent(directions) if len(directions) else np.empty((len(states), 0, space.local_size))
+    curvatures = _curvatures(goal, trajectory, decision, tangents[discrete.outputs], directions)
+    multipliers, gradient = _adjoint(operator, goal, decision, trajectory, curvatures)
+    rows = merged(space, [sketch(space, states[:, None], RUN_WEIGHT), sketch(space, tangents)])
+    weights = np.array([ADJOINT_WEIGHT, *np.ones(len(directions))])
+    adjoints = sketch(space, _as_states(operator, multipliers), weights)
+    return Sensitivities(rows, adjoints, gradient, states, goal)
+
+
+def with_goal(model: ProjectedModel, known: Sensitivities, goal: Goal, decision: Array) -> Sensitivities:
+    """Add the adjoint of another objective, such as the same one at other multipliers of its limits. Collective."""
+    space, operator = model.equations.space, model.linearized(decision, known.states)
+    multipliers, gradient = _adjoint(operator, goal, decision, known.states[model.discrete.outputs])
+    adjoints = merged(space, [known.dual, sketch(space, _as_states(operator, multipliers), ADJOINT_WEIGHT)])
+    return known._replace(dual=adjoints, gradient=gradient, goal=goal)
+
+
+def along_step(
+    model: ProjectedModel, goal: Goal, decision: Array, states: Array, step: Array, tolerance: float
+) -> tuple[Sketch, Sketch] | None:
+    """Test the model's tangent along a step from a run. Collective.
+
+    If its error changes the objective by more than the tolerance, return the primal and dual rows that mend it.
+    """
+    outputs, space, operator = model.discrete.outputs, model.equations.space, model.linearized(decision, states)
+    tangent = operator.tangent(step[None])
+    reduced = model.basis.lift(model.linearize(decision).tangent(step[None])[0])
+    changes = np.stack([tangent[outputs, 0], reduced], axis=1)
+    duals = _curvatures(goal, states[outputs], decision, changes, np.array([step, step]))
+    error = tangent[outputs, 0] - reduced
+    with_full, with_reduced = total(np.einsum("tn,tkn->k", error, duals), space.comm)
+    if abs(with_full - with_reduced) / 2 + abs(with_reduced) <= tolerance:
+        return None
+    adjoint = _as_states(operator, operator.adjoint(duals[:, :1]))
+    return sketch(space, tangent, ADJOINT_WEIGHT), sketch(space, adjoint, ADJOINT_WEIGHT)
+
+
+def measure(model: ProjectedModel, goal: Goal, decision: Array) -> Measurement:
+    """Estimate the full objective from the reduced state's residual, by one tangent and one adjoint. Collective."""
+    states = model.basis.lift(model.linearize(decision).states)
+    states += model.linearized(decision, states).error()
+    trajectory, operator = states[model.discrete.outputs], model.linearized(decision, states)
+    return Measurement(trajectory, _adjoint(operator, goal, decision, trajectory)[1])

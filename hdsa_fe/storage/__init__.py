@@ -1,0 +1,1 @@
+"""Full runs, requests and pieces of studies that are kept in folders."""

@@ -1,0 +1,1 @@
+"""The offline phase: the design, the choice of a reduced model, and greedy training."""

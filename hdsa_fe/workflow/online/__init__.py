@@ -1,0 +1,1 @@
+"""The online phase: one trust-region loop over weighted scenarios."""

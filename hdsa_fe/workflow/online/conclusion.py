@@ -1,0 +1,171 @@
+"""The end of an online phase: the one place where a result is built."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.minimization import solve
+from hdsa_fe.workflow.online.correction import Correction
+from hdsa_fe.workflow.online.estimate import Estimate
+from hdsa_fe.workflow.online.estimators.combined import Assessment, assess, before_any_run, is_confirmed_better
+from hdsa_fe.workflow.online.laplace import SensorPosterior, sensor_posterior
+from hdsa_fe.workflow.online.loop import Loop
+from hdsa_fe.workflow.online.updates.base import LOOSE_TOLERANCE
+from hdsa_fe.workflow.records import Outlook
+from hdsa_fe.workflow.result.diagnostics import Evidence, Reference, diagnose
+from hdsa_fe.workflow.result.result import Result
+
+
+class Costs(NamedTuple):
+    """What the caller has spent: counts as in `Result.fom_runs`, since when, and seconds in the full model."""
+
+    counts: dict[str, int]
+    started: float
+    full_seconds: float
+
+
+def _decided(loop: Loop) -> Estimate | None:
+    """Return the estimate, or the best sweep if a measurement shows that to be better; None before any run."""
+    if loop.sweeps.best is None:
+        return None
+    estimate = loop.estimate()
+    return estimate if estimate.passed_up is not None or is_confirmed_better(loop, estimate) else loop.at_best_sweep()
+
+
+def _stop(loop: Loop, estimate: Estimate | None, otherwise: str) -> str:
+    if estimate is None:
+        return otherwise
+    if estimate.converged:
+        return "converged"
+    if loop.is_infeasible():
+        return "infeasible"
+    return "stalled" if estimate.passed_up is not None and loop.is_exhausted() else otherwise
+
+
+def _model_errors(loop: Loop, number: int, correction: Correction) -> dict[str, Any]:
+    """Return a scenario's relative errors, in training and at its anchor, as far as they still matter."""
+    corrector, known = loop.proposer.correctors[number], correction.problem.model.diagnostics
+    is_exact = corrector.enrichment.has_gradients and corrector.knows_gradient(correction, True)
+    if is_exact or len(loop.sweeps.succeeded(number)) > 2 * loop.decisions.freedom + 1:
+        return {"sampling_error": known.get("sampling_error")}  # it has outgrown its training
+    anchor, posterior = correction.anchor, correction.posterior
+    if anchor is None or posterior is None or not loop.method.hyperparameters.calibrated:
+        return known  # priors that were given say what to expect
+    return known | {"online_error": posterior.first_norm / (corrector.objective.space.norm(anchor.trajectory) or 1.0)}  # type: ignore[arg-type]
+
+
+def _evidence(loop: Loop, estimate: Estimate | None, assessment: Assessment | None) -> Evidence:
+    sweeps, gap = loop.sweeps, assessment and assessment.gap
+    failed_runs = sum(len(sweep.runs) - len(sweep.succeeded) for sweep in sweeps)
+    if estimate is None or assessment is None:
+        errors = [corrector.model.diagnostics for corrector in loop.proposer.correctors]
+        return Evidence(False, gap, loop.scenarios.is_tested, errors, failed_runs)
+    errors = [_model_errors(loop, number, each) for number, each in enumerate(estimate.corrections)]
+    first = next(sweep for sweep in sweeps if sweep.succeeded)
+    reference = Reference(sweeps.value(first), sweeps.value(loop.best), loop.best.violation <= 1)
+    # A failure at another decision is the trust region's business; one at the best decision is the user's.
+    failed_runs = len(loop.best.runs) - len(loop.best.succeeded)
+    return Evidence(estimate.converged, gap, assessment.is_tested, errors, failed_runs, reference, loop.failure)
+
+
+def _outlook(loop: Loop, estimate: Estimate | None, values: Array, mean_start: Array) -> Outlook:
+    """Compare the decision with the plan for the mean parameters, member by member."""
+    scenarios, sweeps, numbers = loop.scenarios, loop.sweeps, range(len(loop.scenarios))
+    assert scenarios.members is not None
+    is_run = np.isin(numbers, [] if estimate is None or estimate.passed_up is None else list(loop.best.succeeded))
+    plan, rival, is_alone = loop.start if estimate is None else estimate.decision, values, len(scenarios) == 1
+    if not is_alone:
+        if estimate is None:
+            plan, corrections = (
+                mean_start,
+                [Correction(each.reduced, each.reduced) for each in loop.proposer.correctors],
+            )
+        else:
+            mean, bounds = loop.proposer.across.problem(-1), (loop.decisions.lower, loop.decisions.upper)
+            found = solve(mean, plan, bounds, loop.proposer.optimizer, LOOSE_TOLERANCE).optimum
+            plan, corrections = loop.comm.bcast(loop.decisions.admissible(found.decision)), estimate.corrections
+        rival = loop.comm.bcast(np.array([each.value(plan) for each in corrections]))
+    at_start = (sweep for sweep in sweeps if sweep.is_verified and np.array_equal(sweep.decision, loop.start))
+    return Outlook(
+        parameters=np.array([each.parameters for each in scenarios.each]),
+        weights=scenarios.weights,
+        risk=scenarios.members.risk,
+        runs=np.array([len(sweeps.succeeded(number)) for number in numbers]),
+        values=values,
+        is_run=is_run,
+        mean_plan=scenarios.decision_of(plan),
+        mean_plan_values=rival,
+        mean_plan_is_run=is_alone and bool(is_run.all()),
+        rom_value=next(map(sweeps.value, at_start), None),
+    )
+
+
+def conclude(
+    loop: Loop,
+    parameters: Array | None,
+    mean_start: Array,
+    stop: str,
+    costs: Costs,
+    seed: int,
+    announce: Callable[[Array], object] | None,
+) -> Result:
+    """Settle on a decision, announce it, and then work out its uncertainty and its warnings. Collective.
+
+    `mean_start` is the reduced optimum for the mean parameters, and `stop` why the caller has stopped.
+    """
+    scenarios, estimate, record = loop.scenarios, _decided(loop), loop.scenarios.surrogate.record
+    point = loop.start if estimate is None else estimate.decision
+    seconds = {"offline": record["seconds"], "decision": time.perf_counter() - costs.started}
+    if announce is not None:
+        announce(scenarios.decision_of(point).copy())
+
+    if estimate is None:
+        (values, assessment), sensors = before_any_run(loop), SensorPosterior()
+        predicted = None if values is None or assessment is None else scenarios.combined(values)
+        state = partial(loop.proposer.correctors[0].model.predict, point)
+    else:
+        assessment, sensors = assess(loop, estimate), sensor_posterior(loop, estimate)
+        values, predicted, state = estimate.values, estimate.predicted, partial(estimate.state)
+    is_verified = estimate is not None and estimate.passed_up is not None and loop.best.is_verified
+    values = np.full(len(scenarios), np.inf) if values is None else values
+    fields: dict[str, Any] = {
+        "surrogate": scenarios.surrogate,
+        "objective": scenarios.mean.objective,
+        "parameters": parameters,
+        "distribution": assessment and assessment.distribution,
+        "posterior": estimate and estimate.posterior,
+        "laplace": sensors.laplace,
+    }
+    if scenarios.joint is not None:
+        fields = scenarios.joint.separated(point, fields["distribution"], sensors.laplace)
+    runs = tuple(map(scenarios.as_given, loop.sweeps.runs()))
+    solves = sum(corrector.enrichment.solves for corrector in loop.proposer.correctors) + sensors.solves
+    counts = {"offline": record["runs"], "online": len(runs), "adjoint": 0, "validation": 0, "reused": 0} | costs.counts
+    result = Result(
+        decision=scenarios.decision_of(point),
+        rom_decision=scenarios.decision_of(loop.start),
+        objective_value=loop.sweeps.value(loop.best) if is_verified else None,
+        predicted_value=predicted,
+        objective_interval=assessment and assessment.interval,
+        verified=is_verified,
+        stop=_stop(loop, estimate, stop),
+        runs=runs,
+        fom_runs=counts | {"adjoint": counts["adjoint"] + solves},
+        seconds=seconds,
+        method=loop.method,
+        seed=seed,
+        predicted_state=state if len(scenarios) == 1 else None,
+        members=None if scenarios.members is None else _outlook(loop, estimate, values, mean_start),
+        lessons=scenarios.snapshots,
+        **fields,
+    )
+    warnings = diagnose(result, _evidence(loop, estimate, assessment), sensors.warnings)
+    seconds = seconds | {"online": time.perf_counter() - costs.started, "online_fom": costs.full_seconds}
+    return replace(result, warnings=warnings, seconds=seconds)

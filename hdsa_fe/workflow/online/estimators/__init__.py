@@ -1,0 +1,16 @@
+"""A posteriori error estimates: how wrong a scenario's corrected objective and its gradient are at a decision."""
+
+from hdsa_fe.workflow.method import Method
+from hdsa_fe.workflow.online.correction import Corrector
+from hdsa_fe.workflow.online.estimators.base import ErrorEstimator, FirstOf
+from hdsa_fe.workflow.online.estimators.held_out import ObjectiveErrors, PredictionErrors
+from hdsa_fe.workflow.online.estimators.priors import PriorsAlone
+from hdsa_fe.workflow.online.estimators.residual import DualWeightedResidual
+from hdsa_fe.workflow.online.sweeps import Sweeps
+
+
+def estimator_for(corrector: Corrector, sweeps: Sweeps, method: Method) -> ErrorEstimator:
+    """Return a scenario's estimator, which takes the strongest evidence that there is."""
+    held_out = corrector.model.diagnostics.get("held_out_error") or 0.0
+    sources = DualWeightedResidual(corrector), PredictionErrors(held_out), ObjectiveErrors(sweeps)
+    return FirstOf(sources) if method.hyperparameters.calibrated else PriorsAlone(FirstOf(sources))

@@ -1,0 +1,133 @@
+"""Errors that were seen on runs from which the model had not yet learned. They serve for any reduced model."""
+
+from __future__ import annotations
+
+from collections import deque
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from hdsa_fe.discrepancy.calibration import NORMAL, Effects, even, expected_loss, sized, with_seen_errors
+from hdsa_fe.discrepancy.updates import carried
+from hdsa_fe.errors import DivergenceError
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.workflow.online.correction import Correction
+from hdsa_fe.workflow.online.estimators.base import ErrorEstimate, ErrorEstimator, Query
+from hdsa_fe.workflow.online.sweeps import Sweeps
+from hdsa_fe.workflow.records import Run
+from hdsa_fe.workflow.trained import QUICK
+
+#: The estimate follows this many of the latest predictions.
+KEPT_ERRORS = 4
+#: Before any has been tested, a prediction is trusted to no better than these shares of its decrease or of its value.
+UNTESTED_DECREASE, UNTESTED_VALUE = 0.1, 0.05
+#: Runs can explore a decision with this many entries in every direction.
+FEW_ENTRIES = 12
+
+
+class PredictionErrors(ErrorEstimator):
+    """Scales the discrepancy's posterior by the errors of its own latest predictions.
+
+    Parameters
+    ----------
+    held_out_error
+        The reduced model's relative error in training.
+    """
+
+    def __init__(self, held_out_error: float) -> None:
+        self._held_out_error = held_out_error
+        #: The errors of the predicted states, each divided by the standard deviation that it was given.
+        self._state_errors: deque[Array] = deque(maxlen=KEPT_ERRORS)
+        self._value_errors: deque[float] = deque(maxlen=KEPT_ERRORS)
+
+    def observe(self, correction: Correction, run: Run) -> None:
+        if correction.posterior is None or run.trajectory is None:
+            return
+        if run.predicted is not None:
+            self._value_errors.append(abs(run.value - run.predicted))
+        if (variance := correction.posterior.variance_factor(correction.variable(run.decision))) > 1e-12:
+            with suppress(DivergenceError):
+                self._state_errors.append((run.trajectory - correction.state(run.decision)) / np.sqrt(variance))
+
+    def estimate(self, query: Query) -> ErrorEstimate | None:
+        if (posterior := query.correction.posterior) is None:
+            return None
+        is_tested, variable = bool(self._state_errors), query.correction.variable(query.decision)
+        effects = Effects.of(self._state_errors or [self._first_error(query)], query.point, query.modes())
+        least = 0.0 if is_tested else min(UNTESTED_DECREASE * query.decrease, UNTESTED_VALUE * abs(query.value))
+        low, high = effects.interval(query.value, posterior.variance_factor(variable))
+        interval = min(low, query.value - NORMAL * least), max(high, query.value + NORMAL * least)
+        if query.run is not None:
+            interval = query.run.value, query.run.value
+        return ErrorEstimate(interval, partial(self._covariance, query, effects, least), is_tested)
+
+    def _covariance(self, query: Query, effects: Effects, least_loss: float) -> Array:
+        posterior, decisions = query.correction.posterior, query.point.problem.decisions
+        assert posterior is not None
+        prior, mean = posterior.state_prior, query.correction.variable(query.decision)
+        # Only the shape counts, which is cheaper than the prior's exact products.
+        gram = prior.shape if posterior.noise_variance == 0 else prior.gram
+        spread = with_seen_errors(
+            carried(mean, query.point, posterior, query.modes(), gram), query.point, posterior, effects
+        )
+        loss = max(expected_loss(spread), least_loss)
+        # Among many entries, the prior says little about which steps are alike, and overrates the errors' slopes.
+        # After many runs, the objective's own errors say more.
+        is_explored = len(posterior.discrepancies) > 2 * decisions.freedom + 1
+        if self._state_errors and self._value_errors and (decisions.size > FEW_ENTRIES or is_explored):
+            loss = min(loss, max(self._value_errors) + query.decrease / 2)
+        return sized(spread, loss)
+
+    def _first_error(self, query: Query) -> Array:
+        """Return what stands in for the errors before any prediction has been tested.
+
+        δ is taken to change over a typical step by the share by which the state does, and by the held-out error.
+        """
+        problem, linearization, posterior = query.point.problem, query.point.linearization, query.correction.posterior
+        assert posterior is not None
+        decisions, space = problem.decisions, problem.objective.space
+        states = [linearization.state, *linearization.tangent(decisions.partition.whole(decisions.typical_steps()[:4]))]
+        if problem.model.basis is None:
+            norms = np.array([space.norm(each) for each in states])
+        else:
+            norms = np.sqrt(np.sum(np.square(states), axis=2) @ space.time_weights)
+        share = min(np.sqrt(np.mean(np.square(norms[1:]))) / (norms[0] or 1.0), 1.0)
+        held_out = self._held_out_error * norms[0] / (posterior.first_norm or np.inf)
+        return posterior.discrepancies[0] * np.hypot(share, held_out)
+
+
+class ObjectiveErrors(ErrorEstimator):
+    """For a scenario without a run: the objective's error e in the other scenarios' first runs, or else in training.
+
+    The optimum of a model whose values are off by e can lose 2 e: one at the decision, and one at the true optimum.
+    """
+
+    def __init__(self, sweeps: Sweeps) -> None:
+        self._sweeps = sweeps
+
+    def estimate(self, query: Query) -> ErrorEstimate | None:
+        error = self._in_training(query) if self._sweeps.best is None else self._in_other_scenarios(query)
+        if error is None:
+            return None
+        interval = query.value - NORMAL * error, query.value + NORMAL * error
+        return ErrorEstimate(interval, lambda: even(query.modes(), 2 * error), self._sweeps.best is not None, gap=error)
+
+    def _in_other_scenarios(self, query: Query) -> float:
+        first = next(sweep for sweep in self._sweeps if sweep.succeeded)
+        errors = np.abs(first.values - first.expected)[list(first.succeeded)]
+        return float(np.sqrt(np.mean(np.minimum(errors, abs(query.value)) ** 2)))
+
+    def _in_training(self, query: Query) -> float | None:
+        scenarios, point = self._sweeps.scenarios, query.point
+        known = scenarios.surrogate.model.diagnostics
+        error = max(known.get("optimum_miss") or 0.0, QUICK) * abs(point.value)
+        if scenarios.is_tested:
+            return error
+        if (share := known.get("optimum_error", known.get("held_out_error"))) is None:
+            return None
+        # For another objective, only the state's error is known.
+        state, objective = point.trajectory(), point.problem.objective
+        return max(
+            error, *(abs(objective(factor * state, query.decision) - point.value) for factor in (1 - share, 1 + share))
+        )

@@ -1,0 +1,157 @@
+"""The Laplace posterior of a result: what the sensors' noise leaves open about its decision."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hdsa_fe.errors import Diagnostic, DivergenceError
+from hdsa_fe.fom.linearization import Linearization
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.operators import total
+from hdsa_fe.linalg.split_matrix import gathered
+from hdsa_fe.optimization.laplace import Jacobian, Laplace
+from hdsa_fe.optimization.objectives.base import Objective
+from hdsa_fe.optimization.objectives.sensors import Sensors
+from hdsa_fe.optimization.reduced import Point
+from hdsa_fe.workflow.online.estimate import Estimate
+from hdsa_fe.workflow.online.loop import Loop
+
+#: A fit is poor if noise would leave such residuals less often than this, and they exceed the noise by that factor.
+UNLIKELY, POOR_FIT = 1e-4, 1.3
+
+
+class SensorPosterior(NamedTuple):
+    """The posterior if there are sensors, the linear solves with the full operator that it took, and its warnings."""
+
+    laplace: Laplace | None = None
+    solves: int = 0
+    warnings: tuple[Diagnostic, ...] = ()
+
+
+class _Readings:
+    """All sensors of an objective together. Those with the largest factor count with the noise that they state."""
+
+    def __init__(self, objective: Objective) -> None:
+        found = [(factor, each) for factor, each in objective.summands() if isinstance(each, Sensors)]
+        self.factor = max((factor for factor, _ in found), default=0.0)
+        self.parts = [(np.sqrt(factor / self.factor), each) for factor, each in found]
+
+    def of(self, trajectory: Array) -> Array:
+        return np.concatenate([weight * each.whitened(trajectory) for weight, each in self.parts])
+
+    def transposed(self, duals: Array) -> Array:
+        pieces = np.split(duals, np.cumsum([len(each.values) for _, each in self.parts])[:-1])
+        pairs = zip(self.parts, pieces, strict=True)
+        return np.sum([weight * each.whitened_transposed(piece) for (weight, each), piece in pairs], axis=0)
+
+    def residuals(self, trajectory: Array) -> Array:
+        return np.concatenate([each.whitened(trajectory) - each.values / each.noise for _, each in self.parts])
+
+
+class _ThroughFull:
+    """The Jacobian of the readings through the full model. `solves` counts its tangents and adjoints."""
+
+    def __init__(self, linearization: Linearization, readings: _Readings) -> None:
+        self._linearization, self._readings, self.solves = linearization, readings, linearization.further_solves
+
+    def forward(self, directions: Array) -> Array:
+        self.solves += len(directions)
+        return np.array([self._readings.of(change) for change in self._linearization.tangent(directions)])
+
+    def transposed(self, duals: Array) -> Array:
+        self.solves += len(duals)
+        return self._linearization.adjoint(np.array([self._readings.transposed(dual) for dual in duals]))
+
+
+def _through_reduced(point: Point, readings: _Readings) -> Jacobian:
+    problem = point.problem
+    basis, fields, comm = problem.model.basis, problem.discrepancy.fields, problem.objective.space.comm
+
+    def forward(directions: Array) -> Array:
+        changes, of_fields = point.tangent(directions), [readings.of(field) for field in fields]
+        read = np.array([readings.of(each if basis is None else basis.lift(each)) for each in changes.state])
+        return read + changes.fields @ np.reshape(of_fields, (len(fields), read.shape[1]))
+
+    def transposed(duals: Array) -> Array:
+        on_mesh = [readings.transposed(dual) for dual in duals]
+        in_fields = total([[np.vdot(dual, field) for field in fields] for dual in on_mesh], comm)
+        in_state = np.array([dual if basis is None else basis.restrict(dual) for dual in on_mesh])
+        return point.adjoint(in_state) + in_fields @ point.field_slopes
+
+    return Jacobian(forward, transposed)
+
+
+def _stacked(jacobians: Sequence[Jacobian | _ThroughFull], factors: Array) -> Jacobian:
+    """Return the Jacobian of all scenarios' readings, each times its factor."""
+    pairs = list(zip(factors, jacobians, strict=True))
+
+    def transposed(duals: Array) -> Array:
+        pieces = zip(pairs, np.split(duals, len(pairs), axis=1), strict=True)
+        return np.sum([factor * each.transposed(piece) for (factor, each), piece in pieces], axis=0)
+
+    return Jacobian(lambda block: np.hstack([factor * each.forward(block) for factor, each in pairs]), transposed)
+
+
+def _linearized(
+    loop: Loop, estimate: Estimate, scenario: int, readings: _Readings
+) -> tuple[Jacobian | _ThroughFull | None, Array]:
+    """Return a scenario's Jacobian and residuals. The full model gives the first if it can, and has been run."""
+    model, correction, decision = (
+        loop.scenarios.surrogate.problem.model,
+        estimate.corrections[scenario],
+        estimate.decision,
+    )
+    run = None if estimate.passed_up is None else loop.best.succeeded.get(scenario)
+    trajectory = correction.state(decision) if run is None or run.trajectory is None else run.trajectory
+    residuals = readings.residuals(trajectory)
+    if model.has_adjoint and correction.anchor is not None:
+        linearization = model.linearize_near(decision, trajectory, loop.scenarios.each[scenario].parameters)
+        if linearization.has_tangent:
+            return _ThroughFull(linearization, readings), residuals
+    return None if correction.problem.squared else _through_reduced(
+        correction.problem.at(decision), readings
+    ), residuals
+
+
+def sensor_posterior(loop: Loop, estimate: Estimate) -> SensorPosterior:
+    """Linearise the readings at an estimate's decision. Each scenario counts by its share of the objective."""
+    objective, shares = loop.scenarios.each[0].objective, loop.comm.bcast(estimate.point.shares)
+    readings, (numbers,) = _Readings(objective), np.nonzero(shares > 1e-9)
+    if not readings.parts:
+        return SensorPosterior()
+    try:
+        jacobians, residuals = zip(*(_linearized(loop, estimate, int(each), readings) for each in numbers), strict=True)
+        if None in jacobians:
+            return SensorPosterior(warnings=(_partial("with square_root, only a model with an adjoint gets one."),))
+        factors, prior = np.sqrt(shares[numbers]), gathered(objective.penalty_matrix) / readings.factor
+        weighted = factors[:, None] * np.array(residuals)
+        laplace = Laplace(loop.decisions, estimate.decision, _stacked(jacobians, factors), prior, weighted)
+    except DivergenceError as error:
+        return SensorPosterior(warnings=(_partial(f"there is no Laplace posterior, since {error}."),))
+    solves = sum(each.solves for each in jacobians if isinstance(each, _ThroughFull))
+    return SensorPosterior(laplace, solves, tuple(_warnings(laplace, objective)))
+
+
+def _partial(reason: str) -> Diagnostic:
+    return Diagnostic("partial_posterior", f"Partial posterior: {reason}")
+
+
+def _warnings(laplace: Laplace, objective: Objective) -> Iterator[Diagnostic]:
+    from scipy.special import chdtrc
+
+    if laplace.misfit > POOR_FIT and chdtrc(laplace.readings, laplace.readings * laplace.misfit**2) < UNLIKELY:
+        yield Diagnostic(
+            "poor_fit",
+            f"Poor fit: the readings are missed by {laplace.misfit:.2g} times their noise, so the Laplace posterior is "
+            "too narrow. Check the noise levels, the prior and the model, or allow more runs.",
+        )
+    if vague := int((laplace.deviation.ravel() > 10 * objective.decisions.width).sum()):
+        text = f"Undetermined: the readings and the prior leave {vague} entries of the decision open. Add a Prior."
+        yield Diagnostic("undetermined", text)
+    if others := [type(each).__name__ for _, each in objective.state_summands() if not isinstance(each, Sensors)]:
+        yield _partial(f"the Laplace posterior leaves out the objective's {' and '.join(others)}.")
+    if not laplace.is_complete:
+        yield _partial("the readings inform too many directions to find them all, so it is too wide.")

@@ -1,0 +1,222 @@
+"""The trust-region loop: which runs come next, which decision to take, and when that is known to be a minimum."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from hdsa_fe.discrepancy.design import choose_runs
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.minimization import solve
+from hdsa_fe.optimization.risk import RiskPoint
+from hdsa_fe.optimization.trust_region import BOUNDARY, SMALL_DECREASE, SMALL_STEP, TrustRegion
+from hdsa_fe.workflow.method import Method
+from hdsa_fe.workflow.online.correction import Correction
+from hdsa_fe.workflow.online.estimate import LEAST_MERIT_WEIGHT, Estimate, Proposer
+from hdsa_fe.workflow.online.estimators import estimator_for
+from hdsa_fe.workflow.online.sweeps import Sweep, Sweeps
+from hdsa_fe.workflow.records import Run
+from hdsa_fe.workflow.result.diagnostics import Failure
+
+#: With more unknown directions than this, a failed step is followed by a shorter one, and not by runs along them.
+MOST_PROBES = 20
+
+
+class Loop:
+    """The update proposes a step, and the trust region judges it by the next sweep. Everything is collective.
+
+    Its state follows from the sweeps that it was given, so replaying them resumes it.
+
+    Parameters
+    ----------
+    proposer, method
+    start : (decision size,)
+        The reduced optimum.
+
+    Attributes
+    ----------
+    sweeps, region
+    estimators
+        Each scenario's error estimator.
+    failure
+        The last step, if it failed.
+    """
+
+    def __init__(self, proposer: Proposer, method: Method, start: Array) -> None:
+        self.proposer, self.method, self.start, self.scenarios = proposer, method, start, proposer.scenarios
+        self.decisions, self.comm = self.scenarios.decisions, self.scenarios.surrogate.problem.comm
+        self.sweeps, self.region = Sweeps(self.scenarios), TrustRegion(self.decisions, method.radius)
+        self.estimators = [estimator_for(corrector, self.sweeps, method) for corrector in proposer.correctors]
+        self.failure: Failure | None = None
+        self._proposal: Estimate | None = None
+        #: The proposal from which the present batch was asked for.
+        self._forecast: Estimate | None = None
+
+    @property
+    def best(self) -> Sweep:
+        """The sweep of least merit. A run must have succeeded."""
+        assert self.sweeps.best is not None
+        return self.sweeps.best
+
+    def add(self, decision: Array, runs: dict[int, Run]) -> None:
+        """Keep some scenarios' runs at a decision with what was predicted for them, and judge the step there."""
+        sweeps, earlier = self.sweeps, self.sweeps.lacking(decision, set(runs))
+        leads = earlier is None and len(sweeps) % self.method.batch == 0  # the rest of a batch only explores
+        if sweeps.best is not None and (leads or earlier is not None):
+            self._forecast = self.proposal()
+        forecast, best = self._forecast, sweeps.best
+        offline = [Correction(each.reduced, each.reduced) for each in self.proposer.correctors]
+        corrections = offline if forecast is None else forecast.corrections
+        expected = self.comm.bcast(np.array([each.value(decision) for each in corrections]))
+        if forecast is None or forecast.predicted is not None:
+            known = {number: float(expected[number]) for number in runs if np.isfinite(expected[number])}
+            runs = {number: replace(run, predicted=known.get(number)) for number, run in runs.items()}
+        for number, run in runs.items():
+            self.estimators[number].observe(corrections[number], run)
+        sizes = [abs(run.value) for run in runs.values() if run.trajectory is not None]
+        weight = sweeps.merit_weight or LEAST_MERIT_WEIGHT * max(sizes, default=0.0)
+        sweeps.add(
+            sweep := earlier or Sweep(decision, expected), runs, weight if forecast is None else forecast.merit_weight
+        )
+        if leads and forecast is not None and best is not None:
+            self._judge(forecast, best, sweep)
+        self._proposal = None
+
+    def _judge(self, forecast: Estimate, best: Sweep, sweep: Sweep) -> None:
+        """Compare a step's actual with its predicted decrease, if the sweep was made where the forecast led."""
+        sweeps, step = self.sweeps, self.decisions.distance(sweep.decision, best.decision)
+        if step == 0 or self.decisions.distance(sweep.decision, forecast.decision) > 0.1 * step:
+            return
+        is_predicted = forecast.predicted is not None and np.isfinite(sweep.expected).all()
+        predicted = self.scenarios.combined(sweep.expected) if is_predicted else None
+        before, after = (np.inf if each.is_rejected else sweeps.merit(each) for each in (best, sweep))
+        promised = (
+            0.0 if predicted is None else sweeps.merit(best) - predicted - sweeps.merit_weight * forecast.violation
+        )
+        self.region.judge(step, max(promised, 0.0), before - after)
+        actual = np.inf if sweep.is_rejected else sweeps.value(sweep)
+        self.failure = Failure(sweeps.value(best), predicted, actual) if self.region.failed else None
+
+    def add_derivatives(self, scenario: int, gradient: Array, tangents: Array | None) -> None:
+        """Give a scenario's run in the best sweep its derivatives."""
+        self.best.runs[scenario] = replace(self.best.runs[scenario], gradient=gradient, tangents=tangents)
+        self._proposal = None
+
+    def proposal(self) -> Estimate:
+        """Recalibrate on all runs, and take a step from the best sweep."""
+        if self._proposal is None:
+            self._proposal = self.proposer.estimate(self.sweeps, self.start, self.region.around(self.best.decision))
+        return self._proposal
+
+    def _step(self) -> float:
+        return self.decisions.distance(self.proposal().decision, self.best.decision)
+
+    def _is_settled(self) -> bool:
+        """Tell whether the corrected model sees nothing that is worth a run."""
+        proposal = self.proposal()
+        # An estimate that has been run is either the best sweep, or known to be worse than it.
+        if self.sweeps.nearest(proposal.decision) < SMALL_STEP:
+            return True
+        # At the region's boundary, a decrease may be small only because the region is.
+        if proposal.predicted is None or self._step() > BOUNDARY * self.region.radius:
+            return False
+        return proposal.decrease < SMALL_DECREASE * abs(self.sweeps.value(self.best))
+
+    def _unknown_directions(self, settled: bool) -> int:
+        """Return in how many directions nothing confirms the corrected model's slope at the best sweep."""
+        if self.proposal().has_gradient:
+            return 0
+        known = self.region.known_directions(self.best.decision, self.sweeps.informative_points(), settled)
+        return self.decisions.freedom - len(known)
+
+    def requests(self, remaining: int | None = None) -> list[tuple[Array, int]]:
+        """Return the decision and the scenario of each run to make next; none once no run would add anything."""
+        count, untried = len(self.scenarios), []
+        if self.sweeps.best is not None and len(self.best.runs) < count and self._is_settled():
+            untried = [(self.best.decision, number) for number in range(count) if number not in self.best.runs]
+        if untried or remaining == 0:
+            return untried[:remaining]
+        if (point := self._next_decision(remaining and max(remaining // count, 1))) is None:
+            return []
+        if remaining is not None and remaining < count:
+            chosen = self.proposer.across.most_informative(self._point(point), remaining)
+            return [(point, number) for number in self.comm.bcast(chosen)]
+        return [(each, number) for each in (point, *self._companions(point)) for number in range(count)]
+
+    def _next_decision(self, remaining_sweeps: int | None) -> Array | None:
+        """Return the estimate, a decision along an unexplored direction, or None if neither would help."""
+        if self.sweeps.best is None:
+            return self._retreat()
+        settled, center = self._is_settled(), self.best.decision
+        unknown = self._unknown_directions(settled)
+        affordable = unknown < min(remaining_sweeps or MOST_PROBES, MOST_PROBES)
+        if unknown and (settled or (self.region.failed and affordable)):
+            candidates = np.eye(len(center)) if len(center) <= MOST_PROBES else self._directions(center)
+            probe = self.comm.bcast(self.region.probe(center, self.sweeps.informative_points(), candidates, settled))
+            if probe is not None and self.sweeps.nearest(probe) > 0:
+                return probe
+        return None if settled else self.proposal().decision
+
+    def _retreat(self) -> Array:
+        """Return the reduced optimum, moved halfway to the middle of training for each batch that has failed."""
+        if not (failures := len(self.sweeps) // self.method.batch):
+            return self.start
+        trained, decisions = self.scenarios.surrogate.points, self.decisions
+        middle = trained.mean(axis=0) if len(trained) else (decisions.low + decisions.high) / 2
+        return decisions.admissible(middle + (self.start - middle) / 2**failures)
+
+    def _point(self, decision: Array) -> RiskPoint:
+        """Evaluate the corrected problem if there is one in the decision itself, and else the offline one."""
+        if self.sweeps.best is None or self.proposal().predicted is None:
+            return self.proposer.offline(decision).at(decision)
+        return self.proposal().problems.corrected.at(decision)
+
+    def _directions(self, center: Array) -> Array:
+        # Only a model with the full equations has a better Hessian after its correction than before.
+        point = self._point(center) if self.proposer.solves_adjoints else self.proposer.offline(center).at(center)
+        return self.proposer.modes.to_explore(point)
+
+    def _companions(self, center: Array) -> list[Array]:
+        """Return the rest of a batch, placed around its first decision by the design criterion."""
+        if (count := self.method.batch - 1) == 0:
+            return []
+        planned, box = np.array([*(sweep.decision for sweep in self.sweeps), center]), self.region.around(center)
+        prior, nugget = self.proposer.modes.decision_prior, self.method.hyperparameters.nugget
+        chosen = choose_runs(count, prior, self._directions(center), center, planned, box, nugget)
+        return [self.decisions.admissible(point) for point in self.comm.bcast(chosen)]
+
+    def estimate(self) -> Estimate:
+        """Return the decision to take now: the best sweep's if nothing better is in sight, or a step just failed."""
+        return self.at_best_sweep() if self._is_settled() or self.region.failed else self.proposal()
+
+    def at_best_sweep(self) -> Estimate:
+        """Return the estimate that stays at the best sweep."""
+        proposal, best, settled = self.proposal(), self.best, self._is_settled()
+        if proposal.predicted is None:  # the linear update stays expanded where it was
+            is_stuck = self._step() >= SMALL_STEP
+        else:
+            has_diverged = self.failure is not None and not np.isfinite(self.failure.actual)
+            is_stuck = has_diverged or self._step() > BOUNDARY * self.region.radius or not proposal.is_minimum
+            point = proposal.problems.corrected.at(best.decision)
+            proposal = replace(proposal, point=point, predicted=self.sweeps.value(best))
+        is_sound = best.is_verified and best.violation <= 1
+        converged = settled and is_sound and not is_stuck and self._unknown_directions(settled) == 0
+        return replace(
+            proposal, decision=best.decision, values=best.values, passed_up=proposal.decision, converged=converged
+        )
+
+    def is_exhausted(self) -> bool:
+        """Tell whether no further run would add anything."""
+        is_complete = len(self.best.runs) == len(self.scenarios)
+        return is_complete and self._next_decision(None) is None
+
+    def is_infeasible(self) -> bool:
+        """Tell whether every sweep breaks a limit, and the corrected model sees no decision that keeps them."""
+        if self.sweeps.best is None or any(sweep.violation <= 1 for sweep in self.sweeps if sweep.succeeded):
+            return False
+        proposal, bounds = self.proposal(), (self.decisions.lower, self.decisions.upper)
+        if proposal.violation <= 1:
+            return False
+        found = solve(proposal.problems.consistent, proposal.decision, bounds, self.proposer.optimizer)
+        return self.comm.bcast(found.optimum.violation > 1)

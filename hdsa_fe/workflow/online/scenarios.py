@@ -1,0 +1,144 @@
+"""The argument `parameters` of an online phase, parsed once into weighted scenarios and a space to search."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdsa_fe.errors import InputError, warn
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.objectives.base import Objective
+from hdsa_fe.optimization.risk import Risk, risk_of
+from hdsa_fe.rom.base import ReducedModel, Snapshot
+from hdsa_fe.spaces.history import epochs
+from hdsa_fe.spaces.parameters import Members, Spread, Uncertain
+from hdsa_fe.workflow.online.joint import JointProblem
+from hdsa_fe.workflow.online.plans import Replan, earlier_plan
+from hdsa_fe.workflow.records import Run
+from hdsa_fe.workflow.trained import Trained
+
+MEAN_PAST = "the earlier plan was for several members, so their mean is taken to have held until the shift"
+
+
+class Scenario(NamedTuple):
+    """Checked parameters, with the objective and the reduced model at those."""
+
+    parameters: Array | None
+    objective: Objective
+    model: ReducedModel
+
+
+class Scenarios:
+    """Making one checks the arguments of an online phase. Everything is collective.
+
+    The search is over *points*: flat decisions, followed by the parameters if those are `Uncertain`.
+
+    Attributes
+    ----------
+    each, weights, level
+        The scenarios of any weight, their (scenarios,) weights, and the level of the conditional value at risk.
+    surrogate, decisions
+        Those of the points. The bounds hold the controls that an earlier plan has settled.
+    members, joint
+        What `Members` and `Uncertain` parameters add; otherwise None.
+    snapshots
+        The runs behind an earlier plan.
+    is_tested
+        Whether training has tried the model at its optima for this objective.
+    """
+
+    def __init__(self, surrogate: Trained, objective: Objective | None, parameters: Any) -> None:
+        if objective is None:
+            raise InputError("the problem has no objective; pass one")
+        if objective.space is not surrogate.problem.model.space:
+            raise InputError("the objective was made for another model")
+        self.is_tested = objective is surrogate.problem.objective and "optimum_miss" in surrogate.model.diagnostics
+        self.are_given, self.joint, self._plan = parameters is not None, None, None
+        self.snapshots: tuple[Snapshot, ...] = ()
+        if isinstance(parameters, Uncertain):
+            self.joint = JointProblem(surrogate, parameters, objective)
+            surrogate, objective, parameters = self.joint.surrogate, self.joint.objective, None
+        elif isinstance(parameters, Replan):
+            self._plan, self._time = earlier_plan(parameters, surrogate.problem.model), float(parameters.at)
+            parameters, self.snapshots = parameters.parameters, self._plan.snapshots
+            objective = objective.within(objective.decisions.keeping(self._plan.decision, self._time))
+            if self._plan.was_for_members:
+                warn("mean_past", MEAN_PAST, surrogate.problem.comm)
+        if isinstance(parameters, Spread) and not isinstance(parameters, Members):
+            raise InputError(
+                f"here the parameters cannot be {type(parameters).__name__}: a Box is for train, and Uncertain ones "
+                "do not go with a Replan"
+            )
+        self.surrogate, self._objective, self.decisions = surrogate, objective, objective.decisions
+        self.members = parameters if isinstance(parameters, Members) else None
+        #: Each scenario's parameters as they were given, without a history.
+        self.values, self.weights, self.level = [parameters], np.ones(1), 0.0
+        if self.members is not None:
+            likely = self.members.weights > 0
+            self.values, self.weights = list(self.members.values[likely]), self.members.weights[likely]
+            self.level = self.members.risk if likely.sum() > 1 else 0.0
+        self.each = [self.at(values) for values in self.values]
+
+    def __len__(self) -> int:
+        return len(self.each)
+
+    @cached_property
+    def mean(self) -> Scenario:
+        """The scenario of the mean parameters."""
+        return self.each[0] if self.members is None or len(self) == 1 else self.at(self.members.mean)
+
+    def _checked(self, values: Any) -> Array | None:
+        """Return the checked parameters, with their past, of runs at some values."""
+        full = self.surrogate.problem.model
+        if self._plan is None:
+            return self.surrogate.parameters if values is None else full.checked_history(values)
+        return self._plan.shifted(self._time, full.checked_parameters(values), full.space.times[0])
+
+    def at(self, values: Any, snapshots: tuple[Snapshot, ...] | None = None) -> Scenario:
+        """Return the scenario of some values, with its model enriched by runs; by default by the earlier plan's."""
+        parameters, snapshots = self._checked(values), self.snapshots if snapshots is None else snapshots
+        model = self.surrogate.model.at(self.surrogate.problem.model, parameters)
+        model = model.enriched(snapshots, self.surrogate.parameters) if snapshots else model
+        return Scenario(parameters, self._objective if values is None else self._objective.at(parameters), model)
+
+    def hint(self) -> Array | None:
+        """Return where to start looking for the optimum at the mean parameters."""
+        return self.surrogate.hint(self.mean.parameters) if self._plan is None else self._plan.decision
+
+    def risk(self, problems: list[Any], point: Array) -> Risk:
+        """Combine one problem for each scenario. Their values have their usual size at the point."""
+        return Risk(problems, self.weights, self.level, point)
+
+    def combined(self, values: Any) -> float:
+        """Combine (scenarios,) values of the objective."""
+        return risk_of(np.asarray(values, dtype=float), self.weights, self.level)
+
+    def decision_of(self, point: Array) -> Array:
+        """Return a point's decision, in its shape."""
+        return point.reshape(self.decisions.shape) if self.joint is None else self.joint.decision_of(point)
+
+    def parameters_of(self, point: Array, scenario: int) -> Array | None:
+        """Return the parameters of a scenario's run at a point."""
+        return self.each[scenario].parameters if self.joint is None else self.joint.space.split(point)[1]
+
+    def as_given(self, run: Run) -> Run:
+        """Return a run at a point as one at a decision, with any estimated parameters beside it."""
+        return run if self.joint is None else self.joint.separated_run(run)
+
+    def point_of(self, decision: Any, parameters: Any) -> Array:
+        """Return the point of a run that the user has made."""
+        return self.decisions.flat(decision) if self.joint is None else self.joint.point_of(decision, parameters)
+
+    def matching(self, parameters: Any) -> list[int]:
+        """Return the numbers of the scenarios that a run at some parameters, with or without their history, is of."""
+        if self.joint is not None or (parameters is None and len(self) == 1):
+            return [0]
+        if parameters is None:
+            raise InputError("there are several members, so give the parameters of each run")
+        given = np.ravel(epochs(self.surrogate.problem.model.checked_history(parameters))[-1])
+        own = [np.ravel(epochs(each.parameters)[-1]) for each in self.each]
+        if found := [number for number, values in enumerate(own) if np.array_equal(values, given)]:
+            return found
+        raise InputError(f"the parameters {given} are not the session's, nor those of one of its members of any weight")

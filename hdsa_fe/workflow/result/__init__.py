@@ -1,0 +1,1 @@
+"""The result of an online phase, its diagnostics and its summary."""

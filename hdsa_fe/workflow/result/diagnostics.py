@@ -1,0 +1,249 @@
+"""The warnings of a result. Each has a code, and begins with the words under which the manual explains it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdsa_fe.errors import Diagnostic
+from hdsa_fe.optimization.objectives.limits import worst_breach
+from hdsa_fe.spaces.decisions import Vector
+from hdsa_fe.spaces.history import epochs, is_history
+from hdsa_fe.workflow.result.outcome import Outcome
+
+#: A decision is confirmed if it is expected within the first fraction of the minimum, and far off beyond the second.
+#: An expectation that no run has tested must exceed the third.
+CONFIRMED, FAR, FAR_IF_UNTESTED = 0.02, 0.1, 0.25
+#: A reduced model is poor if its state, or its sampled terms, are off by these fractions.
+POOR_STATE, POOR_SAMPLING = 0.1, 0.01
+#: How far a decision may lie outside the training range, as a fraction of it: an entry of a `Vector`, another decision
+#: in the root mean square, and any that is confirmed.
+OUTSIDE, OUTSIDE_ON_AVERAGE, FAR_OUTSIDE = 0.02, 0.2, 1.0
+#: An objective that goes to zero is measured against this fraction of its first value.
+LEAST_SCALE = 1e-4
+#: An estimate this many standard deviations from its prior's mean speaks against the prior or the model.
+UNEXPECTED = 3.0
+#: The warnings that a validation run answers.
+ANSWERED_BY_A_RUN = ("unconfirmed_gain", "unchecked_limit", "broken_limit", "infeasible")
+
+
+class Failure(NamedTuple):
+    """The objective before a step that failed, as predicted after it, and as found; infinite if its run failed."""
+
+    before: float
+    predicted: float | None
+    actual: float
+
+
+class Reference(NamedTuple):
+    """The objective at the first and at the best decision that was run, and whether the latter keeps the limits."""
+
+    first: float
+    best: float
+    keeps_limits: bool
+
+
+class Evidence(NamedTuple):
+    """What the loop knows beyond the result.
+
+    Attributes
+    ----------
+    converged
+    gap, is_tested
+        As in `Assessment`. Before any run, the latter is whether training has tested the model for this objective.
+    model_errors
+        Each scenario's relative errors, under the keys of a reduced model's diagnostics.
+    failed_runs
+        Those at the best decision, or all if none has succeeded.
+    reference
+        None if no run has succeeded.
+    failure
+        The last step, if it failed.
+    """
+
+    converged: bool
+    gap: float | None
+    is_tested: bool
+    model_errors: Sequence[Mapping[str, Any]]
+    failed_runs: int
+    reference: Reference | None = None
+    failure: Failure | None = None
+
+
+def diagnose(result: Outcome, evidence: Evidence, of_sensors: Sequence[Diagnostic]) -> tuple[Diagnostic, ...]:
+    """Return what a user should know before acting on a result. Collective."""
+    reference = evidence.reference
+    of_decision = _before_any_run(result, evidence) if reference is None else _after_runs(result, evidence, reference)
+    return (*limit_warnings(result), *of_decision, *of_sensors, *_of_estimated_parameters(result))
+
+
+def _percent(fraction: float) -> str:
+    return f"{100 * fraction:.0f} %"
+
+
+def _poor_model(model_errors: Sequence[Mapping[str, Any]]) -> Iterator[Diagnostic]:
+    found = []
+    for key, limit, where in (
+        ("held_out_error", POOR_STATE, "on held-out runs"),
+        ("optimum_error", POOR_STATE, "at its own optimum"),
+        ("online_error", POOR_STATE, "at the best online run"),
+        ("sampling_error", POOR_SAMPLING, "in its sampled terms"),
+    ):
+        if (worst := max(each.get(key) or 0.0 for each in model_errors)) > limit:
+            found.append(f"{_percent(worst)} {where}")
+    if found:
+        text = f"Poor reduced model: it was off by {' and '.join(found)}. Allow more runs, offline or online."
+        yield Diagnostic("poor_reduced_model", text)
+
+
+def _failed_prediction(failure: Failure, scale: float, shown: Callable[[float], float]) -> Iterator[Diagnostic]:
+    before, predicted, actual = failure
+    if predicted is not None and max(before - predicted, actual - before) < CONFIRMED * scale:
+        return
+    hoped = "below" if predicted is None else f"to {shown(predicted):.4g} from"
+    outcome = f"it gave {shown(actual):.4g}" if np.isfinite(actual) else "the run failed"
+    yield Diagnostic(
+        "failed_prediction",
+        f"Failed prediction: the last step was to bring the objective {hoped} {shown(before):.4g}, but {outcome}. "
+        "The decision is that of the best run. Allow more runs.",
+    )
+
+
+def _not_converged(gap: float, scale: float) -> Diagnostic:
+    amount = f"about {_percent(gap / scale)}" if gap < scale else "as much as its present size"
+    return Diagnostic("not_converged", f"Not converged: the objective may still fall by {amount}. Allow more runs.")
+
+
+def _before_any_run(result: Outcome, evidence: Evidence) -> Iterator[Diagnostic]:
+    """Yield the warnings of a decision that rests on training alone."""
+    if evidence.failed_runs:
+        text = (
+            "Failed prediction: every run has failed, also at the decision, which is the uncorrected reduced optimum."
+        )
+        yield Diagnostic("failed_prediction", text)
+    elif result.stop == "deadline":
+        text = "No run: the deadline left no time for one, so the decision is the uncorrected reduced optimum."
+        yield Diagnostic("no_run", text)
+    yield from _outside(result, confirmed=False)
+    yield from _poor_model(evidence.model_errors)
+    if is_history(result.parameters) and not result.surrogate.model.follows_history:
+        yield Diagnostic(
+            "untested", "Untested: the reduced model cannot follow a shift of the parameters. Allow a run."
+        )
+    elif not evidence.is_tested:
+        text = "Untested: training has not tried the model at its optima for this objective. Allow a run."
+        yield Diagnostic("untested", text)
+    if evidence.gap is not None and evidence.gap > FAR * (scale := abs(result.predicted_value or 0.0)):
+        yield _not_converged(evidence.gap, scale)
+
+
+def _after_runs(result: Outcome, evidence: Evidence, reference: Reference) -> Iterator[Diagnostic]:
+    assert result.objective_interval is not None
+    best, highest, gap, shown = reference.best, result.objective_interval[1], evidence.gap, result.objective.shown
+    expected = result.predicted_value if result.objective_value is None else result.objective_value
+    scale = max(abs(best if expected is None else expected), LEAST_SCALE * abs(reference.first), np.finfo(float).tiny)
+    confirmed = evidence.converged or (evidence.is_tested and gap is not None and gap < CONFIRMED * scale)
+    yield from _outside(result, confirmed)
+    if not confirmed:
+        yield from _poor_model(evidence.model_errors)
+    if evidence.failed_runs:
+        yield Diagnostic(
+            "failed_prediction",
+            f"Failed prediction: {evidence.failed_runs} of the members' runs failed at the best decision that was run. "
+            "Their objectives are predictions, and their runs may fail at this decision too.",
+        )
+    if evidence.failure is not None and not evidence.converged:
+        yield from _failed_prediction(evidence.failure, scale, shown)
+    if not highest <= best + CONFIRMED * abs(best) and reference.keeps_limits:
+        unrun = "has not been run" if result.members is None else "has not been run for every member"
+        yield Diagnostic(
+            "unconfirmed_gain",
+            f"Unconfirmed gain: the decision {unrun}, and its objective may be as high as {shown(highest):.4g}, "
+            f"where the best run had {shown(best):.4g}. Validate it, or allow more runs.",
+        )
+    if evidence.converged:
+        return
+    if gap is not None and gap > (FAR if evidence.is_tested else FAR_IF_UNTESTED) * scale:
+        yield _not_converged(gap, scale)
+    elif result.verified and not evidence.is_tested:
+        text = "Not converged: the model sees nothing better, but no run has tested its slope. Allow more runs."
+        yield Diagnostic("not_converged", text)
+
+
+def _has_untrained_parameters(result: Outcome) -> bool:
+    """Tell whether some parameters are not among those of training. Runs make up for training at one set."""
+    surrogate = result.surrogate
+    if "parameter_range" in surrogate.record:
+        low, high = np.array(surrogate.record["parameter_range"])
+    elif result.runs or surrogate.parameters is None or not len(surrogate.points):
+        return False
+    else:
+        low = high = surrogate.parameters.ravel()
+    each = [result.parameters] if result.members is None else list(result.members.parameters)
+    slack = OUTSIDE * (high - low) + 1e-9 * np.abs(high)
+    return any(
+        values.size != low.size or (np.abs(values - np.clip(values, low, high)) > slack).any()
+        for values in (values.ravel() for parameters in each if parameters is not None for values in epochs(parameters))
+    )
+
+
+def _outside(result: Outcome, confirmed: bool) -> Iterator[Diagnostic]:
+    """Yield the warnings of a decision or of parameters that training has not covered."""
+    if not confirmed and _has_untrained_parameters(result):
+        yield Diagnostic(
+            "outside_training_range",
+            "Outside the training range: the parameters are not among those of training, so the intervals may be "
+            "too narrow. Allow more runs, or train with a range around them.",
+        )
+    decisions, decision = result.objective.decisions, result.decision.ravel()
+    low, high = np.array(result.surrogate.record.get("training_range", (decisions.low, decisions.high)))
+    excesses = np.abs(decision - np.clip(decision, low, high)) / (high - low)
+    by_entry = isinstance(decisions, Vector)
+    excess = float(excesses.max() if by_entry else np.sqrt(np.mean(excesses**2)))
+    if excess > (FAR_OUTSIDE if confirmed else OUTSIDE if by_entry else OUTSIDE_ON_AVERAGE):
+        yield Diagnostic(
+            "outside_training_range",
+            f"Outside the training range: the decision lies outside the region that training covered, by "
+            f"{_percent(excess)} of its width. Train again with a range around it.",
+        )
+
+
+def _of_estimated_parameters(result: Outcome) -> Iterator[Diagnostic]:
+    if (prior := result.uncertain) is None:
+        return
+    if result.laplace is None and result.runs:
+        yield Diagnostic(
+            "no_noise_level",
+            "No noise level: without Sensors, the objective is taken as the negative logarithm of the data's "
+            "likelihood. If it is not, the parameters are merely those that suit it best, and their intervals mean "
+            "nothing.",
+        )
+    distances = np.abs(result.parameters - prior.mean) / np.where(prior.free, prior.deviation, 1.0)
+    for name, distance in zip(prior.names, distances.ravel(), strict=True):
+        if distance > UNEXPECTED:
+            yield Diagnostic(
+                "unexpected_parameter",
+                f"Unexpected parameter: the estimate of {name} is {distance:.1f} standard deviations from the "
+                "prior's mean. Check the prior, the data and the model.",
+            )
+
+
+def limit_warnings(result: Outcome) -> Iterator[Diagnostic]:
+    """Yield what the full runs at the decision, or the lack of one, say about the limits. Collective."""
+    if (keeps := result.keeps_limits) is True:
+        return
+    if is_infeasible := result.stop == "infeasible":
+        yield Diagnostic(
+            "infeasible",
+            "Infeasible: every run breaks a limit, and the corrected model sees no decision within the bounds and "
+            "constraints that keeps them all. This one breaks them least. Loosen a limit, a bound or a constraint.",
+        )
+    if keeps is None or (run := result.run_at(result.decision)) is None or run.trajectory is None:
+        text = "Unchecked limit: no full run has shown that the decision keeps the limits. Validate it."
+        yield Diagnostic("unchecked_limit", text)
+        return
+    objective = result.objective if result.members is None else result.objective.at(run.parameters)
+    breach, advice = worst_breach(objective, run.trajectory, run.decision), " Allow more runs." * (not is_infeasible)
+    yield Diagnostic("broken_limit", f"Broken limit: the full run passes {breach}.{advice}")

@@ -1,0 +1,99 @@
+"""What the online phase returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import hdsa_fe
+from hdsa_fe.errors import InputError
+from hdsa_fe.files.storage import PathLike
+from hdsa_fe.files.tables import format_table
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.memory import require_memory
+from hdsa_fe.workflow.result.outcome import Outcome
+from hdsa_fe.workflow.result.summary import lines_of, summary_of
+from hdsa_fe.workflow.result.validation import validated
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Outcome):
+    """The corrected decision, its uncertainty, and what it cost.
+
+    Attributes
+    ----------
+    decision, rom_decision
+        The corrected optimum and the reduced model's own, in the decision's shape.
+    objective_value
+        The full model's objective at `decision`; None unless a run was made there.
+    predicted_value
+        What the corrected model expects there; None for the linear update.
+    verified
+        Whether `decision` is that of an online run. It is then the best of them.
+    stop
+        "budget" or "deadline"; "converged" if the decision is known to be a minimum; "stalled" if it is not, and yet no
+        further run would help; "infeasible" if no decision seems to keep the limits.
+    runs
+        The online runs, in order.
+    fom_runs, seconds
+        The costs, under the keys of summary.json.
+    distribution, posterior
+        Of the optimum and of the discrepancy. Without a run the first comes from training, if that has shown the
+        model's error, and the second is None.
+    validation
+        The run that `validate` made.
+    objective_interval
+        The 95 % interval of the full model's objective at `decision`; None if there is no `distribution`.
+    warnings
+        What to know before acting on the decision. Each is a sentence, and has a `code` for programs.
+    predicted_state
+        Returns the (times, local_size) trajectory that the corrected model expects at `decision`. Collective.
+    laplace
+        With `Sensors`, the spread that their noise and the prior leave. `distribution` is apart from it.
+    parameters, parameter_deviation
+        Those that the decision is for. If they were `Uncertain`, their estimate and its standard deviations. After a
+        `Replan` they are the whole history, which `parameters_at` reads.
+    members
+        With `Members`, the objective across them. The objective's other values are then their mean or risk.
+    uncertain
+        The prior of the parameters, if they were estimated.
+    lessons
+        The runs of earlier plans that it has learned from.
+    """
+
+    def samples(self, count: int, seed: int | None = None) -> Array:
+        """Draw plausible optima within the bounds and constraints, as an array of `count` decisions."""
+        if self.distribution is None:
+            raise InputError("there is no uncertainty estimate, because neither training nor a run has shown the error")
+        require_memory(24.0 * count * self.decision.size, f"drawing {count} samples", "ask for fewer")
+        drawn = self.distribution.sample(count, np.random.default_rng(self.seed if seed is None else seed))
+        space = self.objective.decisions
+        drawn = drawn**2 if self.method.square_root else drawn
+        rows = list(map(space.feasible, drawn)) if space.constraints else np.clip(drawn, space.lower, space.upper)
+        return np.reshape(rows, (count, *space.shape))
+
+    def validate(self, store: PathLike | None = None) -> Result:
+        """Return a copy with the full model's objective at the decision, which costs one run. Collective.
+
+        With `Members`, every member is run at the decision and at the plan for their mean. The runs only score the
+        decision, and never change it.
+        """
+        return validated(self, store)
+
+    def summary(self) -> dict[str, Any]:
+        """Return the content of summary.json."""
+        return summary_of(self)
+
+    def table(self) -> list[tuple[str, str]]:
+        """Return what was gained and at what cost, and the warnings, as labelled lines."""
+        return lines_of(self) + [("warning", text) for text in self.warnings]
+
+    def __repr__(self) -> str:
+        return format_table(self.table())
+
+    def report(self, folder: PathLike, title: str = "Corrected optimum") -> Path:
+        """Write report.html, summary.json, decision.csv and the fields, and return the report's path. Collective."""
+        return hdsa_fe.write_report(self, folder, title)
