@@ -6,7 +6,7 @@ import pytest
 from hypothesis import settings
 
 import hdsa_fe as hdsa
-from tests.helpers import REACTION, WORLD, reaction_problem
+from tests.helpers import FLOWS, REACTION, WORLD, hidden, reaction_problem, warming
 
 # Seeded, so that every rank draws the same examples.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
@@ -40,3 +40,15 @@ def problem():
 @pytest.fixture(scope="session")
 def surrogate(problem):
     return hdsa.train(problem, REACTION, 5)
+
+
+@pytest.fixture(scope="session")
+def rod_over_flows():
+    """A projection of the heated rod, trained over a range of flows."""
+    return hdsa.train(warming(), runs=8, parameters=FLOWS)
+
+
+@pytest.fixture(scope="session")
+def hidden_rod():
+    """The same rod as an outside simulator."""
+    return hdsa.train(warming(hidden(has_places=True)), runs=24, parameters=FLOWS)

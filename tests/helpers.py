@@ -82,6 +82,10 @@ def warns(message):
     return pytest.warns(UserWarning, match=message) if WORLD.rank == 0 else nullcontext()
 
 
+def codes(result):
+    return [warning.code for warning in result.warnings]
+
+
 def rod(decisions=None, times=tuple(np.linspace(0, 1, 9)), cells=12, **options):
     """Two heaters warm a rod along which air flows. The model is linear, and the flow its parameter."""
     space, flow = fd.FunctionSpace(fd.UnitIntervalMesh(cells), "CG", 1), fd.Constant(0.2)
@@ -138,10 +142,11 @@ def rod_states(decision, parameters):
     return np.pad(states, ((0, 0), (1, 0)))
 
 
-def hidden():
-    """The rod as an outside simulator."""
+def hidden(has_places=False):
+    """The rod as an outside simulator. With places for sensors, its mass matrix is that of the trapezoid rule."""
     mass, stiffness = map(scipy.sparse.csr_matrix, interval_matrices(ROD_POINTS))
-    return array_model(rod_states, None, ROD_TIMES, hdsa.TimeSeries(KNOTS, 2, (0, 10)), mass=mass, stiffness=stiffness)
+    matrices = {"grid": [ROD_POINTS]} if has_places else {"mass": mass, "stiffness": stiffness}
+    return array_model(rod_states, None, ROD_TIMES, hdsa.TimeSeries(KNOTS, 2, (0, 10)), **matrices)
 
 
 def warming(model=None):

@@ -58,3 +58,10 @@ def test_packages_import_only_from_those_before_them():
 def test_the_overview_lists_every_public_name():
     text = (ROOT / "docs/api.md").read_text()
     assert not [name for name in hdsa_fe.__all__ if getattr(hdsa_fe, name).__doc__ is None or f"`{name}" not in text]
+
+
+def test_the_workflow_never_asks_which_kind_of_model_it_has():
+    for module, imported in import_graph(ROOT / "hdsa_fe").items():
+        if module.startswith("hdsa_fe.workflow"):
+            kinds = {"hdsa_fe.rom.projection.model", "hdsa_fe.rom.projection.enrichment"}
+            assert not [other for other in imported if other in kinds or other.startswith("hdsa_fe.fom.forms")], module

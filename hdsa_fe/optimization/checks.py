@@ -93,7 +93,7 @@ def _taylor_tests(
     problem: Differentiable, decision: ArrayLike | None, seed: int, name: str, noise: float, asks_model: bool
 ) -> Checks:
     space = problem.decisions
-    drawn = space.design(3, np.random.default_rng(seed))
+    drawn = space.for_sampling.design(3, np.random.default_rng(seed))
     center = drawn[0] if decision is None else space.flat(decision)
     directions, point = drawn[1:] - center, problem.at(center)
     slope = point.gradient @ directions[0]

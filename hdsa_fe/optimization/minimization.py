@@ -220,7 +220,7 @@ class _MethodOfMultipliers:
 def _variation(problem: Differentiable, point: Any) -> float:
     """Estimate by how much a problem's value changes over a typical step."""
     decisions = problem.decisions
-    (target,) = decisions.unconstrained_design(1, np.random.default_rng(1))
+    (target,) = decisions.for_sampling.unconstrained_design(1, np.random.default_rng(1))
     step = 0.1 * (target - point.decision)
     try:
         curvature = problem.at(point.decision + step).value - point.value - point.gradient @ step

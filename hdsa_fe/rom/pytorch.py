@@ -86,7 +86,12 @@ class TorchModel(ReducedModel):
 
     def _forward(self, *variables: Any) -> Any:
         shape = len(self.space.times), self.space.size if self.basis is None else self.basis.size
-        output = self.module(*variables)
+        try:
+            output = self.module(*variables)
+        except RuntimeError as error:
+            raise InputError(
+                f"the module fails on a float64 decision of {len(variables[0])} entries: {error}"
+            ) from error
         if not hasattr(output, "numel") or output.numel() != shape[0] * shape[1]:
             got = tuple(output.shape) if hasattr(output, "numel") else f"a {type(output).__name__}"
             raise InputError(f"the module must return a tensor of (times, coordinates) = {shape}, got {got}")

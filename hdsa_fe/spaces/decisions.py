@@ -25,6 +25,8 @@ from hdsa_fe.spaces.constraints import Constraints
 Range = tuple[Any, Any]
 #: Drawing a design holds about this many copies of it.
 DESIGN_COPIES = 5
+#: Scrambling a Halton sequence takes time and memory that grow as the square of its dimension, and count beyond this.
+QUICK_HALTON = 300
 
 
 class Matrices(NamedTuple):
@@ -244,6 +246,14 @@ class DecisionSpace:
                     row[:] = self._interior + reach * (row - self._interior)
         return np.array([self.admissible(row) for row in drawn])
 
+    @property
+    def for_sampling(self) -> Self:
+        """The same space for decisions that get no full run, so that any quick `design` will do.
+
+        :meta private:
+        """
+        return self
+
     def unconstrained_design(self, count: int, generator: np.random.Generator) -> Array:
         """Draw (count, size) decisions from the whole training range.
 
@@ -264,7 +274,7 @@ class DecisionSpace:
 
         :meta private:
         """
-        drawn = self.partition.own(self.width) * self._unit(32, np.random.default_rng(0))
+        drawn = self.partition.own(self.width) * self.for_sampling._unit(32, np.random.default_rng(0))
         return drawn - drawn.mean(axis=0)
 
     def _unit(self, count: int, generator: np.random.Generator) -> Array:
@@ -284,6 +294,8 @@ class Vector(DecisionSpace):
     snap : callable, optional
         Maps a decision to the nearest one at which the full model can run.
     """
+
+    _is_sampled = False
 
     def __init__(
         self,
@@ -305,9 +317,18 @@ class Vector(DecisionSpace):
         clipped = super().admissible(decision)
         return clipped if self.snap is None else self.flat(self.snap(clipped), "the snapped decision")
 
+    @property
+    def for_sampling(self) -> Self:
+        """:meta private:"""
+        other = copy.copy(self)
+        other._is_sampled = self.size > QUICK_HALTON
+        return other
+
     def _unit(self, count: int, generator: np.random.Generator) -> Array:
         from scipy.stats import qmc
 
+        if self._is_sampled:
+            return qmc.LatinHypercube(self.size, seed=generator).random(count)
         # Any leading part of a Halton sequence fills the box, so the last runs can be held out.
         return qmc.Halton(self.size, seed=generator).random(count)
 

@@ -108,7 +108,9 @@ class Method:
             return self.optimizer
         summands = [each for _, each in objective.summands()]
         is_cheap = all(each.quadratic or each.has_cheap_hessian or len(each.times) == 1 for each in summands)
-        return "newton" if model.has_cheap_hessian and is_cheap and scenarios == 1 else "quasi-newton"
+        # Several scenarios are solved only loosely, for which Newton's method pays only beside stiff penalty terms.
+        pays = scenarios == 1 or bool(limits_of(objective))
+        return "newton" if model.has_cheap_hessian and is_cheap and pays else "quasi-newton"
 
     def make_update(self, model: ReducedModel, objective: Objective) -> Update:
         """Return the update that this method names, for one online phase."""

@@ -97,7 +97,7 @@ def reduced_optimum(problem: ReducedProblem, method: Method, hint: Array | None 
     decisions = problem.decisions
     if hurry and hint is not None and (quick := quick_optimum(problem, method, hint)) is not None:
         return quick
-    candidates = decisions.design(max(8, 3 * method.starts), np.random.default_rng(0))
+    candidates = decisions.for_sampling.design(max(8, 3 * method.starts), np.random.default_rng(0))
     values = {}
     hints = [] if hint is None else [np.clip(hint, decisions.lower, decisions.upper)]
     for start in [*hints, candidates.mean(axis=0), *(candidates if method.starts > 1 else [])]:

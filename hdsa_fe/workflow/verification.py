@@ -146,7 +146,7 @@ def verify(
     values = None
     if model.has_adjoint or surrogate is None:
         objective = objective.at(values := model.checked_parameters(parameters))
-    decision = model.decisions.design(1, np.random.default_rng(seed))[0]
+    decision = model.decisions.for_sampling.design(1, np.random.default_rng(seed))[0]
     if any(_is_users(each) for _, each in objective.summands()):
         checks += _of_objective(model, surrogate, objective, values, decision, seed + 1)
     if surrogate is not None:

@@ -8,14 +8,10 @@ import pytest
 import scipy.optimize
 
 import hdsa_fe as hdsa
-from tests.helpers import WIND, array_model, warns
+from tests.helpers import WIND, array_model, codes, warns
 
 pytestmark = pytest.mark.parallel
 X = np.linspace(0, 1, 6)
-
-
-def kinds(result):
-    return [text.partition(":")[0] for text in result.warnings]
 
 
 def trained(function, target=0.0, decisions=None, reduction=None, **options):
@@ -82,7 +78,7 @@ def reversed_slope(z, p):
 def test_a_model_that_sees_no_gain_has_not_converged_until_a_run_shows_the_slope():
     surrogate = trained(reversed_slope, decisions=hdsa.Vector(1, (-1, 1)))
     first, later = surrogate.solve([1.0], 1), surrogate.solve([1.0], 8)
-    assert first.stop == "budget" and first.decision == pytest.approx([-1]) and "Not converged" in kinds(first)
+    assert first.stop == "budget" and first.decision == pytest.approx([-1]) and "not_converged" in codes(first)
     assert later.decision == pytest.approx([1], abs=1e-3) and later.stop == "converged"
 
 
@@ -93,23 +89,22 @@ def misleading(z, p):
 def test_after_a_failed_prediction_the_best_run_is_returned_and_the_warning_is_everywhere(folder):
     result = trained(misleading, decisions=hdsa.Vector(["<valve>"], (-1, 1))).solve([1.0], 2)
     assert result.runs[1].value > result.runs[0].value == result.objective_value and result.verified
-    assert result.stop == "budget" and "Failed prediction" in kinds(result) and "Failed prediction" in str(result)
+    assert result.stop == "budget" and "failed_prediction" in codes(result) and "Failed prediction" in str(result)
     page = result.report(folder).read_text()
-    assert json.loads((folder / "summary.json").read_text())["warnings"] == list(result.warnings)
+    summary = json.loads((folder / "summary.json").read_text())
+    assert (summary["warnings"], summary["warning_codes"]) == (list(result.warnings), codes(result))
     assert page.index("Failed prediction") < page.index("<table>") and "<td>&lt;valve&gt;</td>" in page
     assert all(title in page for title in ("Predicted against actual", "The state before and after", "95 % interval"))
 
 
 def test_a_decision_that_is_worse_than_its_run_is_warned_of_before_and_after_its_validation():
     result = trained(misleading, decisions=hdsa.Vector(1, (-1, 1))).solve([1.0], 1)
-    assert "Poor reduced model" in kinds(result) and kinds(result.validate())[0] == "Worse than a run"
+    assert "poor_reduced_model" in codes(result) and codes(result.validate())[0] == "worse_than_a_run"
 
 
 def test_a_decision_outside_the_training_range_is_told():
     surrogate = trained(lambda z, p: z[0] - p[0] + 0 * X, decisions=hdsa.Vector(1, training_range=(-1, 1)))
-    assert kinds(surrogate.solve([0.5], 6)) == [] and kinds(surrogate.solve([4.0], 12)) == [
-        "Outside the training range"
-    ]
+    assert codes(surrogate.solve([0.5], 6)) == [] and codes(surrogate.solve([4.0], 12)) == ["outside_training_range"]
 
 
 def test_the_widths_follow_the_data_unless_a_variation_is_given():

@@ -5,8 +5,6 @@ from __future__ import annotations
 from contextlib import suppress
 from functools import cached_property
 
-import numpy as np
-
 from hdsa_fe.discrepancy.decision_prior import DecisionPrior
 from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
 from hdsa_fe.discrepancy.projector import Projector, Search
@@ -79,8 +77,8 @@ class HessianModes:
         return found
 
     def to_explore(self, point: RiskPoint) -> Array:
-        """Return the (count, decision size) directions in which the objective curves most, whatever bounds hold."""
+        """Return the (count, decision size) directions in which the objective curves most, among the entries that can move."""
         decisions, hessian = self.decisions, point.hessian(gauss_newton=True)
-        free, held = np.ones(decisions.size, dtype=bool), decisions.constraints.equalities
+        free, held = decisions.lower < decisions.upper, decisions.constraints.equalities
         search = Search(hessian, free, held, self.decision_prior, decisions.partition, self._comm, self._in_blocks)
         return search.projector(self._count or EXPLORED_MODES, strict=False).vectors

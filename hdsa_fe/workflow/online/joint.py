@@ -86,7 +86,11 @@ class JointProblem:
 
     def _check(self, reduced: JointReduced, objective: Objective) -> None:
         space, model = self.space, self.own.problem.model
-        decision = self.own.start if self.own.start is not None else space.inner.design(1, np.random.default_rng(0))[0]
+        decision = (
+            self.own.start
+            if self.own.start is not None
+            else space.inner.for_sampling.design(1, np.random.default_rng(0))[0]
+        )
         with suppress(DivergenceError):
             point = reduced.linearize(space.join(decision, self.uncertain.mean))
             responses = [largest(slope, model.space.comm) for slope in point.slopes]

@@ -147,8 +147,9 @@ class Update:
 
 def _minimized(subproblem: Subproblem) -> Step:
     problem, corrections = subproblem.problem, subproblem.corrections
-    is_regressed = all(each.gradient is None and each.problem.model.has_regressed_slopes for each in corrections)
-    tolerance = LOOSE_TOLERANCE if is_regressed or len(corrections) > 1 else TOLERANCE
+    first, are_several = corrections[0], len(corrections) > 1
+    is_regressed = not are_several and first.gradient is None and first.problem.model.has_regressed_slopes
+    tolerance = LOOSE_TOLERANCE if is_regressed or are_several else TOLERANCE
     guess = subproblem.correctors[0].model.guess
     solutions = [
         solve(problem, start, subproblem.bounds, subproblem.optimizer, tolerance, share=REGRESSED_SHARE * is_regressed)
