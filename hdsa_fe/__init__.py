@@ -34,7 +34,8 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'hdsa_fe' has no attribute {name!r}")
     if _HOMES[name] != "hdsa_fe.errors":
         stack.check_versions()
-    return getattr(importlib.import_module(_HOMES[name]), name)
+    globals()[name] = getattr(importlib.import_module(_HOMES[name]), name)  # later uses do not come here
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

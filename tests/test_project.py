@@ -58,7 +58,7 @@ def test_the_gallery_shows_every_script():
     page = (ROOT / "docs" / "gallery.md").read_text()
     for path in ROOT.glob("problems/*.py"):
         assert path.name in page
-        assert "hdsa.train" not in path.read_text() or f"(gallery/{path.stem}.png)" in page
+        assert "hdsa_fe" not in path.read_text() or f"(gallery/{path.stem}.png)" in page
 
 
 def test_the_contaminant_script(monkeypatch, tmp_path):

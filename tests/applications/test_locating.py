@@ -122,5 +122,9 @@ def test_what_cannot_be_fixed_is_named(home, tmp_path, capsys, more, message):
 def test_the_misfit_of_a_decision_that_was_not_run_lies_in_its_interval(home, tmp_path):
     exact = "--ignition-time", "2026-07-01T12:00", "--wind", "4,0", "--fix", "all"
     found = located(home, tmp_path, *exact, "--fom-runs", 1)
-    low, high = found["objective_interval"]
-    assert not found["verified"] and low <= found["objective"]["updated"] <= high
+    (low, high), (predicted, actual) = (
+        found["objective_interval"],
+        map(found["objective"].get, ("predicted", "updated")),
+    )
+    # The cheap model's own error puts the prediction far too high, which is why the interval starts at zero.
+    assert not found["verified"] and low == 0 and actual < 0.7 * predicted and predicted < high < 3 * predicted

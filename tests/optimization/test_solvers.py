@@ -38,8 +38,7 @@ def test_a_start_far_above_the_minimum_does_not_loosen_the_tolerance(optimizer):
     weights = np.logspace(0, 8, 5)
     bowl = problem(lambda z: (1e-4 + weights @ (z - 0.1) ** 2, 2 * weights * (z - 0.1)), hdsa.Vector(5, (-3, 3)))
     found = hdsa.minimize(bowl, np.full(5, 3.0), optimizer=optimizer)
-    assert found.value < 1.001e-4 or not found.converged
-    assert found.converged or optimizer == "trust-region"
+    assert found.converged and found.value < 1.001e-4
 
 
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)

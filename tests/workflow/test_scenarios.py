@@ -16,7 +16,7 @@ from tests.helpers import ROD_POINTS, WORLD, array_model, codes, least_squares_o
 
 VALUES, WEIGHTS = np.array([[-0.5], [0.2], [1.0]]), np.array([0.2, 0.5, 0.3])
 MEMBERS, X = hdsa.Members(VALUES, WEIGHTS), np.linspace(0, 1, 9)
-PRIOR = hdsa.Uncertain([0.3], 0.3)
+PRIOR, SYSTEMS = hdsa.Uncertain([0.3], 0.3), list(map(least_squares_of, VALUES))
 
 
 def readings(model, flow=0.7):
@@ -29,7 +29,7 @@ def readings(model, flow=0.7):
 
 
 def true_values(decision):
-    return np.array([np.sum((matrix @ decision - target) ** 2) / 2 for matrix, target in map(least_squares_of, VALUES)])
+    return np.array([np.sum((matrix @ decision - target) ** 2) / 2 for matrix, target in SYSTEMS])
 
 
 @pytest.mark.parallel

@@ -71,7 +71,7 @@ def range_study(application: Application, folder: Path, seeds: int, winds: list[
         kept = later.objective(model.solve(earlier.decision, later.parameters), earlier.decision)
         return {"J": later.objective_value, "J of the plan kept": kept, "seconds": later.seconds["online"]}
 
-    def hedged(risk: float, seed: int) -> dict[str, Any]:
+    def for_members(risk: float, seed: int) -> dict[str, Any]:
         result = surrogate(seed).solve(Members(ENSEMBLE, risk=risk), len(ENSEMBLE)).validate()
         members = result.members
         assert members is not None
@@ -87,7 +87,7 @@ def range_study(application: Application, folder: Path, seeds: int, winds: list[
         for runs in (0, 1)
     }
     cases["shifting wind, 1 run"] = shifting
-    cases |= {f"six winds, risk {risk:g}, 6 runs": partial(hedged, risk) for risk in (0.0, RISK)}
+    cases |= {f"six winds, risk {risk:g}, 6 runs": partial(for_members, risk) for risk in (0.0, RISK)}
     plan = problem.comm.bcast((application.training_plan(), asdict(settings.physics), asdict(settings.method)))
     records = [
         {"case": name, "seed": seed, "figures": ledger.entry((plan, name, seed), partial(cases[name], seed))}

@@ -77,7 +77,7 @@ class HessianModes:
         return found
 
     def to_explore(self, point: RiskPoint) -> Array:
-        """Return the (count, decision size) directions in which the objective curves most, among the entries that can move."""
+        """Return the (count, decision size) directions of most curvature among the entries that can move at all."""
         decisions, hessian = self.decisions, point.hessian(gauss_newton=True)
         free, held = decisions.lower < decisions.upper, decisions.constraints.equalities
         search = Search(hessian, free, held, self.decision_prior, decisions.partition, self._comm, self._in_blocks)
