@@ -23,8 +23,7 @@ class Ready(Reduction):
         self.model = model
 
     def fit(self, training: TrainingSet) -> ReducedModel:
-        assert training.model is not None
-        return self.model.at(training.model, training.parameters)
+        return self.model
 
     def restore(
         self, arrays: Mapping[str, Array], basis: Any, decisions: DecisionSpace, diagnostics: dict[str, Any]

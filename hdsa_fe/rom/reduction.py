@@ -140,14 +140,25 @@ class Reduction(ABC):
         """Rebuild a model from its `ReducedModel.arrays`, its basis and its diagnostics."""
         raise InputError(f"{type(self).__name__} gives no restore, so its surrogates cannot be loaded")
 
-    def extended(self, model: ReducedModel, training: TrainingSet, goals: Sequence[Goal], design: int) -> ReducedModel:
-        """Return a model that has also learned from the last runs, which were made at the optimum of each goal.
-
-        `design` is the number of runs before the first such. Collective.
+    def trained(self, training: TrainingSet) -> ReducedModel:
+        """Return what `fit` gives, at the parameters of training. Collective.
 
         :meta private:
         """
-        return self.fit(training)
+        model = self.fit(training)
+        if not isinstance(model, ReducedModel):
+            raise InputError(f"{type(self).__name__}.fit must return a ReducedModel, not a {type(model).__name__}")
+        assert training.model is not None
+        return model.at(training.model, training.parameters)
+
+    def extended(self, model: ReducedModel, training: TrainingSet, goals: Sequence[Goal], design: int) -> ReducedModel:
+        """Return a model that has also learned from the last runs, which were made at the optimum of each goal.
+
+        Over a range of parameters, `design` is the number of runs before the first such. Collective.
+
+        :meta private:
+        """
+        return self.trained(training)
 
     def check_model(self, model: FullModel, parameters: Array | None) -> None:  # noqa: B027
         """Refuse a full model that the recipe cannot take, before any run is spent. Collective.

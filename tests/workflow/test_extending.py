@@ -222,3 +222,28 @@ class Detached(torch.nn.Module):
 def test_a_part_that_cannot_serve_is_named(reduction, message):
     with pytest.raises(hdsa.InputError, match=message):
         hdsa.train(problem_of(Full()), reduction, parameters=[0.0]).solve([0.4])
+
+
+@pytest.mark.parallel
+def test_a_recipe_may_train_a_module_on_a_basis_and_go_through_a_campaign(folder):
+    class Affine(torch.nn.Module):
+        def __init__(self, coefficients):
+            super().__init__()
+            self.register_buffer("coefficients", torch.tensor(coefficients))
+
+        def forward(self, z, parameters):
+            return torch.cat([z, parameters]) @ self.coefficients
+
+    class Fitted(hdsa.Reduction):
+        def fit(self, training):
+            basis = hdsa.POD(1e-12).fit(training.space, training.trajectories)
+            coordinates = np.vstack([basis.project(each) for each in training.trajectories])
+            coefficients = np.linalg.lstsq(np.hstack([training.points, training.each_parameters]), coordinates)[0]
+            return hdsa.TorchModel(Affine(coefficients), training.space, basis)
+
+    model = array_model(lambda z, p: (z @ SHAPES + p[0] * X**2)[None], grid=[X])
+    campaign = hdsa.Campaign(folder, hdsa.Problem(model, hdsa.Tracking(model, model.solve([0.3, -0.2], [0.7]))))
+    plan = Fitted(), 6, hdsa.Box([0.0], [1.0])
+    while requests := campaign.ask_training(*plan):
+        campaign.tell(requests[0].name, (requests[0].decision @ SHAPES + requests[0].parameters[0] * X**2)[None])
+    assert campaign.train(*plan).solve([0.7], 0).decision == pytest.approx([0.3, -0.2], abs=1e-2)

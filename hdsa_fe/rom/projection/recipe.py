@@ -92,6 +92,9 @@ class Projection(Reduction):
         model.diagnostics["held_out_error"] = float(np.sqrt(np.mean(np.square(errors))))
         return model.grown(_sketched(held_out, space, count), _last_runs(training, len(held_out)), recent=False)
 
+    def trained(self, training: TrainingSet) -> ReducedModel:
+        return self.fit(training)  # it is at those parameters already, and `at` might build its basis anew
+
     def extended(self, model: ReducedModel, training: TrainingSet, goals: Sequence[Goal], design: int) -> ReducedModel:
         assert isinstance(model, ReducedBasisModel)
         varies = training.each_parameters is not None

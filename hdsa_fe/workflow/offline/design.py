@@ -59,7 +59,8 @@ def training_points(problem: Problem, reduction: Reduction | None, runs: int | A
             raise InputError(f"{runs} training runs are more than the limit of {MOST_RUNS}")
         check_runs(reduction, model, int(runs))
         return decisions.design(int(runs), np.random.default_rng(seed)) if runs > 0 else np.empty((0, decisions.size))
-    points = np.array([decisions.flat(run, "a training decision") for run in runs])  # type: ignore[union-attr]
+    given = [decisions.flat(run, "a training decision") for run in runs]  # type: ignore[union-attr]
+    points = np.reshape(given, (len(given), decisions.size))
     check_runs(reduction, model, len(points))
     return points
 

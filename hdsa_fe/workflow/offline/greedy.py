@@ -77,12 +77,11 @@ class GreedyTrainer(Trainer):
             with suppress(DivergenceError):
                 tests[-1] = self.comm.bcast(judged(model, objective, optimum, trajectory))
             goals.append(objective)
-        with suppress(DivergenceError):
-            if goals:
-                return replace(
-                    candidate, model=candidate.recipe.extended(candidate.model, self.training, goals, self.designed)
-                )
-        return candidate
+        model = candidate.model
+        if goals:
+            with suppress(DivergenceError):
+                model = candidate.recipe.extended(model, self.training, goals, self.designed)
+        return replace(candidate, model=model)
 
     def improved(self, candidate: Candidate, reserve: int = 0) -> Candidate:
         """Spend runs at optima, until the latest were all predicted well. The model is kept whatever they show."""
@@ -95,15 +94,11 @@ class GreedyTrainer(Trainer):
         drawn = self.spread.draw(self.budget, np.random.default_rng([self.training.seed, 2]))
         for each in np.array_split(np.array([full.checked_parameters(row) for row in drawn]), min(BATCHES, len(drawn))):
             candidate = self._batch(candidate, each, tests)
-            if (
-                len(tests) >= FEWEST_TESTS
-                and max(each.objective_error for each in tests[-2 * FEWEST_TESTS :]) < ACCURATE
-            ):
+            worst = max(test.objective_error for test in tests[-2 * FEWEST_TESTS :])
+            if len(tests) >= FEWEST_TESTS and worst < ACCURATE:
                 break
-        latest = tests[-max(FEWEST_TESTS, len(tests) // 3) :]
-        objective_error, error = np.sqrt(
-            np.mean(np.square([(each.objective_error, each.state_error) for each in latest]), axis=0)
-        ).tolist()
+        latest = [(test.objective_error, test.state_error) for test in tests[-max(FEWEST_TESTS, len(tests) // 3) :]]
+        objective_error, error = np.sqrt(np.mean(np.square(latest), axis=0)).tolist()
         candidate = self._optimized(candidate)
         # The runs that were held out of the design tested a far poorer model.
         candidate.model.diagnostics |= {"held_out_error": error, "optimum_miss": objective_error}

@@ -104,14 +104,6 @@ def _finished(runner: Runner, reduction: Reduction | None, design: Design, seed:
     )
 
 
-def _fit(reduction: Reduction, training: TrainingSet) -> ReducedModel:
-    """Fit a recipe that may be the user's own."""
-    model = reduction.fit(training)
-    if not isinstance(model, ReducedModel):
-        raise InputError(f"{type(reduction).__name__}.fit must return a ReducedModel, not a {type(model).__name__}")
-    return model
-
-
 def fitted(
     problem: Problem,
     training: TrainingSet,
@@ -133,7 +125,7 @@ def fitted(
     if reduction is None:
         chosen, reason = trainer.chosen()
     else:
-        chosen, reason = trainer.improved(Candidate("", reduction, _fit(reduction, training))), None
+        chosen, reason = trainer.improved(Candidate("", reduction, reduction.trained(training))), None
     record, points = empty_record(), trainer.training.points
     record["seed"], record["runs"] = int(training.seed), designed + further - trainer.budget
     record["bounds"] = digest(model.decisions.lower, model.decisions.upper)
