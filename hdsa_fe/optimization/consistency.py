@@ -13,17 +13,13 @@ from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.optimization.objectives.limits import limits_of
 from hdsa_fe.optimization.reduced import ReducedProblem
 
-#: The least factor by which the correction may multiply the objective, and the curvature that this gives it.
-FLOOR = 0.5
-CURVATURE = 1 / (2 * (1 - FLOOR))
-
 
 class ConsistentProblem:
     """f(z) g(c · (z − center)) + penalty, where f is the state's part of a corrected problem.
 
     The error of a gradient shrinks with the objective. An added linear term would not, and overshoots on long steps,
-    so the logarithm's gradient is matched instead. g is a parabola with g(0) = g'(0) = 1, since one gradient does not
-    show that f falls for ever. Where f is not positive at the center, or holds the multipliers of limits, the linear
+    so the logarithm's gradient is matched instead. g(s) = 1 + s + s²/2 stays above ½, since one gradient does not show
+    that f falls for ever. Where f is not positive at the center, or holds the multipliers of limits, the linear
     term has to do.
 
     Parameters
@@ -69,7 +65,7 @@ class ConsistentPoint:
         self.decision, step = self._point.decision, decision - consistent.center
         penalty, self._in_penalty = consistent.problem.objective.penalty(decision)
         self._size, moved = self._point.value - penalty, consistent.rate @ step
-        self._factor, self._growth = 1 + moved + CURVATURE * moved**2 / 2, 1 + CURVATURE * moved
+        self._factor, self._growth = 1 + moved + moved**2 / 2, 1 + moved
         self.value = float(self._size * self._factor + penalty + consistent.tilt @ step)
 
     def trajectory(self) -> Array:
@@ -90,7 +86,7 @@ class ConsistentPoint:
     def hessian(self) -> Operator:
         """Return the Hessian's action on (count, decision size) directions."""
         plain, rate = self._point.hessian(), self._consistent.rate
-        partner = self._growth * (self._point.gradient - self._in_penalty) + self._size * CURVATURE / 2 * rate
+        partner = self._growth * (self._point.gradient - self._in_penalty) + self._size / 2 * rate
 
         def action(directions: Array) -> Array:
             penalty = directions @ self._consistent.problem.objective.penalty_matrix

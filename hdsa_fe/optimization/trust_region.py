@@ -15,8 +15,8 @@ SMALL_STEP, SMALL_DECREASE = 2e-4, 1e-4
 BOUNDARY = 0.9
 #: A prediction has failed below the first ratio of actual to predicted decrease, and is good above the second.
 FAILED, GOOD = 0.2, 0.7
-#: Runs show the slope at a point if they lie within this many radii of it, and within these fractions of the range.
-NEAR, LEAST_REACH, SETTLED_REACH = 3.0, 0.003, 0.05
+#: Runs show the slope at a point within this many radii of them, and at a minimum within this share of the range.
+NEAR, SETTLED_REACH = 3.0, 0.05
 #: A direction is known if the unit steps to those runs have this much extent along it.
 SPANNED = 0.15
 #: The longest step of a run that is only to show a slope, as a fraction of the training range.
@@ -61,7 +61,7 @@ class TrustRegion:
 
     def reach(self, settled: bool) -> float:
         """Return how near a run must be to show the slope: for the next step, or to call the center a minimum."""
-        return float(np.clip(NEAR * self.radius, LEAST_REACH, SETTLED_REACH if settled else np.inf))
+        return min(NEAR * self.radius, SETTLED_REACH if settled else np.inf)
 
     def known_directions(self, center: Array, points: Array, settled: bool) -> Array:
         """Return orthonormal (count, decision size) directions, in units of the range, that nearby runs span."""

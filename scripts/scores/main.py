@@ -4,7 +4,8 @@ forms        the tuning and the held-out problems, trained at one set of paramet
 range        the same, trained over a box, and solved with no run
 outside      some of them with their forms hidden, as an outside simulator's are
 members      one decision for four sets of parameters, with and without the forms
-contaminant  the shipped contaminant problem in two winds
+contaminant  the shipped contaminant problem in three winds, as the command solves it
+projected    the same with no reduction named, where the basis is far from complete
 twins        the wildfire's twin experiments on two real landscapes
 """
 
@@ -28,10 +29,10 @@ from hdsa_fe.files.storage import write_json
 from hdsa_fe.files.tables import format_table
 
 HERE = Path(__file__).parent
-PARTS = ("forms", "range", "outside", "members", "contaminant", "twins")
+PARTS = ("forms", "range", "outside", "members", "contaminant", "projected", "twins")
 OUTSIDE = ("fisher", "heated_flow", "two_halves", "thermal_block", "inlet", "gusts", "torch_path")
 MEMBERS = ("heated_flow", "thermal_block", "inlet")
-WINDS = ((1.5, 1.5, 8, 50), (1.2, 2.0, 5, 40))
+WINDS = ((1.5, 1.5, 8, 50), (1.8, 0.8, 13, 70), (1.2, 2.0, 5, 40))
 
 
 class Trial(NamedTuple):
@@ -63,11 +64,15 @@ def trainer(case: Case, parameters: object, hidden: bool = False) -> Callable[[i
 
 def trials(part: str, problems: dict[str, Callable[[], Case]], are_chosen: bool) -> Iterator[Trial]:
     """Yield the trials of a part. Problems that the user has chosen all take part."""
-    if part == "contaminant":
-        problem = build("contaminant", {}).problem
-        train = cache(lambda seed: build("contaminant", {"seed": seed}).train())
+    if part in ("contaminant", "projected"):
+        problem, offline = (application := build("contaminant", {})).problem, application.training_parameters
+        inferred = cache(lambda seed: build("contaminant", {"seed": seed}).train())
+        projected = cache(trainer(Case(problem.model, problem.objective, offline, None), offline))
+        train, budgets = (inferred, (1, 3)) if part == "contaminant" else (projected, (1, 2))
         for wind in WINDS:
-            yield Trial(f"wind {wind}", Case(problem.model, problem.objective, None, wind), train, wind, (1, 3), 1e-6)
+            yield Trial(
+                f"wind {wind}", Case(problem.model, problem.objective, offline, wind), train, wind, budgets, 1e-6
+            )
         return
     usual = {"outside": OUTSIDE, "members": MEMBERS}.get(part, problems)
     for name in problems if are_chosen else usual:

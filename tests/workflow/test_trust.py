@@ -151,3 +151,8 @@ def test_a_gain_that_is_small_only_because_the_region_is_shows_no_convergence():
     surrogate = trained(lambda z, p: np.where(X < 0.5, z[0] - p[0], 5.0), decisions=hdsa.Vector(1, (-1, 1)))
     result = surrogate.solve([0.5], 25, method=hdsa.Method(radius=3e-4))
     assert result.decision == pytest.approx([0.5], abs=0.05) and result.stop == "converged"
+
+
+def test_an_objective_that_reaches_zero_gets_no_warning():
+    result = trained(decay, decay([0.3, -0.4], [0.5])).solve([0.5], 3).validate()
+    assert result.objective_value < 1e-4 * result.runs[0].value and not result.warnings

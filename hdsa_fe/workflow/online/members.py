@@ -16,9 +16,6 @@ from hdsa_fe.workflow.online.correction import discrepancy
 from hdsa_fe.workflow.online.scenarios import Scenarios
 from hdsa_fe.workflow.records import Run
 
-#: A member outside the tail of the risk measure may yet enter it, and counts with this share of its weight.
-OUTSIDE_TAIL = 0.1
-
 
 class AcrossMembers:
     """A Gaussian process over the members' parameters and, last, their mean. Everything is collective.
@@ -75,5 +72,4 @@ class AcrossMembers:
     def most_informative(self, point: RiskPoint, count: int) -> list[int]:
         """Return the members whose runs most reduce the variance of the combined objective at a point."""
         sizes = np.abs(point.values) if point.values.all() else 1.0
-        importance = (point.shares + OUTSIDE_TAIL * self._scenarios.weights) * sizes
-        return informative_members(self._kernel[:-1, :-1], importance, count)
+        return informative_members(self._kernel[:-1, :-1], point.shares * sizes, count)

@@ -18,12 +18,10 @@ from hdsa_fe.workflow.online.sweeps import Sweeps
 from hdsa_fe.workflow.records import Run
 from hdsa_fe.workflow.trained import QUICK
 
-#: The estimate follows this many of the latest predictions.
+#: The estimate follows this many of the latest predictions. Each takes the memory of a run.
 KEPT_ERRORS = 4
-#: Before any has been tested, a prediction is trusted to no better than these shares of its decrease or of its value.
-UNTESTED_DECREASE, UNTESTED_VALUE = 0.1, 0.05
-#: Runs can explore a decision with this many entries in every direction.
-FEW_ENTRIES = 12
+#: Before any has been tested, a prediction is trusted to no better than this share of its decrease.
+UNTESTED_DECREASE = 0.1
 
 
 class PredictionErrors(ErrorEstimator):
@@ -55,7 +53,7 @@ class PredictionErrors(ErrorEstimator):
             return None
         is_tested, variable = bool(self._state_errors), query.correction.variable(query.decision)
         effects = Effects.of(self._state_errors or [self._first_error(query)], query.point, query.modes())
-        least = 0.0 if is_tested else min(UNTESTED_DECREASE * query.decrease, UNTESTED_VALUE * abs(query.value))
+        least = 0.0 if is_tested else UNTESTED_DECREASE * query.decrease
         low, high = effects.interval(query.value, posterior.variance_factor(variable))
         interval = min(low, query.value - NORMAL * least), max(high, query.value + NORMAL * least)
         if query.run is not None:
@@ -63,7 +61,7 @@ class PredictionErrors(ErrorEstimator):
         return ErrorEstimate(interval, partial(self._covariance, query, effects, least), is_tested)
 
     def _covariance(self, query: Query, effects: Effects, least_loss: float) -> Array:
-        posterior, decisions = query.correction.posterior, query.point.problem.decisions
+        posterior = query.correction.posterior
         assert posterior is not None
         prior, mean = posterior.state_prior, query.correction.variable(query.decision)
         # Only the shape counts, which is cheaper than the prior's exact products.
@@ -72,10 +70,8 @@ class PredictionErrors(ErrorEstimator):
             carried(mean, query.point, posterior, query.modes(), gram), query.point, posterior, effects
         )
         loss = max(expected_loss(spread), least_loss)
-        # Among many entries, the prior says little about which steps are alike, and overrates the errors' slopes.
-        # After many runs, the objective's own errors say more.
-        is_explored = len(posterior.discrepancies) > 2 * decisions.freedom + 1
-        if self._state_errors and self._value_errors and (decisions.size > FEW_ENTRIES or is_explored):
+        # The prior says little about which steps are alike, and overrates the errors' slopes.
+        if self._state_errors and self._value_errors:
             loss = min(loss, max(self._value_errors) + query.decrease / 2)
         return sized(spread, loss)
 
