@@ -34,7 +34,7 @@ TAO_OPTIONS = {
 #: The iterations over which the decrease is judged, and the most times that a solver is started.
 WINDOW, PASSES = 3, 4
 #: The gradient refutes convergence if it promises this many times the tolerance.
-DOUBT = 100
+STATIONARITY_MARGIN = 100
 #: The relative error of a value, and as fractions of the training range the least step and that of a probe.
 ROUNDING, RESOLUTION, PROBE = 1e-15, 1e-10, 1e-5
 #: In units of the objective: a rise beyond the first counts as a divergence, and is reported as the second.
@@ -220,7 +220,7 @@ def within_bounds(
         if iterations <= 0:
             break
         search.evaluations += 1
-        if converged := is_settled(problem, search.best, (lower, upper), DOUBT * search.negligible):
+        if converged := is_settled(problem, search.best, (lower, upper), STATIONARITY_MARGIN * search.negligible):
             break
         # The solver has stopped on a slope. Start it again, with a first step that would just use up the objective.
         slope = -search.best.gradient @ _descent(problem, search.best, (lower, upper))

@@ -14,6 +14,7 @@ WORDS = sys.argv[1:]
 del sys.argv[1:]  # PETSc would read them
 
 # isort: split
+import default
 import growth
 import large
 import online
@@ -21,6 +22,7 @@ import peers
 from timing import Bench
 
 PARTS = {
+    "default": default.against_full_optimization,
     "online": online.real_time,
     "no-run": online.no_run,
     "rival": online.against_full_optimization,

@@ -125,16 +125,16 @@ def gusts():
     return Case(model, objective, 0.0, 0.8)
 
 
-def inlet():
+def inlet(cells=16):
     """Control an inlet's values, imposed by Nitsche's method. The flow quickens and turns."""
-    mesh, flow = fd.UnitSquareMesh(16, 16), fd.Constant((1.0, 0.0))
+    mesh, flow = fd.UnitSquareMesh(cells, cells), fd.Constant((1.0, 0.0))
     (x, y), normal = fd.SpatialCoordinate(mesh), fd.FacetNormal(mesh)
     hats = fd.as_vector([fd.max_value(1 - abs(2 * y - node), 0) for node in range(3)])
 
     def residual(u, u_t, v, z, t):
         mismatch = u - dot(z, hats)
         cells = ((u_t + dot(flow, grad(u))) * v + 0.05 * dot(grad(u), grad(v))) * dx
-        nitsche = (16 + flow[0]) * mismatch * v - 0.05 * dot(v * grad(u) + mismatch * grad(v), normal)
+        nitsche = (cells + flow[0]) * mismatch * v - 0.05 * dot(v * grad(u) + mismatch * grad(v), normal)
         return cells + nitsche * fd.ds(1)
 
     def tracking(u, t):
@@ -232,9 +232,9 @@ def hard_limit():
     return Case(model, objective, (0.1, 0.5), (0.06, 0.1))
 
 
-def thermal_block():
+def thermal_block(cells=18):
     """Share a fixed conductivity among six blocks, through a softmax. The hot spot moves."""
-    mesh, spot = fd.UnitSquareMesh(18, 18), fd.Constant((0.5, 0.6))
+    mesh, spot = fd.UnitSquareMesh(cells, cells), fd.Constant((0.5, 0.6))
     space, (x, y) = linear_elements(mesh), fd.SpatialCoordinate(mesh)
     masks = [fd.And(abs(3 * x - a) < 0.5, abs(2 * y - b) < 0.5) for a in (0.5, 1.5, 2.5) for b in (0.5, 1.5)]
     blocks = interpolated(fd.FunctionSpace(mesh, "DG", 0), [fd.conditional(mask, 1, 0) for mask in masks])

@@ -190,13 +190,13 @@ def test_a_range_of_winds_serves_at_once_after_a_shift_and_for_an_ensemble(home,
         assert command(*replan, *more) == 1 and message in capsys.readouterr().err
 
     assert (
-        command("solve", "range", "--wind-ensemble", "winds.csv", "--fom-runs", 2, "--validate", "--out", "hedged") == 0
+        command("solve", "range", "--wind-ensemble", "winds.csv", "--fom-runs", 2, "--validate", "--out", "ensemble") == 0
     )
-    found = summary(home / "hedged")
+    found = summary(home / "ensemble")
     assert found["members"]["weights"] == [0.75, 0.25] and found["fom_runs"]["online"] == 2
     assert found["objective"]["updated"] <= np.dot([0.75, 0.25], found["members"]["mean_plan_values"])
-    hedge = "solve", "range", "--wind-ensemble", "winds.csv", "--fom-runs", 2, "--no-report", "--out", "groups"
-    done = launch("-m", "hdsa_fe", *hedge, "--groups", 2, ranks=2, folder=home)
+    words = "solve", "range", "--wind-ensemble", "winds.csv", "--fom-runs", 2, "--no-report", "--out", "groups"
+    done = launch("-m", "hdsa_fe", *words, "--groups", 2, ranks=2, folder=home)
     assert done.returncode == 0, done.stderr
     assert summary(home / "groups")["objective"]["predicted"] == pytest.approx(
         found["objective"]["predicted"], rel=1e-3

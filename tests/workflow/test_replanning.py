@@ -91,8 +91,8 @@ def test_a_model_of_one_flow_learns_from_the_earlier_plan_s_run():
     name = problem.model.space.names[0]
     recipe = hdsa.OperatorInference({name: [hdsa.Input(), hdsa.Linear(name)]})
     surrogate = hdsa.train(problem, recipe, 5, [-0.4])
-    taught, untaught = (surrogate.solve(hdsa.Replan(surrogate.solve([0.9], runs), 0.25, [0.8]), 0) for runs in (1, 0))
-    misses = [abs(each.predicted_value - each.validate().objective_value) for each in (taught, untaught)]
+    informed, uninformed = (surrogate.solve(hdsa.Replan(surrogate.solve([0.9], runs), 0.25, [0.8]), 0) for runs in (1, 0))
+    misses = [abs(each.predicted_value - each.validate().objective_value) for each in (informed, uninformed)]
     assert misses[0] < 0.3 * misses[1]
 
 

@@ -157,7 +157,7 @@ class _Enriched(NamedTuple):
 
 
 def _enriched(basis: Basis, trajectories: Sequence[Array]) -> _Enriched:
-    """Add the leading modes of what the basis misses."""
+    """Add the leading POD modes of the projection error."""
     space, modes, duals = basis.space, [], []
     chosen = space.some_outputs(SNAPSHOTS)
     for (field, part), old, values in zip(space.parts(), basis.modes, basis.singular_values, strict=True):

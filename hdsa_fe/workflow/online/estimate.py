@@ -138,7 +138,7 @@ class Proposer:
         return found
 
     def _has_improved(self, number: int, estimate: Estimate, follows_multipliers: bool) -> bool:
-        """Let a scenario's model test its tangent along the step, since an optimiser exploits what a basis misses."""
+        """Let a scenario's model test its tangent along the step, since an optimiser exploits a tangent's errors."""
         corrector, (problem, _, anchor, _, _) = self.correctors[number], estimate.corrections[number]
         if anchor is None or estimate.predicted is None:
             return False
