@@ -49,6 +49,12 @@ def rod_over_flows():
 
 
 @pytest.fixture(scope="session")
-def hidden_rod():
+def outside_rod():
     """The same rod as an outside simulator."""
+    return hdsa.train(warming(hidden()), runs=24, parameters=FLOWS)
+
+
+@pytest.fixture(scope="session")
+def hidden_rod():
+    """That simulator on a grid, which gives sensors their places."""
     return hdsa.train(warming(hidden(has_places=True)), runs=24, parameters=FLOWS)

@@ -89,6 +89,7 @@ def located(home, out, *more):
     return json.loads((out / "summary.json").read_text())
 
 
+@pytest.mark.alone
 def test_three_files_locate_a_fire_and_correct_its_wind(home, tmp_path):
     found = located(home, tmp_path)
     error, bearing = np.linalg.norm(found["decision"]["updated"] - TRUTH), found["estimated"]["wind_direction"]

@@ -190,7 +190,8 @@ def test_a_range_of_winds_serves_at_once_after_a_shift_and_for_an_ensemble(home,
         assert command(*replan, *more) == 1 and message in capsys.readouterr().err
 
     assert (
-        command("solve", "range", "--wind-ensemble", "winds.csv", "--fom-runs", 2, "--validate", "--out", "ensemble") == 0
+        command("solve", "range", "--wind-ensemble", "winds.csv", "--fom-runs", 2, "--validate", "--out", "ensemble")
+        == 0
     )
     found = summary(home / "ensemble")
     assert found["members"]["weights"] == [0.75, 0.25] and found["fom_runs"]["online"] == 2

@@ -8,6 +8,7 @@ from tests.helpers import ROOT, launch
 ITERATIVE = "-full_ksp_type gmres -full_pc_type bjacobi -prior_ksp_type cg -prior_pc_type gamg"
 
 
+@pytest.mark.alone
 def test_one_to_four_ranks_give_equal_answers(tmp_path):
     """Three ranks use iterative solvers, and four are two groups, which do not divide the five runs."""
     found = []

@@ -19,11 +19,6 @@ def ratio(result, flow):
     return np.sum((matrix @ decision - target) ** 2) / 2 / best.cost, best.x
 
 
-@pytest.fixture(scope="module")
-def outside():
-    return hdsa.train(warming(hidden()), runs=24, parameters=FLOWS)
-
-
 @pytest.mark.parallel
 def test_a_projection_decides_without_a_run_after_it_was_stored(folder):
     problem = warming()
@@ -42,11 +37,11 @@ def test_a_projection_decides_without_a_run_after_it_was_stored(folder):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("flow", [-0.4, 0.3, 0.9])
-def test_a_simulator_s_intervals_hold_the_true_optimum(outside, folder, flow):
-    outside.save(folder / "surrogate.h5")
-    result = hdsa.Surrogate.load(folder / "surrogate.h5", outside.problem).solve([flow], 0)
+def test_a_simulator_s_intervals_hold_the_true_optimum(outside_rod, folder, flow):
+    outside_rod.save(folder / "surrogate.h5")
+    result = hdsa.Surrogate.load(folder / "surrogate.h5", outside_rod.problem).solve([flow], 0)
     (found, best), spread = ratio(result, flow), result.distribution
-    assert np.allclose(result.decision, outside.solve([flow], 0).decision) and found < 1.05
+    assert np.allclose(result.decision, outside_rod.solve([flow], 0).decision) and found < 1.05
     assert np.mean(np.abs(spread.coordinates(best)) < 1.96 * np.sqrt(np.diag(spread.covariance))) >= 0.85
     assert replace(spread, mean=0 * spread.mean).covariance is spread.covariance
 
@@ -85,11 +80,11 @@ def test_a_box_s_draws_lie_within_it(count, seed):
     assert drawn.shape == (count, 3) and ((drawn >= [1, 5, -2]) & (drawn <= [2, 5, 0])).all()
 
 
-def test_bad_ranges_are_refused(outside):
+def test_bad_ranges_are_refused(outside_rod):
     for corners in (([1], [0]), ([1], [1]), ([0, 0], [1])):
         with pytest.raises(hdsa.InputError, match="two different corners"):
             hdsa.Box(*corners)
     with pytest.raises(hdsa.InputError, match="a Box is for train"):
-        outside.solve(FLOWS)
+        outside_rod.solve(FLOWS)
     with pytest.raises(hdsa.InputError, match="must not be negative"):
-        outside.solve([0.2], -1)
+        outside_rod.solve([0.2], -1)

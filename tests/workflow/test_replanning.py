@@ -72,9 +72,9 @@ def test_an_inferred_system_follows_it_with_exact_derivatives():
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize(("make", "runs", "slack"), [(lambda: None, 8, 1e-3), (hidden, 24, 0.05)])
-def test_plans_chain_in_memory_and_through_their_folders(folder, make, runs, slack):
-    surrogate = hdsa.train(warming(make()), runs=runs, parameters=FLOWS)
+@pytest.mark.parametrize(("trained", "slack"), [("rod_over_flows", 1e-3), ("outside_rod", 0.05)])
+def test_plans_chain_in_memory_and_through_their_folders(folder, request, trained, slack):
+    surrogate = request.getfixturevalue(trained)
     first = surrogate.solve([0.9])
     second = surrogate.solve(hdsa.Replan(first, 0.25, [-0.4]))
     assert_is_best_after(second, first, 4, slack)
@@ -91,14 +91,15 @@ def test_a_model_of_one_flow_learns_from_the_earlier_plan_s_run():
     name = problem.model.space.names[0]
     recipe = hdsa.OperatorInference({name: [hdsa.Input(), hdsa.Linear(name)]})
     surrogate = hdsa.train(problem, recipe, 5, [-0.4])
-    informed, uninformed = (surrogate.solve(hdsa.Replan(surrogate.solve([0.9], runs), 0.25, [0.8]), 0) for runs in (1, 0))
+    informed, uninformed = (
+        surrogate.solve(hdsa.Replan(surrogate.solve([0.9], runs), 0.25, [0.8]), 0) for runs in (1, 0)
+    )
     misses = [abs(each.predicted_value - each.validate().objective_value) for each in (informed, uninformed)]
     assert misses[0] < 0.3 * misses[1]
 
 
-def test_a_campaign_hands_the_history_to_the_simulator(folder):
-    problem = warming(hidden())
-    surrogate, campaign = hdsa.train(problem, runs=24, parameters=FLOWS), hdsa.Campaign(folder, problem)
+def test_a_campaign_hands_the_history_to_the_simulator(folder, outside_rod):
+    surrogate, campaign = outside_rod, hdsa.Campaign(folder, outside_rod.problem)
     replan = hdsa.Replan(earlier := surrogate.solve([0.9], 0), 0.25, [-0.4])
     while requests := campaign.ask(surrogate, replan, 1):
         campaign.tell(requests[0].name, rod_states(requests[0].decision, campaign.ask(surrogate, replan)[0].parameters))
@@ -106,8 +107,8 @@ def test_a_campaign_hands_the_history_to_the_simulator(folder):
 
 
 @pytest.mark.parallel
-def test_bad_replanning_is_refused_and_the_earlier_result_stays_whole(folder):
-    surrogate = hdsa.train(warming(), runs=4, parameters=[0.2])
+def test_bad_replanning_is_refused_and_the_earlier_result_stays_whole(folder, rod_over_flows):
+    surrogate = rod_over_flows
     earlier = surrogate.solve(hdsa.Replan(surrogate.solve([0.2], 0), 0.5, [0.4]), 0)
     hdsa.write_report(earlier, folder, page=False)
     before, decisions = (folder / "plan.h5").read_bytes(), hdsa.TimeSeries(KNOTS, 2, (0, 10))

@@ -25,8 +25,8 @@ from hdsa_fe.rom.projection.sensitivities import (
 )
 from hdsa_fe.spaces.history import epochs
 
-#: The weights in the POD of a training run at an optimum, and of an online run that is not the anchor.
-OFFLINE_WEIGHT, EARLIER_WEIGHT = 0.05, 0.3
+#: The weight in the POD of a training run at an optimum.
+OFFLINE_WEIGHT = 0.05
 #: A model that reproduces a run of its own basis with a larger relative error than this is unstable.
 UNSTABLE = 0.1
 #: A run's tangents and adjoints take about as much memory as this many runs, with all their steps.
@@ -155,8 +155,7 @@ class PrimalDualEnrichment(Enrichment):
                 self._found[key] = sensitivities(self.model, goal, anchor.decision, anchor.trajectory)
         ordered = sorted(snapshots, key=lambda each: each is anchor)
         while True:
-            parts = [(rows, 1.0 if each is anchor else EARLIER_WEIGHT) for each in ordered for rows in self._rows(each)]
-            rows = merged(self.model.equations.space, *zip(*parts, strict=True))
+            rows = merged(self.model.equations.space, [part for each in ordered for part in self._rows(each)])
             model = self.model.grown(rows, ordered, recent=True, keeps_basis=self._fallback < 2)
             if self._fallback == 2 or model.error_at(anchor.decision, anchor.trajectory) <= UNSTABLE:
                 return model

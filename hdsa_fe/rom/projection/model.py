@@ -40,8 +40,8 @@ from hdsa_fe.spaces.history import epochs, step_epochs
 
 #: The most modes of a field's snapshots in a steady model, and in transient ones. A multiplier gets a third.
 STEADY_MODES, LINEAR_MODES, NONLINEAR_MODES = 120, 240, 60
-#: How many states a sampled term is fitted to, and by what share of their size half of them are moved from the runs.
-EXAMPLES, SCATTER = 160, 0.2
+#: How many states a sampled term is fitted to.
+EXAMPLES = 160
 #: The projected terms must sum to the assembled ones within this fraction of their size.
 AGREEMENT = 1e-5
 
@@ -191,7 +191,7 @@ class ProjectedModel(Stored):
         return self.linearized(self.memory.points[run], states)
 
     def _examples(self, compression: Compression | None) -> Examples:
-        """Draw steps of the runs, half of them from the recent ones, and scatter every other one."""
+        """Draw steps of the runs, half of them from the recent ones, and move every other one's decision."""
         generator, discrete, memory = np.random.default_rng(0), self.discrete, self.memory
         chances = np.ones(len(memory.points))
         if memory.recent:
@@ -203,11 +203,6 @@ class ProjectedModel(Stored):
             values = slot_values(discrete.stencils[0], discrete.all_states(memory.coordinates[run]))
             states[:, runs == run] = values[:, steps[runs == run]]
         scatter = (np.arange(EXAMPLES) % 2 + 0.05)[:, None]
-        for part, values in zip(self.basis.slices, self.basis.singular_values, strict=True):
-            spectrum = np.sqrt(np.maximum(values / values[0], 1e-6))
-            sizes = np.sqrt(np.mean(np.sum(states[:, :, part] ** 2, axis=2), axis=1))[:, None, None]
-            noise = generator.normal(size=(EXAMPLES, len(values))) * spectrum / np.linalg.norm(spectrum)
-            states[:, :, part] += SCATTER * scatter * sizes * noise
         known = self.decisions.partition.own(memory.points)[runs]
         moves = self.decisions.own_design(EXAMPLES, generator) - known
         points = known + generator.uniform(size=scatter.shape) * scatter / 1.05 * moves

@@ -20,7 +20,7 @@ from hdsa_fe.applications.wildfire.locating.models import AdjustedFire, FrontMod
 from hdsa_fe.applications.wildfire.locating.search import Search
 from hdsa_fe.applications.wildfire.locating.unknowns import HIGHEST, LOWEST, Uncertainty, estimates
 from hdsa_fe.applications.wildfire.presentation import present
-from hdsa_fe.applications.wildfire.spread.conditions import Adjustments, Conditions, checked_wind
+from hdsa_fe.applications.wildfire.spread.conditions import Adjustments, Conditions, checked_winds
 from hdsa_fe.applications.wildfire.spread.level_set import FireModel
 from hdsa_fe.applications.wildfire.wrf.model import WrfModel
 from hdsa_fe.errors import InputError, on_root
@@ -132,7 +132,7 @@ class Locator:
     ) -> None:
         started, self._grid, self._is_twin = time.perf_counter(), model.grid, exact
         self._observations, landscape = _earliest(observations), model.grid.landscape
-        given, deviations = Conditions(checked_wind(wind), self._observations.times), Adjustments()
+        given, deviations = Conditions(checked_winds(wind), self._observations.times), Adjustments()
         if observations.distances.shape[1] != model.space.local_size:
             raise InputError("the observations were made on another grid than the model's")
         if not exact:
