@@ -118,8 +118,8 @@ def test_the_adjoint_of_a_large_model_keeps_the_user_s_solver(large, space, opti
     expected = point(heat(space)).gradient
     large()
     found = point(heat(space, solver_parameters=options))
-    assert found.solved.adjoint(found.trajectory()[None]).any()
-    assert found.solved.operator._solver.solver.getPC().getType() == options["pc_type"]
+    assert found.linearization.adjoint(found.trajectory()[None]).any()
+    assert found.linearization.operator._solver.solver.getPC().getType() == options["pc_type"]
     assert np.allclose(found.gradient, expected, rtol=1e-7, atol=0)
 
 

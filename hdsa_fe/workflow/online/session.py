@@ -27,7 +27,7 @@ from hdsa_fe.workflow.online.loop import Loop
 from hdsa_fe.workflow.online.plans import Replan
 from hdsa_fe.workflow.online.scenarios import Scenarios
 from hdsa_fe.workflow.online.updates.base import LOOSE_TOLERANCE
-from hdsa_fe.workflow.records import Run, worst_of
+from hdsa_fe.workflow.records import Run
 from hdsa_fe.workflow.result.result import Result
 from hdsa_fe.workflow.trained import QUICK, Trained, quick_optimum, reduced_optimum
 
@@ -121,7 +121,7 @@ class Session:
     @property
     def runs(self) -> list[Run]:
         """The runs so far."""
-        return list(map(self.scenarios.as_given, self.loop.sweeps.runs()))
+        return list(self.loop.sweeps.told)
 
     @property
     def best(self) -> Run:
@@ -129,9 +129,7 @@ class Session:
 
         With `Members`, it is the worst member's run at the best decision.
         """
-        loop = self._after_a_run()
-        run = worst_of(list(loop.best.succeeded.values()))
-        return self.scenarios.as_given(replace(run, merit_weight=loop.sweeps.merit_weight))
+        return self._after_a_run().sweeps.best_told()
 
     def _after_a_run(self) -> Loop:
         if self.loop.sweeps.best is None:

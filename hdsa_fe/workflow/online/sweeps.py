@@ -8,7 +8,7 @@ import numpy as np
 
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.workflow.online.scenarios import Scenarios
-from hdsa_fe.workflow.records import Run
+from hdsa_fe.workflow.records import Run, worst_of
 
 
 @dataclass(eq=False)
@@ -64,12 +64,15 @@ class Sweeps(list[Sweep]):
         The one of least merit; None until a run has succeeded.
     merit_weight
         What a violation of one tolerance adds to the merit.
+    told
+        All runs in order, as the user sees them.
     """
 
     def __init__(self, scenarios: Scenarios) -> None:
         super().__init__()
         self.scenarios, self.merit_weight = scenarios, 0.0
         self.best: Sweep | None = None
+        self.told: list[Run] = []
         self._order: list[tuple[Sweep, int]] = []
 
     def lacking(self, decision: Array, scenarios: set[int]) -> Sweep | None:
@@ -88,6 +91,12 @@ class Sweeps(list[Sweep]):
             each.is_rejected = not each.succeeded or not working.isdisjoint(each.runs.keys() - each.succeeded.keys())
         usable = [each for each in self if each.succeeded]
         self.best = min(usable, key=lambda each: (each.is_rejected, self.merit(each)), default=None)
+        self.told = list(map(self.scenarios.as_given, self.runs()))
+
+    def best_told(self) -> Run:
+        """Return the worst scenario's run in the best sweep, which is one of `told`."""
+        places = zip(self.told, self._order, strict=True)
+        return worst_of([run for run, (sweep, number) in places if sweep is self.best and number in sweep.succeeded])
 
     def value(self, sweep: Sweep) -> float:
         """Return the scenarios' combined objective; infinite if no run succeeded."""
