@@ -133,9 +133,9 @@ def inlet(cells=16):
 
     def residual(u, u_t, v, z, t):
         mismatch = u - dot(z, hats)
-        cells = ((u_t + dot(flow, grad(u))) * v + 0.05 * dot(grad(u), grad(v))) * dx
+        interior = ((u_t + dot(flow, grad(u))) * v + 0.05 * dot(grad(u), grad(v))) * dx
         nitsche = (cells + flow[0]) * mismatch * v - 0.05 * dot(v * grad(u) + mismatch * grad(v), normal)
-        return cells + nitsche * fd.ds(1)
+        return interior + nitsche * fd.ds(1)
 
     def tracking(u, t):
         return exp(-10 * (x - 0.5) ** 2) * (u - (y + 0.5) * sin(2 * t) ** 2) ** 2 / 2 * dx(degree=4)
