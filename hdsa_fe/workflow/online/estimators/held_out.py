@@ -22,6 +22,8 @@ from hdsa_fe.workflow.trained import QUICK
 KEPT_ERRORS = 4
 #: Before any has been tested, a prediction is trusted to no better than this share of its decrease.
 UNTESTED_DECREASE = 0.1
+#: Runs can explore a decision with this many entries in every direction.
+FEW_ENTRIES = 12
 
 
 class PredictionErrors(ErrorEstimator):
@@ -61,7 +63,7 @@ class PredictionErrors(ErrorEstimator):
         return ErrorEstimate(interval, partial(self._covariance, query, effects, least), is_tested)
 
     def _covariance(self, query: Query, effects: Effects, least_loss: float) -> Array:
-        posterior = query.correction.posterior
+        posterior, decisions = query.correction.posterior, query.point.problem.decisions
         assert posterior is not None
         prior, mean = posterior.state_prior, query.correction.variable(query.decision)
         # Only the shape counts, which is cheaper than the prior's exact products.
@@ -70,8 +72,10 @@ class PredictionErrors(ErrorEstimator):
             carried(mean, query.point, posterior, query.modes(), gram), query.point, posterior, effects
         )
         loss = max(expected_loss(spread), least_loss)
-        # The prior says little about which steps are alike, and overrates the errors' slopes.
-        if self._state_errors and self._value_errors:
+        # Among many entries, the prior says little about which steps are alike, and overrates the errors' slopes.
+        # After many runs, the objective's own errors say more.
+        is_explored = len(posterior.discrepancies) > 2 * decisions.freedom + 1
+        if self._state_errors and self._value_errors and (decisions.size > FEW_ENTRIES or is_explored):
             loss = min(loss, max(self._value_errors) + query.decrease / 2)
         return sized(spread, loss)
 
