@@ -20,8 +20,8 @@ from hdsa_fe.workflow.trained import QUICK
 
 #: The estimate follows this many of the latest predictions. Each takes the memory of a run.
 KEPT_ERRORS = 4
-#: Before any has been tested, a prediction is trusted to no better than this share of its decrease.
-UNTESTED_DECREASE = 0.1
+#: Before any has been tested, a prediction is trusted to no better than these shares of its decrease or of its value.
+UNTESTED_DECREASE, UNTESTED_VALUE = 0.1, 0.05
 #: Runs can explore a decision with this many entries in every direction.
 FEW_ENTRIES = 12
 
@@ -55,7 +55,7 @@ class PredictionErrors(ErrorEstimator):
             return None
         is_tested, variable = bool(self._state_errors), query.correction.variable(query.decision)
         effects = Effects.of(self._state_errors or [self._first_error(query)], query.point, query.modes())
-        least = 0.0 if is_tested else UNTESTED_DECREASE * query.decrease
+        least = 0.0 if is_tested else min(UNTESTED_DECREASE * query.decrease, UNTESTED_VALUE * abs(query.value))
         low, high = effects.interval(query.value, posterior.variance_factor(variable))
         interval = min(low, query.value - NORMAL * least), max(high, query.value + NORMAL * least)
         if query.run is not None:
