@@ -201,6 +201,13 @@ class FullModel(ABC):
             found.parts["definition"] = self.fingerprint(parameters)
         return found
 
+    def definition(self, parameters: Array | None) -> str | None:
+        """Return a hash of the model's equations and their data; None if it does not show them.
+
+        :meta private:
+        """
+        return None
+
     def former_key(self, parameters: Array | None) -> FormerKey | None:
         """Return the key of the runs that record no identity, if such a key could repeat.
 

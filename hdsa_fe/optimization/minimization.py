@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from hdsa_fe.errors import DivergenceError, InputError
 from hdsa_fe.fom.forms.twin import Twin
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.dense import DENSE
 from hdsa_fe.optimization.full import FullProblem
 from hdsa_fe.optimization.inexact import INEXACT, in_few_steps
 from hdsa_fe.optimization.multipliers import Multipliers
@@ -75,7 +76,7 @@ def minimize(
     iterations
         The most to take in each solve. Constraints and limits take several.
     """
-    if optimizer not in (*OPTIMIZERS, INEXACT):
+    if optimizer not in (*OPTIMIZERS, INEXACT, DENSE):
         raise InputError(f"optimizer must be one of {OPTIMIZERS}, got {optimizer!r}")
     decisions = problem.decisions
     given = (decisions.lower, decisions.upper) if bounds is None else bounds

@@ -64,15 +64,26 @@ class ReducedProblem:
 
     def __init__(self, model: ReducedModel, objective: Objective) -> None:
         self.model, self.objective, self.decisions = model, objective, objective.decisions
-        self.term = state_term(objective, model.basis)
+        self.term = state_term(objective, model)
         size = self.decisions.size
         self.discrepancy = AffineDiscrepancy(np.zeros(size), np.empty(0), np.empty((0, size)), [])
-        self.squared = False
+        self.squared, self._offset = False, 0.0
 
     def corrected(self, discrepancy: AffineDiscrepancy) -> ReducedProblem:
         """Return the problem with a discrepancy added to the state. Collective."""
         other = copy.copy(self)
         other.discrepancy, other.term = discrepancy, self.term.with_fields(discrepancy.fields)
+        return other
+
+    def through(self, decision: Array, value: float) -> ReducedProblem:
+        """Return the problem whose sampled terms are shifted by a constant, to give a value at a flat decision.
+
+        :meta private:
+        """
+        if not self.term.is_sampled:
+            return self
+        other = copy.copy(self)
+        other._offset += value - self.at(np.sqrt(decision) if self.squared else decision).value
         return other
 
     def with_objective(self, objective: Objective) -> ReducedProblem:
@@ -111,7 +122,7 @@ class Point:
         self.term = problem.term.at(physical)
         value, self._in_state, self.in_fields, in_decision = self.term.evaluate(*self.arguments)
         penalty, in_penalty = problem.objective.penalty(physical)
-        self.value, self._in_decision = value + penalty, in_penalty + in_decision
+        self.value, self._in_decision = value + penalty + problem._offset, in_penalty + in_decision
 
     def trajectory(self) -> Array:
         """Return the (times, local_size) state, with the discrepancy."""

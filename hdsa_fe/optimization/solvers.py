@@ -18,6 +18,7 @@ from hdsa_fe.linalg.options import configure
 from hdsa_fe.linalg.partition import Partition
 from hdsa_fe.linalg.petsc import PETSc
 from hdsa_fe.linalg.shell import as_vector, shell_matrix
+from hdsa_fe.optimization.dense import DENSE, dense_newton
 from hdsa_fe.spaces.decisions import DecisionSpace
 
 #: SciPy takes the place of the first, unless the decision is split between ranks.
@@ -143,6 +144,11 @@ class _Pass:
         """Apply the Hessian."""
         return self.unit * self._hessian(self.unit * block) / self.scale
 
+    def hessian(self, variable: Array) -> Array:
+        """Return the whole Hessian at a point."""
+        self.linearize(variable)
+        return self.hessian_action(np.eye(len(variable)))
+
     def has_stalled(self) -> bool:
         """Take note of an iteration, and tell whether the last few have not lowered the value."""
         self.values.append(self.search.best.value)
@@ -200,13 +206,16 @@ def within_bounds(
     """
     lower, upper = bounds
     search = _Search(problem, np.clip(start, lower, upper), (lower, upper), tolerance, share)
-    kind, partition = TAO_TYPES[optimizer], getattr(problem.decisions, "partition", Partition())
+    kind, partition = TAO_TYPES.get(optimizer, ""), getattr(problem.decisions, "partition", Partition())
     solver = _scipy if optimizer == "quasi-newton" else partial(_tao, kind=kind, comm=MPI.COMM_SELF)
     converged, reach = False, 1.0
     for _ in range(PASSES):
         before, attempt = search.best.value, _Pass(search, reach)
         calls = attempt, attempt.has_stalled, attempt.linearize, attempt.hessian_action
-        if partition.comm.size > 1:
+        if optimizer == DENSE:
+            settings = attempt.limits, search.worth_pursuing / attempt.scale, iterations
+            lead(comm_of(problem), lambda *own: dense_newton(*own, *settings), attempt, attempt.hessian, attempt.has_stalled)  # type: ignore[call-arg]  # noqa: B023
+        elif partition.comm.size > 1:
             _tao(
                 _on_own_entries(_Calls(*calls), partition),
                 partition.own(attempt.limits),

@@ -11,6 +11,7 @@ import copy
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -20,7 +21,8 @@ from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.lowrank import Factored
 from hdsa_fe.linalg.operators import total
-from hdsa_fe.optimization.objectives.base import Objective
+from hdsa_fe.optimization.objectives.base import Objective, Owner
+from hdsa_fe.rom.pieces import Piece
 from hdsa_fe.rom.pod import Basis
 
 
@@ -54,6 +56,9 @@ class StateTerm(ABC):
 
     Work on the mesh is confined to the objective's support, and `seen` picks the coordinates that belong to it.
     """
+
+    #: Whether its value comes from an empirical quadrature, and so is not quite the objective's.
+    is_sampled = False
 
     def __init__(self, objective: Objective, basis: Basis | None) -> None:
         self.objective, self.comm = objective, objective.space.comm
@@ -157,17 +162,38 @@ class QuadraticTerm(StateTerm):
 
     def __init__(self, objective: Objective, basis: Basis) -> None:
         super().__init__(objective, basis)
-        densities, self._slope_on_mesh = objective.at_zero()
-        self.constant = float(objective.weights @ densities)
-        self.slope = objective.spread(self.basis.restrict(self._slope_on_mesh))
-        self._mode_duals = self._apply(self.basis.rows())
-        self.matrix = self.basis.restrict(self._mode_duals)
+        pieces, marks = basis.pieces(objective.owner or Owner()), objective.marks()
+        if (piece := pieces.find("quadratic", marks)) is None or piece.known is not None:
+            piece = pieces.keep("quadratic", Piece(self._reduced(piece), dict(enumerate(marks))))
+        self.constant = float(objective.weights @ piece.arrays["densities"])
+        self.slope, self.matrix = objective.spread(piece.arrays["slopes"]), piece.arrays["matrix"]
         self.cross = np.empty((0, *self.slope.shape))
         self.field_slope, self.field_matrix = np.empty(0), np.empty((0, 0))
         self._given: Sequence[Array] = []
-        self._check()
 
-    def _check(self) -> None:
+    @cached_property
+    def _at_zero(self) -> tuple[Array, Array]:
+        return self.objective.at_zero()
+
+    def _reduced(self, earlier: Piece | None) -> dict[str, Array]:
+        """Project the objective. Of a basis that has grown, only the new modes need the mesh."""
+        basis, (densities, slopes) = self.basis, self._at_zero
+        matrix, reduced = np.empty((basis.size,) * 2), np.empty((len(slopes), basis.size))
+        is_new, sizes = np.ones(basis.size, dtype=bool), np.array(basis.sizes)
+        if earlier is not None and earlier.known is not None:
+            known, before = earlier.known[self.objective.fields], earlier.arrays["sizes"]
+            is_new, was = (np.concatenate([np.arange(size) >= count for size, count in zip(each, known, strict=True)]) for each in (sizes, before))
+            matrix[np.ix_(~is_new, ~is_new)] = earlier.arrays["matrix"][np.ix_(~was, ~was)]
+            reduced[:, ~is_new] = earlier.arrays["slopes"][:, ~was]
+        if is_new.any():
+            rows = basis.rows(is_new)
+            matrix[is_new] = basis.restrict(self._apply(rows))
+            matrix[:, is_new], reduced[:, is_new] = matrix[is_new].T.copy(), total(slopes @ rows.T, self.comm)
+        if earlier is None:
+            self._check(reduced[-1], matrix)
+        return {"densities": np.array(densities), "slopes": reduced, "matrix": matrix, "sizes": sizes}
+
+    def _check(self, slope: Array, matrix: Array) -> None:
         """Compare with the objective itself at one state, since a subclass may have inherited `quadratic`."""
         objective, last = self.objective, [len(self.samples) - 1]
         # A state of the snapshots' size, so that no term drowns in another.
@@ -176,8 +202,8 @@ class QuadraticTerm(StateTerm):
         row = self.basis.lift(state)
         terms = [
             objective.densities(0 * row, last)[0],
-            np.vdot(self.basis.restrict(self._slope_on_mesh[last]), state),
-            np.vdot(state @ self.matrix, state) / 2,
+            np.vdot(slope, state),
+            np.vdot(state @ matrix, state) / 2,
         ]
         if not abs(objective.densities(row, last)[0] - sum(terms)) <= 1e-6 * np.abs(terms).sum():
             raise InputError(
@@ -198,8 +224,8 @@ class QuadraticTerm(StateTerm):
         slopes, lower = np.zeros(len(fields)), np.zeros((len(fields), len(fields)))
         for index in range(known, len(fields)):
             field, dual = sampled[index], self._apply(sampled[index])
-            other.cross[index] = objective.spread(total(field @ self._mode_duals.T, self.comm))
-            slopes[index] = objective.weights @ np.einsum("tn,tn->t", field, self._slope_on_mesh)
+            other.cross[index] = objective.spread(self.basis.restrict(dual))
+            slopes[index] = objective.weights @ np.einsum("tn,tn->t", field, self._at_zero[1])
             for before in range(index + 1):
                 lower[index, before] = objective.weights @ np.einsum("tn,tn->t", dual, sampled[before])
         slopes, lower = total(slopes, self.comm), total(lower, self.comm)
@@ -223,7 +249,7 @@ class QuadraticTerm(StateTerm):
     def _changes(self, x: Array, k: Array, changes: Changes, energy: float) -> Factored:
         # The changes span few of the modes, and each row costs the prior a solve.
         modal = Factored.compress(changes.state[:, :, self.seen], MPI.COMM_SELF, energy)
-        rows, coefficients = [modal.rows @ self._mode_duals], [modal.coefficients]
+        rows, coefficients = [self._apply(self.basis.lift(modal.rows))], [modal.coefficients]
         for change, field in zip(changes.fields.T, self.fields, strict=True):
             if change.any():
                 factored = Factored.compress(self._apply(field)[None], self.comm, energy)

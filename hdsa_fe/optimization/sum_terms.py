@@ -13,16 +13,22 @@ from hdsa_fe.linalg.lowrank import Factored
 from hdsa_fe.optimization.objectives.base import Objective, Stateless
 from hdsa_fe.optimization.objectives.sensors import Sensors, SensorTerm
 from hdsa_fe.optimization.state_terms import Changes, Duals, Evaluation, LiftedTerm, QuadraticTerm, StateTerm
-from hdsa_fe.rom.pod import Basis
+from hdsa_fe.optimization.objectives.projected import can_project, projected_term
+from hdsa_fe.rom.base import ReducedModel
 
 
 class SumTerm:
     """It has the methods of a `StateTerm`. Each summand is reduced as far as its own form allows."""
 
-    def __init__(self, objective: Objective, basis: Basis | None) -> None:
-        self.objective, self._basis = objective, basis
+    def __init__(self, objective: Objective, model: ReducedModel) -> None:
+        self.objective, self._model = objective, model
         self._fields: Sequence[Array] = []
-        self.terms = [(factor, _single_term(each, basis)) for factor, each in objective.state_summands()]
+        self.terms = [(factor, _single_term(each, model)) for factor, each in objective.state_summands()]
+
+    @property
+    def is_sampled(self) -> bool:
+        """See `StateTerm`."""
+        return any(term.is_sampled for _, term in self.terms)
 
     def with_fields(self, fields: Sequence[Array]) -> Self:
         """See `StateTerm`."""
@@ -36,7 +42,7 @@ class SumTerm:
         other.objective, other.terms = (
             objective,
             [
-                (factor, known.get(id(each)) or _single_term(each, self._basis).with_fields(self._fields))
+                (factor, known.get(id(each)) or _single_term(each, self._model).with_fields(self._fields))
                 for factor, each in objective.state_summands()
             ],
         )
@@ -75,7 +81,10 @@ class SumTerm:
         return Factored(np.dstack(coefficients), np.vstack(rows))
 
 
-def _single_term(objective: Objective, basis: Basis | None) -> StateTerm:
+def _single_term(objective: Objective, model: ReducedModel) -> StateTerm:
+    if (projected := projected_term(objective, model)) is not None:
+        return projected
+    basis = model.basis
     if isinstance(objective, Sensors):
         return SensorTerm(objective, basis)
     if objective.quadratic and basis is not None:
@@ -83,6 +92,13 @@ def _single_term(objective: Objective, basis: Basis | None) -> StateTerm:
     return LiftedTerm(objective, basis)
 
 
-def state_term(objective: Objective, basis: Basis | None) -> StateTerm | SumTerm:
+def state_term(objective: Objective, model: ReducedModel) -> StateTerm | SumTerm:
     """Reduce the state's part of an objective as far as its form allows. Collective."""
-    return SumTerm(objective, basis) if isinstance(objective, Stateless) else _single_term(objective, basis)
+    return SumTerm(objective, model) if isinstance(objective, Stateless) else _single_term(objective, model)
+
+
+def is_reduced(objective: Objective, model: ReducedModel) -> bool:
+    """Tell whether an objective's Hessian on a model's basis needs no work on the mesh."""
+    return all(
+        each.quadratic or isinstance(each, Sensors) or can_project(each, model) for _, each in objective.summands()
+    )

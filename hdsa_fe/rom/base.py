@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from enum import IntEnum
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -14,6 +15,15 @@ from hdsa_fe.fom.base import FullModel
 from hdsa_fe.fom.linearization import Linearization
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.rom.pod import Basis
+
+#: Of a model's `arrays`, those whose names begin so are not restored for a full model that has been edited since.
+AS_TRAINED = "as_trained/"
+
+
+class Depth(IntEnum):
+    """What a model with the full equations learns from an online run. Each costs more than those before it."""
+
+    DISCREPANCY, RUN, ADJOINT, TANGENTS = range(4)
 
 
 class Snapshot(NamedTuple):
@@ -31,6 +41,8 @@ class Goal(Protocol):
 
     def penalty(self, decision: Array) -> Any: ...
 
+    def expanded(self) -> Goal: ...
+
 
 class Gradient(NamedTuple):
     """The (decision size,) dual gradient of an objective through the full model. Unknown entries are NaN."""
@@ -40,10 +52,13 @@ class Gradient(NamedTuple):
 
 
 class Measurement(NamedTuple):
-    """The full trajectory at a decision, to second order in the reduced model's error, and J's dual gradient there."""
+    """The full trajectory at a decision, to second order in the reduced model's error.
+
+    `gradient` solves for J's dual gradient there, and gives None if that fails.
+    """
 
     trajectory: Array
-    gradient: Array
+    gradient: Callable[[], Array | None]
 
 
 class ReducedModel(ABC):
@@ -114,11 +129,20 @@ class ReducedModel(ABC):
         """
         return self
 
-    def prepare(self) -> None:  # noqa: B027
-        """Do now the work that a decision would otherwise wait for. Collective.
+    def prepared(self) -> ReducedModel:
+        """Return the model after all the work that no decision within the training range need wait for. Collective.
 
         :meta private:
         """
+        return self
+
+    @property
+    def is_as_trained(self) -> bool:
+        """False if it sees that the full model's data, but for the parameters, are not those of training. Collective.
+
+        :meta private:
+        """
+        return True
 
     @property
     def full_solves(self) -> int:
@@ -149,12 +173,15 @@ class Enrichment:
         Whether it solves for the full gradient at each anchor.
     has_switches
         Whether the equations hold a condition on the state or the decision, which no derivative sees.
+    has_depths, depth
+        Whether `adapted` can stop short of all that it could learn, and where it is to.
     solves
         Its linear solves with the full operator so far.
     """
 
     def __init__(self, model: ReducedModel) -> None:
         self.model, self.has_gradients, self.has_switches, self.solves = model, False, False, 0
+        self.has_depths, self.depth = False, Depth.TANGENTS
 
     @contextmanager
     def counting(self) -> Iterator[None]:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.lowrank import leading_modes
 from hdsa_fe.linalg.operators import largest, multiply, total
+from hdsa_fe.rom.pieces import Pieces
 from hdsa_fe.spaces.states import StateSpace, consecutive_slices
 
 #: Snapshots wait in panels until they are about this many numbers on a rank; a low-rank sketch then replaces them.
@@ -46,6 +48,27 @@ class Basis:
         self.sizes = [len(block) for block in modes]
         self.slices = consecutive_slices(self.sizes)
         self.size = sum(self.sizes)
+        self._pieces: WeakKeyDictionary[Any, Pieces] = WeakKeyDictionary()
+
+    def pieces(self, owner: Any) -> Pieces:
+        """Return what has been projected onto it for some equations or an objective, while that lives.
+
+        :meta private:
+        """
+        return self._pieces.setdefault(owner, Pieces())
+
+    def inherit(self, earlier: Basis, shared: tuple[int, ...]) -> None:
+        """Take over the pieces of a basis with which it has so many leading modes of each field in common.
+
+        :meta private:
+        """
+        self._pieces.update({owner: pieces.extended(shared) for owner, pieces in earlier._pieces.items()})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_pieces": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _pieces=WeakKeyDictionary())
 
     def restrict(self, duals: Array) -> Array:
         """Test (count, local_size) dual rows against the modes, giving (count, size). Collective."""
@@ -63,9 +86,15 @@ class Basis:
             np.matmul(coordinates[:, reduced], modes, out=rows[:, part])
         return rows
 
-    def rows(self) -> Array:
-        """Return the (size, local_size) modes, which must not be written to."""
-        return self.modes[0] if len(self.modes) == 1 else self.lift(np.eye(self.size))
+    def rows(self, chosen: Array | None = None) -> Array:
+        """Return the (size, local_size) modes, or those of a (size,) mask. They must not be written to."""
+        chosen = np.ones(self.size, dtype=bool) if chosen is None else chosen
+        if len(self.modes) == 1:
+            return self.modes[0] if chosen.all() else self.modes[0][chosen]
+        rows, start = np.zeros((chosen.sum(), self.space.local_size)), 0
+        for reduced, part, modes in zip(self.slices, self.space.slices, self.modes, strict=True):
+            rows[start : (start := start + chosen[reduced].sum()), part] = modes[chosen[reduced]]
+        return rows
 
     def fieldwise_error(self, predicted: Array, coordinates: Array) -> float:
         """Sum the fields' relative errors in (..., size) coordinates, so that each counts alike, whatever its units."""

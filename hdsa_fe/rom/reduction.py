@@ -17,6 +17,7 @@ from hdsa_fe.linalg.operators import total
 from hdsa_fe.rom.base import Goal, ReducedModel
 from hdsa_fe.rom.pod import POD, Basis
 from hdsa_fe.spaces.decisions import DecisionSpace
+from hdsa_fe.spaces.parameters import Spread
 from hdsa_fe.spaces.states import StateSpace
 
 #: Over a range of parameters there are many runs, and a basis is made from this many snapshots of each.
@@ -43,6 +44,8 @@ class TrainingSet:
         What made them.
     each_parameters : (runs, ...)
         If they differ from run to run.
+    spread
+        What those were drawn from.
     """
 
     space: StateSpace
@@ -53,6 +56,7 @@ class TrainingSet:
     model: FullModel | None = None
     parameters: Array | None = None
     each_parameters: Array | None = None
+    spread: Spread | None = None
     _reduced: dict[str, tuple[Basis, Projections]] = field(default_factory=dict, init=False, repr=False)
 
     def reduced(self, recipe: POD, most: int | None = None) -> tuple[Basis, Projections]:

@@ -20,6 +20,8 @@ from hdsa_fe.spaces.decisions import DecisionSpace, Range
 REACH = 2.0
 #: To the discrepancy's prior, a decision of many entries counts as this many parameters.
 LEADING_ENTRIES = 4
+#: Parameters this share of their range away from those of training count as covered.
+SLACK = 0.02
 
 
 class Spread(ABC):
@@ -46,6 +48,17 @@ class Spread(ABC):
         low, high = self.range
         shares = qmc.LatinHypercube(low.size, seed=generator).random(count).reshape(count, *low.shape)
         return low + (high - low) * (1 - np.cos(np.pi * shares)) / 2
+
+    def covers(self, values: Array) -> bool:
+        """Tell whether training over it has covered some parameters.
+
+        :meta private:
+        """
+        low, high = self.range.reshape(2, -1)
+        if values.size != low.size:
+            return False
+        slack = SLACK * (high - low) + 1e-9 * np.abs(high)
+        return bool((np.abs(values.ravel() - np.clip(values.ravel(), low, high)) <= slack).all())
 
 
 class Box(Spread):
@@ -106,6 +119,10 @@ class Members(Spread):
         if count >= len(self.values):
             return self.values[np.arange(count) % len(self.values)]
         return self.values[generator.permutation(len(self.values))[:count]]
+
+    def covers(self, values: Array) -> bool:
+        """:meta private:"""
+        return super().covers(values) and bool(unit_distances(values[None], self.values, self.range).min() <= SLACK)
 
 
 def unit_distances(first: Array, second: Array, ends: Array) -> Array:

@@ -9,6 +9,8 @@ from typing import Any
 
 from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
 from hdsa_fe.errors import InputError
+from hdsa_fe.optimization.dense import DENSE, MOST_DENSE
+from hdsa_fe.optimization.sum_terms import is_reduced
 from hdsa_fe.optimization.inexact import INEXACT
 from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.optimization.objectives.limits import limits_of
@@ -51,7 +53,8 @@ class Method:
     starts
         How many starting points the reduced optimisation tries.
     optimizer
-        See `minimize`. "automatic" is "newton" for a `Projection` whose Hessian is cheap, and else "quasi-newton".
+        See `minimize`. "automatic" is Newton's method for a `Projection` whose Hessian is cheap, with the whole
+        Hessian if the decision has few entries, and else "quasi-newton".
     hyperparameters
         The default interpolates the runs, and trusts the far ones less.
     """
@@ -106,6 +109,9 @@ class Method:
             return INEXACT
         if self.optimizer != "automatic":
             return self.optimizer
+        decisions = objective.decisions
+        if model.has_cheap_hessian and decisions.size <= MOST_DENSE and decisions.partition.comm.size == 1 and is_reduced(objective, model):
+            return DENSE
         summands = [each for _, each in objective.summands()]
         is_cheap = all(each.quadratic or each.has_cheap_hessian or len(each.times) == 1 for each in summands)
         # Several scenarios are solved only loosely, for which Newton's method pays only beside stiff penalty terms.

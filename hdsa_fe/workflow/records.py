@@ -130,6 +130,8 @@ class TrainingRecord(TypedDict):
         The tangent and adjoint solves with the full operator.
     choice
         Why `train` chose this reduction, if it was left to.
+    is_edited
+        Set if the full model's forms or data have been found to differ from those of training.
     lacks_restore
         Set if the reduction could not read its model back from a file.
     plan, settings
@@ -148,6 +150,7 @@ class TrainingRecord(TypedDict):
     at_optima: NotRequired[int]
     adjoints: NotRequired[int]
     choice: NotRequired[str]
+    is_edited: NotRequired[bool]
     lacks_restore: NotRequired[bool]
     plan: NotRequired[str]
     settings: NotRequired[dict[str, Any]]

@@ -11,7 +11,9 @@ import numpy as np
 from hdsa_fe.errors import InputError, collective
 from hdsa_fe.files.storage import Archive, PathLike, write_archive
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.offline import StoredObjective, marks_of_sum, restore, stored
 from hdsa_fe.optimization.solvers import Optimum
+from hdsa_fe.rom.base import AS_TRAINED, ReducedModel
 from hdsa_fe.rom.flow_map.recipe import FlowMap
 from hdsa_fe.rom.inference.recipe import OperatorInference
 from hdsa_fe.rom.pod import Basis
@@ -36,9 +38,16 @@ def write_surrogate(
         raise InputError(f"{trained.kind} gives no restore, so a file of it could not be loaded; give it one")
     space, basis = trained.problem.model.space, trained.model.basis
     arrays = {"times": space.times, "points": trained.points}
-    for prefix, group in (("model", trained.model.arrays()), ("attachments", attachments)):
+    objective = StoredObjective({}, {})
+    if trained.has_trained_objective:
+        objective = stored(trained.problem.objective.at(trained.parameters), trained.model)  # type: ignore[union-attr]
+    for prefix, group in (("model", trained.model.arrays()), ("objective", objective.arrays), ("attachments", attachments)):
         arrays |= {f"{prefix}/{name}": values for name, values in group.items()}
-    fields = {}
+    fields = {
+        f"objective/{name}/{index}": (field.layout, rows[:, part])
+        for name, rows in objective.rows.items()
+        for index, (field, part) in enumerate(space.parts())
+    }
     if basis is not None:
         for index, part in enumerate(space.fields):
             arrays[f"singular_values/{index}"] = basis.singular_values[index]
@@ -55,6 +64,9 @@ def write_surrogate(
         "record": trained.record,
         "diagnostics": trained.model.diagnostics,
         "settings": settings,
+        "definition": trained.problem.model.definition(trained.parameters),
+        "is_as_trained": trained.model.is_as_trained,
+        "objective_rows": list(objective.rows),
     }
     with collective(trained.problem.across):
         if trained.problem.across.rank == 0:
@@ -93,6 +105,23 @@ def _read_basis(archive: Archive, problem: Problem) -> Basis | None:
     return basis
 
 
+def _objective_marks(
+    archive: Archive, problem: Problem, model: ReducedModel, basis_is_stored: bool, parameters: Array | None
+) -> str | None:
+    """Restore the reduced objective, and return the marks of the problem's unless it is not that of training."""
+    if problem.objective is None:
+        return None
+    objective, fields = problem.objective.at(parameters), list(enumerate(problem.model.space.fields))
+    if (names := archive.metadata.get("objective_rows")) is None:  # earlier releases kept nothing of it
+        return marks_of_sum(objective)
+    rows = {
+        name: np.hstack([archive.field(f"objective/{name}/{index}", field.layout) for index, field in fields])
+        for name in names
+    }
+    kept = StoredObjective(archive.group("objective/"), rows)
+    return marks_of_sum(objective) if kept.arrays and restore(objective, model, basis_is_stored, kept) else None
+
+
 def read_surrogate(path: PathLike, problem: Problem, reduction: Reduction | None) -> Trained:
     """Do the work of `Surrogate.load`."""
     space, decisions = problem.model.space, problem.model.decisions
@@ -112,16 +141,18 @@ def read_surrogate(path: PathLike, problem: Problem, reduction: Reduction | None
         arrays = reduction.migrate(arrays, FormerFile(archive.arrays["points"], record["seed"], order), decisions)
         if "low" in arrays:
             record["training_range"] = [arrays["low"].tolist(), (arrays["low"] + arrays["width"]).tolist()]
-    model = reduction.restore(arrays, basis, decisions, metadata["diagnostics"])
-
     parameters = None if metadata["parameters"] is None else np.array(metadata["parameters"], dtype=float)
-    model = model.at(problem.model, parameters)
-    if "parameter_range" in record:
-        model.prepare()
+    is_edited = metadata.get("definition") is not None and problem.model.definition(parameters) not in (None, metadata["definition"])
+    if is_edited := problem.comm.bcast(is_edited):
+        arrays = {name: values for name, values in arrays.items() if not name.startswith(AS_TRAINED)}
+    if is_edited or not metadata.get("is_as_trained", True):
+        record["is_edited"] = True
+    model = reduction.restore(arrays, basis, decisions, metadata["diagnostics"]).at(problem.model, parameters)
+    marks = _objective_marks(archive, problem, model, model.basis is basis, parameters)
     optimum = metadata["optimum"]
     if optimum is not None:
         optimum = Optimum(**optimum | {"decision": np.array(optimum["decision"])[order]})
     method = Method.from_settings(metadata["method"])
     return Trained(
-        problem, model, reduction.kind, archive.arrays["points"][:, order], parameters, optimum, method, record
+        problem, model, reduction.kind, archive.arrays["points"][:, order], parameters, optimum, method, record, None, marks
     )

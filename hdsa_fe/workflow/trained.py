@@ -9,8 +9,10 @@ import numpy as np
 
 from hdsa_fe.errors import DivergenceError, warn
 from hdsa_fe.linalg.arrays import Array, digest
+from hdsa_fe.optimization.dense import DENSE
 from hdsa_fe.optimization.minimization import minimize
 from hdsa_fe.optimization.objectives.limits import limits_of
+from hdsa_fe.optimization.offline import marks_of_sum
 from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.optimization.solvers import Differentiable, Optimum, is_settled
 from hdsa_fe.optimization.trust_region import SMALL_DECREASE
@@ -39,11 +41,24 @@ class Trained:
     record: TrainingRecord = field(default_factory=empty_record)
     #: Where the first online run is to be made, if a search outside the session has settled that.
     start: Array | None = field(default=None, repr=False)
+    #: The marks of the objective that training has optimised; None if the problem's is known to be another.
+    objective_marks: str | None = field(default="", repr=False)
 
     @property
     def choice(self) -> str:
         """The kind of reduced model, and why `train` chose it if it did."""
         return f"{self.kind}: {self.record['choice']}" if "choice" in self.record else self.kind
+
+    @property
+    def has_trained_objective(self) -> bool:
+        """Whether the problem's objective is, as far as can be seen, the one that training has optimised. Collective.
+
+        :meta private:
+        """
+        objective = self.problem.objective
+        if objective is None or self.objective_marks is None:
+            return False
+        return self.objective_marks in ("", marks_of_sum(objective.at(self.parameters)))
 
     def hint(self, parameters: Array | None) -> Array | None:
         """Return where to start looking for the optimum at some parameters.
@@ -82,20 +97,22 @@ def blended(optima: Array, each_parameters: Array, parameters: Array | None, end
     return weights @ optima / weights.sum()
 
 
-def quick_optimum(problem: Differentiable, method: Method, hint: Array) -> Optimum | None:
+def quick_optimum(problem: Differentiable, method: Method, hint: Array, optimizer: str) -> Optimum | None:
     """Minimise from a good hint, no further than a reduced model is right. None if that does not get there."""
     if method.optimizer != "automatic" or method.starts > 1 or limits_of(getattr(problem, "objective", None)):
         return None
     with suppress(DivergenceError):
-        found = minimize(problem, problem.decisions.feasible(hint), tolerance=QUICK, iterations=QUICK_ITERATIONS)
+        # Newton's method sees how far the minimum still is, and each step gains digits.
+        settings = (DENSE, SMALL_DECREASE / 10) if optimizer == DENSE else ("quasi-newton", QUICK)
+        found = minimize(problem, problem.decisions.feasible(hint), None, *settings, QUICK_ITERATIONS)
         return found if found.converged else None
     return None
 
 
 def reduced_optimum(problem: ReducedProblem, method: Method, hint: Array | None = None, hurry: bool = False) -> Optimum:
     """Minimise the reduced problem from a hint or the middle of the training design, or from its best few points."""
-    decisions = problem.decisions
-    if hurry and hint is not None and (quick := quick_optimum(problem, method, hint)) is not None:
+    decisions, optimizer = problem.decisions, method.optimizer_for(problem.model, problem.objective)
+    if hurry and hint is not None and (quick := quick_optimum(problem, method, hint, optimizer)) is not None:
         return quick
     candidates = decisions.for_sampling.design(max(8, 3 * method.starts), np.random.default_rng(0))
     values = {}
@@ -110,7 +127,7 @@ def reduced_optimum(problem: ReducedProblem, method: Method, hint: Array | None 
             "the reduced model diverges at every starting point; it needs more or other training runs"
         )
     found = [
-        minimize(problem, values[value], optimizer=method.optimizer_for(problem.model, problem.objective))
+        minimize(problem, values[value], optimizer=optimizer)
         for value in sorted(values)[: method.starts]
     ]
     best = min(found, key=lambda optimum: (max(optimum.violation, 1), optimum.value))

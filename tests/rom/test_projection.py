@@ -8,8 +8,7 @@ import pytest
 
 import hdsa_fe as hdsa
 from hdsa_fe.fom.forms.linearized import along_run
-from hdsa_fe.rom.projection import bases
-from hdsa_fe.rom.projection import model as projected
+from hdsa_fe.rom.projection import bases, equations
 from hdsa_fe.rom.projection.terms import PointTerm
 from tests.helpers import WORLD
 
@@ -167,7 +166,7 @@ def test_a_large_field_is_replaced_by_coordinates_that_lose_nothing_of_a_source(
     model = plate(9, hdsa.Field)
     surrogate, rough = hdsa.train(hdsa.Problem(model), hdsa.Projection(), 8), np.random.default_rng(0).uniform(size=100)
     whole = surrogate.model.predict(rough)
-    for module in (bases, projected):
+    for module in (bases, equations):
         monkeypatch.setattr(module, "DECISION_MODES", 40)
     compressed = surrogate.model.at(model, surrogate.parameters)
     assert len(compressed.system.compression) < 40 and np.allclose(compressed.predict(rough), whole, atol=1e-6)

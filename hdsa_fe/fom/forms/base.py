@@ -21,7 +21,7 @@ from hdsa_fe.fom.forms.inputs import assign_inputs, new_inputs
 from hdsa_fe.fom.forms.nullspace import Nullspace
 from hdsa_fe.fom.forms.taping import Recorder
 from hdsa_fe.fom.forms.twin import Twin
-from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.linalg.options import Options, user_options
 from hdsa_fe.linalg.scalable import TOLERANCE, is_large, scaled_up
 from hdsa_fe.spaces.decisions import DecisionSpace
@@ -237,6 +237,16 @@ class FormModel(FullModel):
         :meta private:
         """
         return self._parameters is not None and self._parameters is getattr(other, "_parameters", None)
+
+    def may_change(self, constant: Any) -> bool:
+        """Tell whether the parameters may set a constant. A function of theirs may set any.
+
+        :meta private:
+        """
+        return constant is self._parameters if self._defaults is not None else self._parameters is not None
+
+    def definition(self, parameters: Array | None) -> str | None:
+        return digest({name: part for name, part in self.identity(parameters).parts.items() if "solver" not in name})
 
     @property
     def has_parameters(self) -> bool:

@@ -31,6 +31,11 @@ def contains(condition: Any, symbols: set[Any]) -> bool:
     return bool(symbols & set(nodes(condition._original_arg)))
 
 
+def written_in(conditions: list[Any]) -> list[Any]:
+    """Return the value and the place of each condition."""
+    return [[condition._original_arg, str(condition.sub_domain)] for condition in conditions]
+
+
 @stop_annotating()
 def controlled(model: FormModel, function: Callable[..., Any], timed: bool) -> tuple[list[Any], NodalMap | None]:
     """Return the conditions that a function of z, or of z and t, gives; and the map to the values that follow those."""

@@ -101,6 +101,11 @@ def _rule(metadata: Mapping[str, Any]) -> Any:
     return {name: np.asarray(getattr(value, "weights", str(value))).tolist() for name, value in metadata.items()}
 
 
+def describe_form(form: Any, skipped: Sequence[Any], comm: MPI.Comm) -> str:
+    """Return a hash of a form's structure and data, but for a rearrangement of a function's values. Collective."""
+    return digest(_structure(form), [_values(item, comm) for item in data_of(form, skipped)])
+
+
 def describe(definition: Definition, space: StateSpace) -> Identity:
     """Return the parts of a model's identity. Collective.
 

@@ -6,7 +6,7 @@ each stand for a combination of x[n + 1], x[n] and x[n - 1]. A steady model has 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -50,6 +50,8 @@ class Discrete:
         those at each state's own time. `boundary` then takes the model's present inputs, and `moving` is false.
     conditions : callable () -> list
         The Dirichlet conditions at the start.
+    given : callable () -> iterable
+        Yields the expressions and numbers in which the initial state and the Dirichlet conditions are written.
     pivots : callable () -> bool
         Whether a step may be a saddle point, whose factorisation must pivot.
     stepper : callable () -> TimeStepper or None
@@ -71,6 +73,7 @@ class Discrete:
     dirichlet: Any = None
     dirichlet_weights: Array | None = None
     conditions: Callable[[], list[Any]] = list
+    given: Callable[[], Iterable[Any]] = list
     pivots: Callable[[], bool] = lambda: True
     stepper: Callable[[], Any] = lambda: None
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,7 @@ from mpi4py import MPI
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.forms.analysis import local_values, nodes, switches, with_lagged_switches
 from hdsa_fe.fom.forms.base import FormModel, with_boundary
-from hdsa_fe.fom.forms.controlled import contains, is_function, listed
+from hdsa_fe.fom.forms.controlled import contains, is_function, listed, written_in
 from hdsa_fe.fom.forms.discrete import AHEAD, RATE, STATE, SWITCH_RATE, SWITCH_STATE, Discrete
 from hdsa_fe.fom.forms.nodal import NodalMap, Piece
 from hdsa_fe.fom.forms.quadrature import with_fixed_quadrature
@@ -159,6 +159,11 @@ class Evolution:
         """Return a flat decision's value at a step's stage, or at the start."""
         return self.input_weights(step) @ decision.reshape(len(self.model.decisions.knots), -1)
 
+    def _given(self) -> Iterator[Any]:
+        yield self.initial(self.model.inputs)
+        for time in self.grid.times if self.moving_boundary else self.grid.times[:1]:
+            yield written_in(self.bcs(time))
+
     def discretized(self) -> Discrete:
         """Return the same equations as a recurrence, with the ways of stepping that the model would try."""
         model, forms, grid = self.model, self.forms, self.grid
@@ -205,6 +210,7 @@ class Evolution:
             self.dirichlet,
             model.decisions.interpolation(grid.times),
             lambda: self.bcs(grid.times[0]),
+            self._given,
         )
 
     def lacks_inertia(self, trajectory: Array) -> bool:

@@ -12,7 +12,7 @@ from firedrake.adjoint import stop_annotating
 
 from hdsa_fe.errors import DivergenceError, InputError
 from hdsa_fe.fom.forms.base import Parameters, with_boundary
-from hdsa_fe.fom.forms.controlled import controlled, is_function, listed
+from hdsa_fe.fom.forms.controlled import controlled, is_function, listed, written_in
 from hdsa_fe.fom.forms.definition import Definition
 from hdsa_fe.fom.forms.discrete import Discrete
 from hdsa_fe.fom.forms.failures import named_divergence
@@ -176,6 +176,7 @@ class SteadyModel(AdjointModel):
             start,
             dirichlet=self._dirichlet,
             conditions=lambda: self.bcs,
+            given=lambda: written_in(self.bcs),
         )
 
     def record(self, recorder: Recorder) -> None:

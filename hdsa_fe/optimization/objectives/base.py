@@ -33,6 +33,10 @@ class MeshDuals(NamedTuple):
     in_decision: Array
 
 
+class Owner:
+    """See `Objective.owner`."""
+
+
 class Summand(NamedTuple):
     """An objective that is no sum, and its factor in one."""
 
@@ -71,6 +75,10 @@ class Objective(ABC):
     #: If J is a sum of squares that means little to a reader, reports give √(root_scale J), in that unit.
     root_scale: float | None = None
     unit = ""
+    #: Stands for its f_j among a basis' pieces, if `marks` shows every change of theirs. Copies share it.
+    #:
+    #: :meta private:
+    owner: Any = None
     # NumPy's numbers then leave products to `__rmul__`.
     __array_ufunc__ = None
 
@@ -191,6 +199,35 @@ class Objective(ABC):
         :meta private:
         """
         return value if value is None or self.root_scale is None else float(np.sqrt(self.root_scale * max(value, 0.0)))
+
+    def marks(self) -> list[str]:
+        """Return the marks of its data, as `Pieces` take them.
+
+        :meta private:
+        """
+        return []
+
+    def fingerprint(self, state: Array, decision: Array) -> Array:
+        """Return numbers that tell it from other objectives, given an irregular row and a flat decision.
+
+        :meta private:
+        """
+        values = history_of(self, np.broadcast_to(state, (len(self.space.times), len(state))), decision)
+        return np.concatenate([self.times, self.weights, values])
+
+    def expanded(self) -> Objective:
+        """Return the same objective for quick work on the mesh, at the price of some digits.
+
+        :meta private:
+        """
+        return self
+
+    def jumps(self) -> bool:
+        """Tell whether a condition on the state or the decision is seen to make it jump.
+
+        :meta private:
+        """
+        return False
 
     def coefficients(self) -> bytes:
         """Return this rank's present values of the data that a run may change.
@@ -325,6 +362,14 @@ class Sum(Stateless):
         other = copy.copy(self)
         other._summands = [Summand(factor, each.at(parameters)) for factor, each in self._summands]
         return other
+
+    def expanded(self) -> Objective:
+        other = copy.copy(self)
+        other._summands = [Summand(factor, each.expanded()) for factor, each in self._summands]
+        return other
+
+    def jumps(self) -> bool:
+        return any(each.jumps() for _, each in self._summands)
 
     def widened(self, joint: Joint) -> Objective:
         return Sum([Summand(factor, each.widened(joint)) for factor, each in self._summands])

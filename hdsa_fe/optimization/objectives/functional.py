@@ -4,22 +4,25 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, Self
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.adjoint import stop_annotating
-from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import InputError
-from hdsa_fe.fom.forms.analysis import crosses_facets, local_values, nodes
+from hdsa_fe.fom.forms.analysis import crosses_facets, data_of, local_values, nodes
 from hdsa_fe.fom.forms.base import FormModel
+from hdsa_fe.fom.forms.definition import describe_form
+from hdsa_fe.fom.forms.marks import Marker
 from hdsa_fe.fom.forms.inputs import InputFunction, required_arguments
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.operators import multiply
-from hdsa_fe.optimization.objectives.base import Objective
+from hdsa_fe.linalg.operators import multiply, total
+from hdsa_fe.optimization.objectives.base import Objective, Owner
+from hdsa_fe.optimization.objectives.jumps import has_jumps
 from hdsa_fe.optimization.objectives.integral import Integral
 from hdsa_fe.spaces.finite_elements import set_row
 from hdsa_fe.spaces.history import epochs
@@ -41,6 +44,11 @@ class Functional(Objective):
     regularization, reference, times, weights
         As in `Objective`.
     """
+
+    #: Whether it contains parameters that shift in time.
+    #:
+    #: :meta private:
+    shifts = False
 
     def __init__(
         self,
@@ -76,17 +84,83 @@ class Functional(Objective):
             written = ufl.replace(written, {model.inputs: self._inputs.function})
         self._integral = Integral(written, self._functions, self._time)
         self.quadratic = self._integral.quadratic and not self.sees_decision
-        #: The Hessian of a quadratic form, and the values of the coefficients with which it was assembled.
-        self._kept: dict[str, Any] = {}
+        self.owner, self._is_expanded = Owner() if type(self) is Functional else None, False
+        self._data = data_of(self._written, [self._state, model.inputs])
+        self._marker = Marker([model.mesh.coordinates, *(each for each in self._data if each is not self._time)], self.space.comm)
+        #: What it and its copies have derived from the form.
+        #:
+        #: :meta private:
+        self.shared: dict[str, Any] = {}
+
+    @property
+    def written(self) -> tuple[Any, Any, Any]:
+        """The form, and the function and the constant in it that stand for the state and the time.
+
+        :meta private:
+        """
+        return self._written, self._state, self._time
+
+    @property
+    def has_parameters(self) -> bool:
+        """Whether its form has a constant that the model's parameters may set.
+
+        :meta private:
+        """
+        constants = (each for each in self._data if isinstance(each, fd.Constant) and each is not self._time)
+        return any(map(self._model.may_change, constants))
+
+    def marks(self) -> list[str]:
+        if self._parameters is not None:
+            self._model.set_parameters(self._parameters)
+        own = dict(zip(self._marker.items, marks := self._marker(), strict=True))
+        return [marks[0], "", *(own.get(each, "") for each in self._data)]
+
+    def fingerprint(self, state: Array, decision: Array) -> Array:
+        """The form's structure and data stand in for its values at most times."""
+        self.marks()
+        described = describe_form(self._written, [self._state, self._time, self._model.inputs], self.space.comm)
+        sample = len(self.times) * 2 // 3
+        rows = self.with_inputs(np.broadcast_to(state, (len(self.times), len(state))), decision)
+        value = self.densities(rows[[sample]], [sample])
+        return np.concatenate([self.times, self.weights, value, list(bytes.fromhex(described))])
+
+    def jumps(self) -> bool:
+        if "jumps" not in self.shared:
+            self.shared["jumps"] = has_jumps(self._written, self._state, self._model.inputs, self._time, self.times)
+        return self.shared["jumps"]
+
+    def _kept(self, name: str, make: Callable[[], Any]) -> Any:
+        """Return what a function assembles, for as long as the form's data stay the same."""
+        if self.shared.get(name, [None])[0] != (marks := self.marks()):
+            self.shared[name] = marks, make()
+        return self.shared[name][1]
+
+    def at_zero(self) -> tuple[Array, Array]:
+        plain = copy.copy(self)
+        plain._is_expanded = False
+        return self._kept("at zero", partial(Objective.at_zero, plain))
+
+    def keep_at_zero(self, densities: Array, slopes: Array) -> None:
+        """Take what `at_zero` would assemble.
+
+        :meta private:
+        """
+        self._kept("at zero", lambda: (densities, slopes))
+
+    def expanded(self) -> Objective:
+        """A quadratic form is expanded around zero, if that has been assembled. Products then replace its assembly."""
+        other = copy.copy(self)
+        is_known = self.shared.get("at zero", [None])[0] == self.marks()
+        other._is_expanded = self.quadratic and self._integral.has_matrix and is_known
+        return other
 
     def at(self, parameters: ArrayLike | None) -> Self:
         """Return the objective at the given model parameters, whatever ran last."""
         other = copy.copy(self)
         other._parameters = self._model.checked_history(parameters)
-        other.quadratic = self._integral.quadratic and not self.sees_decision
-        if len(values := epochs(other._parameters)) > 1:
-            differs = len({self.at(each).coefficients() for each in values}) > 1
-            other.quadratic &= not self.space.comm.allreduce(differs, op=MPI.LOR)
+        values = epochs(other._parameters)
+        other.shifts = len(values) > 1 and len({tuple(self.at(each).marks()) for each in values}) > 1
+        other.quadratic = self._integral.quadratic and not self.sees_decision and not other.shifts
         return other
 
     def coefficients(self) -> bytes:
@@ -115,10 +189,16 @@ class Functional(Objective):
 
     @stop_annotating()
     def densities(self, states: Array, samples: Sequence[int]) -> Array:
+        if self._is_expanded:
+            values, slopes = (each[list(samples)] for each in self.at_zero())
+            slopes += multiply(self._matrix(), states) / 2
+            return values + total(np.einsum("tn,tn->t", states, slopes), self.space.comm)
         return np.array([self._integral.value() for _ in self._each(states, samples)])
 
     @stop_annotating()
     def slopes(self, states: Array, samples: Sequence[int]) -> Array:
+        if self._is_expanded:
+            return self.at_zero()[1][list(samples)] + multiply(self._matrix(), states)
         return np.array([self._joined(self._integral.slope()) for _ in self._each(states, samples)])
 
     @stop_annotating()
@@ -129,7 +209,4 @@ class Functional(Objective):
         return np.array([self._joined(self._integral.curvature(self._apart(change))) for _, change in each])
 
     def _matrix(self) -> Any:
-        values = self.coefficients()
-        if self.space.comm.allreduce(self._kept.get("values") != values, op=MPI.LOR):
-            self._kept.update(values=values, matrix=self._integral.matrix())
-        return self._kept["matrix"]
+        return self._kept("matrix", self._integral.matrix)

@@ -127,6 +127,14 @@ class Limit(Stateless):
         other._inner = self._inner and self._inner.widened(joint)
         return other
 
+    def marks(self) -> list[str]:
+        return [] if self._inner is None else self._inner.marks()
+
+    def fingerprint(self, state: Array, decision: Array) -> Array:
+        sides = np.nan_to_num([self.multipliers.lower, self.multipliers.upper], posinf=0.0, neginf=0.0)
+        sums = total([*sides.sum(axis=(1, 2)), *np.square(sides).sum(axis=(1, 2))], self._comm)
+        return np.concatenate([sums, self.times if self._inner is None else self._inner.fingerprint(state, decision)])
+
     def coefficients(self) -> bytes:
         return b"" if self._inner is None else self._inner.coefficients()
 

@@ -113,7 +113,7 @@ class Sensors(Objective):
         if component not in range(len(matrices)) and (component is not None or len(matrices) > 1):
             raise InputError(f"say which component the sensors read, from 0 to {len(matrices) - 1}; got {component}")
         #: (places, support). Its products must be summed over the ranks.
-        self.matrix = matrices[component or 0]
+        self.matrix = sparse.csr_matrix(matrices[component or 0])
         where, shape = (self._sample_of, self._place_of), (len(distinct), len(self.places))
         self.precisions = sparse.coo_matrix((self.noise**-2.0, where), shape).toarray()
         sums = sparse.coo_matrix((self.values / self.noise**2, where), shape).toarray()
@@ -152,7 +152,8 @@ class Sensors(Objective):
 
         :meta private:
         """
-        return total((self.matrix @ rows.T).T, self.space.comm)
+        near = np.unique(self.matrix.indices)
+        return total((self.matrix[:, near] @ rows.T[near]).T, self.space.comm)
 
     def whitened(self, trajectory: Array) -> Array:
         """Return what the sensors would read of a trajectory, as (readings,) multiples of their noise. Collective.

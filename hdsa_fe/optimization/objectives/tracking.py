@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import InputError, collective
 from hdsa_fe.fom.base import FullModel
-from hdsa_fe.linalg.arrays import Array, finite_array
+from hdsa_fe.linalg.arrays import Array, digest, finite_array
 from hdsa_fe.linalg.operators import multiply, panels, total
-from hdsa_fe.optimization.objectives.base import Objective
+from hdsa_fe.optimization.objectives.base import Objective, Owner
 
 
 class Tracking(Objective):
@@ -61,6 +61,15 @@ class Tracking(Objective):
                     f"the target {target.shape} and the weight {weight.shape} must fit (times, local entries) = "
                     f"{(len(self.times), size)}; space.scatter distributes whole arrays"
                 ) from error
+        self.owner = Owner() if type(self) is Tracking else None
+        self._marked = self.target, self.weight, ""
+
+    def marks(self) -> list[str]:
+        # Both arrays are read-only, but a script may put others in their place.
+        is_same = self._marked[0] is self.target and self._marked[1] is self.weight
+        if not self.space.comm.allreduce(is_same and not (self.target.flags.writeable or self.weight.flags.writeable), op=MPI.LAND):
+            self._marked = self.target, self.weight, digest(self.space.comm.allgather(digest(self.target, self.weight)))
+        return [self._marked[2]]
 
     def _apply(self, rows: Array) -> Array:
         """Apply the Hessian to a few rows."""

@@ -16,8 +16,13 @@ from hdsa_fe.fom.forms.transient import TransientModel
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.memory import require_memory
 from hdsa_fe.rom.pod import Basis
-from hdsa_fe.rom.projection.equations import Equations
+from hdsa_fe.rom.projection.equations import equations_of
+from hdsa_fe.rom.pieces import Pieces
+from hdsa_fe.rom.projection.assembly import Assembly
+from hdsa_fe.rom.projection.given import at_start, start_offset
 from hdsa_fe.rom.projection.initial import InitialState
+from hdsa_fe.rom.projection.integrands import Modes
+from hdsa_fe.rom.projection.terms import Terms
 from hdsa_fe.rom.projection.sampling import Examples
 
 #: How many decisions a sampled initial state is fitted to.
@@ -69,10 +74,14 @@ class KnownStart:
         return Start(np.vstack([constant, np.kron(model.evolution.input_weights(None), slopes).T]))
 
     def _curved(self, basis: Basis) -> InitialState:
-        equations, decisions = Equations(self.model, self.parameters), self.model.decisions
+        equations, decisions = equations_of(self.model, self.parameters), self.model.decisions
         entries = None
         if equations.field is not None:
             require_memory(40.0 * decisions.inputs**2, "a nonlinear initial state", "use a Projection")
             entries = equations.field.input_partition.own(np.eye(decisions.inputs))
         inputs = equations.discrete.inputs(decisions.unconstrained_design(EXAMPLES, np.random.default_rng(0)))[0]
-        return equations.initial(basis, entries, Examples([inputs], np.zeros(EXAMPLES, dtype=int)))[0]
+        assembly = Assembly(lambda: Examples([inputs], np.zeros(EXAMPLES, dtype=int)))
+        # Its pieces are not kept, since these entries are not a projection's modes of the decision.
+        for each in at_start(equations, basis, Modes(basis.modes, entries, Pieces()), equations.data(self.parameters)):
+            assembly.add(each)
+        return InitialState(start_offset(equations, basis, equations.discrete.start()), Terms(assembly.terms, basis.size))

@@ -1,21 +1,18 @@
-"""The bases of a projection: snapshots' modes, with what Dirichlet values and constraints need beside them."""
+"""What a projection's bases are to span: sketches of states, the Dirichlet values, and the modes of a `Field`."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from hdsa_fe.fom.forms.discrete import STATE
 from hdsa_fe.fom.forms.linearized import Linearized
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.lowrank import leading_modes
 from hdsa_fe.linalg.operators import LinearSolver, largest, multiply, total
-from hdsa_fe.linalg.petsc import PETSc
 from hdsa_fe.rom.pod import Basis
-from hdsa_fe.rom.projection.equations import Boundary
+from hdsa_fe.rom.projection.equations import DECISION_MODES
 from hdsa_fe.spaces.fields import Field
 from hdsa_fe.spaces.states import FieldSpace, StateSpace
 
@@ -23,18 +20,17 @@ from hdsa_fe.spaces.states import FieldSpace, StateSpace
 Sketch = list[Array]
 #: A sketch keeps at most this many rows, and loses about this fraction of their squares.
 SKETCH_ROWS, SKETCH_ENERGY = 250, 1e-13
-#: A `Field` with more entries than this is replaced by that many coordinates.
-DECISION_MODES = 300
 
 
-def _leading(field: FieldSpace, rows: Array, energy: float, count: int | None) -> tuple[Array, Array]:
+def leading(field: FieldSpace, rows: Array, energy: float, count: int | None) -> tuple[Array, Array]:
+    """Return the leading modes of one field's rows, and their singular values. Collective."""
     modes, values = leading_modes(rows, partial(multiply, field.mass), field.layout.comm, energy, count)
     return modes, values[: len(modes)]
 
 
 def _compressed(field: FieldSpace, rows: Array) -> Array:
     while len(rows) > SKETCH_ROWS:
-        modes, values = _leading(field, rows[: 3 * SKETCH_ROWS], SKETCH_ENERGY, SKETCH_ROWS)
+        modes, values = leading(field, rows[: 3 * SKETCH_ROWS], SKETCH_ENERGY, SKETCH_ROWS)
         rows = np.vstack([values[:, None] * modes, rows[3 * SKETCH_ROWS :]])
     return rows
 
@@ -62,7 +58,7 @@ def merged(space: StateSpace, sketches: Sequence[Sketch], weights: Sequence[floa
 
 def spanned(space: StateSpace, rows: Sketch) -> Basis:
     """Return an orthonormal basis of a sketch's rows. Collective."""
-    found = [_leading(field, each, SKETCH_ENERGY, None) for field, each in zip(space.fields, rows, strict=True)]
+    found = [leading(field, each, SKETCH_ENERGY, None) for field, each in zip(space.fields, rows, strict=True)]
     return Basis(space, *zip(*found, strict=True))
 
 
@@ -71,121 +67,6 @@ def sketch_of(basis: Basis) -> Sketch:
     return [
         (values[:, None] * modes)[values > 0] for modes, values in zip(basis.modes, basis.singular_values, strict=True)
     ]
-
-
-class _Smoother:
-    """Solves with one field's Laplacian, away from its held entries."""
-
-    def __init__(self, field: FieldSpace, held: Array) -> None:
-        self.held, self.matrix, self._dimension = held, field.mass.copy(), field.dimension
-        self.matrix.axpy(field.volume() ** (2 / field.dimension), field.stiffness)
-        self._solver: LinearSolver | None = None
-
-    def solve(self, duals: Array) -> Array:
-        if self._solver is None:
-            matrix = self.matrix.copy()
-            matrix.zeroRowsColumns((np.flatnonzero(self.held) + matrix.getOwnershipRange()[0]).astype(PETSc.IntType))
-            self._solver = LinearSolver(matrix, "prior_", definite=True, dimension=self._dimension)
-        return self._solver.solve(duals * ~self.held) * ~self.held
-
-    def extended(self, rows: Array) -> Array:
-        """Return the smoothest functions that have the rows' held values."""
-        on_boundary = rows * self.held
-        if largest(on_boundary, self.matrix.comm.tompi4py()) == 0:
-            return on_boundary
-        return on_boundary - self.solve(multiply(self.matrix, on_boundary))
-
-
-def _beside(field: FieldSpace, modes: Array, rows: Array) -> Array:
-    """Return orthonormal modes of what some rows add to a basis."""
-    if len(rows) == 0:
-        return rows
-    weigh, comm = partial(multiply, field.mass), field.layout.comm
-    size = np.sqrt(total(np.vdot(rows, weigh(rows)), comm))
-    for least in (1e-7 * size, 0.5):  # the second pass restores the orthogonality that cancellation has cost
-        rows, values = _leading(field, rows - total(weigh(rows) @ modes.T, comm) @ modes, 0.0, None)
-        if len(rows := rows[values > least]) == 0:
-            break
-    return rows
-
-
-class Trial(NamedTuple):
-    """A basis, its free coordinates, and the (steps + 1 or 1, size) values that the Dirichlet data give the others.
-
-    `readers` : (size, held) give those coordinates from any values that the lifts span.
-    """
-
-    basis: Basis
-    free: Array
-    prescribed: Array
-    readers: Array
-
-
-def trial_basis(
-    space: StateSpace,
-    rows: Sketch,
-    boundary: Boundary,
-    energy: float,
-    counts: Sequence[int],
-    multipliers: dict[int, list[int]],
-    linearize: Callable[[], Linearized],
-    unseen: Sequence[Array],
-) -> Trial:
-    """Build the basis. Collective.
-
-    Each field gets the leading modes of its sketch, made to vanish on the held entries. A constrained field also gets a
-    supremizer for each mode of its multiplier, without which a saddle point loses its stability. Last come the lifts,
-    which carry the Dirichlet values. All are orthogonal to the field's `unseen` rows.
-    """
-    smoothers = [_Smoother(field, boundary.held[part]) for field, part in space.parts()]
-    modes, values = [], []
-    for field, own, smoother, count, left_out in zip(space.fields, rows, smoothers, counts, unseen, strict=True):
-        # A field that no snapshot has excited still needs an equation.
-        own = np.vstack([own - smoother.extended(own), 1e-9 * smoother.solve(multiply(field.mass, field.ones()[None]))])
-        if len(left_out):
-            own -= total(own @ multiply(field.mass, left_out).T, space.comm) @ left_out
-        leading, sizes = _leading(field, own, energy, count)
-        modes.append(leading * ~smoother.held)
-        values.append(sizes)
-    operator = linearize() if multipliers else None
-    for multiplier, constrained in multipliers.items():
-        assert operator is not None
-        embedded = np.zeros((len(modes[multiplier]), space.local_size))
-        embedded[:, space.slices[multiplier]] = modes[multiplier]
-        forces = operator.apply(operator.discrete.steps - 1, STATE, embedded, False)
-        for index in constrained:
-            supremizers = smoothers[index].solve(forces[:, space.slices[index]])
-            known = np.vstack([modes[index], unseen[index]])
-            modes[index] = np.vstack([modes[index], _beside(space.fields[index], known, supremizers)])
-
-    free, readers, start = [], [], 0
-    for index, (field, smoother) in enumerate(zip(space.fields, smoothers, strict=True)):
-        held = slice(start, start := start + smoother.held.sum())
-        known = np.vstack([modes[index], unseen[index]])
-        lifts, reader = _lifts(field, smoother, known, boundary.values[:, held], boundary.controlled[:, held])
-        free.append(np.arange(len(modes[index]) + len(lifts)) < len(modes[index]))
-        readers.append(np.pad(reader, ((len(modes[index]), 0), (held.start, boundary.values.shape[1] - held.stop))))
-        modes[index] = np.vstack([modes[index], lifts])
-        values[index] = np.pad(values[index], (0, len(modes[index]) - len(values[index])))
-    prescribed = total(boundary.values @ np.vstack(readers).T, space.comm)
-    return Trial(Basis(space, modes, values), np.flatnonzero(np.concatenate(free)), prescribed, np.vstack(readers))
-
-
-def _lifts(
-    field: FieldSpace, smoother: _Smoother, modes: Array, given: Array, controlled: Array
-) -> tuple[Array, Array]:
-    """Return modes that can take on (count, held) values, and the (lifts, held) rows that give their coordinates."""
-    comm = field.layout.comm
-    shapes, _ = leading_modes(given, lambda block: block, comm, 1e-24)
-    if len(controlled):  # these lie on other nodes
-        shapes = np.vstack([shapes, leading_modes(controlled, lambda block: block, comm, 1e-20, DECISION_MODES)[0]])
-    lifts = np.zeros((len(shapes), len(smoother.held)))
-    if len(shapes) == 0:
-        return lifts, shapes
-    lifts[:, smoother.held] = shapes
-    lifts = _beside(field, modes, smoother.extended(lifts))
-    on_boundary = total(lifts[:, smoother.held] @ shapes.T, comm)
-    return lifts, np.linalg.pinv(on_boundary).T @ shapes
 
 
 def controlled_values(operator: Linearized, points: Array) -> Array:
@@ -229,7 +110,7 @@ def decision_modes(decisions: Field, known: Array, basis: Basis, operators: Sequ
     importance = np.concatenate([np.maximum(values / values[0], 1e-6) ** 0.5 for values in basis.singular_values])
     blocks = [_unit(field, solver.solve(each)) * importance[:, None] for each in duals if largest(each, partition.comm)]
     own = np.vstack([partition.own(known.reshape(-1, decisions.inputs)), field.ones()])
-    return _leading(field, np.vstack([10 * _unit(field, own), *blocks]), 1e-14, DECISION_MODES)[0]
+    return leading(field, np.vstack([10 * _unit(field, own), *blocks]), 1e-14, DECISION_MODES)[0]
 
 
 def _unit(field: FieldSpace, rows: Array) -> Array:

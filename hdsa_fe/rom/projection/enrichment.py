@@ -2,33 +2,34 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
 
 from hdsa_fe.errors import DivergenceError, warn
-from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.rom.base import Enrichment, Goal, Gradient, Measurement, ReducedModel, Snapshot
-from hdsa_fe.rom.projection.bases import Sketch, merged, sketch, sketch_of
-from hdsa_fe.rom.projection.equations import Equations
-from hdsa_fe.rom.projection.model import ProjectedModel, Stored
+from hdsa_fe.rom.base import Depth, Enrichment, Goal, Gradient, Measurement, ReducedModel, Snapshot
+from hdsa_fe.rom.projection.bases import Sketch, merged, sketch
+from hdsa_fe.rom.projection.growth import GrowingModel
+from hdsa_fe.rom.projection.model import ProjectedModel
 from hdsa_fe.rom.projection.sensitivities import (
     RUN_WEIGHT,
     Sensitivities,
     along_step,
-    measure,
+    corrected_states,
+    gradient_along,
     sensitivities,
     with_goal,
 )
-from hdsa_fe.spaces.history import epochs
+from hdsa_fe.rom.projection.stored import arrays_of
 
 #: The weight in the POD of a training run at an optimum.
 OFFLINE_WEIGHT = 0.05
 #: A model that reproduces a run of its own basis with a larger relative error than this is unstable.
 UNSTABLE = 0.1
+#: Online rows add modes down to these singular values, in a steady and in a transient model. A run has `RUN_WEIGHT`.
+STEADY_DETAIL, TRANSIENT_DETAIL = 1e-5, 3e-3
 #: A run's tangents and adjoints take about as much memory as this many runs, with all their steps.
 WORKING_RUNS = 16
 FOREIGN = (
@@ -37,35 +38,8 @@ FOREIGN = (
 )
 
 
-class StoredProjection(Stored):
-    """A projection as a file holds it. It needs the forms, which `at` supplies."""
-
-    def at(self, model: FullModel, parameters: Array | None) -> ReducedBasisModel:
-        return ReducedBasisModel(Equations(model, epochs(parameters)[0]), parameters, self, sketch_of(self.basis))
-
-
-class ReducedBasisModel(ProjectedModel):
-    """A Galerkin projection whose basis can grow. All methods are collective."""
-
-    def grown(
-        self, rows: Sketch, snapshots: Sequence[Snapshot], recent: bool, keeps_basis: bool = True
-    ) -> ReducedBasisModel:
-        """Return the model on the POD of its own weighted modes and further rows. Every enrichment ends here.
-
-        Parameters
-        ----------
-        rows
-        snapshots
-            The runs behind the rows. The empirical quadrature is fitted to them too.
-        recent
-            Whether it is to favour them over the earlier runs.
-        keeps_basis
-            If false, the rows alone make the basis.
-        """
-        if keeps_basis:
-            rows = [np.vstack(pair) for pair in zip(sketch_of(self.basis), rows, strict=True)]
-        points, trajectories = [each.decision for each in snapshots], [each.trajectory for each in snapshots]
-        return ReducedBasisModel(self.equations, self.parameters, self, rows, points, trajectories, recent)
+class ReducedBasisModel(GrowingModel):
+    """A Galerkin projection that learns from runs. All methods are collective."""
 
     def states(self, snapshot: Snapshot, weight: float) -> Sketch:
         """Return the rows of a run's states alone."""
@@ -82,24 +56,29 @@ class ReducedBasisModel(ProjectedModel):
             if keeps_adjoints or design is None:
                 local = self if design is None else self.at(self.equations.model, snapshot.parameters)
                 with suppress(DivergenceError):
-                    found = sensitivities(local, goal, snapshot.decision, snapshot.trajectory)
-                    kept = [found.primal, found.dual] if keeps_adjoints else [found.primal]
+                    found = sensitivities(local, goal, snapshot.decision, snapshot.trajectory, is_offline=True)
+                    kept = [sketch(space, found.states[:, None], RUN_WEIGHT), found.primal, found.dual][: 2 + keeps_adjoints]
                     rows = merged(space, kept, [OFFLINE_WEIGHT] * len(kept))
             parts.append(rows)
-        return self.grown(merged(space, parts), snapshots, recent=design is None)
+        return self.rebuilt(merged(space, parts), snapshots, recent=design is None)
+
+    def learned(self, rows: Sketch, snapshots: Sequence[Snapshot] = ()) -> ReducedBasisModel:
+        """Return the model that also spans some online rows."""
+        if not self.has_room:
+            return self.rebuilt(rows, snapshots, recent=True)
+        return self.extended(rows, STEADY_DETAIL if self.discrete.steady else TRANSIENT_DETAIL, snapshots)
 
     def enriched(self, snapshots: Sequence[Snapshot], trained_at: Array | None) -> ReducedModel:
-        known, model = self._kept.get("snapshots", (None, None))
+        known, model = self.trial.kept.get("snapshots", (None, None))
         if known is not snapshots:  # the members of an ensemble then share one basis
             rows = merged(self.equations.space, [self.states(each, 1.0) for each in snapshots])
-            model = self.grown(rows, snapshots, recent=False)
-            self._kept["snapshots"] = snapshots, model
+            model = self.rebuilt(rows, snapshots, recent=False)
+            self.trial.kept["snapshots"] = snapshots, model
         return model.at(self.equations.model, self.parameters)
 
     def refit(self, points: Array, trajectories: Sequence[Array]) -> ReducedModel:
         snapshots = [Snapshot(point, self.parameters, run) for point, run in zip(points, trajectories, strict=True)]
-        rows = merged(self.equations.space, [self.states(each, RUN_WEIGHT) for each in snapshots])
-        return self.grown(rows, snapshots, recent=True)
+        return self.learned(merged(self.equations.space, [self.states(each, RUN_WEIGHT) for each in snapshots]), snapshots)
 
     def enrichment(self) -> Enrichment:
         return PrimalDualEnrichment(self)
@@ -107,16 +86,14 @@ class ReducedBasisModel(ProjectedModel):
     def for_member(self) -> ReducedModel:
         if self.discrete.steady or self.settings.directions >= 0:
             return self
-        other = copy.copy(self)
-        other.settings = self.settings._replace(directions=0)
-        return other
+        return self.changed(settings=self.settings._replace(directions=0))
 
-    def prepare(self) -> None:
-        _ = self.system  # most of it serves at any parameters
+    def arrays(self) -> dict[str, Array]:
+        return arrays_of(self)
 
     @property
     def full_solves(self) -> int:
-        return self.equations.linearizer.solves
+        return self.equations.solves
 
     @property
     def working_runs(self) -> int:
@@ -124,7 +101,7 @@ class ReducedBasisModel(ProjectedModel):
 
 
 class PrimalDualEnrichment(Enrichment):
-    """Adds each online run to the basis, and each anchor's adjoint and tangents too.
+    """Adds each online run to the basis, and each anchor's adjoint and tangents too, as far as its `depth` says.
 
     With a run and its adjoint in the basis, the reduced objective has the full one's value and gradient there.
     """
@@ -133,8 +110,12 @@ class PrimalDualEnrichment(Enrichment):
 
     def __init__(self, model: ReducedBasisModel) -> None:
         super().__init__(model)
-        self.has_gradients, self.has_switches = True, model.equations.has_switches
+        self.has_gradients, self.has_switches, self.has_depths = True, model.equations.has_switches, True
         self._found: dict[bytes, Sensitivities] = {}
+        self._latest, self._runs = model, {}  # type: ignore[var-annotated]
+        #: The primal and the dual rows that the latest model has learned, and those that it is to learn next.
+        self._learned: list[tuple[Sketch, Sketch | None]] = []
+        self._waiting: list[tuple[Sketch, Sketch | None]] = []
         #: After an unstable model: from 1 on the basis has no adjoints, and from 2 on no training runs either.
         self._fallback = 0
 
@@ -144,22 +125,39 @@ class PrimalDualEnrichment(Enrichment):
             warn("foreign_run", FOREIGN, full.space.comm)
             self.has_gradients = False
 
-    def _rows(self, snapshot: Snapshot) -> list[Sketch]:
-        if (found := self._found.get(snapshot.decision.tobytes())) is None:
-            return [self.model.states(snapshot, RUN_WEIGHT)]
-        return [found.primal] if self._fallback else [found.primal, found.dual]
+    def _rows(self, pairs: Sequence[tuple[Sketch, Sketch | None]]) -> Sketch:
+        parts = [part for pair in pairs for part in pair[: 1 if self._fallback else 2] if part is not None]
+        return merged(self.model.equations.space, parts)
+
+    def _learn(self, new: Sequence[Snapshot], anchor: Snapshot) -> None:
+        """Extend the latest model by the waiting rows. One that is full or unstable is made anew from all rows."""
+        waiting, self._waiting = self._waiting, []
+        self._learned += waiting
+        model = self._latest.learned(self._rows(waiting), new) if self._latest.has_room and self._fallback < 2 else None
+        ordered = sorted(self._runs.values(), key=lambda each: each.decision.tobytes() == anchor.decision.tobytes())
+        while True:
+            model = model or self.model.rebuilt(self._rows(self._learned), ordered, True, self._fallback < 2)
+            if self._fallback == 2 or model.error_in_memory(anchor.decision) <= UNSTABLE:
+                self._latest = model
+                return
+            model, self._fallback = None, self._fallback + 1
 
     def adapted(self, snapshots: Sequence[Snapshot], anchor: Snapshot, goal: Goal) -> ReducedModel:
-        if self.has_gradients and (key := anchor.decision.tobytes()) not in self._found:
+        if self.depth < Depth.RUN:
+            return self._latest
+        new = {key: each for each in snapshots if (key := each.decision.tobytes()) not in self._runs}
+        self._runs |= new
+        self._waiting += [(self.model.states(each, RUN_WEIGHT), None) for each in new.values()]
+        if new and self._latest.has_room:
+            self._learn(list(new.values()), anchor)
+        key = anchor.decision.tobytes()
+        if self.depth >= Depth.ADJOINT and self.has_gradients and key not in self._found:
             with self.counting(), suppress(DivergenceError):
-                self._found[key] = sensitivities(self.model, goal, anchor.decision, anchor.trajectory)
-        ordered = sorted(snapshots, key=lambda each: each is anchor)
-        while True:
-            rows = merged(self.model.equations.space, [part for each in ordered for part in self._rows(each)])
-            model = self.model.grown(rows, ordered, recent=True, keeps_basis=self._fallback < 2)
-            if self._fallback == 2 or model.error_at(anchor.decision, anchor.trajectory) <= UNSTABLE:
-                return model
-            self._fallback += 1
+                self._found[key] = found = sensitivities(self._latest, goal, anchor.decision, anchor.trajectory)
+                self._waiting.append((found.primal, found.dual))
+        if self._waiting:
+            self._learn([], anchor)
+        return self._latest
 
     def gradient(self, decision: Array) -> Gradient | None:
         found = self._found.get(decision.tobytes())
@@ -168,23 +166,28 @@ class PrimalDualEnrichment(Enrichment):
     def change_goal(self, decision: Array, goal: Goal) -> None:
         key = decision.tobytes()
         with self.counting():
-            self._found[key] = with_goal(self.model, self._found[key], goal, decision)
+            self._found[key] = found = with_goal(self.model, self._found[key], goal, decision)
+        self._waiting.append((found.primal, found.dual))
 
     def refine(self, decision: Array, step: Array, model: ReducedModel, goal: Goal, tolerance: float) -> bool:
         assert isinstance(model, ProjectedModel)
-        if (known := self._found.get(decision.tobytes())) is None or model.settings.directions == 0:
+        known = self._found.get(decision.tobytes())
+        if known is None or self.depth < Depth.TANGENTS or model.settings.directions == 0:
             return False
         with self.counting():
             missing = along_step(model, goal, decision, known.states, step, tolerance)
-        if missing is None:
-            return False
-        space = model.equations.space
-        primal, dual = merged(space, [known.primal, missing[0]]), merged(space, [known.dual, missing[1]])
-        self._found[decision.tobytes()] = known._replace(primal=primal, dual=dual)
-        return True
+        self._waiting += [missing] * (missing is not None)  # type: ignore[list-item]
+        return missing is not None
 
     def measure(self, decision: Array, model: ReducedModel, goal: Goal) -> Measurement | None:
         assert isinstance(model, ProjectedModel)
+
+        def gradient() -> Array | None:
+            with self.counting(), suppress(DivergenceError):
+                return gradient_along(operator, goal, decision)
+            return None
+
         with self.counting(), suppress(DivergenceError):
-            return measure(model, goal, decision)
+            operator = corrected_states(model, decision)
+            return Measurement(np.asarray(operator.states)[model.discrete.outputs], gradient)
         return None

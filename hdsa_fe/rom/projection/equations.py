@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -13,51 +11,26 @@ import ufl
 from firedrake.adjoint import stop_annotating
 from mpi4py import MPI
 
-from hdsa_fe.errors import HdsaError
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.fom.forms.analysis import data_of, local_values, summands, switches
 from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.fom.forms.discrete import RATE, at_step
 from hdsa_fe.fom.forms.linearizer import Linearizer
+from hdsa_fe.fom.forms.marks import Marker, mark_of
 from hdsa_fe.fom.forms.nodal import NodalMap, Piece
-from hdsa_fe.fom.forms.quadrature import named_rules
-from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.linalg.lowrank import leading_modes
 from hdsa_fe.linalg.operators import multiply
-from hdsa_fe.rom.pod import Basis
 from hdsa_fe.rom.projection.formulas import derivative, is_state
-from hdsa_fe.rom.projection.initial import InitialState
-from hdsa_fe.rom.projection.integrands import Evaluated, Integrand, Modes
-from hdsa_fe.rom.projection.points import Nodes, Quadrature
-from hdsa_fe.rom.projection.sampling import Examples, missing_part, on_all_points, sampled_term
-from hdsa_fe.rom.projection.scalars import INPUTS, TEST, Datum, Jet, NotProjectable, Part, Symbols, part_of
-from hdsa_fe.rom.projection.tensors import constant_term, tensor_terms
-from hdsa_fe.rom.projection.terms import Arguments, Place, Term, Terms
+from hdsa_fe.rom.projection.integrands import Data, Integrand, integrands_of
+from hdsa_fe.rom.projection.names import Names
+from hdsa_fe.rom.projection.points import Nodes
+from hdsa_fe.rom.projection.scalars import INPUTS, TEST, Datum, Jet, NotProjectable, Part, Symbols, part_of, refusing
 from hdsa_fe.spaces.fields import Field
-from hdsa_fe.spaces.finite_elements import get_row
 from hdsa_fe.spaces.history import epochs, step_epochs
 
-
-class Projected(NamedTuple):
-    """Some terms, and what is known of them.
-
-    Attributes
-    ----------
-    terms
-    points, error
-        How many points they keep, and the largest relative error that those leave.
-    exact : list of callable (arguments, steps) -> (count, size)
-        The parts of the same sum without any sampling. They are collective.
-    """
-
-    terms: list[Term]
-    points: int
-    error: float
-    exact: list[Callable[[Arguments, Any], Array]]
-
-
-def _unsampled(terms: Sequence[Term], size: int) -> Projected:
-    return Projected(list(terms), 0, 0.0, [Terms([term], size).residual for term in terms])
+#: A `Field` with more entries than this is replaced by that many coordinates.
+DECISION_MODES = 300
 
 
 class Boundary(NamedTuple):
@@ -77,93 +50,164 @@ class Boundary(NamedTuple):
     controlled: Array
 
 
-@contextmanager
-def _refusing(what: str) -> Iterator[None]:
-    try:
-        yield
-    except HdsaError:
-        raise
-    except Exception as error:  # UFL and the form compiler each have their own kinds
-        raise NotProjectable(f"Firedrake cannot tabulate {what} ({type(error).__name__}: {error})") from error
+def equations_of(model: FullModel, parameters: Array | None) -> Equations:
+    """Return those that all projections of a model share, or raise `NotProjectable`. Collective."""
+    if not isinstance(model, FormModel):
+        raise NotProjectable("the model has no UFL forms")
+    model.set_parameters(parameters)
+    return model.derived(Equations)
 
 
 class Equations:
-    """Raises `NotProjectable` if it cannot follow the model. Everything is collective.
+    """Everything is collective.
 
     Attributes
     ----------
-    model, discrete
+    model, discrete, names
+    kept
+        For the solvers that others make on the model's mesh.
     """
 
     @stop_annotating()
-    def __init__(self, model: FullModel, parameters: Array | None) -> None:
-        if not isinstance(model, FormModel):
-            raise NotProjectable("the model has no UFL forms")
-        model.set_parameters(parameters)
+    def __init__(self, model: FormModel) -> None:
         self.model, self.discrete, self.space = model, model.discretized(), model.space
-        discrete = self.discrete
+        discrete, self.kept = self.discrete, {}  # type: ignore[var-annotated]
         self.field = model.decisions if isinstance(model.decisions, Field) else None
         self.spaces = [part.collapse() for part in model.function_space] + [self.field and self.field.function_space]
-        self._constants = [each for each in data_of(discrete.form, [model.inputs]) if isinstance(each, fd.Constant)]
-        self._clocks = [
-            each for each, values in self._ticks().items() if np.ptp(values, axis=0).any() or each is discrete.clock
-        ]
+        self._skipped = [model.inputs, *discrete.slots]
+        self._maps = [each for each in (discrete.initial, discrete.dirichlet) if each is not None]
+        written = [discrete.form, *(weight for _, weight in summands(discrete.form))]
+        written += [piece.expression for each in self._maps for piece in each.pieces]
+        self._data = list(dict.fromkeys(item for each in written for item in data_of(each, self._skipped)))
+        self._constants = [each for each in self._data if isinstance(each, fd.Constant)]
+        self._own_clocks = [discrete.clock, discrete.dirichlet and discrete.dirichlet.clock]
+        self._clocks = {each for each, values in self._numbers().items() if len(values) > 1}
+        self._clocks |= set(self._own_clocks) & set(self._constants)
         slots = {function: slot for slot, function in enumerate(discrete.slots)}
         slots |= {model.inputs: INPUTS, discrete.form.arguments()[0]: TEST}
-        self.symbols = Symbols(model.mesh, slots, [*self._clocks, discrete.dirichlet and discrete.dirichlet.clock])
+        self.symbols = Symbols(model.mesh, slots, self._clocks, filter(model.may_change, self._constants))  # type: ignore[arg-type]
+        self.names = Names(self.symbols, self._data)
+        functions = [each for each in self._data if not isinstance(each, fd.Constant)]
+        self._marker = Marker([model.mesh.coordinates, *functions], self.space.comm)
         self._nodal: dict[NodalMap, list[tuple[Piece, Integrand]]] = {}
 
-    def _ticks(self) -> dict[Any, Array]:
-        """Return the (steps, entries) values of the form's constants."""
+    @cached_property
+    def _stages(self) -> Array:
+        """The (steps, 1) times in the form."""
+        stages = []
+        for step in range(self.discrete.steps):
+            self.discrete.enter(step)
+            stages.append(self.discrete.clock.dat.data_ro.ravel().copy())
+        return np.array(stages)
+
+    def _numbers(self) -> dict[Any, Array]:
+        """Return the (steps, entries) values of the constants; one row serves if they never change."""
         discrete, seen = self.discrete, set()
         values: dict[Any, list[Array]] = {constant: [] for constant in self._constants}
-        for step in range(discrete.steps):
-            discrete.enter(step)
+        for step in range(discrete.steps if discrete.moving else 1):
+            if discrete.moving:
+                discrete.enter(step)
+                seen.add(hash(local_values(discrete.form, [*self._constants, *self._skipped])))
             for constant, rows in values.items():
                 rows.append(constant.dat.data_ro.ravel().copy())
-            if discrete.moving:
-                seen.add(hash(local_values(discrete.form, [*self._constants, *discrete.slots, self.model.inputs])))
-        if self.space.comm.allreduce(len(seen) > 1, op=MPI.LOR):
+        if discrete.moving and self.space.comm.allreduce(len(seen) > 1, op=MPI.LOR):
             raise NotProjectable("its bcs change a function in the form as time goes on; write that with t instead")
-        return {constant: np.array(rows) for constant, rows in values.items()}
+        found = {each: np.array(rows if np.ptp(rows, axis=0).any() else rows[:1]) for each, rows in values.items()}
+        return found | {each: self._stages for each in self._own_clocks if each in found}
+
+    @stop_annotating()
+    def data(self, parameters: Array | None) -> Data:
+        """Put parameters that do not shift into the forms, and return the forms' data."""
+        self.model.set_parameters(parameters)
+        numbers = self._numbers()
+        if any(len(values) > 1 and each not in self._clocks for each, values in numbers.items()):
+            raise NotProjectable("a constant in its form changes in time at some parameters, and not at others")
+        for each in self._clocks:
+            numbers[each] = np.broadcast_to(numbers[each], (self.discrete.steps, numbers[each].shape[1]))
+        mesh, *functions = self._marker()
+        own = dict(zip(self._marker.items[1:], functions, strict=True))
+        marks = [mesh, "", *(own.get(item) or digest(numbers[item]) for item in self._data)]
+        if self.compresses_decision:
+            marks[1] = digest([marks[item] for item in self._decision_items])
+        return Data(marks, numbers, self.discrete.steps)
+
+    @property
+    def compresses_decision(self) -> bool:
+        """Whether the decision is a `Field` that gets modes of its own."""
+        return self.field is not None and self.field.inputs > DECISION_MODES
+
+    @cached_property
+    def _decision_items(self) -> list[int]:
+        """The items in the terms through which a `Field` enters."""
+        nodal = [integrand for each in self._maps for _, integrand in self.integrands_of(each)]
+        terms = [(each, term.whole()) for each in [*self.integrands, *nodal] for own in each.groups for term in own.terms]
+        entered = [term for each, term in terms if any(getattr(jet, "slot", 0) == INPUTS for jet in each.meanings(term))]
+        return sorted(frozenset().union(*map(self.names.items, entered)))
+
+    @stop_annotating()
+    def given_mark(self, parameters: Array | None) -> str:
+        """Return a hash of what the initial and the Dirichlet values are written in."""
+        marks, skipped = [], [self.model.inputs, *self._own_clocks]
+        for values in epochs(parameters):
+            self.model.set_parameters(values)
+            marks.append(mark_of(self.discrete.given(), skipped, self.space.comm))
+        return digest(self._marker()[0], marks, step_epochs(parameters, self.discrete.times) if len(set(marks)) > 1 else None)
 
     @cached_property
     def linearizer(self) -> Linearizer:
         """For solves with the full operator."""
         return Linearizer(self.model, self.discrete)
 
+    @property
+    def solves(self) -> int:
+        """The linearizer's so far."""
+        return self.linearizer.solves if "linearizer" in vars(self) else 0
+
     @cached_property
     @stop_annotating()
     def integrands(self) -> list[Integrand]:
         """Those of the residual, one for each rule and region."""
+        return integrands_of(self.discrete.form, self.model.mesh, self.names, self.spaces)
+
+    @cached_property
+    def loads(self) -> list[tuple[Any, Any]]:
+        """The assembled loads in the residual, each with its rewritten factor."""
         found = []
-        for form, weight in summands(self.discrete.form):
-            if isinstance(form, fd.Cofunction):
-                continue
-            if not isinstance(form, ufl.Form) or any(each.ufl_domain() != self.model.mesh for each in form.integrals()):
-                raise NotProjectable("its form has a part that is no integral over the model's mesh")
-            for integral in named_rules(form):
-                with _refusing(f"its {integral.integral_type().replace('_', ' ')} integral"):
-                    expression = self.symbols.rewritten(weight * integral.integrand())
-                    if not isinstance(expression, ufl.classes.Zero):
-                        found.append(Integrand(Quadrature(integral), expression, self.symbols, self.spaces))
+        for load, weight in summands(self.discrete.form):
+            if isinstance(load, fd.Cofunction):
+                found.append((load, factor := self.symbols.rewritten(weight)))
+                if any(isinstance(self.symbols.meanings[each], Jet | Datum) for each in self.symbols.within(factor)):
+                    raise NotProjectable("an assembled load in its form has a function as its factor")
         return found
 
-    def _integrands_of(self, nodal: NodalMap) -> list[tuple[Piece, Integrand]]:
+    def integrands_of(self, nodal: NodalMap) -> list[tuple[Piece, Integrand]]:
         """Return each piece with its values times the test function, summed over the nodes."""
-        for piece in nodal.pieces if nodal not in self._nodal else ():
+        found = []
+        for number, piece in enumerate(nodal.pieces if nodal not in self._nodal else ()):
             space, field = self.spaces[piece.field], self.space.fields[piece.field]
             if not field.is_nodal:
                 raise NotProjectable(f"the decision sets the start of {field.name!r}, which has no Lagrange elements")
-            with _refusing("its initial or Dirichlet values"):
+            description = f"part {number} of its {'initial' if nodal is self.discrete.initial else 'Dirichlet'} values"
+            with refusing(description):
                 products = [
                     self.symbols.rewritten(part_of(piece.expression, part))
                     * self.symbols.symbol(Jet(TEST, piece.field, part))
                     for part in (Part(component, (), "") for component in range(space.value_size))
                 ]
-                integrand = Integrand(Nodes(space), ufl.as_ufl(sum(products)), self.symbols, self.spaces)
-            self._nodal.setdefault(nodal, []).append((piece, integrand))
-        return self._nodal[nodal]
+            points, expression = partial(Nodes, space), ufl.as_ufl(sum(products))
+            found.append((piece, Integrand(description, points, expression, self.names, self.spaces)))
+        return self._nodal.setdefault(nodal, found)
+
+    @stop_annotating()
+    def check(self, parameters: Array | None) -> None:
+        """Raise `NotProjectable` now, if a projection would."""
+        marks = self.data(parameters).marks
+        self.boundary()
+        if not (self.integrands and self.unseen):
+            raise NotProjectable("its form is empty")
+        for integrand in self.integrands:
+            for jet in integrand.jets:
+                integrand.on_mesh(marks).table(jet)
 
     @cached_property
     def multipliers(self) -> dict[int, list[int]]:
@@ -233,80 +277,3 @@ class Equations:
             raise NotProjectable("a vector of its nullspace lies in several fields")
         return found
 
-    def _project(
-        self, evaluated: Evaluated, examples: Examples, size: int, anchor: Arguments | None = None, steps: int = 0
-    ) -> Projected:
-        terms, left = tensor_terms(evaluated, steps or self.discrete.steps)
-        found = _unsampled(terms, size)
-        # The affine part is then evaluated once for a run, and not in every iteration.
-        for affine in (True, False):
-            parts = [whole for term in left if evaluated.integrand.is_affine(whole := term.whole()) == affine]
-            if parts:
-                term, error = sampled_term(evaluated, sum(parts), examples, size)
-                exact = partial(on_all_points, evaluated, sum(parts), size)
-                found = _joined([found, Projected([term], len(term.weights), error, [exact])])
-                if anchor is not None and error > 0:
-                    found.terms.append(missing_part(evaluated, sum(parts), term, anchor, size))
-        return found
-
-    @stop_annotating()
-    def residual(self, basis: Basis, modes: Modes, examples: Examples, anchor: Arguments | None) -> Projected:
-        """Project the residual at the present parameters. A steady one is exact to first order at the anchor."""
-        ticks = self._ticks()
-        if any(np.ptp(values, axis=0).any() for each, values in ticks.items() if each not in set(self._clocks)):
-            raise NotProjectable("a constant in its form changes in time at some parameters, and not at others")
-        with _refusing("the data in its form"):
-            evaluated = [Evaluated(integrand, modes, ticks) for integrand in self.integrands]
-        found = _joined([self._project(each, examples, basis.size, anchor) for each in evaluated])
-        for load, weight in summands(self.discrete.form):
-            if isinstance(load, fd.Cofunction):
-                factor = self.symbols.rewritten(weight)
-                if any(isinstance(self.symbols.meanings[each], Jet | Datum) for each in self.symbols.within(factor)):
-                    raise NotProjectable("an assembled load in its form has a function as its factor")
-                values = basis.restrict(get_row(load)[None])[0]
-                term = constant_term(Place(TEST, 0, basis.size), values, factor, evaluated[0])
-                found = _joined([found, _unsampled([term], basis.size)])
-        return found
-
-    def _set_values(
-        self, nodal: NodalMap | None, duals: Array, modes: Modes, examples: Examples, times: Array
-    ) -> Projected:
-        """Project the products of (size, local_size) duals with the values that a map sets at some times."""
-        found = []
-        for piece, integrand in self._integrands_of(nodal) if nodal else ():
-            tests = [duals[own, part] for own, part in zip(modes.slices, self.space.slices, strict=True)]
-            tests[piece.field] = tests[piece.field] * piece.mask
-            evaluated = Evaluated(integrand, modes._replace(test=tests), {nodal and nodal.clock: times[:, None]})
-            found.append(self._project(evaluated, examples, len(duals), steps=len(times)))
-        return _joined(found)
-
-    @stop_annotating()
-    def initial(self, basis: Basis, decision_modes: Array | None, examples: Examples) -> tuple[InitialState, Projected]:
-        """Project the initial state at the present parameters. Returns its terms too."""
-        discrete, maps = self.discrete, [] if self.discrete.steady else [self.discrete.initial, self.discrete.dirichlet]
-        fixed = discrete.start() * ~np.any(
-            [np.zeros(self.space.local_size), *(each.mask for each in maps if each)], axis=0
-        )
-        found = _joined([])
-        if any(maps):
-            duals = self.space.apply_mass(basis.lift(np.eye(basis.size)))
-            modes, at_start = (
-                Modes(basis.modes, [], basis.slices, decision_modes),
-                Examples(examples.arguments[-1:], 0 * examples.steps),
-            )
-            found = _joined([self._set_values(each, duals, modes, at_start, discrete.times[:1]) for each in maps])
-        return InitialState(basis.project(fixed[None])[0], Terms(found.terms, basis.size)), found
-
-    @stop_annotating()
-    def dirichlet(self, basis: Basis, readers: Array, decision_modes: Array | None, examples: Examples) -> Projected:
-        """Project the Dirichlet values that follow the inputs; (size, local_size) readers give their coordinates."""
-        modes, at_ends = (
-            Modes(basis.modes, [], basis.slices, decision_modes),
-            Examples(examples.arguments[-1:], examples.steps),
-        )
-        return self._set_values(self.discrete.dirichlet, readers, modes, at_ends, self.discrete.times[1:])
-
-
-def _joined(parts: list[Projected]) -> Projected:
-    terms, exact = [term for part in parts for term in part.terms], [each for part in parts for each in part.exact]
-    return Projected(terms, sum(part.points for part in parts), max((part.error for part in parts), default=0.0), exact)

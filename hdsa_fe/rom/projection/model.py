@@ -3,45 +3,38 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from firedrake.adjoint import stop_annotating
-from mpi4py import MPI
 
 from hdsa_fe.errors import DivergenceError
-from hdsa_fe.fom.base import FullModel
 from hdsa_fe.fom.forms.discrete import at_step, slot_values
 from hdsa_fe.fom.forms.linearized import Linearized
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import multiply, total
 from hdsa_fe.rom.base import ReducedModel
+from hdsa_fe.rom.pieces import Piece, Pieces, marks_of
 from hdsa_fe.rom.pod import Basis
-from hdsa_fe.rom.projection.bases import (
-    DECISION_MODES,
-    Sketch,
-    Trial,
-    controlled_values,
-    decision_modes,
-    sketch,
-    sketch_of,
-    trial_basis,
-)
-from hdsa_fe.rom.projection.equations import Boundary, Equations, Projected
-from hdsa_fe.rom.projection.integrands import Modes
+from hdsa_fe.rom.projection.assembly import Assembly
+from hdsa_fe.rom.projection.bases import decision_modes
+from hdsa_fe.rom.projection.coverage import Coverage
+from hdsa_fe.rom.projection.equations import Equations
+from hdsa_fe.rom.projection.given import Given, at_ends, at_start, start_offset
+from hdsa_fe.rom.projection.initial import InitialState
+from hdsa_fe.rom.projection.integrands import Data, Evaluated, Modes
+from hdsa_fe.rom.projection.memory import EXAMPLES, Memory
+from hdsa_fe.rom.projection.names import DECISION
 from hdsa_fe.rom.projection.sampling import Examples
-from hdsa_fe.rom.projection.scalars import NotProjectable
+from hdsa_fe.rom.projection.scalars import TEST, NotProjectable
 from hdsa_fe.rom.projection.stepping import Compression, Coordinates, Solution, System, compressed
-from hdsa_fe.rom.projection.terms import over_epochs
+from hdsa_fe.rom.projection.terms import Place, Terms, over_epochs
+from hdsa_fe.rom.projection.trial import Trial
+from hdsa_fe.spaces.finite_elements import get_row
 from hdsa_fe.spaces.history import epochs, step_epochs
 
-#: The most modes of a field's snapshots in a steady model, and in transient ones. A multiplier gets a third.
-STEADY_MODES, LINEAR_MODES, NONLINEAR_MODES = 120, 240, 60
-#: How many states a sampled term is fitted to.
-EXAMPLES = 160
 #: The projected terms must sum to the assembled ones within this fraction of their size.
 AGREEMENT = 1e-5
 
@@ -54,125 +47,67 @@ class Settings(NamedTuple):
     directions: int
 
 
-@dataclass(frozen=True)
-class Memory:
-    """Runs at (runs, decision size) points, as (runs, times, size) coordinates. The last `recent` matter most."""
+class Ends(NamedTuple):
+    """The initial and Dirichlet values, with their (size,) and (steps + 1 or 1, size) coordinates."""
 
-    basis: Basis
-    points: Array
-    coordinates: Array
-    recent: int = 0
+    given: Given
+    offset: Array
+    prescribed: Array
 
-    def within(self, basis: Basis) -> Memory:
-        """Return the same runs in another basis. Collective."""
-        change = basis.project(self.basis.lift(np.eye(self.basis.size)))
-        return Memory(basis, self.points, self.coordinates @ change, self.recent)
+    @classmethod
+    def of(cls, equations: Equations, trial: Trial, given: Given) -> Ends:
+        """Project them. Collective."""
+        return cls(given, start_offset(equations, trial.basis, given.start), trial.prescribed(given.boundary.values))
 
 
-class BoundaryAndInitialData(NamedTuple):
-    """What the parameters can ask of a basis: the Dirichlet values, and the (local_size,) initial state."""
+class Assemblies(NamedTuple):
+    """The terms of the residual, of the initial state and of the controlled Dirichlet values, in one epoch."""
 
-    boundary: Boundary
-    start: Array
-
-    def fits(self, other: BoundaryAndInitialData) -> bool:
-        """Tell whether this rank's part of another is the same."""
-        own, theirs = self.boundary.values, other.boundary.values
-        return (
-            np.array_equal(self.start, other.start) and own.shape[1] == theirs.shape[1] and bool((own == theirs).all())
-        )
+    residual: Assembly
+    start: Assembly
+    dirichlet: Assembly
 
 
-class Stored(ReducedModel):
-    """What a projected model has learned, without its equations."""
+class ProjectedModel(ReducedModel):
+    """Galerkin's method on a trial space, at fixed parameters. Its first use is collective.
 
-    def __init__(self, settings: Settings, memory: Memory, diagnostics: dict[str, Any]) -> None:
-        self.settings, self.memory, self.diagnostics = settings, memory, diagnostics
-        self.basis: Basis = memory.basis
-
-    def linearize(self, decision: Array) -> Solution:
-        raise NotProjectable("a stored projection needs its full model")
-
-    def arrays(self) -> dict[str, Array]:
-        settings = {name: np.array(value) for name, value in self.settings._asdict().items()}
-        return settings | {"points": self.memory.points, "coordinates": self.memory.coordinates}
-
-
-class ProjectedModel(Stored):
-    """Galerkin's method on a basis of snapshots, at fixed parameters. Making one and its first use are collective.
-
-    Parameters
+    Attributes
     ----------
-    equations, parameters
-    earlier
-        Its settings, runs and diagnostics carry over.
-    rows
-        What the basis is to span.
-    points, trajectories, recent
-        More runs, and whether they matter more than the earlier ones.
+    equations, parameters, settings, trial, ends, memory
+    coverage
+        What training has covered; None if that is unknown.
     """
 
     follows_history = has_cheap_hessian = True
 
-    @stop_annotating()
     def __init__(
         self,
         equations: Equations,
         parameters: Array | None,
-        earlier: Stored,
-        rows: Sketch,
-        points: Sequence[Array] = (),
-        trajectories: Sequence[Array] = (),
-        recent: bool = False,
+        settings: Settings,
+        trial: Trial,
+        ends: Ends,
+        memory: Memory,
+        coverage: Coverage | None,
+        diagnostics: dict[str, Any],
     ) -> None:
-        self.equations, self.parameters, self.discrete = equations, parameters, equations.discrete
-        self.settings, self.memory, self.decisions = earlier.settings, earlier.memory, equations.model.decisions
-        self._data = self._find_data()
-        self._trial = self._trial_basis(rows, points)
-        #: What the models at other parameters on this basis share.
-        self._kept: dict[Any, Any] = {}
-        memory = earlier.memory.within(basis := self._trial.basis)
-        if len(points):
-            coordinates = np.concatenate([memory.coordinates, [basis.project(each) for each in trajectories]])
-            memory = Memory(basis, np.vstack([memory.points, *points]), coordinates, len(points) * recent)
-        super().__init__(earlier.settings, memory, dict(earlier.diagnostics))
+        self.equations, self.discrete, self.decisions = equations, equations.discrete, equations.model.decisions
+        self.parameters, self.settings, self.trial, self.ends = parameters, settings, trial, ends
+        self.memory, self.coverage, self.diagnostics = memory, coverage, diagnostics
+        self.basis: Basis = trial.basis
 
-    @stop_annotating()
-    def _find_data(self) -> BoundaryAndInitialData:
-        model, boundary = self.equations.model, self.equations.boundary_over(self.parameters)
-        model.set_parameters(self.parameters)
-        if self.discrete.steady:
-            return BoundaryAndInitialData(boundary, np.empty(0))
-        model.set_inputs(self.discrete.inputs(self.memory.points[-1:])[0, 0])
-        return BoundaryAndInitialData(boundary, self.discrete.start())
+    def changed(self, **attributes: Any) -> Self:
+        """Return a copy with some other attributes."""
+        other = copy.copy(self)
+        vars(other).pop("system", None)
+        vars(other).update({"diagnostics": dict(self.diagnostics)} | attributes)
+        other.basis = other.trial.basis
+        return other
 
-    def _trial_basis(self, rows: Sketch, points: Sequence[Array]) -> Trial:
-        equations, space, (boundary, start) = self.equations, self.equations.space, self._data
-        if not self.discrete.steady:  # today's start may be one that no run had
-            rows = [np.vstack(pair) for pair in zip(rows, sketch(space, start[None, None]), strict=True)]
-        usual = STEADY_MODES if self.discrete.steady else LINEAR_MODES if equations.is_affine else NONLINEAR_MODES
-        counts = [
-            count or (usual // 3 if field in equations.multipliers else usual)
-            for field, count in enumerate(self.settings.counts)
-        ]
-        if self.discrete.dirichlet is not None:
-            values = controlled_values(self._operator(-1), np.vstack([self.memory.points, *points]))
-            boundary = boundary._replace(controlled=values[:, boundary.held])
-        self._held, energy = boundary.held, self.settings.energy
-        return trial_basis(
-            space, rows, boundary, energy, counts, equations.multipliers, lambda: self._operator(-1), equations.unseen
-        )
-
-    def at(self, model: FullModel, parameters: Array | None) -> Self:
-        if model is not self.equations.model:
-            return type(self)(Equations(model, epochs(parameters)[0]), parameters, self, sketch_of(self.basis))
-        if not self.equations.multipliers and self.discrete.dirichlet is None:
-            other = copy.copy(self)
-            vars(other).pop("system", None)
-            other.parameters, other.diagnostics = parameters, dict(self.diagnostics)
-            if model.space.comm.allreduce(self._data.fits(other._find_data()), op=MPI.LAND):
-                return other
-        return type(self)(self.equations, parameters, self, sketch_of(self.basis))
+    @property
+    def pieces(self) -> Pieces:
+        """What the models at any parameters on this basis share."""
+        return self.basis.pieces(self.equations)
 
     def error_at(self, decision: Array, trajectory: Array) -> float:
         """Return the relative error in predicting a run; 1 if the model diverges there. Collective."""
@@ -182,105 +117,154 @@ class ProjectedModel(Stored):
         except DivergenceError:
             return 1.0
 
+    def error_in_memory(self, decision: Array) -> float:
+        """Do the same for the coordinates of the last remembered run at a decision. It needs no work on the mesh."""
+        (*_, run) = np.flatnonzero((self.memory.points == decision).all(axis=1))
+        try:
+            error = self.linearize(decision).state - self.memory.coordinates[run]
+        except DivergenceError:
+            return 1.0
+        return self.basis.space.comm.bcast(np.linalg.norm(error) / (np.linalg.norm(self.memory.coordinates[run]) or 1.0))
+
     def linearized(self, decision: Array, states: Array) -> Linearized:
         """Return the full model's equations linearised along (steps + 1, local_size) states."""
         return Linearized(self.equations.linearizer, self.parameters, decision, states)
 
-    def _operator(self, run: int) -> Linearized:
-        states = self.memory.basis.lift(self.discrete.all_states(self.memory.coordinates[run]))
-        return self.linearized(self.memory.points[run], states)
+    def is_covered(self, data: Data) -> bool:
+        """Tell whether training has covered its parameters, with some data."""
+        coverage = self.coverage
+        return coverage is not None and coverage.has_parameters(self.parameters) and coverage.has_data(data.marks)
 
-    def _examples(self, compression: Compression | None) -> Examples:
-        """Draw steps of the runs, half of them from the recent ones, and move every other one's decision."""
-        generator, discrete, memory = np.random.default_rng(0), self.discrete, self.memory
-        chances = np.ones(len(memory.points))
-        if memory.recent:
-            chances[-memory.recent :] += len(chances) / memory.recent
-        runs = generator.choice(len(chances), EXAMPLES, p=chances / chances.sum())
-        steps = generator.integers(discrete.steps, size=EXAMPLES)
-        states = np.empty((len(discrete.slots), EXAMPLES, self.basis.size))
-        for run in np.unique(runs):
-            values = slot_values(discrete.stencils[0], discrete.all_states(memory.coordinates[run]))
-            states[:, runs == run] = values[:, steps[runs == run]]
-        scatter = (np.arange(EXAMPLES) % 2 + 0.05)[:, None]
-        known = self.decisions.partition.own(memory.points)[runs]
-        moves = self.decisions.own_design(EXAMPLES, generator) - known
-        points = known + generator.uniform(size=scatter.shape) * scatter / 1.05 * moves
-        if compression is None:
-            points = self.decisions.partition.whole(points)
-        else:
-            points = compression.of_own(points.reshape(EXAMPLES, len(self.decisions.knots), -1)).reshape(EXAMPLES, -1)
-        inputs = discrete.inputs(points)
-        return Examples([*states, inputs[(steps + 1) % len(inputs), np.arange(EXAMPLES)]], steps)
+    def _decision_modes(self, data: Data) -> tuple[Array | None, Compression | None]:
+        """Return the (modes, own inputs) fields that stand for a `Field` decision, and the map to their coordinates."""
+        field = self.equations.field
+        if field is None or not self.equations.compresses_decision:
+            return field and field.input_partition.own(np.eye(field.inputs)), None
+        # A split field's piece holds this rank's entries, so no file takes it.
+        own, whole = (np.asarray,) * 2 if field.is_split else (field.input_partition.own, field.input_partition.whole)
+        if (piece := self.pieces.find("decision", data.marks)) is None:
+            runs = range(max(self.memory.recent, 1))[:3]
+            operators = [along_remembered(self.equations, self.parameters, self.memory, -1 - run) for run in runs]
+            fields = decision_modes(field, self.memory.points, self.basis, operators)
+            arrays = {"fields": whole(fields), "duals": whole(multiply(field.field_space.mass, fields))}
+            self.equations.model.set_parameters(epochs(self.parameters)[0])
+            self.pieces.forget_all(DECISION)
+            piece = self.pieces.keep("decision", Piece(arrays, marks_of([DECISION], data.marks)))
+        partition = field.input_partition if field.is_split else field.partition
+        return own(piece.arrays["fields"]), Compression(piece.arrays["duals"], partition)
+
+    def modes(self, data: Data) -> tuple[Modes, Compression | None]:
+        """Return what the integrands are projected onto."""
+        fields, compression = self._decision_modes(data)
+        return Modes(self.basis.modes, fields, self.pieces), compression
+
+    def varied_numbers(self, read: Callable[[Array | None], Data]) -> dict[Any, Array]:
+        """Return the (examples, entries) values over the training range of the constants that follow the parameters."""
+        if self.coverage is None or not self.coverage.samples or not self.coverage.has_parameters(self.parameters):
+            return {}
+        each = [read(values).numbers for values in self.coverage.samples[: EXAMPLES // 4]]
+        rows = {constant: np.array([own[constant][0] for own in each]) for constant in each[0] if len(each[0][constant]) == 1}
+        return {key: np.resize(own, (EXAMPLES, own.shape[1])) for key, own in rows.items() if np.ptp(own, axis=0).any()}
+
+    def _assembled(self, values: Array | None, data: Data, modes: Modes, compression: Compression | None) -> Assemblies:
+        """Project the equations at the parameters of one epoch, which the forms hold."""
+        equations, memory = self.equations, self.memory
+
+        @cache
+        def examples() -> Examples:
+            found = memory.examples(self.discrete, self.decisions, compression)
+            found = found._replace(numbers=self.varied_numbers(equations.data))
+            equations.model.set_parameters(values)
+            return found
+
+        def of_inputs(share: int) -> Examples:
+            return examples()._replace(arguments=examples().arguments[-1:], steps=share * examples().steps)
+
+        anchor = None
+        if self.discrete.steady:
+            anchor = [memory.coordinates[-1], compressed(memory.points[-1:, : self.decisions.inputs], compression)]
+        is_covered = self.is_covered(data)
+        found = Assemblies(
+            Assembly(examples, is_covered, anchor), *(Assembly(partial(of_inputs, each), is_covered) for each in (0, 1))
+        )
+        groups = self.integrands(modes, data)
+        for assembly, group in zip(found, groups, strict=True):
+            for evaluated in group:
+                assembly.add(evaluated)
+        for load, factor in equations.loads:
+            name = f"load {(item := equations.names.numbers[load])}"
+            if (piece := self.pieces.find(name, data.marks)) is None or piece.known is not None:
+                arrays = {"values": self.basis.restrict(get_row(load)[None])[0]}
+                piece = self.pieces.keep(name, Piece(arrays, marks_of([item], data.marks)))
+            rows = [Place(TEST, 0, self.basis.size)]
+            found.residual.add_tensor(rows, piece.arrays["values"], factor, np.ones(1), groups[0][0])
+        return found
+
+    def integrands(self, modes: Modes, data: Data) -> Sequence[list[Evaluated]]:
+        """Return those of each of the `Assemblies`."""
+        residual = [Evaluated(integrand, modes, data) for integrand in self.equations.integrands]
+        return residual, at_start(self.equations, self.basis, modes, data), at_ends(self.equations, self.trial, modes, data)
 
     @cached_property
     @stop_annotating()
     def system(self) -> System:
         """The projected equations. Nothing in them grows with the mesh, but for a `Field` decision's own entries."""
-        equations, basis, field = self.equations, self.basis, self.equations.field
-        fields = compression = None
-        if field is not None and field.inputs > DECISION_MODES:
-            operators = [self._operator(-1 - run) for run in range(max(self.memory.recent, 1))[:3]]
-            fields = decision_modes(field, self.memory.points, basis, operators)
-            compression = Compression(multiply(field.field_space.mass, fields), field.input_partition)
-            if not field.is_split:
-                compression = Compression(field.input_partition.whole(compression.duals), field.partition)
-        on_mesh = field and (field.input_partition.own(np.eye(field.inputs)) if fields is None else fields)
-        examples = self._examples(compression)
-        anchor = [
-            self.memory.coordinates[-1],
-            compressed(self.memory.points[-1:, : self.decisions.inputs], compression),
-        ]
-        equations.model.set_parameters(self.parameters)
-        initial, start = equations.initial(basis, on_mesh, examples)  # type: ignore[arg-type]
-        readers = np.zeros((basis.size, len(self._held) * (self.discrete.dirichlet is not None)))
-        if self.discrete.dirichlet is not None:
-            readers[:, self._held] = self._trial.readers
-        modes = Modes(basis.modes, basis.modes, basis.slices, on_mesh, self._kept)  # type: ignore[arg-type]
-        residuals, boundaries, numbers = [], [], step_epochs(self.parameters, self.discrete.times)
-        for values in epochs(self.parameters):
-            equations.model.set_parameters(values)
-            residuals.append(equations.residual(basis, modes, examples, anchor if self.discrete.steady else None))
-            boundaries.append(equations.dirichlet(basis, readers, modes.decision, examples))
-        error = max(each.error for each in (start, *residuals, *boundaries))
-        self.diagnostics |= {"sampled_points": residuals[-1].points, "sampling_error": error}
-        terms, dirichlet = (over_epochs([each.terms for each in group], numbers) for group in (residuals, boundaries))
+        basis, each, numbers = self.basis, epochs(self.parameters), step_epochs(self.parameters, self.discrete.times)
+        modes, compression = self.modes(data := self.equations.data(each[0]))
+        found = [self._assembled(each[0], data, modes, compression)]
+        found += [self._assembled(values, self.equations.data(values), modes, compression) for values in each[1:]]
+        error = max(assembly.error for own in found for assembly in own)
+        self.diagnostics |= {"sampled_points": found[-1].residual.points, "sampling_error": error}
+        terms, dirichlet = (over_epochs([own[part].terms for own in found], numbers) for part in (0, 2))
+        initial = InitialState(self.ends.offset, Terms(found[0].start.terms, basis.size))
         sizes = [np.linalg.norm(self.memory.coordinates[..., part], axis=-1).mean() or 1.0 for part in basis.slices]
-        coordinates = Coordinates(self._trial.free, self._trial.prescribed, basis.slices, np.array(sizes))
-        system = System(self.discrete, coordinates, terms, initial, dirichlet, compression, self._guesses)
-        step = max(self.discrete.steps // 2, int(numbers.argmax()))
-        self._check(system, step, residuals[numbers[step]], start, boundaries[numbers[step]])
+        coordinates = Coordinates(self.trial.free, self.ends.prescribed, basis.slices, np.array(sizes))
+        guesses = partial(_guesses, self.memory, self.decisions.width, self.ends.offset)
+        system = System(self.discrete, coordinates, terms, initial, dirichlet, compression, guesses)
+        if any(assembly.is_new for own in found for assembly in own):
+            step = max(self.discrete.steps // 2, int(numbers.argmax()))
+            try:
+                self._check(system, step, found[numbers[step]]._replace(start=found[0].start))
+            except NotProjectable:
+                self.pieces.forget_all()
+                raise
         return system
 
-    def _check(self, system: System, step: int, residual: Projected, start: Projected, dirichlet: Projected) -> None:
+    def _check(self, system: System, step: int, found: Assemblies) -> None:
         """Compare with what Firedrake assembles, at a step of a state near the last run."""
-        discrete, basis, decision = self.discrete, self.basis, self.memory.points[-1]
+        discrete, basis, decision, model = self.discrete, self.basis, self.memory.points[-1], self.equations.model
         states = discrete.all_states(self.memory.coordinates[-1])
         states = states * (1 + 0.05 * np.cos(np.arange(states.size)).reshape(states.shape))
-        inputs = system.inputs(decision[None])[:, 0]
+        inputs, window = system.inputs(decision[None])[:, 0], [step + 1, step, max(step - 1, 0)]
         arguments = [*slot_values(discrete.stencils[0], states)[:, [step]], at_step(inputs, step + 1)[None]]
-        assembled = basis.restrict(self.linearized(decision, basis.lift(states)).residual(step)[None])[0]
-        parts = [evaluate(arguments, slice(step, step + 1))[0] for evaluate in residual.exact]
-        sums = [np.array([*parts, -assembled])[:, self._trial.free]]
+        operator = self.linearized(decision, dict(zip(window, basis.lift(states[window]), strict=True)))  # type: ignore[arg-type]
+        assembled = basis.restrict(operator.residual(step)[None])[0]
+        sums = [np.array([*found.residual.parts(arguments, step, basis.size), -assembled])[:, self.trial.free]]
         if discrete.dirichlet is not None:
-            self.equations.model.set_inputs(at_step(discrete.inputs(decision[None], for_dirichlet=True), step + 1)[0])
-            values = (discrete.boundary(step + 1) * discrete.dirichlet.mask)[self._held]
+            model.set_inputs(at_step(discrete.inputs(decision[None], for_dirichlet=True), step + 1)[0])
+            values = (discrete.boundary(step + 1) * discrete.dirichlet.mask)[self.trial.held]
             own_inputs = at_step(system.inputs(decision[None], for_dirichlet=True), step + 1)
-            parts = [evaluate([own_inputs], slice(step, step + 1))[0] for evaluate in dirichlet.exact]
-            sums.append(np.array([*parts, -total(self._trial.readers @ values, basis.space.comm)]))
-        if start.terms:
-            self.equations.model.set_parameters(self.parameters)
-            self.equations.model.set_inputs(discrete.inputs(decision[None])[0, 0])
-            parts = [evaluate([inputs[:1]], slice(1))[0] for evaluate in start.exact]
+            parts = found.dirichlet.parts([own_inputs], step, basis.size)
+            sums.append(np.array([*parts, -total(self.trial.readers @ values, basis.space.comm)]))
+        if found.start.terms:
+            model.set_parameters(self.parameters)
+            model.set_inputs(discrete.inputs(decision[None])[0, 0])
+            parts = found.start.parts([inputs[:1]], 0, basis.size)
             sums.append(np.array([*parts, system.initial.offset, -basis.project(discrete.start()[None])[0]]))
         if any(np.linalg.norm(each.sum(axis=0)) > AGREEMENT * np.linalg.norm(each) for each in sums):
             raise NotProjectable("its projected form differs from the one that Firedrake assembles")
 
-    def _guesses(self, decision: Array) -> list[Array]:
-        """Return the state of the nearest run, a recent one if there is any, and then the model's own guess."""
-        memory = self.memory
-        distances = np.linalg.norm((memory.points[-memory.recent :] - decision) / self.decisions.width, axis=1)
-        return [memory.coordinates[-memory.recent :][np.argmin(distances), 0], self.system.initial.offset]
-
     def linearize(self, decision: Array) -> Solution:
         return self.system.solve(decision)
+
+
+def along_remembered(equations: Equations, parameters: Array | None, memory: Memory, run: int = -1) -> Linearized:
+    """Return the full equations linearised along a remembered run. Collective."""
+    states = memory.basis.lift(equations.discrete.all_states(memory.coordinates[run]))
+    return Linearized(equations.linearizer, parameters, memory.points[run], states)
+
+
+def _guesses(memory: Memory, width: Array, own: Array, decision: Array) -> list[Array]:
+    """Return the state of the nearest run, a recent one if there is any, and then the model's own guess."""
+    distances = np.linalg.norm((memory.points[-memory.recent :] - decision) / width, axis=1)
+    return [memory.coordinates[-memory.recent :][np.argmin(distances), 0], own]

@@ -9,7 +9,9 @@ import ufl
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
-from hdsa_fe.rom.projection.scalars import TEST, Datum, Input, Jet, Number, Symbols
+from hdsa_fe.linalg.arrays import digest
+from hdsa_fe.rom.projection.names import DECISION, Names
+from hdsa_fe.rom.projection.scalars import INPUTS, TEST, Datum, Input, Jet, Number, Symbols
 
 #: A product that would expand into more terms than this stays whole.
 MOST_TERMS = 200
@@ -24,9 +26,9 @@ class Monomial(NamedTuple):
     jets
         Symbols of the test function, the state and a `Field`.
     factor
-        A function of the inputs and the time, the same at all points.
+        A function of the inputs, the time and the parameters, the same at all points.
     coefficient
-        A function of the place and the time.
+        A function of the place. It holds the time and the parameters only where they do not split off.
     rest
         Whatever is none of these.
     """
@@ -60,7 +62,7 @@ def _product(first: list[Monomial], second: list[Monomial]) -> list[Monomial]:
 
 def _kind(meaning: Any) -> set[str]:
     if isinstance(meaning, Number):
-        return {"time"} if meaning.ticks else set()
+        return {"number"} if meaning.ticks or meaning.varies else set()
     return {{Jet: "jet", Input: "input", Datum: "place"}[type(meaning)]}
 
 
@@ -116,7 +118,45 @@ def _is_plain(condition: set[str], branches: list[list[Monomial]]) -> bool:
     return separable and not any(isinstance(node, risky) for node in nodes)
 
 
-def is_tensor(term: Monomial, symbols: Symbols) -> bool:
-    """Tell whether a term is at most quadratic, with coefficients that do not depend on the decision."""
-    tests = [symbol for symbol in term.jets if symbols.meanings[symbol].slot == TEST]  # type: ignore[union-attr]
-    return term.rest == ONE and len(tests) == 1 and len(term.jets) <= 3
+class Group(NamedTuple):
+    """Terms that one tensor can hold, or one for each function of time. The terms that none can form a group too.
+
+    Attributes
+    ----------
+    terms
+    jets
+        Each term's, that of the test function first; none if no tensor can hold them.
+    factor
+        What they share.
+    timed
+        Whether their coefficients change in time.
+    name, items
+        What the tensors are kept under, and what they depend on.
+    """
+
+    terms: list[Monomial]
+    jets: list[list[Jet]]
+    factor: Any = ONE
+    timed: bool = False
+    name: str = ""
+    items: frozenset[int] = frozenset()
+
+
+def grouped(terms: list[Monomial], names: Names) -> list[Group]:
+    """Sort terms into groups. A tensor holds those that are at most quadratic, unless the decision is within them."""
+    meanings, members, others = names.symbols.meanings, {}, []  # type: ignore[var-annotated]
+    for term in sorted(terms, key=lambda term: names.of(term.whole())):
+        jets: list[Any] = sorted(meanings[symbol] for symbol in term.jets)
+        if term.rest != ONE or len(jets) > 3 or [jet.slot for jet in jets].count(TEST) != 1:
+            others.append(term)
+            continue
+        numbers = [each for each in map(meanings.get, names.symbols.within(term.coefficient)) if isinstance(each, Number)]
+        kind = any(each.ticks for each in numbers), any(each.varies for each in numbers)
+        members.setdefault((tuple(jet[:2] for jet in jets), term.factor, kind), []).append((term, jets))
+    found = []
+    for (axes, factor, (timed, _)), pairs in members.items():
+        own, jets = map(list, zip(*pairs, strict=True))
+        items = frozenset().union(*(names.items(term.coefficient) for term in own))
+        items |= {DECISION for slot, _ in axes if slot == INPUTS}
+        found.append(Group(own, jets, factor, timed, digest([names.of(term.whole()) for term in own]), items))
+    return found + [Group(others, [])] * bool(others)

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sparse
 import ufl
 
+from hdsa_fe.errors import unlimited
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.petsc import PETSc
 from hdsa_fe.rom.projection.scalars import NotProjectable, Part, part_of
@@ -30,21 +31,27 @@ class Table:
 
     def __init__(self, matrix: PETSc.Mat, parts: Sequence[Part], kept: Array, scales: Array) -> None:
         pointers, columns, values = matrix.getValuesCSR()
-        reached, columns = np.unique(columns, return_inverse=True)
-        local = sparse.csr_matrix((values, columns, pointers), shape=(len(pointers) - 1, len(reached)))
+        is_reached = np.zeros(matrix.getSize()[1], dtype=bool)
+        is_reached[columns] = True
+        reached, numbers = np.flatnonzero(is_reached), np.cumsum(is_reached, dtype=columns.dtype) - 1
+        local = sparse.csr_matrix((values, numbers[columns], pointers), shape=(len(pointers) - 1, len(reached)))
         local.eliminate_zeros()
         self.matrices = {part: sparse.diags(scales) @ local[kept * len(parts) + row] for row, part in enumerate(parts)}
+        self._is_own = matrix.comm.size == 1 and len(reached) == matrix.getSize()[1]
         self._owned, self._reached = matrix.createVecRight(), PETSc.Vec().createSeq(len(reached), comm=PETSc.COMM_SELF)
         wanted = PETSc.IS().createGeneral(reached.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
         self._scatter = PETSc.Scatter().create(self._owned, wanted, self._reached, None)
+        matrix.destroy()
 
     def reach(self, rows: Array) -> Array:
-        """Return the (reached entries, count) values of (count, local entries) rows, from any rank. Collective."""
-        result = np.empty((self._reached.size, len(rows)))
-        for column, row in enumerate(rows):
+        """Return the (count, reached entries) values of (count, local entries) rows, from any rank. Collective."""
+        if self._is_own:
+            return rows
+        result = np.empty((len(rows), self._reached.size))
+        for row, values in zip(rows, result, strict=True):
             self._owned.array[:] = row
             self._scatter.scatter(self._owned, self._reached)
-            result[:, column] = self._reached.array_r
+            values[:] = self._reached.array_r
         return result
 
 
@@ -63,6 +70,7 @@ class Points(ABC):
 
     def __init__(self, mesh: Any, element: Any) -> None:
         self.mesh, self.comm, self._element = mesh, mesh.comm, element
+        self._located: dict[bytes, Array | None] = {}
 
     def _space(self, size: int) -> Any:
         return fd.VectorFunctionSpace(self.mesh, self._element, dim=size)
@@ -87,6 +95,19 @@ class Points(ABC):
     def keys(self) -> Array:
         """A hash of each point's place, which does not change with the ranks."""
         return place_keys(self.values(list(fd.SpatialCoordinate(self.mesh))).T, 1, self.comm, bins=2**20)
+
+    def gathered(self, chosen: Array, rows: Array) -> Array:
+        """Give every rank the (count, chosen points) rows of all, in the order of the points' keys."""
+        keys, pieces = zip(*unlimited(self.comm).allgather((self.keys[chosen], rows)), strict=True)
+        return np.concatenate(pieces, axis=1).take(np.argsort(np.concatenate(keys), kind="stable"), axis=1)
+
+    def located(self, keys: Array) -> Array | None:
+        """Return the numbers of this rank's points among some sorted keys; None unless each has one point."""
+        if (name := keys.tobytes()) not in self._located:
+            chosen = np.flatnonzero(keys[np.minimum(np.searchsorted(keys, self.keys), len(keys) - 1)] == self.keys)
+            is_sole = np.array_equal(self.gathered(chosen, self.keys[None, chosen])[0], np.unique(keys))
+            self._located[name] = chosen if is_sole and len(np.unique(keys)) == len(keys) else None
+        return self._located[name]
 
 
 class Nodes(Points):

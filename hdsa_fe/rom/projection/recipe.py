@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,13 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.rom.base import Goal, ReducedModel, Snapshot
 from hdsa_fe.rom.pod import POD
 from hdsa_fe.rom.projection.bases import SKETCH_ROWS, Sketch, merged, sketch, spanned
-from hdsa_fe.rom.projection.enrichment import ReducedBasisModel, StoredProjection
-from hdsa_fe.rom.projection.equations import Equations
-from hdsa_fe.rom.projection.model import Memory, ProjectedModel, Settings, Stored
+from hdsa_fe.rom.projection.enrichment import ReducedBasisModel
+from hdsa_fe.rom.projection.coverage import Coverage
+from hdsa_fe.rom.projection.growth import given_near
+from hdsa_fe.rom.projection.memory import Memory
+from hdsa_fe.rom.projection.stored import StoredProjection
+from hdsa_fe.rom.projection.equations import equations_of
+from hdsa_fe.rom.projection.model import ProjectedModel, Settings
 from hdsa_fe.rom.projection.scalars import NotProjectable
 from hdsa_fe.rom.reduction import Reduction, TrainingSet
 from hdsa_fe.spaces.decisions import DecisionSpace
@@ -62,10 +67,7 @@ class Projection(Reduction):
 
     def check_model(self, model: FullModel, parameters: Array | None) -> None:
         try:
-            equations = Equations(model, parameters)
-            equations.boundary()
-            if not (equations.integrands and equations.unseen):
-                raise NotProjectable("its form is empty")
+            equations_of(model, parameters).check(parameters)
         except NotProjectable as error:
             raise NotProjectable(
                 f"the model cannot be projected, since {error}; leave the reduction to train"
@@ -75,13 +77,16 @@ class Projection(Reduction):
         assert training.model is not None
         space, points, count = training.space, training.points, len(training.points)
         self.check(space, training.decisions, count)
-        equations = Equations(training.model, training.parameters)
+        equations, parameters = equations_of(training.model, training.parameters), training.parameters
+        equations.check(parameters)
         fitted = count - min(HELD_OUT, count // 4)
         first = replace(training, points=points[:fitted], trajectories=training.trajectories[:fitted])
         rows = _sketched(first.trajectories, space, count)
         basis = spanned(space, rows)
         memory = Memory(basis, first.points, first.project(basis).coordinates)
-        model = ReducedBasisModel(equations, training.parameters, Stored(self._settings(space), memory, {}), rows)
+        model = ReducedBasisModel.spanning(equations, parameters, self._settings(space), memory, rows, None, {})
+        given = partial(given_near, equations, model.memory)
+        model.coverage = Coverage.of(equations, parameters, training.spread, model.ends.given, given)
         if fitted == count:
             return model
         held_out = training.trajectories[fitted:]
@@ -90,7 +95,7 @@ class Projection(Reduction):
             tested = [model.at(training.model, own) for own in training.each_parameters[fitted:]]
         errors = list(map(ProjectedModel.error_at, tested, points[fitted:], held_out))
         model.diagnostics["held_out_error"] = float(np.sqrt(np.mean(np.square(errors))))
-        return model.grown(_sketched(held_out, space, count), _last_runs(training, len(held_out)), recent=False)
+        return model.rebuilt(_sketched(held_out, space, count), _last_runs(training, len(held_out)), recent=False)
 
     def trained(self, training: TrainingSet) -> ReducedModel:
         return self.fit(training)  # it is at those parameters already, and `at` might build its basis anew
@@ -103,8 +108,7 @@ class Projection(Reduction):
     def restore(
         self, arrays: Mapping[str, Array], basis: Any, decisions: DecisionSpace, diagnostics: dict[str, Any]
     ) -> ReducedModel:
-        settings = Settings(float(arrays["energy"]), tuple(arrays["counts"].tolist()), int(arrays["directions"]))
-        return StoredProjection(settings, Memory(basis, arrays["points"], arrays["coordinates"]), diagnostics)
+        return StoredProjection(ReducedBasisModel, arrays, basis, diagnostics)
 
 
 def _last_runs(training: TrainingSet, count: int) -> list[Snapshot]:

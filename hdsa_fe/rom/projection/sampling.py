@@ -6,16 +6,19 @@ are then corrected to fit the examples. The draw follows the points' places, so 
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from hdsa_fe.errors import unlimited
+from hdsa_fe.fom.forms.discrete import at_step
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.layout import scramble
 from hdsa_fe.linalg.operators import total
 from hdsa_fe.rom.projection.integrands import Evaluated
+from hdsa_fe.rom.projection.scalars import Datum, Input, Jet, Number
+from hdsa_fe.rom.projection.tensors import mesh_operator, projected
 from hdsa_fe.rom.projection.terms import AffineTerm, Arguments, PointTerm, Tabulated, Terms
 
 #: The numbers of points that are tried, until the relative error on held-out examples is below the tolerance.
@@ -28,91 +31,159 @@ AFFORDABLE = ((6000, TOLERANCE), (24_000, 1e-2))
 BY_VOLUME, LEAST_FACTOR = 0.3, 0.02
 #: Every so many examples, one is held out.
 HELD_OUT = 5
+#: The points' importance is judged by this many examples.
+JUDGES = 32
+
+#: The `keys` and the `weights` of some points, their `error`, and there each jet's modes and each datum by name.
+Rule = Mapping[str, Array]
 
 
 class Examples(NamedTuple):
-    """Arguments at which a rule must be right, and their (count,) steps."""
+    """Arguments at which a rule must be right, their (count,) steps, and the (count, entries) constants that vary."""
 
     arguments: Arguments
     steps: Array
+    numbers: Mapping[Any, Array] = {}
+
+    def some(self, chosen: Any) -> Examples:
+        """Return those at an index."""
+        numbers = {constant: values[chosen] for constant, values in self.numbers.items()}
+        return Examples([each[chosen] for each in self.arguments], self.steps[chosen], numbers)
 
 
-class Sampled(NamedTuple):
-    """A term on a few points, and its relative error."""
-
-    term: PointTerm
-    error: float
-
-
-def _chosen(term: PointTerm, points: Array, weights: Array) -> PointTerm:
-    tests, variables = (
-        [Tabulated(place, np.ascontiguousarray(values[:, points])) for place, values in group]
-        for group in (term.tests, term.variables)
-    )
-    return PointTerm(term.kernel, tests, variables, [each[:, points] for each in term.others], weights, term.affine)
+def _number(evaluated: Evaluated, meaning: Number, examples: Examples) -> Array:
+    """Return the (count or 1, 1) values of a number."""
+    if meaning.constant in examples.numbers:
+        return examples.numbers[meaning.constant][:, [meaning.entry]]
+    return at_step(evaluated.number(meaning), examples.steps)
 
 
-def _gathered(evaluated: Evaluated, expression: Any, chosen: Array, notes: Array) -> tuple[PointTerm, Array]:
-    """Give every rank the term on all ranks' chosen points, and their (rows, points) notes."""
-    own = evaluated.term(expression, chosen)
+def _tables(evaluated: Evaluated, expression: Any, chosen: Array) -> dict[str, Array]:
+    """Return a rule without its error, on all ranks' chosen points and with their own weights. Collective."""
+    points, names = evaluated.mesh.points, evaluated.integrand.names
+    rule = {"keys": points.keys[None, chosen], "weights": evaluated.weights[None, chosen]}
+    for meaning in evaluated.integrand.meanings(expression):
+        if isinstance(meaning, Jet):
+            rule[names.of_meaning(meaning)] = evaluated.tabulated(meaning, chosen).values
+        elif isinstance(meaning, Datum):
+            rule[names.of_meaning(meaning)] = evaluated.value(meaning, chosen)
+    return {name: points.gathered(chosen, values) for name, values in rule.items()}
 
-    def joined(values: Array) -> Array:
-        return np.concatenate(unlimited(evaluated.comm).allgather(np.ascontiguousarray(values)), axis=-1)
 
-    tests, variables = (
-        [Tabulated(place, joined(values)) for place, values in group] for group in (own.tests, own.variables)
-    )
-    whole = PointTerm(own.kernel, tests, variables, list(map(joined, own.others)), joined(own.weights), own.affine)
-    return whole, joined(notes[:, chosen])
+def _exact_rule(evaluated: Evaluated, expression: Any) -> Rule:
+    return _tables(evaluated, expression, np.arange(len(evaluated.weights))) | {"error": np.array(0.0)}
+
+
+def point_term(evaluated: Evaluated, expression: Any, rule: Rule, examples: Examples | None = None) -> PointTerm:
+    """Return an expression's sum by a rule. With examples, the term has one step for each."""
+    integrand, (weights,) = evaluated.integrand, rule["weights"]
+    kernel, name = integrand.kernel(expression), integrand.names.of_meaning
+
+    def tabulated(meaning: Jet | Input) -> Tabulated:
+        values = np.ones((1, len(weights))) if isinstance(meaning, Input) else rule[name(meaning)]
+        return Tabulated(evaluated.place(meaning), values)
+
+    def other(meaning: Number | Datum) -> Array:
+        if isinstance(meaning, Datum):
+            return rule[name(meaning)]
+        return evaluated.number(meaning) if examples is None else _number(evaluated, meaning, examples)
+
+    tests, variables = ([tabulated(each) for each in group] for group in (kernel.tests, kernel.variables))
+    return PointTerm(kernel, tests, variables, list(map(other, kernel.others)), weights, integrand.is_affine(expression))
+
+
+def _everywhere(evaluated: Evaluated, expression: Any, examples: Examples) -> Iterator[tuple[slice, list[Array]]]:
+    """Yield parts of this rank's points, each with the values of a kernel's symbols there, as (points, count)."""
+    kernel, lifted = evaluated.integrand.kernel(expression), {}
+    for jet in kernel.variables:
+        if isinstance(jet, Jet) and (place := evaluated.place(jet)) not in lifted:
+            lifted[place] = evaluated.factors(jet)[1].T @ place.of(examples.arguments).T
+    for chosen in evaluated.parts(8 * max(map(len, examples.arguments))):
+        values = [
+            evaluated.factors(each)[0][chosen] @ lifted[evaluated.place(each)]
+            if isinstance(each, Jet)
+            else evaluated.place(each).of(examples.arguments).T
+            for each in kernel.variables
+        ]
+        values += [
+            (evaluated.value(each, chosen) if isinstance(each, Datum) else _number(evaluated, each, examples)).T
+            for each in kernel.others
+        ]
+        yield chosen, values
+
+
+def on_all_points(evaluated: Evaluated, expression: Any, examples: Examples) -> Array:
+    """Return the (count, equations) values of an expression's whole integral. Collective."""
+    evaluated.load()
+    kernel, count = evaluated.integrand.kernel(expression), max(map(len, examples.arguments))
+    duals = {evaluated.place(test): np.zeros((evaluated.factors(test)[1].shape[1], count)) for test in kernel.tests}
+    for chosen, values in _everywhere(evaluated, expression, examples):
+        for test, factor in zip(kernel.tests, kernel.values(values), strict=True):
+            rows = evaluated.factors(test)[0][chosen].tocoo()
+            used, columns = np.unique(rows.col, return_inverse=True)
+            weighted = rows.data * evaluated.weights[chosen][rows.row]
+            spread = type(rows)((weighted, (columns, rows.row)), shape=(len(used), rows.shape[0])).tocsr()
+            duals[evaluated.place(test)][used] += spread @ np.broadcast_to(factor, (rows.shape[0], count))
+    found = np.zeros((count, evaluated.modes.slices[-1].stop))
+    for test in kernel.tests:
+        found[:, evaluated.place(test).entries] = (evaluated.factors(test)[1] @ duals[evaluated.place(test)]).T
+    return total(found, evaluated.comm)
 
 
 class _Survey:
-    """What a term amounts to on all points.
+    """What a term amounts to on all points. Everything is collective.
 
     Attributes
     ----------
-    exact, scales : (examples, size)
+    exact, scales : (examples, equations)
         Its values, and the factors that make each field's equations of unit norm; zero where it is not defined.
-    importance : (points,)
-        Sums to 1 over the ranks.
     """
 
-    def __init__(self, evaluated: Evaluated, expression: Any, examples: Examples, size: int) -> None:
-        count, comm = len(examples.steps), evaluated.comm
-        pieces = list(evaluated.pieces(4 * max(count, size)))
-        exact = on_all_points(evaluated, expression, size, *examples)
+    def __init__(self, evaluated: Evaluated, expression: Any, examples: Examples) -> None:
+        self.evaluated, self.expression, self.examples = evaluated, expression, examples
+        exact = on_all_points(evaluated, expression, examples)
         defined = np.isfinite(exact).all(axis=1, keepdims=True)
         self.exact, self.scales = np.where(defined, exact, 0.0), np.zeros(exact.shape)
         for part in evaluated.modes.slices:
             norms = np.linalg.norm(self.exact[:, part], axis=1, keepdims=True)
             if norms.any():  # an example in which the term nearly vanishes says little
                 self.scales[:, part] = defined / np.hypot(norms, 0.1 * np.sqrt(np.mean(norms**2)))
+
+    def importance(self) -> Array:
+        """Return the (points,) shares of the points, which sum to 1 over the ranks."""
+        evaluated, kernel = self.evaluated, self.evaluated.integrand.kernel(self.expression)
         squares = np.zeros(len(evaluated.weights))
-        for chosen in pieces:
-            term = evaluated.term(expression, chosen)
-            for (_, values), factor in zip(term.tests, self.factors(term, examples), strict=True):
-                squares[chosen] += np.sum(factor**2, axis=0) * np.sum(values**2, axis=0)
-        shares = [
-            values / (total(values.sum(), comm) or 1.0) for values in (np.sqrt(squares), np.abs(evaluated.weights))
-        ]
-        self.importance = (1 - BY_VOLUME) * shares[0] + BY_VOLUME * shares[1]
+        for chosen, values in _everywhere(evaluated, self.expression, self.examples.some(slice(JUDGES))):
+            for test, factor in zip(kernel.tests, kernel.values(values), strict=True):
+                place, modes = evaluated.tabulated(test, chosen)
+                scaled = np.nan_to_num(factor, posinf=0, neginf=0) * self.scales[:JUDGES, place.start]
+                squares[chosen] += np.sum(scaled**2, axis=-1) * np.einsum("mp,mp->p", modes, modes)
+        volumes = np.abs(evaluated.weights)
+        shares = [values / (total(values.sum(), evaluated.comm) or 1.0) for values in (volumes * squares**0.5, volumes)]
+        return (1 - BY_VOLUME) * shares[0] + BY_VOLUME * shares[1]
 
-    def factors(self, term: PointTerm, examples: Examples) -> list[Array]:
-        """Return the scaled (examples, points) factor of each test."""
-        pairs = zip(term.tests, term.factors(*examples), strict=True)
-        return [
-            np.nan_to_num(factor, posinf=0, neginf=0) * self.scales[:, [place.start]] for (place, _), factor in pairs
-        ]
+    def term(self, rule: Rule) -> PointTerm:
+        """Return the term by a rule, with one step for each example."""
+        return point_term(self.evaluated, self.expression, rule, self.examples)
+
+    def error(self, rule: Rule, chosen: Any = slice(None)) -> float:
+        """Return a rule's relative error on some of the examples."""
+        found = Terms([self.term(rule)], self.exact.shape[1]).residual(self.examples.arguments)
+        misses = np.nan_to_num(found - self.exact) * self.scales
+        error = np.linalg.norm(misses[chosen]) / (np.linalg.norm((self.exact * self.scales)[chosen]) or 1.0)
+        return self.evaluated.comm.bcast(float(error))
 
 
-def _corrections(term: PointTerm, survey: _Survey, examples: Examples, fitted: Array) -> Array:
+def _corrections(rule: Rule, survey: _Survey, fitted: Array) -> Array:
     """Return the (points,) factors near 1 by which the weights fit some of the examples."""
-    points, size = len(term.weights), survey.exact.shape[1]
+    term, size = survey.term(rule), survey.exact.shape[1]
+    points = len(term.weights)
     # Random combinations of the equations give about three conditions for each point.
     mixtures = np.random.default_rng(0).normal(size=(len(fitted), min(3 * points // len(fitted) + 1, size), size))
     matrix = np.zeros((*mixtures.shape[:2], points))
-    for (place, values), factor in zip(term.tests, survey.factors(term, examples), strict=True):
-        matrix += (mixtures[:, :, place.entries] @ values) * factor[fitted, None]
+    for (place, values), factor in zip(term.tests, term.factors(survey.examples.arguments, slice(None)), strict=True):
+        scaled = np.nan_to_num(factor, posinf=0, neginf=0) * survey.scales[:, [place.start]]
+        matrix += (mixtures[:, :, place.entries] @ values) * scaled[fitted, None]
     matrix = matrix.reshape(-1, points)
     wanted = np.einsum("sce,se->sc", mixtures, (survey.exact * survey.scales)[fitted]).ravel()
     gram, load = matrix.T @ matrix, matrix.T @ (wanted - matrix.sum(axis=1))
@@ -127,57 +198,68 @@ def _corrections(term: PointTerm, survey: _Survey, examples: Examples, fitted: A
     return 1 + change
 
 
-def sampled_term(evaluated: Evaluated, expression: Any, examples: Examples, size: int) -> Sampled:
-    """Return an expression's integral on a number of points that does not grow with the mesh. Collective."""
-    everywhere, available = np.arange(len(evaluated.weights)), evaluated.integrand.size
-
-    def exact() -> Sampled:
-        return Sampled(_gathered(evaluated, expression, everywhere, evaluated.weights[None])[0], 0.0)
-
+def fitted_rule(evaluated: Evaluated, expression: Any, examples: Examples) -> Rule:
+    """Return a rule for an expression, on a number of points that does not grow with the mesh. Collective."""
+    evaluated.load()
+    points, available = evaluated.mesh.points, evaluated.mesh.size
     if available <= FEW_POINTS:
-        return exact()
-    survey = _Survey(evaluated, expression, examples, size)
-    lots = ((scramble(evaluated.integrand.points.keys) >> np.uint64(12)) + 0.5) / 2**52
-    drawn = np.flatnonzero(lots < COUNTS[-1] * survey.importance)
-    candidates, (lots, importance) = _gathered(evaluated, expression, drawn, np.array([lots, survey.importance]))
+        return _exact_rule(evaluated, expression)
+    survey = _Survey(evaluated, expression, examples)
+    lots, importance = ((scramble(points.keys) >> np.uint64(12)) + 0.5) / 2**52, survey.importance()
+    drawn = np.flatnonzero(lots < COUNTS[-1] * importance)
+    candidates = _tables(evaluated, expression, drawn)
+    lots, importance = points.gathered(drawn, np.array([lots[drawn], importance[drawn]]))
     held_out = np.arange(len(examples.steps)) % HELD_OUT == 0
-    best = Sampled(candidates, np.inf)
+    best: Rule = {"error": np.array(np.inf)}
     for count in (count for count in COUNTS if 2 * count < available):
         chances = np.minimum(count * importance, 1.0)
-        points = np.flatnonzero(lots < chances)
-        term = _chosen(candidates, points, (candidates.weights / chances)[points])
-        term.weights = term.weights * _corrections(term, survey, examples, np.flatnonzero(~held_out))
-        residuals = np.nan_to_num(Terms([term], size).residual(*examples) - survey.exact) * survey.scales
-        error = np.linalg.norm(residuals[held_out]) / (np.linalg.norm((survey.exact * survey.scales)[held_out]) or 1.0)
-        best = min(best, Sampled(term, float(error)), key=lambda found: found.error)
-        if error < TOLERANCE:
+        rule = {name: np.ascontiguousarray(values[:, lots < chances]) for name, values in candidates.items()}
+        rule["weights"] /= chances[lots < chances]
+        rule["weights"] *= _corrections(rule, survey, np.flatnonzero(~held_out))
+        rule["error"] = np.array(max(survey.error(rule, held_out), 1e-16))
+        best = min(best, rule, key=lambda each: float(each["error"]))
+        if rule["error"] < TOLERANCE:
             return best
-    return exact() if any(available <= most and best.error > error for most, error in AFFORDABLE) else best
+    is_affordable = any(available <= most and best["error"] > error for most, error in AFFORDABLE)
+    return _exact_rule(evaluated, expression) if is_affordable else best
 
 
-def missing_part(evaluated: Evaluated, expression: Any, term: PointTerm, at: Arguments, size: int) -> AffineTerm:
+def retabulated(evaluated: Evaluated, expression: Any, rule: Rule) -> Rule | None:
+    """Return a rule's points and weights with today's modes and data; None if it must be made anew. Collective."""
+    evaluated.load()
+    if rule["error"] == 0:
+        return _exact_rule(evaluated, expression)
+    if (chosen := evaluated.mesh.points.located(rule["keys"][0])) is None:
+        return None
+    return _tables(evaluated, expression, chosen) | {"weights": rule["weights"], "error": rule["error"]}
+
+
+def rule_error(evaluated: Evaluated, expression: Any, rule: Rule, examples: Examples) -> float:
+    """Return a rule's relative error on some examples. Collective."""
+    return _Survey(evaluated, expression, examples).error(rule)
+
+
+def missing_part(evaluated: Evaluated, expression: Any, term: PointTerm, at: Arguments) -> AffineTerm:
     """Return what makes a steady model's sampled term, and its slopes, exact at some arguments. Collective.
 
     An inversion with little regularization would otherwise exploit the errors of those slopes.
     """
-    sampled = Terms([term], size)
-    values = np.zeros(size)
-    matrices = {slot: np.zeros((size, at[slot].shape[1])) for slot in sorted(term.slots)}
-    for chosen in evaluated.pieces(4 * max(each.shape[1] for each in at)):
-        piece = Terms([evaluated.term(expression, chosen)], size)
-        values += piece.residual(at)[0]
-        for slot, slope in piece.slopes(at, term.slots).items():
-            matrices[slot] += slope[0]
-    values = total(values, evaluated.comm) - sampled.residual(at)[0]
-    matrices = {slot: total(matrix, evaluated.comm) for slot, matrix in matrices.items()}
-    for slot, slope in sampled.slopes(at, term.slots).items():
-        matrices[slot] -= slope[0]
+    kernel, size = evaluated.integrand.kernel(expression), evaluated.modes.slices[-1].start
+    sampled, examples = Terms([term], size), Examples(at, np.zeros(1, dtype=int))
+    values = on_all_points(evaluated, expression, examples)[0, :size] - sampled.residual(at)[0]
+    matrices = {slot: -slope[0] for slot, slope in sampled.slopes(at, term.slots).items()}
+    pairs, formula = kernel.slopes
+    entries = np.empty((len(pairs), len(evaluated.weights)))
+    for chosen, known in _everywhere(evaluated, expression, examples):
+        for row, entry in zip(entries, formula(known), strict=True):
+            row[chosen] = np.ravel(entry)
+    blocks: dict[Any, list[Any]] = {}
+    for (test, number), entry in zip(pairs, entries, strict=True):
+        factors = kernel.tests[test], kernel.variables[number]
+        jets = [each for each in factors if isinstance(each, Jet)]
+        blocks.setdefault(tuple(map(evaluated.place, factors)), []).append((jets, entry))
+    for (rows, place), members in blocks.items():
+        jets, coefficients = zip(*members, strict=True)
+        (block,) = projected(jets, [mesh_operator(jets, coefficients, evaluated)], evaluated)
+        matrices[place.slot][rows.entries, place.entries] += block.reshape(len(block), -1)
     return AffineTerm(values - sum(matrix @ at[slot][0] for slot, matrix in matrices.items()), matrices)
-
-
-def on_all_points(evaluated: Evaluated, expression: Any, size: int, arguments: Arguments, steps: Any) -> Array:
-    """Return the (count, size) values of an expression's whole integral. Collective."""
-    count = max(map(len, arguments))
-    pieces = evaluated.pieces(4 * max(count, size))
-    sums = (Terms([evaluated.term(expression, chosen)], size).residual(arguments, steps) for chosen in pieces)
-    return total(sum(sums, np.zeros((count, size))), evaluated.comm)

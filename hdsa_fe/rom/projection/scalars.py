@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -14,7 +15,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.base_form_operator import BaseFormOperator
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
-from hdsa_fe.errors import InputError
+from hdsa_fe.errors import HdsaError, InputError
 
 #: Beside the state's slots: that of the inputs, which comes last among the arguments, and that of the test function.
 INPUTS, TEST = -1, -2
@@ -22,6 +23,17 @@ INPUTS, TEST = -1, -2
 
 class NotProjectable(InputError):
     """The model has a feature that the projection cannot follow. The message names it."""
+
+
+@contextmanager
+def refusing(what: str) -> Iterator[None]:
+    """Turn the errors of UFL and the form compiler, which each have their own kinds, into `NotProjectable`."""
+    try:
+        yield
+    except (HdsaError, MemoryError):
+        raise
+    except Exception as error:
+        raise NotProjectable(f"Firedrake cannot tabulate {what} ({type(error).__name__}: {error})") from error
 
 
 class Part(NamedTuple):
@@ -40,6 +52,10 @@ class Jet(NamedTuple):
     part: Part
 
 
+#: The test function 1, with which a functional is a residual of one equation.
+UNIT = Jet(TEST, -1, Part(0, (), ""))
+
+
 class Input(NamedTuple):
     """One of the few numbers that a decision has at one time."""
 
@@ -47,11 +63,12 @@ class Input(NamedTuple):
 
 
 class Number(NamedTuple):
-    """A flat entry of a constant, and whether it changes in time."""
+    """A flat entry of a constant, whether it changes in time, and whether it may with the parameters."""
 
     constant: Any
     entry: int
     ticks: bool
+    varies: bool
 
 
 class Datum(NamedTuple):
@@ -80,12 +97,12 @@ class Symbols:
     mesh
     slots
         The slot of each function that varies, the inputs and the test function among them.
-    clocks
-        The constants that change in time.
+    clocks, parameters
+        The constants that change in time, and those that may change with the parameters.
     """
 
-    def __init__(self, mesh: Any, slots: Mapping[Any, int], clocks: Sequence[Any]) -> None:
-        self.slots, self.clocks = dict(slots), set(clocks)
+    def __init__(self, mesh: Any, slots: Mapping[Any, int], clocks: Collection[Any], parameters: Collection[Any]) -> None:
+        self.slots, self.clocks, self.parameters, self.comm = dict(slots), set(clocks), set(parameters), mesh.comm
         self._space = fd.FunctionSpace(mesh, "DG", 0).ufl_function_space()
         self.meanings: dict[Any, Meaning] = {}
         self._symbols: dict[tuple[type, Meaning], Any] = {}
@@ -148,7 +165,9 @@ class Symbols:
         rank = len(function.ufl_shape)
         entry = int(np.ravel_multi_index(component[:rank], function.ufl_shape)) if rank else 0
         if isinstance(function, fd.Constant):
-            return Input(entry) if function in self.slots else Number(function, entry, function in self.clocks)
+            if function in self.slots:
+                return Input(entry)
+            return Number(function, entry, function in self.clocks, function in self.parameters)
         if function in self.slots:
             ends = list(itertools.accumulate(part.value_size for part in function.function_space()))
             field = int(np.searchsorted(ends, entry, side="right"))

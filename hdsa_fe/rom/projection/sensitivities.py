@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +11,16 @@ from hdsa_fe.fom.forms.discrete import RATE
 from hdsa_fe.fom.forms.linearized import Linearized, along_run
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import LinearSolver, total
-from hdsa_fe.rom.base import Goal, Measurement
-from hdsa_fe.rom.projection.bases import Sketch, merged, sketch
+from hdsa_fe.rom.base import Goal
+from hdsa_fe.rom.projection.bases import Sketch, sketch
 from hdsa_fe.rom.projection.model import ProjectedModel
 
 #: The tangents of a steady model share one factorisation. A transient one's each span many states.
 STEADY_DIRECTIONS, TRANSIENT_DIRECTIONS = 30, 3
 #: The weights in the POD of a run's states and of its adjoint, where a tangent has 1.
 RUN_WEIGHT, ADJOINT_WEIGHT = 30.0, 10.0
+#: A model reproduces a run if its relative error is below this.
+REPRODUCED = 0.01
 
 
 class Sensitivities(NamedTuple):
@@ -26,8 +29,8 @@ class Sensitivities(NamedTuple):
     Attributes
     ----------
     primal, dual
-        Rows for a basis: the states and tangents, and the adjoint solutions. The latter gather at the inflow, which
-        can make a transient Galerkin projection unstable.
+        Rows for a basis: the tangents, and the adjoint solutions. The latter gather at the inflow, which can make a
+        transient Galerkin projection unstable.
     gradient : (decision size,)
     states : (steps + 1, local_size)
     goal
@@ -67,16 +70,18 @@ def _adjoint(
     operator: Linearized, goal: Goal, decision: Array, trajectory: Array, others: Array | None = None
 ) -> tuple[Array, Array]:
     """Return the multipliers of J_u and of (times, count, local_size) other duals, and J's gradient."""
-    in_state, in_decision = goal.mesh_duals(trajectory, decision)
+    in_state, in_decision = goal.expanded().mesh_duals(trajectory, decision)
     multipliers = operator.adjoint(np.concatenate([in_state[:, None], *([] if others is None else [others])], axis=1))
     gradient = operator.gradients(multipliers[:, :1])[0] + goal.penalty(decision).gradient
     return multipliers, gradient + in_decision
 
 
-def _directions(model: ProjectedModel, seed: int) -> Array:
+def _directions(model: ProjectedModel, seed: int, is_offline: bool) -> Array:
     """Return every direction if there are few, and else steps like those between training decisions."""
     decisions, count = model.decisions, model.settings.directions
-    if count < 0:
+    if count < 0 and not (is_offline or model.discrete.steady):
+        count = 0  # `along_step` finds the one that matters
+    elif count < 0:
         count = STEADY_DIRECTIONS if model.discrete.steady else TRANSIENT_DIRECTIONS
         count = decisions.size if decisions.size <= 2 * count else count
     if decisions.size <= count:
@@ -84,31 +89,43 @@ def _directions(model: ProjectedModel, seed: int) -> Array:
     return np.diff(decisions.design(count + 1, np.random.default_rng([1, seed])), axis=0)
 
 
-def sensitivities(model: ProjectedModel, goal: Goal, decision: Array, trajectory: Array) -> Sensitivities:
+def _along(model: ProjectedModel, decision: Array, trajectory: Array) -> Linearized:
+    """Linearise along a run. Between its outputs, a model that nearly reproduces it spares the solve for its states."""
+    discrete, space = model.discrete, model.equations.space
+    if not discrete.steady and discrete.steps >= len(trajectory):
+        with suppress(DivergenceError):
+            states = model.basis.lift(model.linearize(decision).states)
+            if space.norm(missed := trajectory - states[discrete.outputs]) < REPRODUCED * space.norm(trajectory):
+                return model.linearized(decision, states + discrete.all_states(missed))
+    return along_run(model.equations.linearizer, model.parameters, decision, trajectory)
+
+
+def sensitivities(
+    model: ProjectedModel, goal: Goal, decision: Array, trajectory: Array, is_offline: bool = False
+) -> Sensitivities:
     """Solve for a run's adjoint, a few tangents δu, and adjoints with the right-hand sides J_uu δu. Collective.
 
     With the run and its adjoint in the basis, the reduced objective has the right value and gradient there. The
     others make its Hessian right along the tangents' directions.
     """
     discrete, space = model.discrete, model.equations.space
-    operator = along_run(model.equations.linearizer, model.parameters, decision, trajectory)
+    operator = _along(model, decision, trajectory)
     states = operator.states
-    directions = _directions(model, int(np.abs(decision / model.decisions.width).sum() * 10) % 2**31)
+    directions = _directions(model, int(np.abs(decision / model.decisions.width).sum() * 10) % 2**31, is_offline)
     tangents = operator.tangent(directions) if len(directions) else np.empty((len(states), 0, space.local_size))
     curvatures = _curvatures(goal, trajectory, decision, tangents[discrete.outputs], directions)
     multipliers, gradient = _adjoint(operator, goal, decision, trajectory, curvatures)
-    rows = merged(space, [sketch(space, states[:, None], RUN_WEIGHT), sketch(space, tangents)])
     weights = np.array([ADJOINT_WEIGHT, *np.ones(len(directions))])
     adjoints = sketch(space, _as_states(operator, multipliers), weights)
-    return Sensitivities(rows, adjoints, gradient, states, goal)
+    return Sensitivities(sketch(space, tangents), adjoints, gradient, states, goal)
 
 
 def with_goal(model: ProjectedModel, known: Sensitivities, goal: Goal, decision: Array) -> Sensitivities:
-    """Add the adjoint of another objective, such as the same one at other multipliers of its limits. Collective."""
+    """Solve for the adjoint of another objective, such as the same one at other multipliers of its limits. Collective."""
     space, operator = model.equations.space, model.linearized(decision, known.states)
     multipliers, gradient = _adjoint(operator, goal, decision, known.states[model.discrete.outputs])
-    adjoints = merged(space, [known.dual, sketch(space, _as_states(operator, multipliers), ADJOINT_WEIGHT)])
-    return known._replace(dual=adjoints, gradient=gradient, goal=goal)
+    adjoints = sketch(space, _as_states(operator, multipliers), ADJOINT_WEIGHT)
+    return Sensitivities([rows[:0] for rows in adjoints], adjoints, gradient, known.states, goal)
 
 
 def along_step(
@@ -131,9 +148,15 @@ def along_step(
     return sketch(space, tangent, ADJOINT_WEIGHT), sketch(space, adjoint, ADJOINT_WEIGHT)
 
 
-def measure(model: ProjectedModel, goal: Goal, decision: Array) -> Measurement:
-    """Estimate the full objective from the reduced state's residual, by one tangent and one adjoint. Collective."""
+def corrected_states(model: ProjectedModel, decision: Array) -> Linearized:
+    """Linearise along the reduced states after one Newton step on their residual in the full equations. Collective."""
     states = model.basis.lift(model.linearize(decision).states)
-    states += model.linearized(decision, states).error()
-    trajectory, operator = states[model.discrete.outputs], model.linearized(decision, states)
-    return Measurement(trajectory, _adjoint(operator, goal, decision, trajectory)[1])
+    operator = model.linearized(decision, states)
+    states += operator.error()
+    # Unless its matrices depend on the states, its factors serve an adjoint too.
+    return operator if model.equations.is_affine else model.linearized(decision, states)
+
+
+def gradient_along(operator: Linearized, goal: Goal, decision: Array) -> Array:
+    """Return the goal's (decision size,) dual gradient along some states, by one adjoint. Collective."""
+    return _adjoint(operator, goal, decision, operator.states[operator.discrete.outputs])[1]

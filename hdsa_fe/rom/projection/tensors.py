@@ -1,136 +1,176 @@
-"""Projecting the terms that are at most quadratic onto small tensors, once for each set of parameters."""
+"""Projecting the terms that are at most quadratic onto small tensors. A basis that has grown needs only the new part."""
 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
 
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import total
-from hdsa_fe.rom.projection.integrands import Evaluated
-from hdsa_fe.rom.projection.monomials import Monomial, is_tensor
-from hdsa_fe.rom.projection.scalars import INPUTS, TEST, Jet, Number, Part
-from hdsa_fe.rom.projection.terms import Place, TensorTerm
+from hdsa_fe.rom.pieces import Piece, marks_of
+from hdsa_fe.rom.projection.integrands import ALL, Evaluated
+from hdsa_fe.rom.projection.monomials import Group, Monomial
+from hdsa_fe.rom.projection.scalars import INPUTS, UNIT, Jet
 
 #: Terms are sampled instead if their tensors have more entries than the first, or take more products than the second.
 MOST_ENTRIES, MOST_PRODUCTS = 2**22, 1e12
 #: A coefficient's expansion in time leaves out this fraction of its squares.
 TIME_ENERGY = 1e-15
+#: A group's sparse operators are kept for later bases if they are at most this many.
+KEPT_OPERATORS = 8
+#: A sparse matrix is applied to this many modes at a time.
+PANEL = 32
 
 
-class _Group(NamedTuple):
-    """What the terms of one tensor share. The first place is that of the equations."""
-
-    places: tuple[Place, ...]
-    factor: Any
-    timed: bool
-
-
-def _jets(term: Monomial, evaluated: Evaluated) -> list[Jet]:
-    """Return a term's jets, that of the test function first."""
-    return sorted(evaluated.integrand.symbols.meanings[symbol] for symbol in term.jets)  # type: ignore[misc]
-
-
-def _coefficient(term: Monomial, evaluated: Evaluated, chosen: Array) -> Array:
-    """Return a term's (steps or 1, chosen points) coefficient."""
+def coefficient(term: Monomial, evaluated: Evaluated, chosen: Array | slice = ALL, step: int | None = None) -> Array:
+    """Return a term's (steps or 1, chosen points) coefficient, or that of one step."""
     formula, meanings = evaluated.integrand.formula(term.coefficient)
-    (values,) = formula([evaluated.value(meaning, chosen) for meaning in meanings])
-    return values * np.ones((1, len(chosen)))
+    values = [evaluated.value(meaning, chosen) for meaning in meanings]
+    (found,) = formula([each if step is None or len(each) == 1 else each[[step]] for each in values])
+    return found * np.ones((1, len(evaluated.weights[chosen])))
 
 
-def _profiles(terms: list[Monomial], evaluated: Evaluated, steps: int) -> Array:
+def _profiles(group: Group, evaluated: Evaluated) -> Array:
     """Return (count, steps) orthonormal functions of time that span the terms' coefficients at every point."""
+    steps = evaluated.data.steps
     gram = np.zeros((steps, steps))
-    for term in terms:
-        pieces = (_coefficient(term, evaluated, chosen) for chosen in evaluated.pieces(steps))
-        own = total(sum((values @ values.T for values in pieces), 0 * gram), evaluated.comm)
+    for term in group.terms:
+        parts = (coefficient(term, evaluated, chosen) for chosen in evaluated.parts(steps))
+        own = total(sum((values @ values.T for values in parts), 0 * gram), evaluated.comm)
         gram += own / (np.trace(own) or 1.0)
     values, vectors = np.linalg.eigh(gram)
     return vectors[:, values > TIME_ENERGY * values.sum()].T
 
 
-def _tensor(jets: list[Jet], weights: Array, evaluated: Evaluated) -> Array:
-    """Return this rank's sum over the points of the weights times the outer product of the jets' modes."""
-    (matrix, modes), *others = map(evaluated.factors, jets)
-    if not others:
-        return (matrix.T @ weights) @ modes
-    if len(others) == 1:
-        return modes.T @ ((matrix.T @ sparse.diags(weights) @ others[0][0]) @ others[0][1])
-    (first, first_modes), (second, second_modes) = others
-    pattern, entries = _products(first, second)
-    tensor = np.empty((modes.shape[1], first_modes.shape[1], second_modes.shape[1]))
-    for layer, mode in zip(tensor, modes.T, strict=True):
-        pattern.data = entries @ (weights * (matrix @ mode))
-        layer[:] = first_modes.T @ (pattern @ second_modes)
-    return tensor
+def mesh_operator(jets: Sequence[Sequence[Jet]], coefficients: Iterable[Array], evaluated: Evaluated) -> Any:
+    """Sum some terms over this rank's points, given each one's jets and its (points,) coefficient.
+
+    Returns a vector for terms of one jet, a sparse matrix for two, and the weights themselves for three.
+    """
+    weights = [values * evaluated.weights for values in coefficients]
+    if len(jets[0]) == 3:
+        return weights
+    pairs = zip(([evaluated.factors(jet)[0] for jet in own] for own in jets), weights, strict=True)
+    if len(jets[0]) == 1:
+        return sum(matrix.T @ values for (matrix,), values in pairs)
+    return sparse.csr_matrix(sum(left.T @ (sparse.diags(values) @ right) for (left, right), values in pairs))
 
 
-def _products(first: Any, second: Any) -> tuple[Any, Any]:
-    """Return the pattern of firstᵀ diag(w) second, and the sparse matrix that gives its entries from w."""
-    left = first.tocoo()
-    counts = np.diff(second.indptr)[left.row]
-    owners = np.repeat(np.arange(left.nnz), counts)
-    partners = second.indptr[left.row[owners]] + np.arange(len(owners)) - np.repeat(np.cumsum(counts) - counts, counts)
-    width = max(second.shape[1], 1)
-    keys, places = np.unique(left.col[owners].astype(np.int64) * width + second.indices[partners], return_inverse=True)
-    pattern = sparse.csr_matrix((np.ones(len(keys)), np.divmod(keys, width)), shape=(first.shape[1], second.shape[1]))
-    values = left.data[owners] * second.data[partners]
-    return pattern, sparse.csr_matrix((values, (places, left.row[owners])), shape=(len(keys), first.shape[0]))
+def _between(left: Array, matrix: Any, right: Array) -> Array:
+    """Return left · matrix · rightᵀ. The sparse matrix is applied to the side with fewer rows."""
+    if len(left) < len(right):
+        return _between(right, matrix.T, left).T
+    panels = (left @ (matrix @ right[start : start + PANEL].T) for start in range(0, len(right), PANEL))
+    return np.hstack([np.empty((len(left), 0)), *panels])
 
 
-def _tensors(terms: list[Monomial], evaluated: Evaluated, profiles: Array) -> Array:
-    """Return one tensor for each profile."""
-    result: Any = 0
-    for term in terms:
-        pieces = [profiles @ _coefficient(term, evaluated, chosen) for chosen in evaluated.pieces(profiles.shape[1])]
-        coefficients = np.hstack([np.empty((len(profiles), 0)), *pieces])
-        jets, (earlier, tensors) = _jets(term, evaluated), evaluated.kept.get(term, (None, None))
-        # A `Field`'s modes change with the parameters, and the state's do not.
-        if earlier != (key := hash(coefficients.tobytes())) or any(jet.slot == INPUTS for jet in jets):
-            tensors = np.array([_tensor(jets, row * evaluated.weights, evaluated) for row in coefficients])
-            evaluated.kept[term] = key, tensors
-        result = result + tensors
-    return total(result, evaluated.comm)
+def _products(pairs: Sequence[tuple[Any, Any]]) -> tuple[Any, list[Any]]:
+    """Return the pattern of Σ firstᵀ diag(w) second, and for each pair the matrix that gives its entries from w."""
+    width, keys, entries = max(pairs[0][1].shape[1], 1), [], []
+    for first, second in pairs:
+        left = first.tocoo()
+        counts = np.diff(second.indptr)[left.row]
+        owners = np.repeat(np.arange(left.nnz), counts)
+        within = np.arange(len(owners)) - np.repeat(np.cumsum(counts) - counts, counts)
+        partners = second.indptr[left.row[owners]] + within
+        keys.append(left.col[owners].astype(np.int64) * width + second.indices[partners])
+        entries.append((left.data[owners] * second.data[partners], left.row[owners]))
+    distinct, places = np.unique(np.concatenate(keys), return_inverse=True)
+    shape, size = (pairs[0][0].shape[1], pairs[0][1].shape[1]), (len(distinct), pairs[0][0].shape[0])
+    pattern = sparse.csr_matrix((np.ones(len(distinct)), np.divmod(distinct, width)), shape=shape)
+    each = zip(entries, np.split(places, np.cumsum(list(map(len, keys)))[:-1]), strict=True)
+    return pattern, [sparse.csr_matrix((values, (own, points)), shape=size) for (values, points), own in each]
 
 
-def constant_term(rows: Place, values: Array, factor: Any, evaluated: Evaluated) -> TensorTerm:
-    """Return the term factor · values."""
-    return _term(_Group((rows,), factor, False), values, np.ones(1), evaluated)
+def _cubic(matrices: Sequence[Sequence[Any]], weights: Sequence[Array], modes: Sequence[Array]) -> Array:
+    """Return the tensor of terms with three jets. Each mode of the shortest axis gives one sparse matrix."""
+    axis = int(np.argmin(list(map(len, modes))))
+    wide, narrow = sorted({0, 1, 2} - {axis}, key=lambda each: -len(modes[each]))
+    pattern, entries = _products([(own[wide], own[narrow]) for own in matrices])
+    tensor, columns = np.empty([len(modes[each]) for each in (axis, wide, narrow)]), modes[narrow].T.copy()
+    for start in range(0, len(tensor), PANEL):
+        panel, terms = modes[axis][start : start + PANEL].T.copy(), zip(entries, matrices, weights, strict=True)
+        values = sum(spread @ (scales[:, None] * (own[axis] @ panel)) for spread, own, scales in terms)
+        for layer, own in zip(tensor[start:], np.transpose(values), strict=False):
+            pattern.data = np.ascontiguousarray(own)
+            layer[:] = modes[wide] @ (pattern @ columns)
+    return np.moveaxis(tensor, (0, 1, 2), (axis, wide, narrow))
 
 
-def _term(group: _Group, tensor: Array, profile: Array, evaluated: Evaluated) -> TensorTerm:
-    integrand = evaluated.integrand
-    kernel = integrand.kernel(group.factor * integrand.symbols.symbol(Jet(TEST, 0, Part(0, (), ""))))
-    numbers = [evaluated.value(meaning, np.empty(0))[:, 0] for meaning in kernel.others]
-    return TensorTerm(group.places[0], group.places[1:], tensor, kernel, numbers, profile)
+def projected(
+    jets: Sequence[Sequence[Jet]], operators: Sequence[Any], evaluated: Evaluated, block: Sequence[slice] | None = None
+) -> Array:
+    """Return the (operators, *modes) tensors of what `mesh_operator` gave, or one block of them. Collective."""
+    modes = [evaluated.factors(jet)[1][own] for jet, own in zip(jets[0], block or [ALL] * 3, strict=False)]
+    if len(modes) == 1:
+        found: Any = np.array(operators) @ modes[0].T
+    elif len(modes) == 2:
+        found = [_between(modes[0], operator, modes[1]) for operator in operators]
+    else:
+        matrices = [[evaluated.factors(jet)[0] for jet in own] for own in jets]
+        found = [_cubic(matrices, weights, modes) for weights in operators]
+    return total(found, evaluated.comm)
 
 
-def tensor_terms(evaluated: Evaluated, steps: int) -> tuple[list[TensorTerm], list[Monomial]]:
-    """Return the terms that tensors hold, and the monomials that are left. Collective."""
-    integrand, left = evaluated.integrand, []
-    groups: dict[_Group, list[Monomial]] = {}
-    for term in integrand.monomials:
-        if not is_tensor(term, integrand.symbols):
-            left.append(term)
-            continue
-        timed = any(isinstance(each, Number) and each.ticks for each in integrand.formula(term.coefficient)[1])
-        groups.setdefault(_Group(tuple(map(evaluated.place, _jets(term, evaluated))), term.factor, timed), []).append(
-            term
-        )
-    found = []
-    for group, terms in groups.items():
-        entries = math.prod(place.stop - place.start for place in group.places)
-        if group.timed and steps**2 * integrand.size * len(terms) > MOST_PRODUCTS:
-            left += terms
-            continue
-        profiles = _profiles(terms, evaluated, steps) if group.timed else np.ones((1, 1))
-        products = entries * len(profiles) * len(terms) * integrand.size if len(group.places) == 3 else 0
-        if entries * len(profiles) > MOST_ENTRIES or products > MOST_PRODUCTS:
-            left += terms
-        elif len(profiles):
-            pairs = zip(_tensors(terms, evaluated, profiles), profiles, strict=True)
-            found += [_term(group, tensor, profile, evaluated) for tensor, profile in pairs]
-    return found, left
+def _operators(group: Group, evaluated: Evaluated, profiles: Callable[[], Array]) -> tuple[Array, list[Any]]:
+    """Return the (count, steps or 1) profiles, and the operator of each."""
+    marks, kept = marks_of(group.items, evaluated.data.marks), evaluated.mesh.operators
+    if kept.get(group.name, [None])[0] == marks:
+        return kept[group.name][1:]
+    found, coefficients = profiles(), []
+    for term in group.terms:
+        parts = [found @ coefficient(term, evaluated, chosen) for chosen in evaluated.parts(found.shape[1])]
+        coefficients.append(np.hstack([np.empty((len(found), 0)), *parts]))
+    operators = [mesh_operator(group.jets, own, evaluated) for own in zip(*coefficients, strict=True)]
+    if len(found) <= KEPT_OPERATORS:
+        kept[group.name] = marks, found, operators
+    return found, operators
+
+
+def shape_of(group: Group, evaluated: Evaluated) -> list[int]:
+    """Return that of one of a group's tensors."""
+    return [place.stop - place.start for place in map(evaluated.place, group.jets[0])]
+
+
+def _extended(group: Group, evaluated: Evaluated, piece: Piece) -> Piece:
+    """Keep the entries among the modes that are left, and project the others."""
+    assert piece.known is not None
+    earlier, shape = piece.arrays["tensors"], shape_of(group, evaluated)
+    profiles, operators = _operators(group, evaluated, lambda: piece.arrays["profiles"])
+    is_same = evaluated.modes.test is None and np.array_equal(profiles, piece.arrays["profiles"])
+    pairs = zip(group.jets[0], shape, strict=True)
+    known = [is_same * (size if jet.slot == INPUTS or jet == UNIT else piece.known[jet.field]) for jet, size in pairs]
+    tensors, old = np.empty((len(profiles), *shape)), list(map(slice, known))
+    if is_same:
+        tensors[:, *old] = earlier[:, *old]
+    for axis, size in enumerate(shape):
+        block = [*old[:axis], slice(known[axis], size), *[ALL] * (len(shape) - axis - 1)]
+        if tensors[:, *block].size:
+            tensors[:, *block] = projected(group.jets, operators, evaluated, block)
+    return Piece({"tensors": tensors, "profiles": profiles}, piece.marks)
+
+
+def exact_tensors(group: Group, evaluated: Evaluated, earlier: Piece | None) -> Piece:
+    """Return a group's `tensors` and their `profiles`; neither if it is cheaper to sample. Collective.
+
+    `earlier` is its piece from the same data, if it has one on a smaller basis.
+    """
+    evaluated.load()
+    if earlier is not None:
+        return _extended(group, evaluated, earlier)
+    marks, work = marks_of(group.items, evaluated.data.marks), evaluated.mesh.size * len(group.terms)
+    if group.timed and evaluated.data.steps**2 * work > MOST_PRODUCTS:
+        return Piece({}, {})
+    shape = shape_of(group, evaluated)
+    kept = evaluated.mesh.operators.get(group.name, [None])
+    profiles = kept[1] if kept[0] == marks else _profiles(group, evaluated) if group.timed else np.ones((1, 1))
+    entries = math.prod(shape) * len(profiles)
+    if entries > MOST_ENTRIES or (len(shape) == 3 and entries * work > MOST_PRODUCTS):
+        return Piece({}, {})
+    operators = _operators(group, evaluated, lambda: profiles)[1]
+    tensors = projected(group.jets, operators, evaluated) if operators else np.empty((0, *shape))
+    return Piece({"tensors": tensors, "profiles": profiles}, marks)

@@ -6,6 +6,7 @@ evaluated together. Along that axis, whatever is the same in every step has the 
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -65,6 +66,12 @@ class Term(ABC):
     def equals(self, other: Term) -> bool:
         """Tell whether another term is known to be the same."""
         return other is self
+
+    def in_rows(self, rows: Place) -> Term:
+        """Return a term of one place of equations at another."""
+        other: Any = copy.copy(self)
+        other.rows = rows
+        return other
 
     @abstractmethod
     def residuals(self, arguments: Arguments, steps: Any) -> Iterator[tuple[Place, Array]]:
@@ -254,6 +261,10 @@ class PointTerm(Term):
         self.weights, self.affine = weights, affine
         self.slots = {each.place.slot for each in variables}
 
+    def in_rows(self, rows: Place) -> Term:
+        tests = [each._replace(place=rows) for each in self.tests]
+        return PointTerm(self.kernel, tests, self.variables, self.others, self.weights, self.affine)
+
     def _values(self, arguments: Arguments, steps: Any) -> list[Array]:
         variables = [place.of(arguments) @ values for place, values in self.variables]
         return variables + [at_step(each, steps) for each in self.others]
@@ -273,6 +284,10 @@ class PointTerm(Term):
             place, values = self.variables[second]
             groups.setdefault((first, place), []).append((np.atleast_2d(entry * self.weights), values))
         for (first, place), members in groups.items():
+            if len(left[first].values) == 1:
+                rows = sum((entry * left[first].values) @ values.T for entry, values in members)
+                yield Block(left[first].place, place, np.asarray(rows)[:, None])
+                continue
             steps = range(max(len(entry) for entry, _ in members))
             sums = (sum(at_step(entry, step) * values for entry, values in members) for step in steps)
             yield Block(left[first].place, place, np.array([left[first].values @ np.transpose(each) for each in sums]))

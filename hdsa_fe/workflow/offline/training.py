@@ -22,6 +22,7 @@ from hdsa_fe.files.snapshots import load_trajectory
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.linalg.memory import check_memory
+from hdsa_fe.optimization.offline import marks_of_sum, prepare
 from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.rom.ready import as_reduction
 from hdsa_fe.rom.reduction import Reduction, TrainingSet
@@ -117,15 +118,20 @@ def fitted(
     model, values = problem.model, central(problem.model, parameters)
     objective = None if problem.objective is None else problem.objective.at(values)
     training, designed = replace(training, model=model, parameters=values), len(training.points)
-    arguments = training, objective, method, run, further, problem.comm
     if isinstance(parameters, Spread) and training.each_parameters is not None:
-        trainer: Trainer = GreedyTrainer(*arguments, spread=parameters, designed=designed)
+        training = replace(training, spread=parameters)
+    arguments = training, objective, method, run, further, problem.comm
+    if training.spread is not None:
+        trainer: Trainer = GreedyTrainer(*arguments, spread=training.spread, designed=designed)
     else:
         trainer = Trainer(*arguments)
     if reduction is None:
         chosen, reason = trainer.chosen()
     else:
         chosen, reason = trainer.improved(Candidate("", reduction, reduction.trained(training))), None
+    chosen = replace(chosen, model=chosen.model.prepared())
+    if objective is not None:
+        prepare(objective, chosen.model, values)
     record, points = empty_record(), trainer.training.points
     record["seed"], record["runs"] = int(training.seed), designed + further - trainer.budget
     record["bounds"] = digest(model.decisions.lower, model.decisions.upper)
@@ -141,7 +147,8 @@ def fitted(
         record["lacks_restore"] = True
     if reason is not None:
         record["choice"] = reason
-    return Surrogate(problem, chosen.model, chosen.recipe.kind, points, values, chosen.optimum, method, record)
+    marks = None if objective is None else marks_of_sum(objective)
+    return Surrogate(problem, chosen.model, chosen.recipe.kind, points, values, chosen.optimum, method, record, None, marks)
 
 
 def train(

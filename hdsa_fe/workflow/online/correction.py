@@ -121,6 +121,8 @@ class Corrector:
         model = self.enrichment.adapted(snapshots, snapshots[runs.index(anchor)], self.lagrangian)
         posterior = self._posterior(model, runs, anchor, decision_prior)
         problem = self.uncorrected(model).corrected(posterior.mean)
+        if posterior.noise_variance == 0:
+            problem = problem.through(anchor.decision, anchor.value)
         if self._is_affine or (gradient := self._gradient(anchor)) is None:
             return Correction(problem, problem, anchor, posterior)
         consistent = ConsistentProblem(problem.with_objective(gradient.objective), gradient.values)

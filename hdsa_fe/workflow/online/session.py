@@ -99,7 +99,7 @@ class Session:
         if len(self.scenarios) == 1 or self.scenarios.surrogate.start is not None:
             return start
         risk = proposer.offline(start)
-        quick = quick_optimum(risk, self.method, start) if self._may_hurry else None
+        quick = quick_optimum(risk, self.method, start, proposer.optimizer) if self._may_hurry else None
         return self._agreed((quick or solve(risk, start, bounds, proposer.optimizer, LOOSE_TOLERANCE).optimum).decision)
 
     @property
@@ -203,7 +203,7 @@ class Session:
         if trajectory is not None:
             states = self.space.checked(trajectory, "the run's trajectory")
             value, violation = self._comm.bcast(
-                (objective(states, point), worst_breach(objective, states, point).violation)
+                (objective.expanded()(states, point), worst_breach(objective, states, point).violation)
             )
             run = replace(run, value=value, trajectory=states, violation=violation)
             if is_foreign:

@@ -39,11 +39,11 @@ class DualWeightedResidual(ErrorEstimator):
         corrector = self._corrector
         if (found := corrector.enrichment.measure(decision, correction.problem.model, corrector.lagrangian)) is None:
             return None
-        value = corrector.objective(found.trajectory, decision)
-        if not np.isfinite([value, *found.gradient]).all():
+        value, gradient = corrector.objective(found.trajectory, decision), found.gradient()
+        if not np.isfinite([value, *gradient]).all():
             return None
         violation = worst_breach(corrector.objective, found.trajectory, decision).violation
-        return Run(decision, value, found.trajectory, found.gradient, violation=violation)
+        return Run(decision, value, found.trajectory, gradient, violation=violation)
 
     def estimate(self, query: Query) -> ErrorEstimate | None:
         correction, decision, problem = query.correction, query.decision, query.correction.problem

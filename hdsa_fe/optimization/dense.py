@@ -1,0 +1,105 @@
+"""Newton's method within bounds for a few variables, with the whole Hessian from one block of actions.
+
+That block costs a reduced model about as much as a gradient or two. BFGS updates carry it from step to step.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from hdsa_fe.linalg.arrays import Array
+
+DENSE = "dense"
+#: Up to this many variables the Hessian is formed.
+MOST_DENSE = 150
+#: The Hessian is formed anew when a step's actual decrease is off the predicted one by more than this share.
+STALE = 0.5
+#: A curvature counts as at least this share of the largest.
+LEAST_CURVATURE = 1e-11
+
+
+def _definite(matrix: Array) -> Array:
+    """Return a symmetric matrix with the magnitudes of its eigenvalues."""
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return vectors * np.maximum(np.abs(values), LEAST_CURVATURE * np.abs(values).max() or 1e-9) @ vectors.T
+
+
+def box_minimum(matrix: Array, slope: Array, lower: Array, upper: Array) -> Array:
+    """Minimise slope · s + ½ s · matrix · s in a box around zero, by projected Newton steps on the free entries."""
+    step, value = np.zeros(len(slope)), 0.0
+    for _ in range(10 * len(slope)):
+        gradient = slope + matrix @ step
+        free = ~(((step <= lower) & (gradient >= 0)) | ((step >= upper) & (gradient <= 0)))
+        direction = np.zeros(len(slope))
+        while free.any():
+            factor = scipy.linalg.cho_factor(matrix[np.ix_(free, free)], check_finite=False)
+            direction[:], direction[free] = 0.0, -scipy.linalg.cho_solve(factor, gradient[free], check_finite=False)
+            blocked = ((step <= lower) & (direction < 0)) | ((step >= upper) & (direction > 0))
+            if not blocked.any():
+                break
+            free &= ~blocked
+        if not free.any():
+            break
+        with np.errstate(all="ignore"):
+            rooms = np.where(direction > 0, upper - step, lower - step) / direction
+        first = min(rooms[direction != 0].min(initial=1.0), 1.0)
+        # Beyond the first bound that it meets, the clipped path may fall further.
+        lengths = np.geomspace(first * (1 + 1e-12), 1.0, 8) if first < 1 else np.ones(1)
+        trials = np.clip(step + lengths[:, None] * direction, lower, upper)
+        values = trials @ slope + np.sum(trials @ matrix * trials, axis=1) / 2
+        if not values.min() < value - 1e-14 * abs(value) and first == 1:
+            break
+        step, value = trials[values.argmin()], values.min()
+    return step
+
+
+def dense_newton(
+    evaluate: Callable[[Array], tuple[float, Array]],
+    hessian: Callable[[Array], Array],
+    has_stalled: Callable[[], bool],
+    limits: Array,
+    negligible: float,
+    iterations: int,
+) -> None:
+    """Search from zero, in a trust region, until the quadratic model promises a negligible decrease.
+
+    Parameters
+    ----------
+    evaluate, hessian
+        The value and the gradient at a point of order one; the (size, size) Hessian there.
+    has_stalled
+        Is called after each step that is taken.
+    limits : (2, size)
+    negligible, iterations
+    """
+    point, radius = np.zeros(limits.shape[1]), 1.0
+    (value, gradient), matrix, is_fresh = evaluate(point), None, False
+    for _ in range(iterations):
+        if matrix is None:
+            if not np.isfinite(matrix := hessian(point)).all():
+                return
+            matrix, is_fresh = _definite(matrix), True
+        step = box_minimum(matrix, gradient, *np.clip(limits - point, -radius, radius))
+        curved, length = matrix @ step, np.abs(step).max()
+        if not (predicted := -step @ (gradient + curved / 2)) > negligible:
+            return
+        trial = np.clip(point + step, *limits)
+        trial_value, trial_gradient = evaluate(trial)
+        ratio, change = (value - trial_value) / predicted, trial_gradient - gradient
+        if ratio < 0.25 and is_fresh:
+            radius = length / (2 if ratio > 0 else 4)
+        elif ratio > 0.75:
+            radius = max(radius, 2 * length)
+        if not ratio > 0:
+            matrix = matrix if is_fresh else None
+            continue
+        point, value, gradient, is_fresh = trial, trial_value, trial_gradient, False
+        if abs(ratio - 1) > STALE or not change @ step > 0.2 * curved @ step:
+            matrix = None
+        else:
+            matrix = _definite(matrix + np.outer(change, change) / (change @ step) - np.outer(curved, curved) / (curved @ step))
+        if has_stalled():
+            return
