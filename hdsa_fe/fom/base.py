@@ -72,6 +72,10 @@ class FullModel(ABC):
     #:
     #: :meta private:
     time_order: int | None = None
+    #: The tangent and adjoint solves with its forms so far. Each is one right-hand side through all steps.
+    #:
+    #: :meta private:
+    linear_solves = 0
 
     def __init__(self, space: StateSpace, decisions: DecisionSpace) -> None:
         self.space, self.decisions = space, decisions

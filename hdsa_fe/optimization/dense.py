@@ -100,6 +100,8 @@ def dense_newton(
         if abs(ratio - 1) > STALE or not change @ step > 0.2 * curved @ step:
             matrix = None
         else:
-            matrix = _definite(matrix + np.outer(change, change) / (change @ step) - np.outer(curved, curved) / (curved @ step))
+            matrix = _definite(
+                matrix + np.outer(change, change) / (change @ step) - np.outer(curved, curved) / (curved @ step)
+            )
         if has_stalled():
             return

@@ -15,6 +15,7 @@ import scipy.optimize
 
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.deadline import has_time
 from hdsa_fe.optimization.solvers import Bounds, Differentiable, Optimum, comm_of, within_bounds
 from hdsa_fe.optimization.trust_region import BOUNDARY, GOOD
 
@@ -64,6 +65,8 @@ def in_few_steps(problem: Differentiable, start: Array, bounds: Bounds) -> Optim
     decisions, best = problem.decisions, problem.at(np.clip(start, *bounds))
     model, radius, failures = _Quadratic(problem, best), 0.25, 0
     for count in range(1, STEPS):
+        if not has_time(comm_of(problem)):
+            return Optimum(best.decision, best.value, count, False)
         reach = radius * decisions.width
         decision, predicted = model.lowest(
             (np.maximum(best.decision - reach, bounds[0]), np.minimum(best.decision + reach, bounds[1]))

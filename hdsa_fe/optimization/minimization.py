@@ -13,13 +13,14 @@ from numpy.typing import ArrayLike
 from hdsa_fe.errors import DivergenceError, InputError
 from hdsa_fe.fom.forms.twin import Twin
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.deadline import has_time
 from hdsa_fe.optimization.dense import DENSE
 from hdsa_fe.optimization.full import FullProblem
 from hdsa_fe.optimization.inexact import INEXACT, in_few_steps
 from hdsa_fe.optimization.multipliers import Multipliers
 from hdsa_fe.optimization.objectives.limits import limits_of, with_multipliers, without_multipliers
 from hdsa_fe.optimization.risk import Risk, RiskPoint
-from hdsa_fe.optimization.solvers import OPTIMIZERS, Bounds, Differentiable, Optimum, within_bounds
+from hdsa_fe.optimization.solvers import OPTIMIZERS, Bounds, Differentiable, Optimum, comm_of, within_bounds
 
 #: The most solves. A penalty parameter grows by the second number after one that has not cut the error by the third.
 ROUNDS, GROWTH, PROGRESS = 30, 6.0, 4.0
@@ -124,7 +125,7 @@ def solve(
         evaluations += found.evaluations + 1
         earlier, errors = errors, method.update(found.decision)
         is_hopeless = errors[1] > 0.9 * earlier[1] > 1 / LIMIT_ERROR and method.penalty_cost > HOPELESS
-        if errors.max() <= 1 or (is_hopeless and errors[0] <= 1):
+        if errors.max() <= 1 or (is_hopeless and errors[0] <= 1) or not has_time(comm_of(risk)):
             break
         method.growth[(errors > 1) & (errors > earlier / PROGRESS) & [True, not is_hopeless]] *= GROWTH
     return method.solution(bounds, evaluations, found.converged and errors.max() <= 1)

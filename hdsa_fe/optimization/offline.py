@@ -94,7 +94,9 @@ def restore(objective: Objective, model: ReducedModel, basis_is_stored: bool, ke
         if basis_is_stored and model.basis is not None and each.owner is not None:
             model.basis.pieces(each.owner).restore(_under(f"{number}/pieces/", kept.arrays), each.marks())
         if isinstance(each, Functional) and str(number) in kept.rows:
-            each.keep_at_zero(kept.arrays[f"{number}/densities"], kept.arrays[f"{number}/slopes"] @ kept.rows[str(number)])
+            each.keep_at_zero(
+                kept.arrays[f"{number}/densities"], kept.arrays[f"{number}/slopes"] @ kept.rows[str(number)]
+            )
     return all(is_same.values())
 
 

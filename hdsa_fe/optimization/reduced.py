@@ -129,6 +129,15 @@ class Point:
         state, basis = self.linearization.state, self.problem.model.basis
         return (state if basis is None else basis.lift(state)) + self.problem.discrepancy(self.decision)
 
+    def other_values(self) -> list[float]:
+        """Return the objective at any other states that solve the model's equations here. Collective.
+
+        :meta private:
+        """
+        (state, fields), others = self.arguments, self.problem.model.other_states(self.physical)
+        rest = self.value - self.term.evaluate(state, fields).value if others else 0.0
+        return [self.term.evaluate(each, fields).value + rest for each in others]
+
     @cached_property
     def _physical_gradient(self) -> Array:
         return self.linearization.adjoint(self._in_state[None])[0] + self._in_decision

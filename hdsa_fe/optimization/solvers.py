@@ -18,6 +18,7 @@ from hdsa_fe.linalg.options import configure
 from hdsa_fe.linalg.partition import Partition
 from hdsa_fe.linalg.petsc import PETSc
 from hdsa_fe.linalg.shell import as_vector, shell_matrix
+from hdsa_fe.optimization.deadline import has_time
 from hdsa_fe.optimization.dense import DENSE, dense_newton
 from hdsa_fe.spaces.decisions import DecisionSpace
 
@@ -150,8 +151,10 @@ class _Pass:
         return self.hessian_action(np.eye(len(variable)))
 
     def has_stalled(self) -> bool:
-        """Take note of an iteration, and tell whether the last few have not lowered the value."""
+        """Take note of an iteration, and tell whether the last few have not lowered the value, or time is up."""
         self.values.append(self.search.best.value)
+        if not has_time(comm_of(self.search.problem)):
+            return True
         return len(self.values) > WINDOW and self.values[-1 - WINDOW] - self.values[-1] <= self.search.worth_pursuing
 
 
@@ -210,11 +213,19 @@ def within_bounds(
     solver = _scipy if optimizer == "quasi-newton" else partial(_tao, kind=kind, comm=MPI.COMM_SELF)
     converged, reach = False, 1.0
     for _ in range(PASSES):
+        if not has_time(comm_of(problem)):
+            break
         before, attempt = search.best.value, _Pass(search, reach)
         calls = attempt, attempt.has_stalled, attempt.linearize, attempt.hessian_action
         if optimizer == DENSE:
             settings = attempt.limits, search.worth_pursuing / attempt.scale, iterations
-            lead(comm_of(problem), lambda *own: dense_newton(*own, *settings), attempt, attempt.hessian, attempt.has_stalled)  # type: ignore[call-arg]  # noqa: B023
+            lead(
+                comm_of(problem),
+                lambda *own: dense_newton(*own, *settings),
+                attempt,
+                attempt.hessian,
+                attempt.has_stalled,
+            )  # type: ignore[call-arg]  # noqa: B023
         elif partition.comm.size > 1:
             _tao(
                 _on_own_entries(_Calls(*calls), partition),
@@ -226,7 +237,7 @@ def within_bounds(
         else:
             lead(comm_of(problem), lambda *own: solver(_Calls(*own), attempt.limits, iterations), *calls)  # noqa: B023
         iterations -= len(attempt.values) - 1
-        if iterations <= 0:
+        if iterations <= 0 or not has_time(comm_of(problem)):
             break
         search.evaluations += 1
         if converged := is_settled(problem, search.best, (lower, upper), STATIONARITY_MARGIN * search.negligible):

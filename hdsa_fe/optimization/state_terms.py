@@ -182,7 +182,10 @@ class QuadraticTerm(StateTerm):
         is_new, sizes = np.ones(basis.size, dtype=bool), np.array(basis.sizes)
         if earlier is not None and earlier.known is not None:
             known, before = earlier.known[self.objective.fields], earlier.arrays["sizes"]
-            is_new, was = (np.concatenate([np.arange(size) >= count for size, count in zip(each, known, strict=True)]) for each in (sizes, before))
+            is_new, was = (
+                np.concatenate([np.arange(size) >= count for size, count in zip(each, known, strict=True)])
+                for each in (sizes, before)
+            )
             matrix[np.ix_(~is_new, ~is_new)] = earlier.arrays["matrix"][np.ix_(~was, ~was)]
             reduced[:, ~is_new] = earlier.arrays["slopes"][:, ~was]
         if is_new.any():

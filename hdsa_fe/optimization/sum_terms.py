@@ -11,9 +11,9 @@ import numpy as np
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.lowrank import Factored
 from hdsa_fe.optimization.objectives.base import Objective, Stateless
+from hdsa_fe.optimization.objectives.projected import can_project, projected_term
 from hdsa_fe.optimization.objectives.sensors import Sensors, SensorTerm
 from hdsa_fe.optimization.state_terms import Changes, Duals, Evaluation, LiftedTerm, QuadraticTerm, StateTerm
-from hdsa_fe.optimization.objectives.projected import can_project, projected_term
 from hdsa_fe.rom.base import ReducedModel
 
 

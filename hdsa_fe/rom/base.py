@@ -136,6 +136,13 @@ class ReducedModel(ABC):
         """
         return self
 
+    def other_states(self, decision: Array) -> list[Array]:
+        """Return the (times, coordinates) states that also solve its equations at a flat decision, if it finds any.
+
+        :meta private:
+        """
+        return []
+
     @property
     def is_as_trained(self) -> bool:
         """False if it sees that the full model's data, but for the parameters, are not those of training. Collective.
@@ -146,7 +153,7 @@ class ReducedModel(ABC):
 
     @property
     def full_solves(self) -> int:
-        """The linear solves with the full operator that it and its enriched copies have made.
+        """The linear solves with the full operator that have been made so far, by anyone.
 
         :meta private:
         """
@@ -173,6 +180,8 @@ class Enrichment:
         Whether it solves for the full gradient at each anchor.
     has_switches
         Whether the equations hold a condition on the state or the decision, which no derivative sees.
+    model, latest
+        The offline model, and the one that has learned most so far if that is kept.
     has_depths, depth
         Whether `adapted` can stop short of all that it could learn, and where it is to.
     solves
@@ -181,7 +190,7 @@ class Enrichment:
 
     def __init__(self, model: ReducedModel) -> None:
         self.model, self.has_gradients, self.has_switches, self.solves = model, False, False, 0
-        self.has_depths, self.depth = False, Depth.TANGENTS
+        self.latest, self.has_depths, self.depth = model, False, Depth.TANGENTS
 
     @contextmanager
     def counting(self) -> Iterator[None]:

@@ -139,11 +139,16 @@ class Store:
             warn("unused_runs", f"stored runs in {self.folder} are not used ({count}), because {reason}", self.comm)
         self._reasons.clear()
 
+    def seconds_of(self, path: Path) -> float | None:
+        """Return how long a run that `find` gave has taken, if its file says."""
+        return next(entry.metadata.get("seconds") for entry in self._entries if entry.path == path)
+
     def path(self, point: Array) -> Path:
         """Return where a new run goes."""
         return self.folder / f"{digest(self._key, point)}.h5"
 
-    def save(self, point: Array, trajectory: Array, files: Mapping[str, str]) -> None:
-        """Keep a run, with the hashes of the files that it read. Collective over one group."""
+    def save(self, point: Array, trajectory: Array, files: Mapping[str, str], seconds: float) -> None:
+        """Keep a run, with the hashes of the files that it read and the time that it took. Collective over one group."""
         parts = self.identity.parts | ({"what could not be seen": self._key} if self.identity.unseen else {})
-        write_run(self.path(point), self.model.space, point, trajectory, {"identity": parts, "files": dict(files)})
+        notes = {"identity": parts, "files": dict(files), "seconds": seconds}
+        write_run(self.path(point), self.model.space, point, trajectory, notes)

@@ -10,11 +10,11 @@ from typing import Any
 from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
 from hdsa_fe.errors import InputError
 from hdsa_fe.optimization.dense import DENSE, MOST_DENSE
-from hdsa_fe.optimization.sum_terms import is_reduced
 from hdsa_fe.optimization.inexact import INEXACT
 from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.optimization.objectives.limits import limits_of
 from hdsa_fe.optimization.solvers import OPTIMIZERS
+from hdsa_fe.optimization.sum_terms import is_reduced
 from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.workflow.online.updates import UPDATES
 from hdsa_fe.workflow.online.updates.base import Update
@@ -110,7 +110,12 @@ class Method:
         if self.optimizer != "automatic":
             return self.optimizer
         decisions = objective.decisions
-        if model.has_cheap_hessian and decisions.size <= MOST_DENSE and decisions.partition.comm.size == 1 and is_reduced(objective, model):
+        if (
+            model.has_cheap_hessian
+            and decisions.size <= MOST_DENSE
+            and decisions.partition.comm.size == 1
+            and is_reduced(objective, model)
+        ):
             return DENSE
         summands = [each for _, each in objective.summands()]
         is_cheap = all(each.quadratic or each.has_cheap_hessian or len(each.times) == 1 for each in summands)

@@ -126,6 +126,11 @@ class TrainingRecord(TypedDict):
         Its low and its high corner. One entry stands for all of a `Field` whose range is the same everywhere.
     parameter_range, each_parameters, at_optima
         If the runs varied the parameters: the same for those, each run's, and how many of the last were at optima.
+    at_members
+        Set if those were `Members`, so that parameters between them are not tested ones.
+    seconds_per_decision, seconds_per_adjoint, gradients_needed
+        The wall time of a decision with no run, and what a full gradient takes beyond its run. How many such gradients
+        L-BFGS-B would need to come within 1 % of the optimum, as counted on the reduced model.
     adjoints
         The tangent and adjoint solves with the full operator.
     choice
@@ -148,6 +153,10 @@ class TrainingRecord(TypedDict):
     parameter_range: NotRequired[list[list[float]]]
     each_parameters: NotRequired[list[Any]]
     at_optima: NotRequired[int]
+    at_members: NotRequired[bool]
+    seconds_per_decision: NotRequired[float]
+    seconds_per_adjoint: NotRequired[float]
+    gradients_needed: NotRequired[int]
     adjoints: NotRequired[int]
     choice: NotRequired[str]
     is_edited: NotRequired[bool]
@@ -159,3 +168,21 @@ class TrainingRecord(TypedDict):
 def empty_record() -> TrainingRecord:
     """Return the record of a model that took no training."""
     return TrainingRecord(seed=0, runs=0, reused=0, seconds=0.0, seconds_per_run=0.0)
+
+
+def gain(record: TrainingRecord) -> str | None:
+    """Return what the record says about our speed against optimising the full model."""
+    if "gradients_needed" not in record or not (run := record["seconds_per_run"]):
+        return None
+    gradient, deciding = 1 + record["seconds_per_adjoint"] / run, record["seconds_per_decision"] / run
+    rival = record["gradients_needed"] * gradient
+    times = (
+        f"a decision takes {deciding:.2g} full runs' time with no run, and L-BFGS-B on the full model about {rival:.3g} "
+        f"({record['gradients_needed']} gradients of {gradient:.2g})"
+    )
+    if rival <= deciding:
+        return f"{times}: optimising the full model is the faster way"
+    repaid = int(np.ceil(record["seconds"] / run / (rival - deciding)))
+    return (
+        f"{times}: {rival / deciding:.3g} times faster, which repays training in {repaid} decision{'s' * (repaid > 1)}"
+    )

@@ -62,11 +62,12 @@ class Runner:
         self.solved = self.reused = 0
         self.seconds = 0.0
         self._durations: list[float] = []
+        self._earlier_durations: list[float] = []
 
     @property
     def seconds_per_run(self) -> float:
-        """The mean wall time of a call, in the slowest group."""
-        return max(self.problem.comm.allgather(float(np.mean(self._durations or [0.0]))))
+        """The median wall time of a call, in the slowest group; zero if it is unknown. Stored runs count too."""
+        return max(self.problem.comm.allgather(float(np.median(self._durations or self._earlier_durations or [0.0]))))
 
     def _store(self, job: Job) -> Store | None:
         key = id(job.model), b"" if job.parameters is None else job.parameters.tobytes()
@@ -155,10 +156,14 @@ class Runner:
     def _stored(self, job: Job) -> Path | None:
         if (store := self._store(job)) is None:
             return None
-        return store.find(job.decision, lambda again: job.model.solve(again, job.parameters))
+        path = store.find(job.decision, lambda again: job.model.solve(again, job.parameters))
+        if path is not None and (seconds := store.seconds_of(path)):
+            self._earlier_durations.append(seconds)
+        return path
 
     def _outcome(self, job: Job, keep: bool, patient: bool) -> Outcome:
         (model, point, parameters), store = job, self._store(job)
+        begun = time.perf_counter()
         try:
             if store is None:
                 return model.solve(point, parameters)
@@ -168,7 +173,7 @@ class Runner:
             if isinstance(error, SimulatorError) and not patient:
                 raise
             return error
-        store.save(point, trajectory, files)
+        store.save(point, trajectory, files, time.perf_counter() - begun)
         return trajectory if keep else store.path(point)
 
     def _pooled(self, jobs: dict[int, Job], title: str, keep: bool, patient: bool) -> dict[int, Outcome]:
@@ -181,7 +186,7 @@ class Runner:
             if not isinstance(outcome, Exception):
                 self._durations.append(seconds)
                 if (store := self._store(job)) is not None:
-                    store.save(job.decision, outcome, files)
+                    store.save(job.decision, outcome, files, seconds)
                     outcomes[index] = outcome if keep else store.path(job.decision)
             elif not (isinstance(outcome, DivergenceError) or (patient and isinstance(outcome, SimulatorError))):
                 fatal.append(outcome)

@@ -13,12 +13,14 @@ from hdsa_fe.errors import InputError
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.memory import check_memory
+from hdsa_fe.optimization.deadline import Deadline, within
 from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.rom.ready import as_reduction
 from hdsa_fe.rom.reduction import Reduction
 from hdsa_fe.spaces.parameters import Members, Uncertain
 from hdsa_fe.workflow.method import Method
+from hdsa_fe.workflow.narration import narrated
 from hdsa_fe.workflow.online.driver import Driver
 from hdsa_fe.workflow.online.estimators.held_out import KEPT_ERRORS
 from hdsa_fe.workflow.online.plans import Replan
@@ -91,15 +93,17 @@ class Surrogate(Trained):
             `Replan` continues an earlier result.
         fom_runs
             The most full runs to make; it stops sooner once the best one is known to be a minimum. With 0 the
-            decision comes at once, and its uncertainty from the errors that training has shown.
+            decision comes at once, and its uncertainty from the errors that training has shown. Where training has
+            shown none, a `Projection` then measures its error by one linear solve with the full operator.
         objective, method
             These replace the problem's and the surrogate's own.
         adjoint
             Also take the full model's gradient at the best run, or at each member's, and
             make the corrected gradient equal it.
-            A `Projection` does so anyway.
+            A `Projection` does so anyway, unless it is sure of its decision without.
         deadline
-            Seconds from now. No run starts that is expected to end later.
+            Seconds from now. No run or linear solve starts that is expected to end later, and searches stop then with
+            their best decision so far.
         seed
             For `Result.samples`.
         store
@@ -120,8 +124,10 @@ class Surrogate(Trained):
         held = 2 * later + min(later, KEPT_ERRORS) + self.model.working_runs
         check_memory(space.local_size, len(space.times), problem.comm, held_runs=held)
         given = self.parameters if parameters is None else parameters
-        session = Session(self, objective or problem.objective, method, seed, given, on_decision)
-        return Driver(session, store if fom_runs else None, adjoint, started).run(fom_runs, deadline, verbose)
+        limit = None if deadline is None else Deadline(started + deadline, self.record["seconds_per_run"])
+        with within(limit), narrated(verbose, problem.comm):
+            session = Session(self, objective or problem.objective, method, seed, given, on_decision)
+            return Driver(session, store if fom_runs else None, adjoint, started).run(fom_runs, limit, verbose)
 
     def save(
         self, path: PathLike, settings: Mapping[str, Any] | None = None, attachments: Mapping[str, Array] | None = None

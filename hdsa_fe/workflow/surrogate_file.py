@@ -41,7 +41,11 @@ def write_surrogate(
     objective = StoredObjective({}, {})
     if trained.has_trained_objective:
         objective = stored(trained.problem.objective.at(trained.parameters), trained.model)  # type: ignore[union-attr]
-    for prefix, group in (("model", trained.model.arrays()), ("objective", objective.arrays), ("attachments", attachments)):
+    for prefix, group in (
+        ("model", trained.model.arrays()),
+        ("objective", objective.arrays),
+        ("attachments", attachments),
+    ):
         arrays |= {f"{prefix}/{name}": values for name, values in group.items()}
     fields = {
         f"objective/{name}/{index}": (field.layout, rows[:, part])
@@ -142,7 +146,10 @@ def read_surrogate(path: PathLike, problem: Problem, reduction: Reduction | None
         if "low" in arrays:
             record["training_range"] = [arrays["low"].tolist(), (arrays["low"] + arrays["width"]).tolist()]
     parameters = None if metadata["parameters"] is None else np.array(metadata["parameters"], dtype=float)
-    is_edited = metadata.get("definition") is not None and problem.model.definition(parameters) not in (None, metadata["definition"])
+    is_edited = metadata.get("definition") is not None and problem.model.definition(parameters) not in (
+        None,
+        metadata["definition"],
+    )
     if is_edited := problem.comm.bcast(is_edited):
         arrays = {name: values for name, values in arrays.items() if not name.startswith(AS_TRAINED)}
     if is_edited or not metadata.get("is_as_trained", True):
@@ -154,5 +161,14 @@ def read_surrogate(path: PathLike, problem: Problem, reduction: Reduction | None
         optimum = Optimum(**optimum | {"decision": np.array(optimum["decision"])[order]})
     method = Method.from_settings(metadata["method"])
     return Trained(
-        problem, model, reduction.kind, archive.arrays["points"][:, order], parameters, optimum, method, record, None, marks
+        problem,
+        model,
+        reduction.kind,
+        archive.arrays["points"][:, order],
+        parameters,
+        optimum,
+        method,
+        record,
+        None,
+        marks,
     )

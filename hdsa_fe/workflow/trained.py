@@ -9,19 +9,20 @@ import numpy as np
 
 from hdsa_fe.errors import DivergenceError, warn
 from hdsa_fe.linalg.arrays import Array, digest
+from hdsa_fe.optimization.deadline import has_time
 from hdsa_fe.optimization.dense import DENSE
 from hdsa_fe.optimization.minimization import minimize
 from hdsa_fe.optimization.objectives.limits import limits_of
 from hdsa_fe.optimization.offline import marks_of_sum
 from hdsa_fe.optimization.reduced import ReducedProblem
-from hdsa_fe.optimization.solvers import Differentiable, Optimum, is_settled
+from hdsa_fe.optimization.solvers import Differentiable, Optimum, comm_of, is_settled
 from hdsa_fe.optimization.trust_region import SMALL_DECREASE
 from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.spaces.history import epochs
-from hdsa_fe.spaces.parameters import unit_distances
+from hdsa_fe.spaces.parameters import Box, Members, unit_distances
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.problem import Problem
-from hdsa_fe.workflow.records import TrainingRecord, empty_record
+from hdsa_fe.workflow.records import TrainingRecord, empty_record, gain
 
 #: The tolerance of a search in a hurry, and its most iterations.
 QUICK, QUICK_ITERATIONS = 5e-3, 60
@@ -59,6 +60,22 @@ class Trained:
         if objective is None or self.objective_marks is None:
             return False
         return self.objective_marks in ("", marks_of_sum(objective.at(self.parameters)))
+
+    @property
+    def gain(self) -> str | None:
+        """How much faster a decision is than optimising the full model, if training could time that."""
+        return gain(self.record)
+
+    def covers(self, parameters: Array | None) -> bool:
+        """Tell whether training has covered some parameters, which may shift.
+
+        :meta private:
+        """
+        record, each = self.record, epochs(parameters)
+        if "parameter_range" not in record:
+            return all(np.array_equal(np.ravel(own), np.ravel(self.parameters)) for own in each)  # type: ignore[arg-type]
+        spread = Members(record["each_parameters"]) if record.get("at_members") else Box(*record["parameter_range"])
+        return all(own is not None and spread.covers(own) for own in each)
 
     def hint(self, parameters: Array | None) -> Array | None:
         """Return where to start looking for the optimum at some parameters.
@@ -105,7 +122,7 @@ def quick_optimum(problem: Differentiable, method: Method, hint: Array, optimize
         # Newton's method sees how far the minimum still is, and each step gains digits.
         settings = (DENSE, SMALL_DECREASE / 10) if optimizer == DENSE else ("quasi-newton", QUICK)
         found = minimize(problem, problem.decisions.feasible(hint), None, *settings, QUICK_ITERATIONS)
-        return found if found.converged else None
+        return found if found.converged or not has_time(comm_of(problem)) else None
     return None
 
 
@@ -126,12 +143,11 @@ def reduced_optimum(problem: ReducedProblem, method: Method, hint: Array | None 
         raise DivergenceError(
             "the reduced model diverges at every starting point; it needs more or other training runs"
         )
-    found = [
-        minimize(problem, values[value], optimizer=optimizer)
-        for value in sorted(values)[: method.starts]
-    ]
+    found = [minimize(problem, values[value], optimizer=optimizer) for value in sorted(values)[: method.starts]]
     best = min(found, key=lambda optimum: (max(optimum.violation, 1), optimum.value))
-    if best.violation > 1:
+    if not has_time(comm_of(problem)):  # the result says so
+        pass
+    elif best.violation > 1:
         message = "the reduced model sees no decision that keeps the limits; the one that breaks them least is used"
         warn("infeasible", message, problem.objective.space.comm)
     elif not best.converged:

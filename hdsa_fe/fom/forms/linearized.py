@@ -255,7 +255,7 @@ class Linearized:
     def tangent(self, directions: Array) -> Array:
         """Return the changes of the states along (count, decision size) directions."""
         self.begin()
-        self.linearizer.solves += len(directions)
+        self.model.linear_solves += len(directions)
         at_knots, inputs_at = self.at_knots(directions), self.discrete.inputs_at
         return self._swept(
             self.initial_by_inputs(inputs_at(at_knots, 0), False),
@@ -274,7 +274,7 @@ class Linearized:
     def error(self) -> Array:
         """Return, to first order, the (steps + 1, local_size) change that would make the states solve the equations."""
         self.begin()
-        self.linearizer.solves += 1
+        self.model.linear_solves += 1
         self.enter_state(0)
         start = self.discrete.start() - self.states[0]
 
@@ -295,7 +295,7 @@ class Linearized:
         `sources` are further duals, of all the states.
         """
         self.begin()
-        self.linearizer.solves += duals.shape[1]
+        self.model.linear_solves += duals.shape[1]
         spread = np.zeros((self.discrete.steps + 1, *duals.shape[1:]))
         spread[self.discrete.outputs] = self.model.nullspace.centered(duals, transposed=True)
         spread += sources
@@ -327,7 +327,7 @@ class Linearized:
         `dual_of` is asked for the (local_size,) dual of each output, from the last to the first.
         """
         self.begin()
-        self.linearizer.solves += 1
+        self.model.linear_solves += 1
         outputs = {state: output for output, state in enumerate(self.discrete.outputs.tolist())}
         duals: dict[int, Array] = defaultdict(lambda: np.zeros((1, self.model.space.local_size)))
         at_knots = np.zeros(self._decision.shape)

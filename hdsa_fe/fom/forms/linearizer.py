@@ -59,13 +59,11 @@ class Linearizer:
     ----------
     in_slots, in_inputs
         The derivatives that are not zero.
-    solves : int
-        The tangent and adjoint solves so far. Each is one right-hand side through all steps.
     """
 
     @stop_annotating()
     def __init__(self, model: FormModel, discrete: Discrete | None = None) -> None:
-        self.model, self.discrete, self.solves = model, discrete or model.discretized(), 0
+        self.model, self.discrete = model, discrete or model.discretized()
         form, self.field = self.discrete.form, model.decisions if isinstance(model.decisions, Field) else None
         self.direction = (
             new_inputs(model.decisions) if self.field is None else fd.TrialFunction(self.field.function_space)

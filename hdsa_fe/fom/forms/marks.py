@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 import ufl
 from mpi4py import MPI

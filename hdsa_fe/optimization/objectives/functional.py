@@ -17,13 +17,13 @@ from hdsa_fe.errors import InputError
 from hdsa_fe.fom.forms.analysis import crosses_facets, data_of, local_values, nodes
 from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.fom.forms.definition import describe_form
-from hdsa_fe.fom.forms.marks import Marker
 from hdsa_fe.fom.forms.inputs import InputFunction, required_arguments
+from hdsa_fe.fom.forms.marks import Marker
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import multiply, total
 from hdsa_fe.optimization.objectives.base import Objective, Owner
-from hdsa_fe.optimization.objectives.jumps import has_jumps
 from hdsa_fe.optimization.objectives.integral import Integral
+from hdsa_fe.optimization.objectives.jumps import has_jumps
 from hdsa_fe.spaces.finite_elements import set_row
 from hdsa_fe.spaces.history import epochs
 
@@ -86,7 +86,9 @@ class Functional(Objective):
         self.quadratic = self._integral.quadratic and not self.sees_decision
         self.owner, self._is_expanded = Owner() if type(self) is Functional else None, False
         self._data = data_of(self._written, [self._state, model.inputs])
-        self._marker = Marker([model.mesh.coordinates, *(each for each in self._data if each is not self._time)], self.space.comm)
+        self._marker = Marker(
+            [model.mesh.coordinates, *(each for each in self._data if each is not self._time)], self.space.comm
+        )
         #: What it and its copies have derived from the form.
         #:
         #: :meta private:

@@ -26,7 +26,9 @@ def _jumps(expression: Any, symbols: Symbols, times: Array) -> bool:
     formula, ends = Formula([expression, *conditions], within), np.empty((2, len(within), SEGMENTS))
     for row, meaning in enumerate(map(symbols.meanings.__getitem__, within)):
         if isinstance(meaning, Number):
-            ends[:, row] = generator.choice(times if meaning.ticks else [meaning.constant.dat.data_ro.ravel()[meaning.entry]], SEGMENTS)
+            ends[:, row] = generator.choice(
+                times if meaning.ticks else [meaning.constant.dat.data_ro.ravel()[meaning.entry]], SEGMENTS
+            )
         else:
             shape = 1 + is_variable(meaning), SEGMENTS
             ends[:, row] = generator.normal(size=shape) * 10 ** generator.uniform(-2, 4, shape)

@@ -91,13 +91,20 @@ class ProjectedTerm(LiftedTerm):
         objective, basis, count = self.objective, self._model.basis, len(self.objective.times)
         sampled, trial = [objective.sample(each) for each in fields], basis.modes
         if fields:
-            trial = [np.vstack([own, *(each[:, part] for each in sampled)]) for own, part in zip(trial, basis.space.slices, strict=True)]
+            trial = [
+                np.vstack([own, *(each[:, part] for each in sampled)])
+                for own, part in zip(trial, basis.space.slices, strict=True)
+            ]
         modes, data = Modes(trial, None, pieces), self._form.data(objective)
         starts, self._size = [part.start for part in modes.slices[:-1]], modes.slices[-1].start
         self._own = np.concatenate([start + np.arange(size) for start, size in zip(starts, basis.sizes, strict=True)])
         #: (fields of the state, fields, samples).
         self._added = np.add(starts, basis.sizes)[:, None, None] + np.arange(len(fields) * count).reshape(-1, count)
-        is_covered = bool(fields) or self._model.coverage is not None and self._model.coverage.has_parameters(self._model.parameters) and self._is_as_prepared(data)
+        is_covered = bool(fields) or (
+            self._model.coverage is not None
+            and self._model.coverage.has_parameters(self._model.parameters)
+            and self._is_as_prepared(data)
+        )
         assembly = Assembly(cache(self._examples), is_covered)
         for integrand in self._form.integrands:
             evaluated = Evaluated(integrand, modes, data)
@@ -187,8 +194,15 @@ class ProjectedTerm(LiftedTerm):
         if (key := digest(arguments)) not in self._last:
             self._last.clear()
             self._last[key] = self._terms.hessians(arguments, np.ones((count, 1)))
-        steps = np.zeros((len(changes.state), self.objective.decisions.size)) if changes.decision is None else changes.decision
-        moved = [self._embedded(self.objective.sample(changes.state), changes.fields), np.array(list(map(self._inputs, steps)))]
+        steps = (
+            np.zeros((len(changes.state), self.objective.decisions.size))
+            if changes.decision is None
+            else changes.decision
+        )
+        moved = [
+            self._embedded(self.objective.sample(changes.state), changes.fields),
+            np.array(list(map(self._inputs, steps))),
+        ]
         found = apply_hessians(self._last[key], [each.swapaxes(0, 1) for each in moved], count)
         pulled = (self._pulled({slot: each[:, number] for slot, each in found.items()}) for number in range(len(steps)))
         in_x, in_k, in_decision = map(np.array, zip(*pulled, strict=True))

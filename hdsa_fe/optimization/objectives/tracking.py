@@ -67,7 +67,9 @@ class Tracking(Objective):
     def marks(self) -> list[str]:
         # Both arrays are read-only, but a script may put others in their place.
         is_same = self._marked[0] is self.target and self._marked[1] is self.weight
-        if not self.space.comm.allreduce(is_same and not (self.target.flags.writeable or self.weight.flags.writeable), op=MPI.LAND):
+        if not self.space.comm.allreduce(
+            is_same and not (self.target.flags.writeable or self.weight.flags.writeable), op=MPI.LAND
+        ):
             self._marked = self.target, self.weight, digest(self.space.comm.allgather(digest(self.target, self.weight)))
         return [self._marked[2]]
 

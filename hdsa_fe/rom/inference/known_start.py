@@ -15,15 +15,15 @@ from hdsa_fe.fom.forms.linearizer import linearizer_of
 from hdsa_fe.fom.forms.transient import TransientModel
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.memory import require_memory
-from hdsa_fe.rom.pod import Basis
-from hdsa_fe.rom.projection.equations import equations_of
 from hdsa_fe.rom.pieces import Pieces
+from hdsa_fe.rom.pod import Basis
 from hdsa_fe.rom.projection.assembly import Assembly
+from hdsa_fe.rom.projection.equations import equations_of
 from hdsa_fe.rom.projection.given import at_start, start_offset
 from hdsa_fe.rom.projection.initial import InitialState
 from hdsa_fe.rom.projection.integrands import Modes
-from hdsa_fe.rom.projection.terms import Terms
 from hdsa_fe.rom.projection.sampling import Examples
+from hdsa_fe.rom.projection.terms import Terms
 
 #: How many decisions a sampled initial state is fitted to.
 EXAMPLES = 160
@@ -84,4 +84,6 @@ class KnownStart:
         # Its pieces are not kept, since these entries are not a projection's modes of the decision.
         for each in at_start(equations, basis, Modes(basis.modes, entries, Pieces()), equations.data(self.parameters)):
             assembly.add(each)
-        return InitialState(start_offset(equations, basis, equations.discrete.start()), Terms(assembly.terms, basis.size))
+        return InitialState(
+            start_offset(equations, basis, equations.discrete.start()), Terms(assembly.terms, basis.size)
+        )

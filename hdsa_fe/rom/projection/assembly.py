@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ from hdsa_fe.rom.projection.sampling import (
     retabulated,
     rule_error,
 )
-from hdsa_fe.rom.projection.scalars import UNIT
+from hdsa_fe.rom.projection.scalars import Input
 from hdsa_fe.rom.projection.tensors import exact_tensors
 from hdsa_fe.rom.projection.terms import AffineTerm, Arguments, Place, PointTerm, TensorTerm, Term, Terms
 
@@ -36,6 +36,25 @@ from hdsa_fe.rom.projection.terms import AffineTerm, Arguments, Place, PointTerm
 TRIALS, RULE_ERROR, RULE_GROWTH = 6, 3e-3, 3.0
 #: Interpolations are tested at this many parameters. Their names are their tensors', with this ending.
 TESTS, OVER_RANGE = 3, " over the range"
+
+
+@dataclass
+class _Stack:
+    """Tensors at the same places, each with its factor and its (steps or 1,) profile."""
+
+    places: Sequence[Place]
+    evaluated: Evaluated
+    tensors: list[Array] = field(default_factory=list)
+    factors: list[Any] = field(default_factory=list)
+    profiles: list[Array] = field(default_factory=list)
+
+    @cached_property
+    def term(self) -> TensorTerm:
+        integrand, tests = self.evaluated.integrand, self.evaluated.integrand.symbols.tests(len(self.factors))
+        kernel = integrand.kernel(sum(factor * test for factor, test in zip(self.factors, tests, strict=True)))
+        numbers = [self.evaluated.number(meaning)[:, 0] for meaning in kernel.others]
+        profiles = np.array(np.broadcast_arrays(*self.profiles))
+        return TensorTerm(self.places[0], self.places[1:], np.array(self.tensors), kernel, numbers, profiles)
 
 
 @dataclass
@@ -62,24 +81,33 @@ class Assembly:
     points: int = field(default=0, init=False)
     error: float = field(default=0.0, init=False)
     is_new: bool = field(default=False, init=False)
-    _tensors: dict[Any, TensorTerm] = field(default_factory=dict, init=False)
+    _tensors: dict[Any, _Stack] = field(default_factory=dict, init=False)
     _others: list[Term] = field(default_factory=list, init=False)
     _sampled: list[Callable[[Examples], Array]] = field(default_factory=list, init=False)
 
     @property
+    def _stacks(self) -> list[_Stack]:
+        return [stack for stack in self._tensors.values() if stack.tensors]
+
+    @property
     def terms(self) -> list[Term]:
         """All so far."""
-        return [*self._tensors.values(), *self._others]
+        return [*(stack.term for stack in self._stacks), *self._others]
 
     def parts(self, arguments: Arguments, step: int, size: int) -> list[Array]:
         """Return (size,) parts of the terms' sum at one step's arguments, without any sampling."""
-        found = [Terms([term], size).residual(arguments, slice(step, step + 1)) for term in self._tensors.values()]
+        found = [Terms([each.term], size).residual(arguments, slice(step, step + 1)) for each in self._stacks]
         found += [evaluate(Examples(arguments, np.array([step]))) for evaluate in self._sampled]
         return [values[0, :size] for values in found]
 
     def add(self, evaluated: Evaluated) -> None:
         """Add an integrand of a residual."""
-        left = [term.whole() for group in evaluated.integrand.groups if not self.add_tensors(group, evaluated) for term in group.terms]
+        left = [
+            term.whole()
+            for group in evaluated.integrand.groups
+            if not self.add_tensors(group, evaluated)
+            for term in group.terms
+        ]
         # The affine part is then evaluated once for a run, and not in every iteration.
         for affine in (True, False):
             if parts := [each for each in left if evaluated.integrand.is_affine(each) == affine]:
@@ -107,14 +135,18 @@ class Assembly:
 
     def add_tensor(self, places: Sequence[Place], tensor: Array, factor: Any, profile: Array, at: Evaluated) -> None:
         """Add factor · profile · tensor. Those that are the same in every step are summed."""
-        integrand, unit = at.integrand, at.integrand.symbols.symbol(UNIT)
-        kernel, key = integrand.kernel(factor * unit), object()
-        numbers = [at.number(meaning)[:, 0] for meaning in kernel.others]
-        if not kernel.variables and all(len(each) == 1 for each in (profile, *numbers)):
-            key, tensor = tuple(places), tensor * (kernel.values(numbers)[0] * profile)
-            tensor = tensor + self._tensors[key].tensor[0] if key in self._tensors else tensor
-            kernel, numbers, profile = integrand.kernel(ONE * unit), [], np.ones(1)
-        self._tensors[key] = TensorTerm(places[0], places[1:], tensor, kernel, numbers, profile)
+        formula, meanings = at.integrand.formula(factor)
+        if not (is_driven := any(isinstance(each, Input) for each in meanings)):
+            factor, profile = ONE, profile * formula([at.number(each)[:, 0] for each in meanings])[0]
+        is_constant = not is_driven and len(profile) == 1
+        stack = self._tensors.setdefault((*places, is_driven, is_constant), _Stack(places, at))
+        if is_constant:
+            tensor, profile = profile * tensor + (stack.tensors.pop() if stack.tensors else 0.0), np.ones(1)
+            stack.factors, stack.profiles = [], []
+        if is_constant or profile.any():
+            stack.tensors.append(tensor)
+            stack.factors.append(factor)
+            stack.profiles.append(profile)
 
     def add_sampled(self, expression: Any, evaluated: Evaluated, guide: Any = None) -> None:
         """Add an expression on a few points. Their weights are fitted to the guide, which by default is itself."""
@@ -172,7 +204,11 @@ def interpolate(at: Callable[[int], Sequence[Evaluated]], samples: int, varied: 
 
 
 def keep_interpolations(
-    found: Mapping[str, Piece], pieces: Pieces, effect: Callable[[Array], Array], samples: Sequence[Array], comm: MPI.Comm
+    found: Mapping[str, Piece],
+    pieces: Pieces,
+    effect: Callable[[Array], Array],
+    samples: Sequence[Array],
+    comm: MPI.Comm,
 ) -> float:
     """Keep interpolations unless they change some effect of the parameters, and return by what share they do."""
     if not found:

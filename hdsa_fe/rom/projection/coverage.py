@@ -61,7 +61,12 @@ class Coverage:
 
     @classmethod
     def of(
-        cls, equations: Equations, parameters: Array | None, spread: Spread | None, own: Given, given: Callable[[Array], Given]
+        cls,
+        equations: Equations,
+        parameters: Array | None,
+        spread: Spread | None,
+        own: Given,
+        given: Callable[[Array], Given],
     ) -> Coverage:
         """Take the forms' present data as those of training. `own` is what `given` gives for `parameters`. Collective."""
         probes = [] if spread is None else samples_of(equations, spread)[:PROBES]

@@ -57,7 +57,9 @@ class ReducedBasisModel(GrowingModel):
                 local = self if design is None else self.at(self.equations.model, snapshot.parameters)
                 with suppress(DivergenceError):
                     found = sensitivities(local, goal, snapshot.decision, snapshot.trajectory, is_offline=True)
-                    kept = [sketch(space, found.states[:, None], RUN_WEIGHT), found.primal, found.dual][: 2 + keeps_adjoints]
+                    kept = [sketch(space, found.states[:, None], RUN_WEIGHT), found.primal, found.dual][
+                        : 2 + keeps_adjoints
+                    ]
                     rows = merged(space, kept, [OFFLINE_WEIGHT] * len(kept))
             parts.append(rows)
         return self.rebuilt(merged(space, parts), snapshots, recent=design is None)
@@ -78,7 +80,9 @@ class ReducedBasisModel(GrowingModel):
 
     def refit(self, points: Array, trajectories: Sequence[Array]) -> ReducedModel:
         snapshots = [Snapshot(point, self.parameters, run) for point, run in zip(points, trajectories, strict=True)]
-        return self.learned(merged(self.equations.space, [self.states(each, RUN_WEIGHT) for each in snapshots]), snapshots)
+        return self.learned(
+            merged(self.equations.space, [self.states(each, RUN_WEIGHT) for each in snapshots]), snapshots
+        )
 
     def enrichment(self) -> Enrichment:
         return PrimalDualEnrichment(self)
@@ -93,7 +97,7 @@ class ReducedBasisModel(GrowingModel):
 
     @property
     def full_solves(self) -> int:
-        return self.equations.solves
+        return self.equations.model.linear_solves
 
     @property
     def working_runs(self) -> int:
@@ -107,12 +111,13 @@ class PrimalDualEnrichment(Enrichment):
     """
 
     model: ReducedBasisModel
+    latest: ReducedBasisModel
 
     def __init__(self, model: ReducedBasisModel) -> None:
         super().__init__(model)
         self.has_gradients, self.has_switches, self.has_depths = True, model.equations.has_switches, True
         self._found: dict[bytes, Sensitivities] = {}
-        self._latest, self._runs = model, {}  # type: ignore[var-annotated]
+        self._runs: dict[bytes, Snapshot] = {}
         #: The primal and the dual rows that the latest model has learned, and those that it is to learn next.
         self._learned: list[tuple[Sketch, Sketch | None]] = []
         self._waiting: list[tuple[Sketch, Sketch | None]] = []
@@ -133,31 +138,31 @@ class PrimalDualEnrichment(Enrichment):
         """Extend the latest model by the waiting rows. One that is full or unstable is made anew from all rows."""
         waiting, self._waiting = self._waiting, []
         self._learned += waiting
-        model = self._latest.learned(self._rows(waiting), new) if self._latest.has_room and self._fallback < 2 else None
+        model = self.latest.learned(self._rows(waiting), new) if self.latest.has_room and self._fallback < 2 else None
         ordered = sorted(self._runs.values(), key=lambda each: each.decision.tobytes() == anchor.decision.tobytes())
         while True:
             model = model or self.model.rebuilt(self._rows(self._learned), ordered, True, self._fallback < 2)
             if self._fallback == 2 or model.error_in_memory(anchor.decision) <= UNSTABLE:
-                self._latest = model
+                self.latest = model
                 return
             model, self._fallback = None, self._fallback + 1
 
     def adapted(self, snapshots: Sequence[Snapshot], anchor: Snapshot, goal: Goal) -> ReducedModel:
         if self.depth < Depth.RUN:
-            return self._latest
+            return self.latest
         new = {key: each for each in snapshots if (key := each.decision.tobytes()) not in self._runs}
         self._runs |= new
         self._waiting += [(self.model.states(each, RUN_WEIGHT), None) for each in new.values()]
-        if new and self._latest.has_room:
+        if new and self.latest.has_room:
             self._learn(list(new.values()), anchor)
         key = anchor.decision.tobytes()
         if self.depth >= Depth.ADJOINT and self.has_gradients and key not in self._found:
             with self.counting(), suppress(DivergenceError):
-                self._found[key] = found = sensitivities(self._latest, goal, anchor.decision, anchor.trajectory)
+                self._found[key] = found = sensitivities(self.latest, goal, anchor.decision, anchor.trajectory)
                 self._waiting.append((found.primal, found.dual))
         if self._waiting:
             self._learn([], anchor)
-        return self._latest
+        return self.latest
 
     def gradient(self, decision: Array) -> Gradient | None:
         found = self._found.get(decision.tobytes())

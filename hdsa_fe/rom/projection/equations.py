@@ -140,8 +140,12 @@ class Equations:
     def _decision_items(self) -> list[int]:
         """The items in the terms through which a `Field` enters."""
         nodal = [integrand for each in self._maps for _, integrand in self.integrands_of(each)]
-        terms = [(each, term.whole()) for each in [*self.integrands, *nodal] for own in each.groups for term in own.terms]
-        entered = [term for each, term in terms if any(getattr(jet, "slot", 0) == INPUTS for jet in each.meanings(term))]
+        terms = [
+            (each, term.whole()) for each in [*self.integrands, *nodal] for own in each.groups for term in own.terms
+        ]
+        entered = [
+            term for each, term in terms if any(getattr(jet, "slot", 0) == INPUTS for jet in each.meanings(term))
+        ]
         return sorted(frozenset().union(*map(self.names.items, entered)))
 
     @stop_annotating()
@@ -151,17 +155,14 @@ class Equations:
         for values in epochs(parameters):
             self.model.set_parameters(values)
             marks.append(mark_of(self.discrete.given(), skipped, self.space.comm))
-        return digest(self._marker()[0], marks, step_epochs(parameters, self.discrete.times) if len(set(marks)) > 1 else None)
+        return digest(
+            self._marker()[0], marks, step_epochs(parameters, self.discrete.times) if len(set(marks)) > 1 else None
+        )
 
     @cached_property
     def linearizer(self) -> Linearizer:
         """For solves with the full operator."""
         return Linearizer(self.model, self.discrete)
-
-    @property
-    def solves(self) -> int:
-        """The linearizer's so far."""
-        return self.linearizer.solves if "linearizer" in vars(self) else 0
 
     @cached_property
     @stop_annotating()
@@ -276,4 +277,3 @@ class Equations:
         if sum(map(len, found)) > len(rows):
             raise NotProjectable("a vector of its nullspace lies in several fields")
         return found
-

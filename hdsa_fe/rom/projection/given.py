@@ -39,7 +39,9 @@ class Given(NamedTuple):
 
 
 @stop_annotating()
-def given_at(equations: Equations, parameters: Array | None, points: Array, linearize: Callable[[], Linearized]) -> Given:
+def given_at(
+    equations: Equations, parameters: Array | None, points: Array, linearize: Callable[[], Linearized]
+) -> Given:
     """Evaluate them on the mesh, near (runs, decision size) points. Collective."""
     model, discrete = equations.model, equations.discrete
     mark, boundary = equations.given_mark(parameters), equations.boundary_over(parameters)
@@ -94,4 +96,6 @@ def at_ends(equations: Equations, trial: Trial, modes: Modes, data: Data) -> lis
 
     if (nodal := equations.discrete.dirichlet) is None:
         return []
-    return list(_set_values(equations, nodal, duals, replace(modes, role="at the ends"), data, equations.discrete.times[1:]))
+    return list(
+        _set_values(equations, nodal, duals, replace(modes, role="at the ends"), data, equations.discrete.times[1:])
+    )

@@ -42,7 +42,9 @@ def given_near(equations: Equations, memory: Memory, parameters: Array | None) -
 def most_modes(equations: Equations, settings: Settings) -> list[int]:
     """Return how many modes of its snapshots each field may have."""
     usual = STEADY_MODES if equations.discrete.steady else LINEAR_MODES if equations.is_affine else NONLINEAR_MODES
-    return [count or usual // (3 if field in equations.multipliers else 1) for field, count in enumerate(settings.counts)]
+    return [
+        count or usual // (3 if field in equations.multipliers else 1) for field, count in enumerate(settings.counts)
+    ]
 
 
 class GrowingModel(ProjectedModel):
@@ -65,7 +67,9 @@ class GrowingModel(ProjectedModel):
         linearize = partial(along_remembered, equations, parameters, memory)
         given = given_at(equations, parameters, np.vstack([memory.points, *points]), linearize)
         if not equations.discrete.steady:  # today's start may be one that no run had
-            rows = [np.vstack(pair) for pair in zip(rows, sketch(equations.space, given.start[None, None]), strict=True)]
+            rows = [
+                np.vstack(pair) for pair in zip(rows, sketch(equations.space, given.start[None, None]), strict=True)
+            ]
         trial = new_trial(equations, rows, given.boundary, settings.energy, most_modes(equations, settings), linearize)
         ends, memory = Ends.of(equations, trial, given), memory.within(trial.basis)
         return cls(equations, parameters, settings, trial, ends, memory, coverage, dict(diagnostics))
@@ -104,7 +108,9 @@ class GrowingModel(ProjectedModel):
         Only their own rows and columns of the operators are projected. It remembers the runs as recent ones.
         """
         linearize = partial(along_remembered, self.equations, self.parameters, self.memory)
-        model = self._on(extended(self.equations, self._with_pieces(), rows, least, MOST_ADDED, linearize), self.ends.given)
+        model = self._on(
+            extended(self.equations, self._with_pieces(), rows, least, MOST_ADDED, linearize), self.ends.given
+        )
         model.memory = model.memory.with_runs(snapshots, self.memory.recent + len(snapshots))
         return model
 
@@ -143,8 +149,13 @@ class GrowingModel(ProjectedModel):
             is_held_alike = comm.allreduce(np.array_equal(given.boundary.held, own.boundary.held), op=MPI.LAND)
             if is_held_alike and not equations.compresses_decision:
                 return self._on(self._holding([given]), given).changed(parameters=parameters)
-        equations, coverage = equations_of(model, epochs(parameters)[0]), self.coverage if model is equations.model else None
-        return self.spanning(equations, parameters, self.settings, self.memory, sketch_of(self.basis), coverage, self.diagnostics)
+        equations, coverage = (
+            equations_of(model, epochs(parameters)[0]),
+            self.coverage if model is equations.model else None,
+        )
+        return self.spanning(
+            equations, parameters, self.settings, self.memory, sketch_of(self.basis), coverage, self.diagnostics
+        )
 
     @property
     def is_as_trained(self) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple, Self
 
@@ -37,6 +38,8 @@ from hdsa_fe.spaces.history import epochs, step_epochs
 
 #: The projected terms must sum to the assembled ones within this fraction of their size.
 AGREEMENT = 1e-5
+#: Further steady states are sought from this many runs. They count if they differ by more than that share.
+OTHER_STARTS, DISTINCT = 2, 1e-3
 
 
 class Settings(NamedTuple):
@@ -124,7 +127,9 @@ class ProjectedModel(ReducedModel):
             error = self.linearize(decision).state - self.memory.coordinates[run]
         except DivergenceError:
             return 1.0
-        return self.basis.space.comm.bcast(np.linalg.norm(error) / (np.linalg.norm(self.memory.coordinates[run]) or 1.0))
+        return self.basis.space.comm.bcast(
+            np.linalg.norm(error) / (np.linalg.norm(self.memory.coordinates[run]) or 1.0)
+        )
 
     def linearized(self, decision: Array, states: Array) -> Linearized:
         """Return the full model's equations linearised along (steps + 1, local_size) states."""
@@ -163,7 +168,11 @@ class ProjectedModel(ReducedModel):
         if self.coverage is None or not self.coverage.samples or not self.coverage.has_parameters(self.parameters):
             return {}
         each = [read(values).numbers for values in self.coverage.samples[: EXAMPLES // 4]]
-        rows = {constant: np.array([own[constant][0] for own in each]) for constant in each[0] if len(each[0][constant]) == 1}
+        rows = {
+            constant: np.array([own[constant][0] for own in each])
+            for constant in each[0]
+            if len(each[0][constant]) == 1
+        }
         return {key: np.resize(own, (EXAMPLES, own.shape[1])) for key, own in rows.items() if np.ptp(own, axis=0).any()}
 
     def _assembled(self, values: Array | None, data: Data, modes: Modes, compression: Compression | None) -> Assemblies:
@@ -203,7 +212,11 @@ class ProjectedModel(ReducedModel):
     def integrands(self, modes: Modes, data: Data) -> Sequence[list[Evaluated]]:
         """Return those of each of the `Assemblies`."""
         residual = [Evaluated(integrand, modes, data) for integrand in self.equations.integrands]
-        return residual, at_start(self.equations, self.basis, modes, data), at_ends(self.equations, self.trial, modes, data)
+        return (
+            residual,
+            at_start(self.equations, self.basis, modes, data),
+            at_ends(self.equations, self.trial, modes, data),
+        )
 
     @cached_property
     @stop_annotating()
@@ -256,6 +269,18 @@ class ProjectedModel(ReducedModel):
 
     def linearize(self, decision: Array) -> Solution:
         return self.system.solve(decision)
+
+    def other_states(self, decision: Array) -> list[Array]:
+        """Start Newton's method from the full model's own guess, and from the runs that are least like the solution."""
+        if not self.discrete.steady or self.equations.is_affine:
+            return []
+        own, runs, found = self.linearize(decision).state, self.memory.coordinates[:, 0], []
+        farthest = np.argsort(-np.linalg.norm(runs - own, axis=1))[:OTHER_STARTS]
+        for start in (self.ends.offset, *runs[farthest]):
+            with suppress(DivergenceError):
+                found.append(self.system.solve(decision, [start]).state)
+        distinct = [each for each in found if np.linalg.norm(each - own) > DISTINCT * np.linalg.norm(own)]
+        return self.basis.space.comm.bcast(distinct)
 
 
 def along_remembered(equations: Equations, parameters: Array | None, memory: Memory, run: int = -1) -> Linearized:

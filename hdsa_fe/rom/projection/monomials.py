@@ -150,7 +150,9 @@ def grouped(terms: list[Monomial], names: Names) -> list[Group]:
         if term.rest != ONE or len(jets) > 3 or [jet.slot for jet in jets].count(TEST) != 1:
             others.append(term)
             continue
-        numbers = [each for each in map(meanings.get, names.symbols.within(term.coefficient)) if isinstance(each, Number)]
+        numbers = [
+            each for each in map(meanings.get, names.symbols.within(term.coefficient)) if isinstance(each, Number)
+        ]
         kind = any(each.ticks for each in numbers), any(each.varies for each in numbers)
         members.setdefault((tuple(jet[:2] for jet in jets), term.factor, kind), []).append((term, jets))
     found = []

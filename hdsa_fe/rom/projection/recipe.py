@@ -15,14 +15,14 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.rom.base import Goal, ReducedModel, Snapshot
 from hdsa_fe.rom.pod import POD
 from hdsa_fe.rom.projection.bases import SKETCH_ROWS, Sketch, merged, sketch, spanned
-from hdsa_fe.rom.projection.enrichment import ReducedBasisModel
 from hdsa_fe.rom.projection.coverage import Coverage
+from hdsa_fe.rom.projection.enrichment import ReducedBasisModel
+from hdsa_fe.rom.projection.equations import equations_of
 from hdsa_fe.rom.projection.growth import given_near
 from hdsa_fe.rom.projection.memory import Memory
-from hdsa_fe.rom.projection.stored import StoredProjection
-from hdsa_fe.rom.projection.equations import equations_of
 from hdsa_fe.rom.projection.model import ProjectedModel, Settings
 from hdsa_fe.rom.projection.scalars import NotProjectable
+from hdsa_fe.rom.projection.stored import StoredProjection
 from hdsa_fe.rom.reduction import Reduction, TrainingSet
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.states import StateSpace

@@ -89,7 +89,9 @@ def point_term(evaluated: Evaluated, expression: Any, rule: Rule, examples: Exam
         return evaluated.number(meaning) if examples is None else _number(evaluated, meaning, examples)
 
     tests, variables = ([tabulated(each) for each in group] for group in (kernel.tests, kernel.variables))
-    return PointTerm(kernel, tests, variables, list(map(other, kernel.others)), weights, integrand.is_affine(expression))
+    return PointTerm(
+        kernel, tests, variables, list(map(other, kernel.others)), weights, integrand.is_affine(expression)
+    )
 
 
 def _everywhere(evaluated: Evaluated, expression: Any, examples: Examples) -> Iterator[tuple[slice, list[Array]]]:

@@ -101,7 +101,9 @@ class Symbols:
         The constants that change in time, and those that may change with the parameters.
     """
 
-    def __init__(self, mesh: Any, slots: Mapping[Any, int], clocks: Collection[Any], parameters: Collection[Any]) -> None:
+    def __init__(
+        self, mesh: Any, slots: Mapping[Any, int], clocks: Collection[Any], parameters: Collection[Any]
+    ) -> None:
         self.slots, self.clocks, self.parameters, self.comm = dict(slots), set(clocks), set(parameters), mesh.comm
         self._space = fd.FunctionSpace(mesh, "DG", 0).ufl_function_space()
         self.meanings: dict[Any, Meaning] = {}
@@ -114,6 +116,10 @@ class Symbols:
             self._symbols[key] = ufl.Coefficient(self._space)
             self.meanings[self._symbols[key]] = meaning
         return self._symbols[key]
+
+    def tests(self, count: int) -> list[Any]:
+        """Return symbols that stand for so many test functions, in the order in which `within` gives them."""
+        return [self.symbol(Jet(TEST, -2, Part(number, (), ""))) for number in range(count)]
 
     def within(self, expression: Any) -> list[Any]:
         """Return the symbols of a rewritten expression, in the order in which they were made."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hdsa_fe.errors import DivergenceError
 from hdsa_fe.fom.forms.discrete import RATE
 from hdsa_fe.fom.forms.linearized import Linearized, along_run
 from hdsa_fe.linalg.arrays import Array

@@ -151,10 +151,10 @@ class System:
             self._inverses[scheme] = inverses
         return inverses
 
-    def solve(self, decision: Array) -> Solution:
+    def solve(self, decision: Array, guesses: list[Array] | None = None) -> Solution:
         """Try each way of stepping, and each guess, until one works."""
         inputs = self.inputs(decision[None])[:, 0]
-        starts = self.guesses(decision) if self.discrete.steady else [self.initial.value(inputs[0])]
+        starts = (guesses or self.guesses(decision)) if self.discrete.steady else [self.initial.value(inputs[0])]
         prescribed, ends = at_step(self.coordinates.prescribed, slice(1, None)), None
         if self.dirichlet.terms:
             ends = self.at_ends(decision[None])[:, 0]
@@ -163,9 +163,8 @@ class System:
             for start in starts:
                 try:
                     with np.errstate(all="ignore"):
-                        return Solution(
-                            self, scheme, inputs, _Rollout(self, scheme, inputs).run(start, prescribed), ends
-                        )
+                        rollout = _Rollout(self, scheme, inputs)
+                        return Solution(self, scheme, inputs, rollout.run(start, prescribed), ends, rollout.inverses)
                 except DivergenceError as error:
                     failure = error
         raise failure
@@ -266,6 +265,8 @@ class Solution(Linearization):
     states: Array
     #: The (steps or 1, inputs) arguments of the controlled Dirichlet data, if there are any.
     ends: Array | None
+    #: Those of `System.inverses`, if they do not depend on the states.
+    inverses: Array | None
 
     def __post_init__(self) -> None:
         self.discrete = self.system.discrete
@@ -285,7 +286,7 @@ class Solution(Linearization):
 
     @cached_property
     def _inverses(self) -> Array:
-        return self.system.inverses(self.scheme, self._slopes)
+        return self.system.inverses(self.scheme, self._slopes) if self.inverses is None else self.inverses
 
     @cached_property
     def _initial_slope(self) -> Array:

@@ -63,9 +63,13 @@ class StoredProjection(ReducedModel):
         settings = Settings(float(arrays["energy"]), tuple(arrays["counts"].tolist()), int(arrays["directions"]))
         memory = Memory(basis, arrays["points"], arrays["coordinates"], int(arrays.get(f"{AS_TRAINED}recent", 0)))
         given = given_near(equations, memory, parameters)
-        coverage = Coverage.of(equations, parameters, spread_from(arrays), given, partial(given_near, equations, memory))
+        coverage = Coverage.of(
+            equations, parameters, spread_from(arrays), given, partial(given_near, equations, memory)
+        )
         if (counts := arrays.get(f"{AS_TRAINED}free")) is None:
-            return self._kind.spanning(equations, parameters, settings, memory, sketch_of(basis), coverage, self.diagnostics)
+            return self._kind.spanning(
+                equations, parameters, settings, memory, sketch_of(basis), coverage, self.diagnostics
+            )
         pieces = {name.removeprefix(PIECES): values for name, values in arrays.items() if name.startswith(PIECES)}
         basis.pieces(equations).restore(pieces, equations.data(parameters).marks)
         trial = Trial(basis, tuple(counts.tolist()), given.boundary.held)

@@ -106,7 +106,9 @@ class Trial:
     @cached_property
     def free(self) -> Array:
         """The numbers of the coordinates that are solved for."""
-        return np.concatenate([part.start + np.arange(n) for part, n in zip(self.basis.slices, self.counts, strict=True)])
+        return np.concatenate(
+            [part.start + np.arange(n) for part, n in zip(self.basis.slices, self.counts, strict=True)]
+        )
 
     @cached_property
     def _on_boundary(self) -> Array:
@@ -196,7 +198,9 @@ def new_trial(
     space, smoothers, added = equations.space, _smoothers(equations, boundary.held), []
     values = np.vstack([boundary.values, boundary.controlled])
     shapes = _shapes(equations, boundary.held, values, values)
-    for field, own, smoother, count, unseen in zip(space.fields, rows, smoothers, counts, equations.unseen, strict=True):
+    for field, own, smoother, count, unseen in zip(
+        space.fields, rows, smoothers, counts, equations.unseen, strict=True
+    ):
         own = own - smoother.extended(own) if largest(own[:, smoother.held], space.comm) else own
         if largest(own, space.comm) == 0:  # a field that no snapshot has excited still needs an equation
             own = 1e-9 * smoother.solve(multiply(field.mass, field.ones()[None]))
@@ -212,7 +216,9 @@ def new_trial(
 def _grown(trial: Trial, found: Sequence[tuple[Array, Array, Array]]) -> Trial:
     """Put modes and lifts after the free modes. The new basis inherits what was projected onto those."""
     earlier, modes, values, shared = trial.basis, [], [], []
-    for old, spectrum, count, (added, sizes, lifts) in zip(earlier.modes, earlier.singular_values, trial.counts, found, strict=True):
+    for old, spectrum, count, (added, sizes, lifts) in zip(
+        earlier.modes, earlier.singular_values, trial.counts, found, strict=True
+    ):
         is_same = len(added) == 0 and count + len(lifts) == len(old)
         modes.append(old if is_same else np.vstack([old[:count], added, lifts]))
         values.append(spectrum if is_same else np.concatenate([spectrum[:count], sizes]))
@@ -242,7 +248,9 @@ def extended(
 ) -> Trial:
     """Return a space with up to `most` more modes of each field, from what a sketch adds beyond `least`. Collective."""
     space, basis = equations.space, trial.basis
-    free, lifts = zip(*((own[:count], own[count:]) for own, count in zip(basis.modes, trial.counts, strict=True)), strict=True)
+    free, lifts = zip(
+        *((own[:count], own[count:]) for own, count in zip(basis.modes, trial.counts, strict=True)), strict=True
+    )
     added, start = [], 0
     for index, (field, part) in enumerate(space.parts()):
         own, held = rows[index], trial.held[part]

@@ -14,6 +14,7 @@ from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.optimization.solvers import Optimum
 from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.spaces.parameters import Spread
+from hdsa_fe.workflow.narration import say
 from hdsa_fe.workflow.offline.selection import ACCURATE, Candidate, Test, Trainer, judged
 from hdsa_fe.workflow.trained import blended, reduced_optimum
 
@@ -77,6 +78,8 @@ class GreedyTrainer(Trainer):
             with suppress(DivergenceError):
                 tests[-1] = self.comm.bcast(judged(model, objective, optimum, trajectory))
             goals.append(objective)
+        misses = ", ".join(f"{100 * test.objective_error:.2g} %" for test in tests[-len(each) :])
+        say(f"runs at {len(each)} reduced optima: the objective was off by {misses}; learning from them")
         model = candidate.model
         if goals:
             with suppress(DivergenceError):

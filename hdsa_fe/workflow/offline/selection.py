@@ -25,6 +25,7 @@ from hdsa_fe.rom.projection.recipe import Projection
 from hdsa_fe.rom.projection.scalars import NotProjectable
 from hdsa_fe.rom.reduction import Reduction, TrainingSet
 from hdsa_fe.workflow.method import Method
+from hdsa_fe.workflow.narration import say
 from hdsa_fe.workflow.runs import Outcome
 from hdsa_fe.workflow.trained import reduced_optimum
 
@@ -46,7 +47,7 @@ class Test(NamedTuple):
 
 def judged(model: ReducedModel, objective: Objective, optimum: Optimum, trajectory: Array) -> Test:
     """Compare a model with the run at its optimum. Collective."""
-    space, point = objective.space, optimum.decision
+    space, point, objective = objective.space, optimum.decision, objective.expanded()
     value, predicted = objective(trajectory, point), model.predict(point)
     objective_error = abs(objective(predicted, point) - value) / (abs(value) or 1.0)
     # A broken limit counts as an error of that share of the state's span.
@@ -137,6 +138,7 @@ class Trainer:
             test = judged(model, self.objective, replace(candidate.optimum, decision=point), trajectory)
         except DivergenceError:
             return replace(candidate, test=Test(np.inf, 1.0, 1.0))
+        say(f"a run at the reduced optimum: the objective was off by {100 * test.objective_error:.2g} %")
         if self.training.each_parameters is not None:  # it learns from a whole batch at a time
             return replace(candidate, test=self.comm.bcast(test))
         with suppress(DivergenceError):
@@ -162,6 +164,7 @@ class Trainer:
         """Return the regression whose optimum is truly best, and how it compares with the others."""
         fitted = []
         for description, recipe in regressions(self.training).items():
+            say(f"fitting a regression: {description}")
             with suppress(DivergenceError):
                 fitted.append(Candidate(description, recipe, recipe.fit(self.training)))
         errors = self.comm.bcast([round(candidate.held_out, 6) for candidate in fitted])

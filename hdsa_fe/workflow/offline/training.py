@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import shutil
-import sys
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
@@ -29,8 +28,10 @@ from hdsa_fe.rom.reduction import Reduction, TrainingSet
 from hdsa_fe.spaces.fields import Field
 from hdsa_fe.spaces.parameters import Members, Spread
 from hdsa_fe.workflow.method import Method
+from hdsa_fe.workflow.narration import narrated, say
 from hdsa_fe.workflow.offline.design import Design, central, check_runs, training_design
 from hdsa_fe.workflow.offline.greedy import GreedyTrainer
+from hdsa_fe.workflow.offline.rehearsal import rehearse
 from hdsa_fe.workflow.offline.selection import Candidate, Supplier, Trainer
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.records import empty_record
@@ -120,6 +121,8 @@ def fitted(
     training, designed = replace(training, model=model, parameters=values), len(training.points)
     if isinstance(parameters, Spread) and training.each_parameters is not None:
         training = replace(training, spread=parameters)
+    earlier_solves = model.linear_solves
+    say(f"fitting the reduced model to {designed} runs")
     arguments = training, objective, method, run, further, problem.comm
     if training.spread is not None:
         trainer: Trainer = GreedyTrainer(*arguments, spread=training.spread, designed=designed)
@@ -129,6 +132,7 @@ def fitted(
         chosen, reason = trainer.chosen()
     else:
         chosen, reason = trainer.improved(Candidate("", reduction, reduction.trained(training))), None
+    say("storing the reduced operators and the reduced objective")
     chosen = replace(chosen, model=chosen.model.prepared())
     if objective is not None:
         prepare(objective, chosen.model, values)
@@ -141,14 +145,20 @@ def fitted(
     if isinstance(parameters, Spread) and (each := trainer.training.each_parameters) is not None:
         record["parameter_range"] = parameters.range.reshape(2, -1).tolist()
         record["each_parameters"], record["at_optima"] = each.tolist(), len(points) - designed
-    if chosen.model.full_solves:
-        record["adjoints"] = chosen.model.full_solves
+        if isinstance(parameters, Members):
+            record["at_members"] = True
     if type(chosen.recipe).restore is Reduction.restore:
         record["lacks_restore"] = True
     if reason is not None:
         record["choice"] = reason
     marks = None if objective is None else marks_of_sum(objective)
-    return Surrogate(problem, chosen.model, chosen.recipe.kind, points, values, chosen.optimum, method, record, None, marks)
+    surrogate = Surrogate(
+        problem, chosen.model, chosen.recipe.kind, points, values, chosen.optimum, method, record, None, marks
+    )
+    rehearse(surrogate, training.spread)
+    if solves := model.linear_solves - earlier_solves:
+        record["adjoints"] = solves
+    return surrogate
 
 
 def train(
@@ -201,7 +211,8 @@ def train(
     if reduction is not None:
         reduction.check_model(model, values)
     check_memory(space.local_size, len(space.times), problem.comm)
-    with _folder(problem, store if snapshots is None else None, len(design.points) + design.further) as folder:
+    most = len(design.points) + design.further
+    with narrated(verbose, problem.comm), _folder(problem, store if snapshots is None else None, most) as folder:
         runner = Runner(problem, values, folder if snapshots is None else None)
         if snapshots is None:
             training = _finished(runner, reduction, design, seed, verbose)
@@ -211,10 +222,11 @@ def train(
                 space, model.decisions, design.points, given, seed, each_parameters=design.each_parameters
             )
         surrogate = fitted(problem, training, reduction, parameters, method, partial(_supplied, runner), design.further)
-    record = surrogate.record
-    record["runs"] += len(design.points) - len(training.points)
-    record["reused"], record["seconds"] = runner.reused, time.perf_counter() - started
-    record["seconds_per_run"] = runner.seconds_per_run
-    if verbose and "choice" in record and problem.comm.rank == 0:
-        print(f"reduced model: {surrogate.choice}", file=sys.stderr)
+        record = surrogate.record
+        record["runs"] += len(design.points) - len(training.points)
+        record["reused"], record["seconds"] = runner.reused, time.perf_counter() - started
+        record["seconds_per_run"] = runner.seconds_per_run
+        say(f"reduced model: {surrogate.choice}")
+        if surrogate.gain is not None:
+            say(surrogate.gain)
     return surrogate

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.deadline import has_cut
 from hdsa_fe.optimization.minimization import solve
+from hdsa_fe.workflow.narration import say
 from hdsa_fe.workflow.online.correction import Correction
 from hdsa_fe.workflow.online.estimate import Estimate
 from hdsa_fe.workflow.online.estimators.combined import Assessment, assess, before_any_run, is_confirmed_better
@@ -24,24 +28,35 @@ from hdsa_fe.workflow.result.result import Result
 
 
 class Costs(NamedTuple):
-    """What the caller has spent: counts as in `Result.fom_runs`, since when, and seconds in the full model."""
+    """What the caller has spent: counts as in `Result.fom_runs`, since when, seconds in the full model and of a run."""
 
     counts: dict[str, int]
     started: float
     full_seconds: float
+    seconds_per_run: float
 
 
 def _decided(loop: Loop) -> Estimate | None:
-    """Return the estimate, or the best sweep if a measurement shows that to be better; None before any run."""
+    """Return the estimate, or the best sweep if a measurement shows that to be better.
+
+    None before any run, and if the corrected model diverges at the runs.
+    """
     if loop.sweeps.best is None:
         return None
-    estimate = loop.estimate()
-    return estimate if estimate.passed_up is not None or is_confirmed_better(loop, estimate) else loop.at_best_sweep()
+    try:
+        estimate = loop.estimate()
+        return (
+            estimate if estimate.passed_up is not None or is_confirmed_better(loop, estimate) else loop.at_best_sweep()
+        )
+    except DivergenceError:
+        return None
 
 
 def _stop(loop: Loop, estimate: Estimate | None, otherwise: str) -> str:
+    if has_cut(loop.comm):
+        return "deadline"
     if estimate is None:
-        return otherwise
+        return otherwise if loop.sweeps.best is None else "stalled"
     if estimate.converged:
         return "converged"
     if loop.is_infeasible():
@@ -53,7 +68,11 @@ def _model_errors(loop: Loop, number: int, correction: Correction) -> dict[str, 
     """Return a scenario's relative errors, in training and at its anchor, as far as they still matter."""
     corrector, known = loop.proposer.correctors[number], correction.problem.model.diagnostics
     is_exact = corrector.enrichment.has_gradients and corrector.knows_gradient(correction, True)
-    if is_exact or len(loop.sweeps.succeeded(number)) > 2 * loop.decisions.freedom + 1:
+    if (
+        is_exact
+        or corrector.enrichment.latest is not corrector.model
+        or len(loop.sweeps.succeeded(number)) > 2 * loop.decisions.freedom + 1
+    ):
         return {"sampling_error": known.get("sampling_error")}  # it has outgrown its training
     anchor, posterior = correction.anchor, correction.posterior
     if anchor is None or posterior is None or not loop.method.hyperparameters.calibrated:
@@ -64,15 +83,27 @@ def _model_errors(loop: Loop, number: int, correction: Correction) -> dict[str, 
 def _evidence(loop: Loop, estimate: Estimate | None, assessment: Assessment | None) -> Evidence:
     sweeps, gap = loop.sweeps, assessment and assessment.gap
     failed_runs = sum(len(sweep.runs) - len(sweep.succeeded) for sweep in sweeps)
+    scenarios, has_equations = loop.scenarios, loop.proposer.solves_adjoints
+    more: dict[str, Any] = {
+        "is_covered": scenarios.joint is not None
+        or all(scenarios.surrogate.covers(each.parameters) for each in scenarios.each),
+        "has_other_states": assessment is not None and assessment.has_other_states,
+        "is_cut_short": has_cut(loop.comm),
+    }
     if estimate is None or assessment is None:
         errors = [corrector.model.diagnostics for corrector in loop.proposer.correctors]
-        return Evidence(False, gap, loop.scenarios.is_tested, errors, failed_runs)
+        is_measured = assessment is not None and assessment.is_tested
+        is_tested = is_measured or scenarios.is_tested
+        is_rehearsed = "optimum_gap" in errors[0] and all(map(scenarios.is_covered, range(len(scenarios))))
+        more |= {"is_judged": is_measured or (has_equations and is_tested and is_rehearsed)}
+        return Evidence(False, gap, is_tested, errors, failed_runs, has_diverged=sweeps.best is not None, **more)
+    more["is_judged"] = has_equations and assessment.is_tested and estimate.loss is not None
     errors = [_model_errors(loop, number, each) for number, each in enumerate(estimate.corrections)]
     first = next(sweep for sweep in sweeps if sweep.succeeded)
     reference = Reference(sweeps.value(first), sweeps.value(loop.best), loop.best.violation <= 1)
     # A failure at another decision is the trust region's business; one at the best decision is the user's.
     failed_runs = len(loop.best.runs) - len(loop.best.succeeded)
-    return Evidence(estimate.converged, gap, assessment.is_tested, errors, failed_runs, reference, loop.failure)
+    return Evidence(estimate.converged, gap, assessment.is_tested, errors, failed_runs, reference, loop.failure, **more)
 
 
 def _outlook(loop: Loop, estimate: Estimate | None, values: Array, mean_start: Array) -> Outlook:
@@ -121,19 +152,25 @@ def conclude(
     `mean_start` is the reduced optimum for the mean parameters, and `stop` why the caller has stopped.
     """
     scenarios, estimate, record = loop.scenarios, _decided(loop), loop.scenarios.surrogate.record
-    point = loop.start if estimate is None else estimate.decision
+    best = loop.sweeps.best
+    point = estimate.decision if estimate is not None else loop.start if best is None else best.decision
     seconds = {"offline": record["seconds"], "decision": time.perf_counter() - costs.started}
     if announce is not None:
         announce(scenarios.decision_of(point).copy())
 
-    if estimate is None:
-        (values, assessment), sensors = before_any_run(loop), SensorPosterior()
+    say("the decision is final; working out its uncertainty")
+    assessment, sensors, values, predicted, state = None, SensorPosterior(), None, None, None
+    if best is None:
+        values, assessment = before_any_run(loop)
         predicted = None if values is None or assessment is None else scenarios.combined(values)
         state = partial(loop.proposer.correctors[0].model.predict, point)
-    else:
-        assessment, sensors = assess(loop, estimate), sensor_posterior(loop, estimate)
+    elif estimate is not None:
+        with suppress(DivergenceError):
+            assessment, sensors = assess(loop, estimate), sensor_posterior(loop, estimate)
         values, predicted, state = estimate.values, estimate.predicted, partial(estimate.state)
-    is_verified = estimate is not None and estimate.passed_up is not None and loop.best.is_verified
+    else:
+        values = best.values
+    is_verified = best is not None and best.is_verified and (estimate is None or estimate.passed_up is not None)
     values = np.full(len(scenarios), np.inf) if values is None else values
     fields: dict[str, Any] = {
         "surrogate": scenarios.surrogate,
@@ -168,4 +205,5 @@ def conclude(
     )
     warnings = diagnose(result, _evidence(loop, estimate, assessment), sensors.warnings)
     seconds = seconds | {"online": time.perf_counter() - costs.started, "online_fom": costs.full_seconds}
+    seconds |= {"per_run": costs.seconds_per_run} if costs.seconds_per_run else {}
     return replace(result, warnings=warnings, seconds=seconds)

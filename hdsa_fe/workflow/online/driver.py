@@ -12,8 +12,10 @@ from hdsa_fe.errors import DivergenceError, HdsaError, InputError, warn
 from hdsa_fe.files.runs import read_run
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.deadline import Deadline, has_time
 from hdsa_fe.optimization.full import full_gradient
 from hdsa_fe.optimization.trust_region import SMALL_STEP
+from hdsa_fe.workflow.narration import say
 from hdsa_fe.workflow.online.session import Session
 from hdsa_fe.workflow.records import Run
 from hdsa_fe.workflow.result.result import Result
@@ -47,30 +49,40 @@ class Driver:
             name = type(session.surrogate.problem.model).__name__
             raise InputError(f"a {name} has no adjoint; UFL models do, and subclasses that give linearize")
         self._solves, self._adjoint_seconds = 0, 0.0
+        session.loop.proposer.takes_adjoints = adjoint
 
-    def run(self, budget: int, deadline: float | None, verbose: bool) -> Result:
+    def run(self, budget: int, deadline: Deadline | None, verbose: bool) -> Result:
         """Make up to `budget` runs, of which none is expected to end after the deadline."""
         session, runner, groups, stop = self.session, self.runner, self.problem.across.size, "budget"
-        seconds_per_run = session.surrogate.record["seconds_per_run"]
         if (stored := runner.nearest(session.loop.start, runner.parameters)) is not None:
             session.start_from(stored)
         with progress(None, "online runs" if verbose else "", self.problem, budget) as bar:
             while (remaining := budget - runner.solved - runner.reused) > 0:
-                begun, allowed = time.perf_counter(), remaining
+                allowed = remaining
                 if deadline is not None:
-                    turns = (deadline - (begun - self.started)) // max(seconds_per_run, 1e-9)
-                    allowed = self.problem.comm.bcast(min(remaining, int(np.clip(turns, 0, remaining)) * groups))
+                    allowed = min(remaining, self._turns(deadline, remaining) * groups)
                 if allowed == 0:
                     stop = "deadline"
                     break
                 if not (wanted := session.loop.requests(allowed)[:allowed]):
                     break
+                if deadline is not None and not (wanted := wanted[: self._turns(deadline, remaining) * groups]):
+                    stop = "deadline"  # finding them has taken their time
+                    break
                 self._answer(wanted, is_last=len(wanted) == remaining)
+                if deadline is not None:
+                    deadline.seconds_per_run = runner.seconds_per_run or deadline.seconds_per_run
                 self._add_gradients()
-                seconds_per_run = (time.perf_counter() - begun) / -(-len(wanted) // groups)
                 bar.update(len(wanted))
         counts = {"online": runner.solved + runner.reused, "reused": runner.reused, "adjoint": self._solves}
+        session.seconds_per_run = runner.seconds_per_run or session.seconds_per_run
         return session.result(None, stop, counts, self.started, runner.seconds + self._adjoint_seconds)
+
+    def _turns(self, deadline: Deadline, most: int) -> int:
+        """Return how many runs after one another would end in time. If their length is unknown, one is to show it."""
+        left = deadline.end - time.perf_counter()
+        turns = left // deadline.seconds_per_run if deadline.seconds_per_run else left > 0
+        return self.problem.comm.bcast(int(np.clip(turns, 0, most)))
 
     def _or_stored(self, point: Array, scenario: int) -> Array:
         """Prefer a stored run that is as good as at the decision. Rounding moves it with the number of ranks."""
@@ -101,13 +113,15 @@ class Driver:
         for point, number, outcome in zip(points, numbers, outcomes, strict=True):
             outcome = read_run(outcome, session.space) if isinstance(outcome, Path) else outcome
             session.add_run(point, number, None if isinstance(outcome, HdsaError) else outcome, is_foreign=False)
+        if (best := session.loop.sweeps.best) is not None:
+            say(f"the best objective of a run so far: {session.objective.shown(session.loop.sweeps.value(best)):.6g}")
 
     def _add_gradients(self) -> None:
         loop, begun = self.session.loop, time.perf_counter()
         if not self._takes_gradients or loop.sweeps.best is None:
             return
         for number, run in loop.best.succeeded.items():
-            if run.gradient is None:
+            if run.gradient is None and has_time(self.problem.comm, 1 + min(len(run.decision), MOST_TANGENTS) / 2):
                 loop.add_derivatives(number, *self._derivatives(number, run))
         self._adjoint_seconds += time.perf_counter() - begun
 

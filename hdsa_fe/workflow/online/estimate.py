@@ -10,21 +10,35 @@ import numpy as np
 from hdsa_fe.discrepancy.posterior import Posterior
 from hdsa_fe.discrepancy.projector import Projector
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.optimization.objectives.limits import lagrangian
+from hdsa_fe.optimization.deadline import has_time
+from hdsa_fe.optimization.objectives.limits import lagrangian, limits_of
 from hdsa_fe.optimization.risk import Risk, RiskPoint
 from hdsa_fe.optimization.solvers import Bounds
+from hdsa_fe.rom.base import Depth
 from hdsa_fe.workflow.method import Method
+from hdsa_fe.workflow.narration import say
 from hdsa_fe.workflow.online.correction import Correction, Corrector
 from hdsa_fe.workflow.online.hessian import HessianModes
 from hdsa_fe.workflow.online.members import AcrossMembers
+from hdsa_fe.workflow.online.need import (
+    CONTRACTION,
+    COSTS,
+    FIRST_LOSS,
+    LATER_LOSS,
+    SPOKEN,
+    affordable,
+    loss_from_errors,
+)
 from hdsa_fe.workflow.online.scenarios import Scenarios
 from hdsa_fe.workflow.online.sweeps import Sweeps
-from hdsa_fe.workflow.online.updates.base import Step, Subproblem
+from hdsa_fe.workflow.online.updates.base import Hurry, Step, Subproblem
 
 #: A violation weighs this many times the limits' multipliers in the merit, and at least this share of the objective.
 MULTIPLIER_MARGIN, LEAST_MERIT_WEIGHT = 2.0, 1e-3
 #: A step's tangent is added, at most so many times, while its error moves the objective by more than this fraction.
 REFINEMENTS, ACCURACY = 4, 0.003
+#: An objective that falls towards zero is measured against this share of the best run's.
+LEAST_SHARE = 1e-3
 
 
 class Problems(NamedTuple):
@@ -58,6 +72,10 @@ class Estimate:
         Whether the best sweep is known to be a minimum. The loop decides this.
     violation, merit_weight
         As in `Run`.
+    is_thorough
+        False if the models have learned less from the runs than they could.
+    loss
+        By how much the objective at the update's decision is then expected to exceed its minimum.
     """
 
     decision: Array
@@ -74,6 +92,8 @@ class Estimate:
     converged: bool = False
     violation: float = 0.0
     merit_weight: float = 0.0
+    is_thorough: bool = True
+    loss: float | None = None
 
     @property
     def posterior(self) -> Posterior | None:
@@ -94,6 +114,8 @@ class Proposer:
         self.optimizer = method.optimizer_for(model, objective, len(scenarios))
         self.modes = HessianModes(objective, model.basis is not None, method.modes, method.prior_metric, settings)
         self.across, self._comm = AcrossMembers(scenarios, self.update.enriches), scenarios.surrogate.problem.comm
+        #: Whether the user has asked for the full gradient, be it needed or not.
+        self.takes_adjoints = False
         self.correctors = [
             Corrector(
                 self.update.enrichment(model if len(scenarios) == 1 else model.for_member()),
@@ -128,11 +150,64 @@ class Proposer:
             corrections.append(Correction(problem, problem))
         return corrections
 
-    def estimate(self, sweeps: Sweeps, start: Array, bounds: Bounds) -> Estimate:
-        """Take a step within the bounds, and again whenever that has shown the models what they lack."""
-        found = self._once(sweeps, start, bounds)
-        for turn in range(REFINEMENTS):
-            if not any([self._has_improved(number, found, turn == 0) for number in range(len(self.correctors))]):
+    def _set_depth(self, depth: Depth) -> None:
+        for corrector in self.correctors:
+            corrector.enrichment.depth = depth
+
+    def estimate(self, sweeps: Sweeps, start: Array, bounds: Bounds, by_need: bool) -> Estimate:
+        """Take a step within the bounds. `by_need` spares what the step's accuracy does not need."""
+        assert sweeps.best is not None
+        enrichment, runs = self.correctors[0].enrichment, max(len(sweeps.best.succeeded), 1)
+        if not (enrichment.has_depths and self.solves_adjoints) or enrichment.has_switches:
+            self._set_depth(affordable(self._comm, Depth.TANGENTS, runs) if enrichment.has_depths else Depth.TANGENTS)
+            return self._refined(sweeps, start, bounds)
+        # Limits need their multipliers' adjoint, and the risk over several scenarios every one's gradient.
+        is_plain = len(self.correctors) == 1 and not limits_of(self.correctors[0].objective)
+        if by_need and is_plain and (found := self._climbed(sweeps, start, bounds)) is not None:
+            return found
+        self._set_depth(depth := affordable(self._comm, Depth.TANGENTS, runs))
+        say(f"correcting the model by each run and {SPOKEN[depth]}")
+        found = self._refined(sweeps, start, bounds)
+        loss = CONTRACTION * found.decrease if depth >= Depth.ADJOINT else self._first_loss(sweeps) + found.decrease
+        return replace(found, is_thorough=depth == Depth.TANGENTS, loss=loss)
+
+    def _first_loss(self, sweeps: Sweeps) -> float:
+        """Return the loss that the discrepancy alone leaves, from the errors at the latest runs."""
+        losses, last = [], next(sweep for sweep in reversed(sweeps) if sweep.succeeded)
+        for number, run in last.succeeded.items():
+            model, space = self.correctors[number].enrichment.latest, self.correctors[number].objective.space
+            losses.append(loss_from_errors(space, model, run.decision, run.trajectory, run.value, run.predicted))  # type: ignore[arg-type]
+        return self._comm.bcast(min(float(np.mean(losses)), abs(sweeps.value(last))))
+
+    def _climbed(self, sweeps: Sweeps, start: Array, bounds: Bounds) -> Estimate | None:
+        """Learn more from the runs until the loss is small enough. None if only tangents would make it so."""
+        best, loss, found = sweeps.best, self._first_loss(sweeps), None
+        assert best is not None
+        share = FIRST_LOSS if len(sweeps) == 1 else LATER_LOSS
+        allowed, least = share * abs(sweeps.value(best)), Depth.ADJOINT if self.takes_adjoints else Depth.DISCREPANCY
+        for depth in list(Depth)[:-1]:
+            is_in_vain = depth == Depth.DISCREPANCY and (loss > allowed or depth < least)
+            if is_in_vain and affordable(self._comm, Depth.RUN, 1) == Depth.RUN:
+                continue
+            self._set_depth(depth)
+            say(f"correcting the model by the run and {SPOKEN[depth]}")
+            earlier = best.decision if found is None else found.decision
+            found = self._once(sweeps, start, bounds, Hurry(earlier, share))
+            if depth > Depth.DISCREPANCY:
+                gain = found.corrections[0].value(earlier) - found.values[0]
+                loss = self._comm.bcast(max(min(gain, abs(sweeps.value(best))), CONTRACTION * loss))
+            allowed = min(allowed, share * max(abs(found.values[0]), LEAST_SHARE * abs(sweeps.value(best))))
+            if (loss <= allowed and depth >= least) or affordable(self._comm, Depth(depth + 1), 1) <= depth:
+                return replace(found, is_thorough=False, loss=loss)
+        return None
+
+    def _refined(self, sweeps: Sweeps, start: Array, bounds: Bounds) -> Estimate:
+        """Take a step, and again whenever that has shown the models what they lack."""
+        found, count = self._once(sweeps, start, bounds), len(self.correctors)
+        for turn in range(REFINEMENTS if self.solves_adjoints else 0):
+            if not has_time(self._comm, count * COSTS[Depth.ADJOINT]):
+                break
+            if not any([self._has_improved(number, found, turn == 0) for number in range(count)]):
                 break
             found = self._once(sweeps, start, bounds)
         return found
@@ -148,7 +223,7 @@ class Proposer:
         step, goal = estimate.decision - anchor.decision, estimate.problems.corrected.objectives[number]
         return corrector.enrichment.refine(anchor.decision, step, problem.model, goal, tolerance) or has_followed
 
-    def _once(self, sweeps: Sweeps, start: Array, bounds: Bounds) -> Estimate:
+    def _once(self, sweeps: Sweeps, start: Array, bounds: Bounds, hurry: Hurry | None = None) -> Estimate:
         best = sweeps.best
         assert best is not None
         center = self.update.center(start, best.decision)
@@ -159,7 +234,7 @@ class Proposer:
         consistent = self.scenarios.risk([each.consistent for each in corrections], variable)
         searched = consistent.with_objectives([corrector.lagrangian for corrector in self.correctors])
         step = self.update.propose(
-            Subproblem(searched, self.correctors, corrections, center, bounds, self.optimizer, self.modes)
+            Subproblem(searched, self.correctors, corrections, center, bounds, self.optimizer, self.modes, hurry)
         )
         for corrector, objective in zip(self.correctors, step.objectives, strict=True):
             corrector.lagrangian = lagrangian(objective)

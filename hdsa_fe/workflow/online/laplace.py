@@ -12,6 +12,7 @@ from hdsa_fe.fom.linearization import Linearization
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import total
 from hdsa_fe.linalg.split_matrix import gathered
+from hdsa_fe.optimization.deadline import has_time
 from hdsa_fe.optimization.laplace import Jacobian, Laplace
 from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.optimization.objectives.sensors import Sensors
@@ -107,7 +108,7 @@ def _linearized(
     run = None if estimate.passed_up is None else loop.best.succeeded.get(scenario)
     trajectory = correction.state(decision) if run is None or run.trajectory is None else run.trajectory
     residuals = readings.residuals(trajectory)
-    if model.has_adjoint and correction.anchor is not None:
+    if model.has_adjoint and correction.anchor is not None and has_time(loop.comm, min(len(decision), len(residuals))):
         linearization = model.linearize_near(decision, trajectory, loop.scenarios.each[scenario].parameters)
         if linearization.has_tangent:
             return _ThroughFull(linearization, readings), residuals

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from hdsa_fe.discrepancy.design import choose_runs
+from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.minimization import solve
 from hdsa_fe.optimization.risk import RiskPoint
@@ -50,6 +51,7 @@ class Loop:
         self.estimators = [estimator_for(corrector, self.sweeps, method) for corrector in proposer.correctors]
         self.failure: Failure | None = None
         self._proposal: Estimate | None = None
+        self._is_for_a_run = False
         #: The proposal from which the present batch was asked for.
         self._forecast: Estimate | None = None
 
@@ -64,7 +66,7 @@ class Loop:
         sweeps, earlier = self.sweeps, self.sweeps.lacking(decision, set(runs))
         leads = earlier is None and len(sweeps) % self.method.batch == 0  # the rest of a batch only explores
         if sweeps.best is not None and (leads or earlier is not None):
-            self._forecast = self.proposal()
+            self._forecast = self._proposal if self._can_step() else None
         forecast, best = self._forecast, sweeps.best
         offline = [Correction(each.reduced, each.reduced) for each in self.proposer.correctors]
         corrections = offline if forecast is None else forecast.corrections
@@ -104,10 +106,24 @@ class Loop:
         self._proposal = None
 
     def proposal(self) -> Estimate:
-        """Recalibrate on all runs, and take a step from the best sweep."""
-        if self._proposal is None:
-            self._proposal = self.proposer.estimate(self.sweeps, self.start, self.region.around(self.best.decision))
+        """Recalibrate on all runs, and take a step from the best sweep: as well as a decision needs, at the least."""
+        return self._proposal or self._proposed(by_need=True)
+
+    def _proposed(self, by_need: bool) -> Estimate:
+        self._proposal = self.proposer.estimate(
+            self.sweeps, self.start, self.region.around(self.best.decision), by_need
+        )
+        self._is_for_a_run = not by_need or self._proposal.is_thorough
         return self._proposal
+
+    def _can_step(self) -> bool:
+        """Make the proposal worth a run, by learning all that the runs so far show. False if the model diverges."""
+        try:
+            if self._proposal is None or not self._is_for_a_run:
+                self._proposed(by_need=False)
+        except DivergenceError:
+            return False
+        return True
 
     def _step(self) -> float:
         return self.decisions.distance(self.proposal().decision, self.best.decision)
@@ -133,9 +149,11 @@ class Loop:
     def requests(self, remaining: int | None = None) -> list[tuple[Array, int]]:
         """Return the decision and the scenario of each run to make next; none once no run would add anything."""
         count, untried = len(self.scenarios), []
+        if remaining == 0 or (self.sweeps.best is not None and not self._can_step()):
+            return []
         if self.sweeps.best is not None and len(self.best.runs) < count and self._is_settled():
             untried = [(self.best.decision, number) for number in range(count) if number not in self.best.runs]
-        if untried or remaining == 0:
+        if untried:
             return untried[:remaining]
         if (point := self._next_decision(remaining and max(remaining // count, 1))) is None:
             return []
@@ -209,7 +227,7 @@ class Loop:
     def is_exhausted(self) -> bool:
         """Tell whether no further run would add anything."""
         is_complete = len(self.best.runs) == len(self.scenarios)
-        return is_complete and self._next_decision(None) is None
+        return is_complete and self.proposal().is_thorough and self._next_decision(None) is None
 
     def is_infeasible(self) -> bool:
         """Tell whether every sweep breaks a limit, and the corrected model sees no decision that keeps them."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hdsa_fe.errors import InputError, warn
-from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.optimization.risk import Risk, risk_of
 from hdsa_fe.rom.base import ReducedModel, Snapshot
@@ -45,8 +45,6 @@ class Scenarios:
         What `Members` and `Uncertain` parameters add; otherwise None.
     snapshots
         The runs behind an earlier plan.
-    is_tested
-        Whether training has tried the model at its optima for this objective.
     """
 
     def __init__(self, surrogate: Trained, objective: Objective | None, parameters: Any) -> None:
@@ -54,7 +52,8 @@ class Scenarios:
             raise InputError("the problem has no objective; pass one")
         if objective.space is not surrogate.problem.model.space:
             raise InputError("the objective was made for another model")
-        self.is_tested = objective is surrogate.problem.objective and "optimum_miss" in surrogate.model.diagnostics
+        self._is_own_objective = objective is surrogate.problem.objective
+        self._trained = surrogate
         self.are_given, self.joint, self._plan = parameters is not None, None, None
         self.snapshots: tuple[Snapshot, ...] = ()
         if isinstance(parameters, Uncertain):
@@ -88,6 +87,21 @@ class Scenarios:
     def mean(self) -> Scenario:
         """The scenario of the mean parameters."""
         return self.each[0] if self.members is None or len(self) == 1 else self.at(self.members.mean)
+
+    @cached_property
+    def is_tested(self) -> bool:
+        """Whether training has tried the model at its optima for this objective, with these forms and bounds."""
+        trained, decisions = self._trained, self._trained.problem.model.decisions
+        if not self._is_own_objective or "optimum_miss" not in trained.model.diagnostics:
+            return False
+        if trained.record.get("is_edited") or trained.record.get("bounds") != digest(decisions.lower, decisions.upper):
+            return False
+        return trained.has_trained_objective and self.each[0].model.is_as_trained
+
+    def is_covered(self, scenario: int) -> bool:
+        """Tell whether training has covered a scenario's parameters. It has tried none that shift."""
+        parameters = self.each[scenario].parameters
+        return self.joint is not None or (len(epochs(parameters)) == 1 and self._trained.covers(parameters))
 
     def _checked(self, values: Any) -> Array | None:
         """Return the checked parameters, with their past, of runs at some values."""

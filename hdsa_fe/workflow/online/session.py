@@ -21,6 +21,7 @@ from hdsa_fe.optimization.trust_region import SMALL_DECREASE, SMALL_STEP
 from hdsa_fe.rom.base import Snapshot
 from hdsa_fe.spaces.parameters import Members, Uncertain
 from hdsa_fe.workflow.method import Method
+from hdsa_fe.workflow.narration import say
 from hdsa_fe.workflow.online.conclusion import Costs, conclude
 from hdsa_fe.workflow.online.estimate import Estimate, Proposer
 from hdsa_fe.workflow.online.loop import Loop
@@ -64,7 +65,12 @@ class Session:
         self.parameters = scenarios.mean.parameters if scenarios.are_given else None
         self.decisions, self.space, self._comm = scenarios.decisions, self.objective.space, surrogate.problem.comm
         self._coefficients = self.objective.coefficients()
+        #: How long a full run takes; zero if that is unknown.
+        #:
+        #: :meta private:
+        self.seconds_per_run = surrogate.record["seconds_per_run"]
         proposer = Proposer(scenarios, method)
+        say("optimising the reduced model")
         self._mean_start = self._agreed(self._mean_optimum(proposer))
         self._loop = Loop(proposer, method, self._reduced_optimum(proposer))
         #: The decision and the runs of a sweep that is being told.
@@ -255,6 +261,6 @@ class Session:
         full_seconds: float = 0.0,
     ) -> Result:
         """Return the best decision so far, with its uncertainty. The arguments are only recorded in it."""
-        costs = Costs(counts or {}, started or self._started, full_seconds)
+        costs = Costs(counts or {}, started or self._started, full_seconds, self.seconds_per_run)
         recorded = self.parameters if parameters is None else parameters
         return conclude(self.loop, recorded, self._mean_start, stop, costs, self.seed, self._announce)

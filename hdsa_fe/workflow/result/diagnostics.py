@@ -10,12 +10,14 @@ import numpy as np
 from hdsa_fe.errors import Diagnostic
 from hdsa_fe.optimization.objectives.limits import worst_breach
 from hdsa_fe.spaces.decisions import Vector
-from hdsa_fe.spaces.history import epochs, is_history
+from hdsa_fe.spaces.history import is_history
 from hdsa_fe.workflow.result.outcome import Outcome
 
 #: A decision is confirmed if it is expected within the first fraction of the minimum, and far off beyond the second.
 #: An expectation that no run has tested must exceed the third.
 CONFIRMED, FAR, FAR_IF_UNTESTED = 0.02, 0.1, 0.25
+#: One from the full equations may be half the true one.
+FAR_IF_JUDGED = FAR / 2
 #: A reduced model is poor if its state, or its sampled terms, are off by these fractions.
 POOR_STATE, POOR_SAMPLING = 0.1, 0.01
 #: How far a decision may lie outside the training range, as a fraction of it: an entry of a `Vector`, another decision
@@ -61,6 +63,17 @@ class Evidence(NamedTuple):
         None if no run has succeeded.
     failure
         The last step, if it failed.
+    is_judged
+        Whether the gap comes from the full equations, for today's problem. The signs of a poor model then only explain
+        a large one.
+    is_covered
+        Whether training has covered the parameters.
+    has_other_states
+        As in `Assessment`.
+    has_diverged
+        Whether the corrected model diverges at the runs.
+    is_cut_short
+        Whether the deadline has left work undone.
     """
 
     converged: bool
@@ -70,13 +83,40 @@ class Evidence(NamedTuple):
     failed_runs: int
     reference: Reference | None = None
     failure: Failure | None = None
+    is_judged: bool = False
+    is_covered: bool = True
+    has_other_states: bool = False
+    has_diverged: bool = False
+    is_cut_short: bool = False
 
 
 def diagnose(result: Outcome, evidence: Evidence, of_sensors: Sequence[Diagnostic]) -> tuple[Diagnostic, ...]:
     """Return what a user should know before acting on a result. Collective."""
     reference = evidence.reference
     of_decision = _before_any_run(result, evidence) if reference is None else _after_runs(result, evidence, reference)
-    return (*limit_warnings(result), *of_decision, *of_sensors, *_of_estimated_parameters(result))
+    return (
+        *limit_warnings(result),
+        *of_decision,
+        *_of_kinks(result, evidence),
+        *of_sensors,
+        *_of_estimated_parameters(result),
+    )
+
+
+def _of_kinks(result: Outcome, evidence: Evidence) -> Iterator[Diagnostic]:
+    """Yield the warnings of what no derivative sees."""
+    if evidence.has_other_states:
+        yield Diagnostic(
+            "several_states",
+            "Several steady states: the equations have more than one solution at the decision, and no run has shown "
+            "which one the full model finds. Validate it.",
+        )
+    if result.objective.jumps():
+        yield Diagnostic(
+            "jumping_objective",
+            "Jumping objective: a condition in it switches with the state or the decision, and no derivative sees that. "
+            "The decision may be far from a minimum. Smooth the condition.",
+        )
 
 
 def _percent(fraction: float) -> str:
@@ -118,6 +158,10 @@ def _not_converged(gap: float, scale: float) -> Diagnostic:
 
 def _before_any_run(result: Outcome, evidence: Evidence) -> Iterator[Diagnostic]:
     """Yield the warnings of a decision that rests on training alone."""
+    if evidence.has_diverged:
+        text = "Failed prediction: the reduced model diverges at or beside the decision, as it does near a fold. Nothing shows that this is a minimum."
+        yield Diagnostic("failed_prediction", text)
+        return
     if evidence.failed_runs:
         text = (
             "Failed prediction: every run has failed, also at the decision, which is the uncorrected reduced optimum."
@@ -125,17 +169,24 @@ def _before_any_run(result: Outcome, evidence: Evidence) -> Iterator[Diagnostic]
         yield Diagnostic("failed_prediction", text)
     elif result.stop == "deadline":
         text = "No run: the deadline left no time for one, so the decision is the uncorrected reduced optimum."
+        if evidence.is_cut_short:
+            text = "No run: the deadline left no time for one, and has cut the reduced model's own work short."
         yield Diagnostic("no_run", text)
-    yield from _outside(result, confirmed=False)
+    scale = abs(result.predicted_value or 0.0)
+    if evidence.is_judged and evidence.gap is not None and evidence.gap <= FAR_IF_JUDGED * scale:
+        return
+    yield from _outside(result, evidence, confirmed=False)
     yield from _poor_model(evidence.model_errors)
     if is_history(result.parameters) and not result.surrogate.model.follows_history:
         yield Diagnostic(
             "untested", "Untested: the reduced model cannot follow a shift of the parameters. Allow a run."
         )
     elif not evidence.is_tested:
-        text = "Untested: training has not tried the model at its optima for this objective. Allow a run."
+        text = (
+            "Untested: training has not tried the model at its optima for this objective and these forms. Allow a run."
+        )
         yield Diagnostic("untested", text)
-    if evidence.gap is not None and evidence.gap > FAR * (scale := abs(result.predicted_value or 0.0)):
+    if evidence.gap is not None and (evidence.is_judged or evidence.gap > FAR * scale):
         yield _not_converged(evidence.gap, scale)
 
 
@@ -145,8 +196,10 @@ def _after_runs(result: Outcome, evidence: Evidence, reference: Reference) -> It
     expected = result.predicted_value if result.objective_value is None else result.objective_value
     scale = max(abs(best if expected is None else expected), LEAST_SCALE * abs(reference.first), np.finfo(float).tiny)
     confirmed = evidence.converged or (evidence.is_tested and gap is not None and gap < CONFIRMED * scale)
-    yield from _outside(result, confirmed)
-    if not confirmed:
+    is_near = evidence.is_judged and gap is not None and gap <= FAR_IF_JUDGED * scale
+    if not is_near:
+        yield from _outside(result, evidence, confirmed)
+    if not (confirmed or is_near):
         yield from _poor_model(evidence.model_errors)
     if evidence.failed_runs:
         yield Diagnostic(
@@ -165,33 +218,25 @@ def _after_runs(result: Outcome, evidence: Evidence, reference: Reference) -> It
         )
     if evidence.converged:
         return
-    if gap is not None and gap > (FAR if evidence.is_tested else FAR_IF_UNTESTED) * scale:
+    if (
+        gap is not None
+        and gap > (FAR_IF_JUDGED if evidence.is_judged else FAR if evidence.is_tested else FAR_IF_UNTESTED) * scale
+    ):
         yield _not_converged(gap, scale)
     elif result.verified and not evidence.is_tested:
         text = "Not converged: the model sees nothing better, but no run has tested its slope. Allow more runs."
         yield Diagnostic("not_converged", text)
 
 
-def _has_untrained_parameters(result: Outcome) -> bool:
-    """Tell whether some parameters are not among those of training. Runs make up for training at one set."""
-    surrogate = result.surrogate
-    if "parameter_range" in surrogate.record:
-        low, high = np.array(surrogate.record["parameter_range"])
-    elif result.runs or surrogate.parameters is None or not len(surrogate.points):
-        return False
-    else:
-        low = high = surrogate.parameters.ravel()
-    each = [result.parameters] if result.members is None else list(result.members.parameters)
-    slack = OUTSIDE * (high - low) + 1e-9 * np.abs(high)
-    return any(
-        values.size != low.size or (np.abs(values - np.clip(values, low, high)) > slack).any()
-        for values in (values.ravel() for parameters in each if parameters is not None for values in epochs(parameters))
-    )
-
-
-def _outside(result: Outcome, confirmed: bool) -> Iterator[Diagnostic]:
+def _outside(result: Outcome, evidence: Evidence, confirmed: bool) -> Iterator[Diagnostic]:
     """Yield the warnings of a decision or of parameters that training has not covered."""
-    if not confirmed and _has_untrained_parameters(result):
+    surrogate = result.surrogate
+    # Runs make up for training at one set of parameters.
+    is_made_up = "parameter_range" not in surrogate.record and (
+        result.runs or surrogate.parameters is None or not len(surrogate.points)
+    )
+    is_covered = evidence.is_covered if result.uncertain is None else surrogate.covers(result.parameters)
+    if not (confirmed or is_covered or is_made_up):
         yield Diagnostic(
             "outside_training_range",
             "Outside the training range: the parameters are not among those of training, so the intervals may be "

@@ -73,6 +73,15 @@ class Outcome:
         return None if run is None else run.value
 
     @property
+    def cost_in_runs(self) -> dict[str, float] | None:
+        """The time until the `decision`, and that of the whole `online` phase, in full runs; None if none was timed.
+
+        All work counts, the linear solves with the full operator among it.
+        """
+        unit = self.seconds.get("per_run")
+        return {name: self.seconds[name] / unit for name in ("decision", "online")} if unit else None
+
+    @property
     def keeps_limits(self) -> bool | None:
         """Whether the full run at `decision`, or every member's, keeps every `Limit`; None if that run is lacking."""
         if not limits_of(self.objective):

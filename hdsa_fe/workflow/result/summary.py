@@ -49,6 +49,7 @@ def surrogate_summary(surrogate: Trained) -> dict[str, Any]:
     model, record = surrogate.model, surrogate.record
     return {
         "reduction": {"kind": surrogate.kind, "reason": record.get("choice"), "adjoints": record.get("adjoints", 0)},
+        "gain": surrogate.gain,
         "basis_sizes": [] if model.basis is None else model.basis.sizes,
         "training": {name: value for name, value in model.diagnostics.items() if name != "losses"},
         "seed": record["seed"],
@@ -82,6 +83,7 @@ def summary_of(result: Outcome) -> dict[str, Any]:
         **warnings_summary(result.warnings),
         "fom_runs": result.fom_runs,
         "seconds": result.seconds,
+        "cost_in_runs": result.cost_in_runs,
         **surrogate_summary(result.surrogate),
         "settings": {"method": result.method.settings(), "parameters": result.parameters},
         "versions": versions(),
@@ -119,6 +121,8 @@ def model_lines(surrogate: Trained) -> Lines:
     lines = [("reduced model", surrogate.choice)]
     if (error := surrogate.model.diagnostics.get("held_out_error")) is not None:
         lines.append(("reduced model's held-out error", f"{100 * error:.2g} %"))
+    if surrogate.gain is not None:
+        lines.append(("against the full model", surrogate.gain))
     return lines
 
 
@@ -136,4 +140,9 @@ def lines_of(result: Outcome) -> Lines:
         lines.append(("the parameters shift at", ", ".join(f"{time:g}" for time in result.parameters["times"][1:])))  # type: ignore[index]
     if result.members is not None:
         lines += result.members.lines(result.objective.shown)
-    return lines + cost_lines(result.fom_runs, result.seconds) + model_lines(result.surrogate)
+    lines += cost_lines(result.fom_runs, result.seconds)
+    if (cost := result.cost_in_runs) is not None:
+        lines.append(
+            ("online time in full runs", f"{cost['online']:.3g}, of which {cost['decision']:.3g} until the decision")
+        )
+    return lines + model_lines(result.surrogate)

@@ -12,5 +12,9 @@ from hdsa_fe.workflow.online.sweeps import Sweeps
 def estimator_for(corrector: Corrector, sweeps: Sweeps, method: Method) -> ErrorEstimator:
     """Return a scenario's estimator, which takes the strongest evidence that there is."""
     held_out = corrector.model.diagnostics.get("held_out_error") or 0.0
-    sources = DualWeightedResidual(corrector), PredictionErrors(held_out), ObjectiveErrors(sweeps)
+    sources = (
+        DualWeightedResidual(corrector, sweeps.scenarios.surrogate.problem.comm),
+        PredictionErrors(held_out),
+        ObjectiveErrors(sweeps),
+    )
     return FirstOf(sources) if method.hyperparameters.calibrated else PriorsAlone(FirstOf(sources))

@@ -30,6 +30,8 @@ class Query(NamedTuple):
         What the last step promised, over all scenarios.
     modes
         Returns the Hessian's modes, which all scenarios share. The first call finds them.
+    loss, is_thorough
+        As in `Estimate`.
     """
 
     decision: Array
@@ -39,6 +41,8 @@ class Query(NamedTuple):
     point: Point
     decrease: float
     modes: Callable[[], Projector]
+    loss: float | None = None
+    is_thorough: bool = True
 
 
 class ErrorEstimate(NamedTuple):
@@ -75,6 +79,10 @@ class ErrorEstimator(ABC):
         """Return what a run at a flat decision would give, if that can be had to second order without making it."""
         return None
 
+    def before_any_run(self, decision: Array, predicted: float) -> tuple[float, float] | None:
+        """Return the full objective at a flat decision, to second order, and the loss that its error implies."""
+        return None
+
     @abstractmethod
     def estimate(self, query: Query) -> ErrorEstimate | None:
         """Return None if there is no evidence of this estimator's kind."""
@@ -92,6 +100,9 @@ class FirstOf(ErrorEstimator):
 
     def measure(self, correction: Correction, decision: Array) -> Run | None:
         return next(filter(None, (source.measure(correction, decision) for source in self.sources)), None)
+
+    def before_any_run(self, decision: Array, predicted: float) -> tuple[float, float] | None:
+        return next(filter(None, (source.before_any_run(decision, predicted) for source in self.sources)), None)
 
     def estimate(self, query: Query) -> ErrorEstimate | None:
         return next(filter(None, (source.estimate(query) for source in self.sources)), None)

@@ -2,30 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from hdsa_fe.discrepancy.calibration import even, expected_loss, within_range
+from hdsa_fe.discrepancy.calibration import NORMAL, even, expected_loss, within_range
+from hdsa_fe.discrepancy.projector import Projector
 from hdsa_fe.discrepancy.updates import Deferred, Gaussian
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.partition import Split
+from hdsa_fe.optimization.dense import DENSE
 from hdsa_fe.optimization.minimization import solve
 from hdsa_fe.optimization.objectives.limits import without_multipliers
+from hdsa_fe.optimization.reduced import Point
 from hdsa_fe.optimization.trust_region import TrustRegion
+from hdsa_fe.spaces.history import epochs
 from hdsa_fe.workflow.online.correction import Correction
 from hdsa_fe.workflow.online.estimate import Estimate
 from hdsa_fe.workflow.online.estimators.base import ErrorEstimate, Query
+from hdsa_fe.workflow.online.estimators.residual import LEAST_LOSS
 from hdsa_fe.workflow.online.loop import Loop
+from hdsa_fe.workflow.trained import QUICK
 
 #: The tolerance and the most iterations of the search that shows how far the minimum still is.
 TOLERANCE, ITERATIONS = 1e-12, 200
 #: Beside a measured step to the minimum, this share of its loss is spread over all modes, for what it has missed.
 UNMEASURED = 0.15
+#: Before any run, the errors of at most this many scenarios are measured.
+MOST_MEASURED = 3
 
 
 class Assessment(NamedTuple):
@@ -41,16 +49,21 @@ class Assessment(NamedTuple):
         By how much that is expected to exceed its minimum; None if no error that was seen says so.
     is_tested
         As in `ErrorEstimate`, for all scenarios.
+    has_other_states
+        Whether the equations have further steady states at a decision that was not run. The interval holds those too.
     """
 
     distribution: Gaussian
     interval: tuple[float, float]
     gap: float | None
     is_tested: bool
+    has_other_states: bool = False
 
 
 def is_confirmed_better(loop: Loop, estimate: Estimate) -> bool:
     """Tell whether an estimate that has not been run beats the best sweep, as far as that can be measured."""
+    if not estimate.is_thorough:  # its loss is known to be small, or time is up
+        return True
     pairs = zip(loop.estimators, estimate.corrections, strict=True)
     runs = [estimator.measure(correction, estimate.decision) for estimator, correction in pairs]
     if not any(runs):
@@ -61,10 +74,16 @@ def is_confirmed_better(loop: Loop, estimate: Estimate) -> bool:
     return loop.comm.bcast(decrease + estimate.merit_weight * (loop.best.violation - violation) > 0)
 
 
-def _interval(loop: Loop, errors: Sequence[ErrorEstimate]) -> tuple[float, float]:
-    """The scenarios share a reduced model, so their errors are taken as fully correlated."""
-    low, high = np.transpose([error.interval for error in errors])
-    return loop.scenarios.combined(low), loop.scenarios.combined(high)
+def _interval(
+    loop: Loop, errors: Sequence[ErrorEstimate], unrun: Sequence[Point | None]
+) -> tuple[tuple[float, float], bool]:
+    """Return the interval, and whether it had to take in other steady states at the points that have no run.
+
+    The scenarios share a reduced model, so their errors are taken as fully correlated.
+    """
+    others = [[] if point is None else point.other_values() for point in unrun]
+    ends = [[*error.interval, *values] for error, values in zip(errors, others, strict=True)]
+    return (loop.scenarios.combined(list(map(min, ends))), loop.scenarios.combined(list(map(max, ends)))), any(others)
 
 
 def _covariance(shares: Array, errors: Sequence[ErrorEstimate]) -> Array:
@@ -79,8 +98,26 @@ def _agreed(loop: Loop, found: Assessment) -> Assessment:
     return loop.comm.bcast(found)
 
 
+def _measured(loop: Loop, values: Array) -> dict[int, tuple[float, float]]:
+    """Return the objective and the loss of a few scenarios that training has not tested, the strangest first."""
+    scenarios = loop.scenarios
+    numbers = [each for each in range(len(scenarios)) if not (scenarios.is_tested and scenarios.is_covered(each))]
+    if len(numbers) > MOST_MEASURED and (trained := scenarios.surrogate.parameters) is not None:
+        each = [epochs(scenarios.each[number].parameters)[-1] for number in numbers]
+        distances = [np.linalg.norm(own - trained) if own.shape == trained.shape else 0.0 for own in each]
+        numbers = [numbers[index] for index in np.argsort(distances, kind="stable")[::-1]]
+    found = {
+        number: loop.estimators[number].before_any_run(loop.start, values[number]) for number in numbers[:MOST_MEASURED]
+    }
+    return loop.comm.bcast({number: each for number, each in found.items() if each is not None})
+
+
+def _even(modes: Callable[[], Projector], loss: float) -> Array:
+    return even(modes(), loss)
+
+
 def before_any_run(loop: Loop) -> tuple[Array | None, Assessment | None]:
-    """Return the (scenarios,) values at the reduced optimum and their assessment, if training has shown the error.
+    """Return the (scenarios,) values at the reduced optimum and their assessment, if anything shows the error.
 
     The Hessian's modes are found only when they are asked for, unless other ranks would have to help.
     """
@@ -90,8 +127,22 @@ def before_any_run(loop: Loop) -> tuple[Array | None, Assessment | None]:
         return None, None
     modes, errors = cache(partial(loop.proposer.modes.at, point, gauss_newton=True)), []
     values = loop.comm.bcast(point.values)
-    for estimator, own, value in zip(loop.estimators, point.points, values, strict=True):
-        query = Query(loop.start, value, None, Correction(own.problem, own.problem), own, 0.0, modes)
+    measured = {} if loop.method.square_root else _measured(loop, values)
+    # The scenarios that were not measured are taken to be as wrong as the worst that was.
+    share = max((loss / (abs(value) or 1.0) for value, loss in measured.values()), default=0.0)
+    for number, (estimator, own) in enumerate(zip(loop.estimators, point.points, strict=True)):
+        if measured:
+            value, loss = measured.get(number, (values[number], share * abs(values[number])))
+            reach = LEAST_LOSS * abs(value) + (abs(value - values[number]) if number in measured else NORMAL * loss)
+            values[number], loss = (
+                value,
+                max(loss, (LEAST_LOSS if loop.proposer.optimizer == DENSE else QUICK) * abs(value)),
+            )
+            errors.append(
+                ErrorEstimate((value - reach, value + reach), partial(_even, modes, 2 * loss), True, gap=loss)
+            )
+            continue
+        query = Query(loop.start, values[number], None, Correction(own.problem, own.problem), own, 0.0, modes)
         if loop.method.square_root or (error := estimator.estimate(query)) is None:
             return values, None
         errors.append(error)
@@ -99,7 +150,8 @@ def before_any_run(loop: Loop) -> tuple[Array | None, Assessment | None]:
     def distribution() -> Gaussian:
         return within_range(Gaussian(loop.start, modes(), _covariance(point.shares, errors)), loop.decisions.width)
 
-    rest = _interval(loop, errors), float(point.shares @ [error.gap for error in errors]), False
+    interval, has_others = _interval(loop, errors, point.points)
+    rest = interval, float(point.shares @ [error.gap for error in errors]), bool(measured), has_others
     if loop.comm.size == 1:
         return values, Assessment(Deferred(loop.start, distribution), *rest)
     return values, _agreed(loop, Assessment(distribution(), *rest))
@@ -111,7 +163,9 @@ def assess(loop: Loop, estimate: Estimate) -> Assessment:
     runs, errors = {} if estimate.passed_up is None else loop.best.succeeded, []
     for number, (estimator, correction) in enumerate(zip(loop.estimators, estimate.corrections, strict=True)):
         given = estimate.decision, estimate.values[number], runs.get(number), correction, estimate.point.points[number]
-        error = estimator.estimate(Query(*given, estimate.decrease, lambda: projector))
+        error = estimator.estimate(
+            Query(*given, estimate.decrease, lambda: projector, estimate.loss, estimate.is_thorough)
+        )
         assert error is not None
         errors.append(error)
     variable, is_calibrated = estimate.corrections[0].variable, loop.method.hyperparameters.calibrated
@@ -133,7 +187,11 @@ def assess(loop: Loop, estimate: Estimate) -> Assessment:
         gap = expected_loss(spread) if len(projector.values) or estimate.has_gradient else None
     misfit = loop.sweeps.value(loop.best) if runs else estimate.predicted or 0.0
     is_tested = all(error.is_tested for error in errors)
-    return _agreed(loop, Assessment(_widened(loop, spread, misfit), _interval(loop, errors), gap, is_tested))
+    if not estimate.is_thorough and all(error.gap is not None for error in errors):
+        gap = float(estimate.point.shares @ [error.gap for error in errors])
+    points = [None if number in runs else each for number, each in enumerate(estimate.point.points)]
+    interval, has_others = _interval(loop, errors, points)
+    return _agreed(loop, Assessment(_widened(loop, spread, misfit), interval, gap, is_tested, has_others))
 
 
 def _reaching(spread: Gaussian, decision: Array) -> Array:

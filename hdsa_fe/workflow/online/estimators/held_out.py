@@ -24,6 +24,8 @@ KEPT_ERRORS = 4
 UNTESTED_DECREASE, UNTESTED_VALUE = 0.1, 0.05
 #: Runs can explore a decision with this many entries in every direction.
 FEW_ENTRIES = 12
+#: A few tests do not show that the objective is right to less than this share.
+LEAST_MISS = 1e-3
 
 
 class PredictionErrors(ErrorEstimator):
@@ -111,7 +113,9 @@ class ObjectiveErrors(ErrorEstimator):
         if error is None:
             return None
         interval = query.value - NORMAL * error, query.value + NORMAL * error
-        return ErrorEstimate(interval, lambda: even(query.modes(), 2 * error), self._sweeps.best is not None, gap=error)
+        known = self._sweeps.scenarios.surrogate.model.diagnostics if self._sweeps.best is None else {}
+        gap = max(error, known.get("optimum_gap", 0.0) * abs(query.value))
+        return ErrorEstimate(interval, lambda: even(query.modes(), 2 * gap), self._sweeps.best is not None, gap=gap)
 
     def _in_other_scenarios(self, query: Query) -> float:
         first = next(sweep for sweep in self._sweeps if sweep.succeeded)
@@ -121,7 +125,10 @@ class ObjectiveErrors(ErrorEstimator):
     def _in_training(self, query: Query) -> float | None:
         scenarios, point = self._sweeps.scenarios, query.point
         known = scenarios.surrogate.model.diagnostics
-        error = max(known.get("optimum_miss") or 0.0, QUICK) * abs(point.value)
+        # The floor stands for the search's own error, unless training has measured that.
+        error = max(known.get("optimum_miss") or 0.0, LEAST_MISS if "optimum_gap" in known else QUICK) * abs(
+            point.value
+        )
         if scenarios.is_tested:
             return error
         if (share := known.get("optimum_error", known.get("held_out_error"))) is None:

@@ -3,25 +3,38 @@
 from __future__ import annotations
 
 import numpy as np
+from mpi4py import MPI
 
+from hdsa_fe.discrepancy.calibration import NORMAL, even
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.consistency import ConsistentProblem
+from hdsa_fe.optimization.deadline import has_time
 from hdsa_fe.optimization.objectives.limits import limits_of, worst_breach
 from hdsa_fe.optimization.reduced import AffineDiscrepancy
-from hdsa_fe.rom.base import Gradient
+from hdsa_fe.rom.base import Gradient, Measurement, ReducedModel
+from hdsa_fe.workflow.narration import say
 from hdsa_fe.workflow.online.correction import Correction, Corrector, discrepancy
 from hdsa_fe.workflow.online.estimators.base import ErrorEstimate, ErrorEstimator, Query
+from hdsa_fe.workflow.online.need import loss_from_errors
 from hdsa_fe.workflow.records import Run
+
+#: The objective at a decision that has no run is measured if the step there promised more than this share of it.
+WORTH_MEASURING = 0.01
+#: No search or sampled term is trusted to leave less than this share of the objective.
+LEAST_LOSS = 1e-4
+#: A linear solve with its residuals takes about this many runs' time.
+SOLVE_COST = 1.5
 
 
 class DualWeightedResidual(ErrorEstimator):
     """One Newton step on the reduced state's residual gives the objective, and one adjoint its gradient.
 
     Both are right to second order in the state's error. The interval is as wide as the first-order correction.
+    Where the model has learned only what the decision needed, the estimate that stopped it there serves.
     """
 
-    def __init__(self, corrector: Corrector) -> None:
-        self._corrector = corrector
+    def __init__(self, corrector: Corrector, comm: MPI.Comm) -> None:
+        self._corrector, self._comm = corrector, comm
         #: The last correction and decision that were measured, and what came of that.
         self._last: tuple[Correction, Array, Run | None] | None = None
 
@@ -35,17 +48,48 @@ class DualWeightedResidual(ErrorEstimator):
             self._last = correction, decision, self._measured(correction, decision)
         return self._last[2]
 
-    def _measured(self, correction: Correction, decision: Array) -> Run | None:
+    def _solved(self, model: ReducedModel, decision: Array, solves: int) -> tuple[float, Measurement] | None:
+        """Return the objective after the Newton step, if the deadline leaves time for so many linear solves."""
         corrector = self._corrector
-        if (found := corrector.enrichment.measure(decision, correction.problem.model, corrector.lagrangian)) is None:
+        if not corrector.enrichment.has_gradients or not has_time(self._comm, solves * SOLVE_COST):
             return None
-        value, gradient = corrector.objective(found.trajectory, decision), found.gradient()
-        if not np.isfinite([value, *gradient]).all():
+        say("measuring the error at the decision by the full equations' residual")
+        if (found := corrector.enrichment.measure(decision, model, corrector.lagrangian)) is None:
             return None
-        violation = worst_breach(corrector.objective, found.trajectory, decision).violation
-        return Run(decision, value, found.trajectory, gradient, violation=violation)
+        value = corrector.objective.expanded()(found.trajectory, decision)
+        return (value, found) if np.isfinite(value) else None
+
+    def _measured(self, correction: Correction, decision: Array) -> Run | None:
+        if (solved := self._solved(correction.problem.model, decision, 2)) is None:
+            return None
+        value, (trajectory, solve_adjoint) = solved
+        if (gradient := solve_adjoint()) is None or not np.isfinite(gradient).all():
+            return None
+        violation = worst_breach(self._corrector.objective, trajectory, decision).violation
+        return Run(decision, value, trajectory, gradient, violation=violation)
+
+    def before_any_run(self, decision: Array, predicted: float) -> tuple[float, float] | None:
+        model, space = self._corrector.model, self._corrector.objective.space
+        if self._corrector.enrichment.has_switches or (solved := self._solved(model, decision, 1)) is None:
+            return None
+        return solved[0], loss_from_errors(space, model, decision, solved[1].trajectory, solved[0], predicted)
 
     def estimate(self, query: Query) -> ErrorEstimate | None:
+        found = self._by_gradient(query) if query.is_thorough or query.run is not None else None
+        return found or self._by_loss(query)
+
+    def _by_loss(self, query: Query) -> ErrorEstimate | None:
+        if query.loss is None or query.correction.anchor is None:
+            return None
+        loss = max(query.loss, LEAST_LOSS * abs(query.value))
+        value, reach = (query.value, NORMAL * loss) if query.run is None else (query.run.value, 0.0)
+        is_long = query.run is None and query.decrease > WORTH_MEASURING * abs(query.value)
+        if is_long and (solved := self._solved(query.correction.problem.model, query.decision, 1)) is not None:
+            value, reach = solved[0], abs(solved[0] - query.value) + LEAST_LOSS * abs(query.value)
+            loss = max(loss, reach)
+        return ErrorEstimate((value - reach, value + reach), lambda: even(query.modes(), 2 * loss), True, gap=loss)
+
+    def _by_gradient(self, query: Query) -> ErrorEstimate | None:
         correction, decision, problem = query.correction, query.decision, query.correction.problem
         if not self._applies(correction):
             return None

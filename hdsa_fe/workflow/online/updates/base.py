@@ -24,6 +24,15 @@ from hdsa_fe.workflow.online.hessian import HessianModes
 TOLERANCE, LOOSE_TOLERANCE = 1e-7, 1e-5
 #: Regressed slopes predict a decrease to a few per cent, so this share of the decrease is not worth pursuing.
 REGRESSED_SHARE = 1e-3
+#: The tolerance of a search in a hurry, as a share of the loss that its decision may have.
+SEARCH_SHARE = 0.02
+
+
+class Hurry(NamedTuple):
+    """A (decision size,) start near the minimum, and the share of the objective that the decision may lose."""
+
+    start: Array
+    loss: float
 
 
 class Subproblem(NamedTuple):
@@ -38,6 +47,8 @@ class Subproblem(NamedTuple):
     center : (decision size,)
         What `Update.center` gave.
     bounds, optimizer, modes
+    hurry
+        Given if the step is for a decision, and no further run builds on it.
     """
 
     problem: Risk
@@ -47,6 +58,7 @@ class Subproblem(NamedTuple):
     bounds: Bounds
     optimizer: str
     modes: HessianModes
+    hurry: Hurry | None = None
 
 
 class Step(NamedTuple):
@@ -150,13 +162,19 @@ def _minimized(subproblem: Subproblem) -> Step:
     first, are_several = corrections[0], len(corrections) > 1
     is_regressed = not are_several and first.gradient is None and first.problem.model.has_regressed_slopes
     tolerance = LOOSE_TOLERANCE if is_regressed or are_several else TOLERANCE
-    guess = subproblem.correctors[0].model.guess
+    center, guess = subproblem.center, subproblem.correctors[0].model.guess
+    if subproblem.hurry is not None:
+        center, tolerance = subproblem.hurry.start, SEARCH_SHARE * subproblem.hurry.loss
     solutions = [
         solve(problem, start, subproblem.bounds, subproblem.optimizer, tolerance, share=REGRESSED_SHARE * is_regressed)
-        for start in ([subproblem.center] if guess is None else [subproblem.center, guess])
+        for start in ([center] if guess is None else [center, guess])
     ]
     optimum, objectives, sensitivity = min(solutions, key=lambda solution: solution.optimum.value)
-    return Step(optimum.decision, optimum.value, objectives, optimum.violation, sensitivity)
+    # A search that stands on a slope has failed to move. That is no minimum.
+    is_minimum = not problem.objective.jumps() and (
+        optimum.converged or problem.decisions.distance(optimum.decision, center) > 0
+    )
+    return Step(optimum.decision, optimum.value, objectives, optimum.violation, sensitivity, is_minimum)
 
 
 class _Adapting(Enrichment):

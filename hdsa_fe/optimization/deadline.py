@@ -1,0 +1,57 @@
+"""The time by which an online phase must end. Searches and linear solves look it up, however deep they lie."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+
+@dataclass
+class Deadline:
+    """See the module.
+
+    Attributes
+    ----------
+    end
+        On the clock of `time.perf_counter`.
+    seconds_per_run
+        What a full run is expected to take. A linear solve through all steps counts as one.
+    has_cut
+        Whether some work was left undone for it.
+    """
+
+    end: float
+    seconds_per_run: float
+    has_cut: bool = False
+
+
+_CURRENT: ContextVar[Deadline | None] = ContextVar("deadline", default=None)
+
+
+@contextmanager
+def within(deadline: Deadline | None) -> Iterator[None]:
+    """Let a deadline hold in a block."""
+    token = _CURRENT.set(deadline)
+    try:
+        yield
+    finally:
+        _CURRENT.reset(token)
+
+
+def has_time(comm: MPI.Comm, runs: float = 0.0) -> bool:
+    """Tell whether work that takes as long as so many full runs would end in time. The first rank's clock counts."""
+    if (deadline := _CURRENT.get()) is None:
+        return True
+    fits = comm.bcast(time.perf_counter() + runs * deadline.seconds_per_run < deadline.end)
+    deadline.has_cut |= not fits
+    return fits
+
+
+def has_cut(comm: MPI.Comm) -> bool:
+    """Tell whether the deadline has left any work undone. Collective."""
+    return (deadline := _CURRENT.get()) is not None and comm.allreduce(deadline.has_cut, op=MPI.LOR)
