@@ -63,8 +63,8 @@ def dense_newton(
     limits: Array,
     negligible: float,
     iterations: int,
-) -> None:
-    """Search from zero, in a trust region, until the quadratic model promises a negligible decrease.
+) -> bool:
+    """Search from zero, in a trust region. Tell whether the quadratic model's own minimum is no longer worth a step.
 
     Parameters
     ----------
@@ -80,12 +80,12 @@ def dense_newton(
     for _ in range(iterations):
         if matrix is None:
             if not np.isfinite(matrix := hessian(point)).all():
-                return
+                return False
             matrix, is_fresh = _definite(matrix), True
         step = box_minimum(matrix, gradient, *np.clip(limits - point, -radius, radius))
         curved, length = matrix @ step, np.abs(step).max()
         if not (predicted := -step @ (gradient + curved / 2)) > negligible:
-            return
+            return bool(length < radius and np.isfinite(predicted))
         trial = np.clip(point + step, *limits)
         trial_value, trial_gradient = evaluate(trial)
         ratio, change = (value - trial_value) / predicted, trial_gradient - gradient
@@ -100,8 +100,8 @@ def dense_newton(
         if abs(ratio - 1) > STALE or not change @ step > 0.2 * curved @ step:
             matrix = None
         else:
-            matrix = _definite(
-                matrix + np.outer(change, change) / (change @ step) - np.outer(curved, curved) / (curved @ step)
-            )
+            update = np.outer(change, change) / (change @ step) - np.outer(curved, curved) / (curved @ step)
+            matrix = _definite(matrix + update)
         if has_stalled():
-            return
+            break
+    return False

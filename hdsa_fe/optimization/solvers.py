@@ -193,6 +193,27 @@ def is_settled(problem: Differentiable, point: Any, bounds: Bounds, decrease: fl
     return bool(-point.gradient @ within / 2 <= decrease or length * PROBE < RESOLUTION)
 
 
+def _attempted(attempt: _Pass, optimizer: str, iterations: int) -> bool:
+    """Run a solver once, and tell whether it has itself shown its last point to be a minimum."""
+    problem, is_minimum = attempt.search.problem, [False]
+    comm, partition = comm_of(problem), getattr(problem.decisions, "partition", Partition())
+    calls = attempt, attempt.has_stalled, attempt.linearize, attempt.hessian_action
+
+    def by_newton(*own: Any) -> None:
+        is_minimum[0] = dense_newton(*own, attempt.limits, attempt.search.worth_pursuing / attempt.scale, iterations)  # type: ignore[call-arg]
+
+    if optimizer == DENSE:
+        lead(comm, by_newton, attempt, attempt.hessian, attempt.has_stalled)
+        return comm.bcast(is_minimum[0])
+    if partition.comm.size > 1:
+        own_calls = _on_own_entries(_Calls(*calls), partition)
+        _tao(own_calls, partition.own(attempt.limits), iterations, TAO_TYPES[optimizer], partition.comm)
+        return False
+    solver = _scipy if optimizer == "quasi-newton" else partial(_tao, kind=TAO_TYPES[optimizer], comm=MPI.COMM_SELF)
+    lead(comm, lambda *own: solver(_Calls(*own), attempt.limits, iterations), *calls)
+    return False
+
+
 def within_bounds(
     problem: Differentiable,
     start: Array,
@@ -209,35 +230,14 @@ def within_bounds(
     """
     lower, upper = bounds
     search = _Search(problem, np.clip(start, lower, upper), (lower, upper), tolerance, share)
-    kind, partition = TAO_TYPES.get(optimizer, ""), getattr(problem.decisions, "partition", Partition())
-    solver = _scipy if optimizer == "quasi-newton" else partial(_tao, kind=kind, comm=MPI.COMM_SELF)
     converged, reach = False, 1.0
     for _ in range(PASSES):
         if not has_time(comm_of(problem)):
             break
         before, attempt = search.best.value, _Pass(search, reach)
-        calls = attempt, attempt.has_stalled, attempt.linearize, attempt.hessian_action
-        if optimizer == DENSE:
-            settings = attempt.limits, search.worth_pursuing / attempt.scale, iterations
-            lead(
-                comm_of(problem),
-                lambda *own: dense_newton(*own, *settings),
-                attempt,
-                attempt.hessian,
-                attempt.has_stalled,
-            )  # type: ignore[call-arg]  # noqa: B023
-        elif partition.comm.size > 1:
-            _tao(
-                _on_own_entries(_Calls(*calls), partition),
-                partition.own(attempt.limits),
-                iterations,
-                kind,
-                partition.comm,
-            )
-        else:
-            lead(comm_of(problem), lambda *own: solver(_Calls(*own), attempt.limits, iterations), *calls)  # noqa: B023
+        converged = _attempted(attempt, optimizer, iterations)
         iterations -= len(attempt.values) - 1
-        if iterations <= 0 or not has_time(comm_of(problem)):
+        if converged or iterations <= 0 or not has_time(comm_of(problem)):
             break
         search.evaluations += 1
         if converged := is_settled(problem, search.best, (lower, upper), STATIONARITY_MARGIN * search.negligible):

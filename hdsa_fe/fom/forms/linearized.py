@@ -60,6 +60,7 @@ class Linearized:
         self._stepper: Any = self.discrete.stepper() if borrows and scheme == 0 else None
         self._solver: LinearSolver | None = None
         self._solved: Any = None
+        self._shares, self._token = False, object()
         self.begin()
 
     def at_knots(self, decisions: Array) -> Array:
@@ -145,6 +146,8 @@ class Linearized:
     def solve(self, step: int, rows: Array, transposed: bool) -> Array:
         """Invert the derivative of a step's residual in the new state."""
         rows = rows * self.free_after(step)
+        if self._shares and self.linearizer.shared[0] is not self._token:
+            self._solver, self._solved = self.linearizer.shared[1], None
         if self._stepper is not None:
             self._borrowed(step)
             return self._stepper.solve(step, rows, transposed)
@@ -153,6 +156,7 @@ class Linearized:
             self._solved = None
             self._write_matrix(step, weights)
             self._solved = key
+            self._leave_solver()
         assert self._solver is not None
         try:
             return self._solver.solve(rows, transposed)
@@ -160,7 +164,20 @@ class Linearized:
             if not isinstance(self._solver, HostedSolver):
                 raise
         self._solver = self.linearizer.solver(self._solver.matrix, weights, may_borrow=False)
+        self._leave_solver()
         return self._solver.solve(rows, transposed)
+
+    def sharing(self) -> Linearized:
+        """Let it use a solver that others use before and after it, and return it.
+
+        A steady model's one factorisation would otherwise spend most of its time on the matrix's pattern.
+        """
+        self._shares = self.discrete.steady and self._solver is None
+        return self
+
+    def _leave_solver(self) -> None:
+        if self._shares:
+            self.linearizer.shared = self._token, self._solver
 
     def _matrix_key(self, step: int, weights: dict[int, float]) -> Any:
         """Return what changes whenever a step's matrix does."""
@@ -198,9 +215,9 @@ class Linearized:
 
     def close(self) -> None:
         """Free its factors now. On several ranks PETSc would put that off."""
-        if self._solver is not None:
+        if self._solver is not None and not self._shares:
             self._solver.destroy()
-            self._solver = self._solved = None
+        self._solver, self._solved, self._shares = None, None, False
 
     def _nothing(self, rows: Array, transposed: bool) -> Array:
         return np.zeros((len(rows), self._decision.shape[2] if transposed else self.model.space.local_size))
@@ -270,6 +287,13 @@ class Linearized:
         self.enter(step)
         return self.linearizer.residual() * free
 
+    def _residual_by_matrices(self, step: int) -> Array:
+        """Do the same with the time stepper's matrices, which leave little to assemble."""
+        equations, (new, current, previous) = self._borrowed(step), (self.states[max(step + 1 - n, 0)] for n in range(3))
+        equations.enter(step, self.whole(self._decision)[0], current, previous)
+        self._entered = None
+        return equations.residual(self.stencils[step, STATE, :2] @ [new, current]) * self.free_after(step)
+
     @stop_annotating()
     def error(self) -> Array:
         """Return, to first order, the (steps + 1, local_size) change that would make the states solve the equations."""
@@ -282,7 +306,10 @@ class Linearized:
             self.enter_state(step + 1)
             return np.nan_to_num(self.discrete.boundary(step + 1) - self.states[step + 1])[None]
 
-        return self._swept(start[None], lambda step: self.residual(step)[None], dirichlet)[:, 0]
+        # The stepper takes the Dirichlet values that follow the inputs from those, and not from the states.
+        is_stored = self._stepper is not None and self.discrete.dirichlet is None and self.linearizer.field is None
+        residual = self._residual_by_matrices if is_stored else self.residual
+        return self._swept(start[None], lambda step: residual(step)[None], dirichlet)[:, 0]
 
     @property
     def _controlled(self) -> Array | None:

@@ -59,6 +59,8 @@ class Linearizer:
     ----------
     in_slots, in_inputs
         The derivatives that are not zero.
+    shared
+        Who has last written a matrix into the solver that is shared, and that solver.
     """
 
     @stop_annotating()
@@ -73,6 +75,7 @@ class Linearizer:
         by_inputs = along(form, model.inputs, self.direction)
         self.in_inputs = None if is_zero(by_inputs) else (self._bilinear if self.field else self._sources)(by_inputs)
         self.residual = RowAssembler(form)
+        self.shared: tuple[Any, LinearSolver | None] = None, None
 
     def _bilinear(self, form: Any) -> Derivative:
         matrix = Bilinear(form)

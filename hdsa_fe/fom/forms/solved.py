@@ -30,7 +30,7 @@ class Solved(Linearization):
         return self.operator.gradients(self.operator.adjoint(duals.swapaxes(0, 1)))
 
     def gradient(self, dual: Array) -> Array:
-        found = self.operator.gradient(dual.__getitem__)
+        found = self.operator.sharing().gradient(dual.__getitem__)
         self.operator.close()
         return found
 

@@ -33,7 +33,7 @@ from hdsa_fe.rom.projection.terms import AffineTerm, Arguments, Place, PointTerm
 
 #: A rule that meets other modes or data is tried on this many examples. It stays if its error is below the second
 #: number, or has not grown by the third.
-TRIALS, RULE_ERROR, RULE_GROWTH = 6, 3e-3, 3.0
+TRIALS, RULE_ERROR, RULE_GROWTH = 6, 3e-2, 3.0
 #: Interpolations are tested at this many parameters. Their names are their tensors', with this ending.
 TESTS, OVER_RANGE = 3, " over the range"
 

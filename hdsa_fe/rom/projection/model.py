@@ -82,6 +82,7 @@ class ProjectedModel(ReducedModel):
     """
 
     follows_history = has_cheap_hessian = True
+    _last: tuple[System, Array, Solution] | None = None
 
     def __init__(
         self,
@@ -133,7 +134,7 @@ class ProjectedModel(ReducedModel):
 
     def linearized(self, decision: Array, states: Array) -> Linearized:
         """Return the full model's equations linearised along (steps + 1, local_size) states."""
-        return Linearized(self.equations.linearizer, self.parameters, decision, states)
+        return Linearized(self.equations.linearizer, self.parameters, decision, states).sharing()
 
     def is_covered(self, data: Data) -> bool:
         """Tell whether training has covered its parameters, with some data."""
@@ -268,7 +269,10 @@ class ProjectedModel(ReducedModel):
             raise NotProjectable("its projected form differs from the one that Firedrake assembles")
 
     def linearize(self, decision: Array) -> Solution:
-        return self.system.solve(decision)
+        # The search's last point is asked for again, for its uncertainty.
+        if self._last is None or self._last[0] is not self.system or not np.array_equal(self._last[1], decision):
+            self._last = self.system, decision.copy(), self.system.solve(decision)
+        return self._last[2]
 
     def other_states(self, decision: Array) -> list[Array]:
         """Start Newton's method from the full model's own guess, and from the runs that are least like the solution."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hdsa_fe.linalg.scalable import solving_to
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.fom.forms.discrete import RATE
 from hdsa_fe.fom.forms.linearized import Linearized, along_run
@@ -22,6 +23,8 @@ STEADY_DIRECTIONS, TRANSIENT_DIRECTIONS = 30, 3
 RUN_WEIGHT, ADJOINT_WEIGHT = 30.0, 10.0
 #: A model reproduces a run if its relative error is below this.
 REPRODUCED = 0.01
+#: Iterative solves stop at these relative residuals: those for a gradient, and those for a small error.
+GRADIENT_TOLERANCE, ERROR_TOLERANCE = 1e-6, 1e-4
 
 
 class Sensitivities(NamedTuple):
@@ -98,9 +101,10 @@ def _along(model: ProjectedModel, decision: Array, trajectory: Array) -> Lineari
             states = model.basis.lift(model.linearize(decision).states)
             if space.norm(missed := trajectory - states[discrete.outputs]) < REPRODUCED * space.norm(trajectory):
                 return model.linearized(decision, states + discrete.all_states(missed))
-    return along_run(model.equations.linearizer, model.parameters, decision, trajectory)
+    return along_run(model.equations.linearizer, model.parameters, decision, trajectory).sharing()
 
 
+@solving_to(GRADIENT_TOLERANCE)
 def sensitivities(
     model: ProjectedModel, goal: Goal, decision: Array, trajectory: Array, is_offline: bool = False
 ) -> Sensitivities:
@@ -121,6 +125,7 @@ def sensitivities(
     return Sensitivities(sketch(space, tangents), adjoints, gradient, states, goal)
 
 
+@solving_to(GRADIENT_TOLERANCE)
 def with_goal(model: ProjectedModel, known: Sensitivities, goal: Goal, decision: Array) -> Sensitivities:
     """Solve for the adjoint of another objective, such as the same one at other multipliers of its limits. Collective."""
     space, operator = model.equations.space, model.linearized(decision, known.states)
@@ -129,6 +134,7 @@ def with_goal(model: ProjectedModel, known: Sensitivities, goal: Goal, decision:
     return Sensitivities([rows[:0] for rows in adjoints], adjoints, gradient, known.states, goal)
 
 
+@solving_to(ERROR_TOLERANCE)
 def along_step(
     model: ProjectedModel, goal: Goal, decision: Array, states: Array, step: Array, tolerance: float
 ) -> tuple[Sketch, Sketch] | None:
@@ -149,6 +155,7 @@ def along_step(
     return sketch(space, tangent, ADJOINT_WEIGHT), sketch(space, adjoint, ADJOINT_WEIGHT)
 
 
+@solving_to(ERROR_TOLERANCE)
 def corrected_states(model: ProjectedModel, decision: Array) -> Linearized:
     """Linearise along the reduced states after one Newton step on their residual in the full equations. Collective."""
     states = model.basis.lift(model.linearize(decision).states)
@@ -158,6 +165,7 @@ def corrected_states(model: ProjectedModel, decision: Array) -> Linearized:
     return operator if model.equations.is_affine else model.linearized(decision, states)
 
 
+@solving_to(GRADIENT_TOLERANCE)
 def gradient_along(operator: Linearized, goal: Goal, decision: Array) -> Array:
     """Return the goal's (decision size,) dual gradient along some states, by one adjoint. Collective."""
     return _adjoint(operator, goal, decision, operator.states[operator.discrete.outputs])[1]

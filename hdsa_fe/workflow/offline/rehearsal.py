@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import warnings
 from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any
@@ -58,7 +59,8 @@ def rehearse(trained: Trained, spread: Spread | None) -> None:
     if spread is not None:
         parameters = problem.model.checked_parameters(spread.draw(1, np.random.default_rng([record["seed"], 3]))[0])
         start = trained.optimum.decision
-    with suppress(DivergenceError):
+    with suppress(DivergenceError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # training has given them already
         begun, objective = time.perf_counter(), problem.objective.at(parameters)
         reduced = ReducedProblem(model := trained.model.at(problem.model, parameters), objective)
         found = reduced_optimum(reduced, trained.method, trained.hint(parameters), hurry=spread is not None)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hdsa_fe.optimization.sum_terms import is_reduced
 from hdsa_fe.discrepancy.posterior import Posterior
 from hdsa_fe.discrepancy.projector import Projector
 from hdsa_fe.linalg.arrays import Array
@@ -112,7 +113,7 @@ class Proposer:
         (_, objective, model), settings = scenarios.each[0], method.hyperparameters
         self.scenarios, self.update = scenarios, method.make_update(model, objective)
         self.optimizer = method.optimizer_for(model, objective, len(scenarios))
-        self.modes = HessianModes(objective, model.basis is not None, method.modes, method.prior_metric, settings)
+        self.modes = HessianModes(objective, model.basis is not None, is_reduced(objective, model), method.modes, method.prior_metric, settings)
         self.across, self._comm = AcrossMembers(scenarios, self.update.enriches), scenarios.surrogate.problem.comm
         #: Whether the user has asked for the full gradient, be it needed or not.
         self.takes_adjoints = False

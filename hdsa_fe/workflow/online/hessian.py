@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 
+import numpy as np
+
+from hdsa_fe.optimization.dense import MOST_DENSE
 from hdsa_fe.discrepancy.decision_prior import DecisionPrior
 from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
 from hdsa_fe.discrepancy.projector import Projector, Search
@@ -19,6 +22,10 @@ AT_BOUND = 1e-9
 EXPLORED_MODES = 15
 
 
+def _times(matrix: Array, block: Array) -> Array:
+    return block @ matrix
+
+
 class HessianModes:
     """Finds them for the problems of one online phase. Everything is collective.
 
@@ -27,6 +34,8 @@ class HessianModes:
     objective
     has_basis
         Whether the reduced model has one. With a quadratic objective, its Hessian is then cheap to apply to blocks.
+    is_reduced
+        Whether the objective's Hessian needs no work on the mesh.
     count, prior_metric, hyperparameters
         As `modes` and the others in `Method`.
     """
@@ -35,12 +44,15 @@ class HessianModes:
         self,
         objective: Objective,
         has_basis: bool,
+        is_reduced: bool,
         count: int | None,
         prior_metric: bool,
         hyperparameters: Hyperparameters,
     ) -> None:
         self.decisions, self._comm = objective.decisions, objective.space.comm
         self._in_blocks, self._count = has_basis and objective.quadratic, count
+        # One block of a few directions costs less than the eigensolver's actions one after the other.
+        self._is_formed = has_basis and self.decisions.size <= MOST_DENSE and is_reduced
         self._prior_metric, self._hyperparameters = prior_metric, hyperparameters
 
     @cached_property
@@ -57,6 +69,8 @@ class HessianModes:
         free = (decision > decisions.lower + margin) & (decision < decisions.upper - margin)
         free |= point.points[0].problem.squared
         hessian, held = point.hessian(gauss_newton=gauss_newton), decisions.constraints.holding(decision)
+        if self._is_formed:
+            hessian = partial(_times, hessian(np.eye(decisions.size)))
         metric = self.decision_prior if self._prior_metric else None
         search = Search(hessian, free, held, metric, decisions.partition, self._comm, self._in_blocks)
         return search.projector(self._count, strict=not gauss_newton)

@@ -108,8 +108,8 @@ def _of_kinks(result: Outcome, evidence: Evidence) -> Iterator[Diagnostic]:
     if evidence.has_other_states:
         yield Diagnostic(
             "several_states",
-            "Several steady states: the equations have more than one solution at the decision, and no run has shown "
-            "which one the full model finds. Validate it.",
+            "Several steady states: the equations have more than one solution at the decision. Only a run shows which "
+            "one the full model finds, and another decision may lead it to a better one. Check the model's guess.",
         )
     if result.objective.jumps():
         yield Diagnostic(

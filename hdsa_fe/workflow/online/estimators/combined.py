@@ -34,6 +34,8 @@ TOLERANCE, ITERATIONS = 1e-12, 200
 UNMEASURED = 0.15
 #: Before any run, the errors of at most this many scenarios are measured.
 MOST_MEASURED = 3
+#: Beside a run, another steady state matters if its objective is lower by this share.
+BETTER_STATE = 0.05
 
 
 class Assessment(NamedTuple):
@@ -50,7 +52,7 @@ class Assessment(NamedTuple):
     is_tested
         As in `ErrorEstimate`, for all scenarios.
     has_other_states
-        Whether the equations have further steady states at a decision that was not run. The interval holds those too.
+        Whether the equations have further steady states that matter. Without a run, the interval holds those too.
     """
 
     distribution: Gaussian
@@ -74,16 +76,19 @@ def is_confirmed_better(loop: Loop, estimate: Estimate) -> bool:
     return loop.comm.bcast(decrease + estimate.merit_weight * (loop.best.violation - violation) > 0)
 
 
-def _interval(
-    loop: Loop, errors: Sequence[ErrorEstimate], unrun: Sequence[Point | None]
-) -> tuple[tuple[float, float], bool]:
-    """Return the interval, and whether it had to take in other steady states at the points that have no run.
+def _interval(loop: Loop, errors: Sequence[ErrorEstimate], points: Sequence[Point]) -> tuple[tuple[float, float], bool]:
+    """Return the interval, and whether other steady states matter at the scenarios' points.
 
     The scenarios share a reduced model, so their errors are taken as fully correlated.
     """
-    others = [[] if point is None else point.other_values() for point in unrun]
-    ends = [[*error.interval, *values] for error, values in zip(errors, others, strict=True)]
-    return (loop.scenarios.combined(list(map(min, ends))), loop.scenarios.combined(list(map(max, ends)))), any(others)
+    ends, has_others = [], False
+    for error, point in zip(errors, points, strict=True):
+        (low, high), others = error.interval, point.other_values()
+        if low == high:  # a run has shown the state. Yet the full model may reach a better one from another decision
+            others, has_others = [], has_others or any(value < low - BETTER_STATE * abs(low) for value in others)
+        ends.append([low, high, *others])
+        has_others |= bool(others)
+    return (loop.scenarios.combined(list(map(min, ends))), loop.scenarios.combined(list(map(max, ends)))), has_others
 
 
 def _covariance(shares: Array, errors: Sequence[ErrorEstimate]) -> Array:
@@ -189,8 +194,7 @@ def assess(loop: Loop, estimate: Estimate) -> Assessment:
     is_tested = all(error.is_tested for error in errors)
     if not estimate.is_thorough and all(error.gap is not None for error in errors):
         gap = float(estimate.point.shares @ [error.gap for error in errors])
-    points = [None if number in runs else each for number, each in enumerate(estimate.point.points)]
-    interval, has_others = _interval(loop, errors, points)
+    interval, has_others = _interval(loop, errors, estimate.point.points)
     return _agreed(loop, Assessment(_widened(loop, spread, misfit), interval, gap, is_tested, has_others))
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from mpi4py import MPI
 
+from hdsa_fe.optimization.minimization import solve
 from hdsa_fe.discrepancy.calibration import NORMAL, even
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.consistency import ConsistentProblem
@@ -15,7 +16,7 @@ from hdsa_fe.rom.base import Gradient, Measurement, ReducedModel
 from hdsa_fe.workflow.narration import say
 from hdsa_fe.workflow.online.correction import Correction, Corrector, discrepancy
 from hdsa_fe.workflow.online.estimators.base import ErrorEstimate, ErrorEstimator, Query
-from hdsa_fe.workflow.online.need import loss_from_errors
+from hdsa_fe.workflow.online.need import CONTRACTION, loss_from_errors
 from hdsa_fe.workflow.records import Run
 
 #: The objective at a decision that has no run is measured if the step there promised more than this share of it.
@@ -24,6 +25,8 @@ WORTH_MEASURING = 0.01
 LEAST_LOSS = 1e-4
 #: A linear solve with its residuals takes about this many runs' time.
 SOLVE_COST = 1.5
+#: Before any run, a loss between these shares of the objective is worth an adjoint: that decides about a warning.
+IN_DOUBT = (0.04, 0.2)
 
 
 class DualWeightedResidual(ErrorEstimator):
@@ -33,8 +36,8 @@ class DualWeightedResidual(ErrorEstimator):
     Where the model has learned only what the decision needed, the estimate that stopped it there serves.
     """
 
-    def __init__(self, corrector: Corrector, comm: MPI.Comm) -> None:
-        self._corrector, self._comm = corrector, comm
+    def __init__(self, corrector: Corrector, comm: MPI.Comm, optimizer: str) -> None:
+        self._corrector, self._comm, self._optimizer = corrector, comm, optimizer
         #: The last correction and decision that were measured, and what came of that.
         self._last: tuple[Correction, Array, Run | None] | None = None
 
@@ -69,10 +72,22 @@ class DualWeightedResidual(ErrorEstimator):
         return Run(decision, value, trajectory, gradient, violation=violation)
 
     def before_any_run(self, decision: Array, predicted: float) -> tuple[float, float] | None:
-        model, space = self._corrector.model, self._corrector.objective.space
-        if self._corrector.enrichment.has_switches or (solved := self._solved(model, decision, 1)) is None:
+        corrector, space = self._corrector, self._corrector.objective.space
+        if corrector.enrichment.has_switches or (solved := self._solved(corrector.model, decision, 1)) is None:
             return None
-        return solved[0], loss_from_errors(space, model, decision, solved[1].trajectory, solved[0], predicted)
+        value, (trajectory, solve_adjoint) = solved
+        loss = self._comm.bcast(loss_from_errors(space, corrector.model, decision, trajectory, value, predicted))
+        is_in_doubt = self._comm.bcast(IN_DOUBT[0] * abs(value) < loss < IN_DOUBT[1] * abs(value))
+        if not is_in_doubt or limits_of(corrector.objective) or not has_time(self._comm, SOLVE_COST):
+            return value, loss
+        if (gradient := solve_adjoint()) is None:
+            return value, loss
+        offset = AffineDiscrepancy(decision, np.ones(1), 0 * decision[None], [trajectory - corrector.model.predict(decision)])
+        problem = ConsistentProblem(corrector.reduced.corrected(offset), gradient)
+        bounds = problem.decisions.lower, problem.decisions.upper
+        least = solve(problem, decision, bounds, self._optimizer, LEAST_LOSS).optimum.value
+        # The model's curvature may be off by half.
+        return value, max(2 * (problem.at(decision).value - least), CONTRACTION * loss)
 
     def estimate(self, query: Query) -> ErrorEstimate | None:
         found = self._by_gradient(query) if query.is_thorough or query.run is not None else None
