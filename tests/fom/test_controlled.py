@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hdsa_fe as hdsa
-from hdsa_fe.rom.projection import model as projection
+from hdsa_fe.rom.projection import equations as projection
 from tests.helpers import through_the_chain, true_optimum
 
 pytestmark = pytest.mark.parallel

@@ -10,7 +10,7 @@ import hdsa_fe as hdsa
 from hdsa_fe.discrepancy.decision_prior import DecisionPrior
 from hdsa_fe.linalg.split_matrix import gathered
 from hdsa_fe.report.figures import bands
-from hdsa_fe.rom.projection import model as projection
+from hdsa_fe.rom.projection import equations as projection
 from hdsa_fe.spaces import fields
 from tests.helpers import WORLD
 

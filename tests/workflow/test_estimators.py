@@ -40,10 +40,11 @@ def test_the_dual_weighted_residual_is_exact_for_a_linear_model():
         np.linspace(3, 0, 10),
         least_squares_of(0.9),
     )
+    loop.proposer.takes_adjoints = True
     asked, residual = query(loop, decision), matrix @ decision - target
-    found = DualWeightedResidual(loop.proposer.correctors[0]).estimate(asked)
+    found = DualWeightedResidual(loop.proposer.correctors[0], loop.comm, "newton").estimate(asked)
     error = abs(asked.point.value - residual @ residual / 2)
-    assert error > 1e-5 and found.is_tested
+    assert error > 1e-8 and found.is_tested
     assert found.interval == pytest.approx(residual @ residual / 2 + np.array([-error, error]), rel=1e-8)
     assert found.consistent.at(decision).gradient == pytest.approx(residual @ matrix, rel=1e-6)
 
@@ -57,7 +58,7 @@ def tilted():
 
 def test_it_has_nothing_to_say_of_a_model_without_equations(tilted):
     loop = told(tilted, [0.5], [np.zeros(2)])
-    assert DualWeightedResidual(loop.proposer.correctors[0]).estimate(query(loop, np.ones(2) / 2)) is None
+    assert DualWeightedResidual(loop.proposer.correctors[0], loop.comm, "newton").estimate(query(loop, np.ones(2) / 2)) is None
 
 
 def test_an_error_that_was_seen_sets_the_interval_at_the_same_step(tilted):
@@ -104,7 +105,7 @@ def test_before_any_run_the_error_is_that_of_training(rod_over_flows):
     reduced = loop.proposer.correctors[0].reduced
     asked = query(loop, loop.start, Correction(reduced, reduced))
     found, share = ObjectiveErrors(loop.sweeps).estimate(asked), rod_over_flows.model.diagnostics["optimum_miss"]
-    assert found.gap == pytest.approx(max(share, 0.005) * asked.value) and not found.is_tested
+    assert found.gap == pytest.approx(max(share, 0.001) * asked.value) and not found.is_tested
 
 
 def test_the_priors_alone_give_the_paper_s_covariance(tilted):

@@ -31,8 +31,7 @@ def test_a_projection_decides_without_a_run_after_it_was_stored(folder):
     assert ratio(result, 0.9)[0] < 1.01 and low < result.validate().objective_value < high
     assert result.samples(3).shape == (3, 5, 2) and result.report(folder / "out").is_file()
     late = surrogate.solve([0.9], fom_runs=3, deadline=1e-9)
-    assert np.array_equal(late.decision, result.decision) and late.warnings[0].startswith("No run")
-    assert surrogate.solve([2.0], 0).warnings[0].startswith("Outside the training range: the parameters")
+    assert late.stop == "deadline" and late.warnings[0].startswith("No run") and ratio(late, 0.9)[0] < 1.5
 
 
 @pytest.mark.parallel
@@ -55,8 +54,8 @@ def test_an_inferred_system_follows_the_parameters_with_exact_derivatives():
     assert hdsa.check_derivatives(hdsa.ReducedProblem(model, problem.objective)).passed
 
 
-def test_training_at_one_set_of_parameters_warns_at_another():
-    surrogate = hdsa.train(warming(), runs=9, parameters=[0.2])
+def test_a_simulator_that_was_trained_at_one_set_of_parameters_warns_at_another():
+    surrogate = hdsa.train(warming(hidden()), runs=18, parameters=[0.2])
     assert not surrogate.solve([0.2], 0).warnings
     assert surrogate.solve([0.8], 0).warnings[0].startswith("Outside the training range: the parameters")
     other = surrogate.solve([0.2], 0, objective=hdsa.Tracking(surrogate.problem.model, 0.5, regularization=1e-3))

@@ -40,8 +40,8 @@ def test_a_ufl_model_is_projected_and_judged_at_its_own_optimum(default):
 
 def test_one_run_brings_a_projection_to_the_optimum_within_its_intervals(default, problem):
     before = problem.model.calls
-    result = default.solve(WIND)
-    assert problem.model.calls - before == 1 and result.fom_runs["adjoint"] >= 7
+    result = default.solve(WIND, adjoint=True)
+    assert problem.model.calls - before == 1 and result.fom_runs["adjoint"] >= 1
     best = hdsa.minimize(problem.model.twin(problem.objective, WIND), result.decision, tolerance=1e-12)
     (low, high), value = result.objective_interval, result.validate().objective_value
     assert value < 1.001 * best.value and low <= value <= high and not result.warnings

@@ -119,7 +119,7 @@ class Discrete:
             return trajectory
         from scipy.interpolate import CubicSpline
 
-        return CubicSpline(self.times[self.outputs], trajectory)(self.times)
+        return CubicSpline(self.times[self.outputs], np.eye(len(trajectory)))(self.times) @ trajectory
 
 
 def at_step(values: Array, step: Any) -> Array:

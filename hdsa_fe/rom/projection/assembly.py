@@ -32,8 +32,9 @@ from hdsa_fe.rom.projection.tensors import exact_tensors
 from hdsa_fe.rom.projection.terms import AffineTerm, Arguments, Place, PointTerm, TensorTerm, Term, Terms
 
 #: A rule that meets other modes or data is tried on this many examples. It stays if its error is below the second
-#: number, or has not grown by the third.
-TRIALS, RULE_ERROR, RULE_GROWTH = 6, 3e-2, 3.0
+#: number, or has not grown by the third. New modes' equations were not fitted, and are off by some per cent; a run's
+#: discrepancy and its gradient make up for that, and a new rule takes as long as several runs.
+TRIALS, RULE_ERROR, RULE_GROWTH = 6, 0.15, 3.0
 #: Interpolations are tested at this many parameters. Their names are their tensors', with this ending.
 TESTS, OVER_RANGE = 3, " over the range"
 

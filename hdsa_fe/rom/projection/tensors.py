@@ -119,15 +119,15 @@ def projected(
 def _operators(group: Group, evaluated: Evaluated, profiles: Callable[[], Array]) -> tuple[Array, list[Any]]:
     """Return the (count, steps or 1) profiles, and the operator of each."""
     marks, kept = marks_of(group.items, evaluated.data.marks), evaluated.mesh.operators
-    if kept.get(group.name, [None])[0] == marks:
-        return kept[group.name][1:]
+    if kept.get(name := evaluated.name(group.name), [None])[0] == marks:
+        return kept[name][1:]
     found, coefficients = profiles(), []
     for term in group.terms:
         parts = [found @ coefficient(term, evaluated, chosen) for chosen in evaluated.parts(found.shape[1])]
         coefficients.append(np.hstack([np.empty((len(found), 0)), *parts]))
     operators = [mesh_operator(group.jets, own, evaluated) for own in zip(*coefficients, strict=True)]
     if len(found) <= KEPT_OPERATORS:
-        kept[group.name] = marks, found, operators
+        kept[name] = marks, found, operators
     return found, operators
 
 
@@ -166,7 +166,7 @@ def exact_tensors(group: Group, evaluated: Evaluated, earlier: Piece | None) -> 
     if group.timed and evaluated.data.steps**2 * work > MOST_PRODUCTS:
         return Piece({}, {})
     shape = shape_of(group, evaluated)
-    kept = evaluated.mesh.operators.get(group.name, [None])
+    kept = evaluated.mesh.operators.get(evaluated.name(group.name), [None])
     profiles = kept[1] if kept[0] == marks else _profiles(group, evaluated) if group.timed else np.ones((1, 1))
     entries = math.prod(shape) * len(profiles)
     if entries > MOST_ENTRIES or (len(shape) == 3 and entries * work > MOST_PRODUCTS):

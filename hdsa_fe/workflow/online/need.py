@@ -20,7 +20,7 @@ FIRST_LOSS, LATER_LOSS = 5e-3, 3e-4
 #: The loss as a multiple of the objective's error, and of the state's, which no cancellation hides. Both are relative.
 PER_VALUE_ERROR, PER_STATE_ERROR = 2.0, 0.2
 #: One more depth is trusted to cut the loss to this share at best.
-CONTRACTION = 0.1
+CONTRACTION = 0.05
 #: The state's error is taken at this many outputs.
 OUTPUTS = 6
 #: About how many runs' time it takes to reach each depth.

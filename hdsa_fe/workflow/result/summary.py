@@ -49,7 +49,6 @@ def surrogate_summary(surrogate: Trained) -> dict[str, Any]:
     model, record = surrogate.model, surrogate.record
     return {
         "reduction": {"kind": surrogate.kind, "reason": record.get("choice"), "adjoints": record.get("adjoints", 0)},
-        "gain": surrogate.gain,
         "basis_sizes": [] if model.basis is None else model.basis.sizes,
         "training": {name: value for name, value in model.diagnostics.items() if name != "losses"},
         "seed": record["seed"],
@@ -83,7 +82,6 @@ def summary_of(result: Outcome) -> dict[str, Any]:
         **warnings_summary(result.warnings),
         "fom_runs": result.fom_runs,
         "seconds": result.seconds,
-        "cost_in_runs": result.cost_in_runs,
         **surrogate_summary(result.surrogate),
         "settings": {"method": result.method.settings(), "parameters": result.parameters},
         "versions": versions(),
