@@ -45,8 +45,7 @@ def reservoir(unknowns):
 
 
 def trained(problem):
-    terms = [hdsa.Constant(), hdsa.Linear("oxygen"), hdsa.Pointwise("oxygen", "oxygen"), hdsa.Input()]
-    return hdsa.train(problem, hdsa.OperatorInference({"oxygen": terms}), runs=5, parameters=CALM)
+    return hdsa.train(problem, parameters=hdsa.Box((0.15, -0.2), (1.4, 1.0)))
 
 
 if __name__ == "__main__":

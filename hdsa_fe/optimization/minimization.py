@@ -20,7 +20,7 @@ from hdsa_fe.optimization.inexact import INEXACT, in_few_steps
 from hdsa_fe.optimization.multipliers import Multipliers
 from hdsa_fe.optimization.objectives.limits import limits_of, with_multipliers, without_multipliers
 from hdsa_fe.optimization.risk import Risk, RiskPoint
-from hdsa_fe.optimization.solvers import OPTIMIZERS, Bounds, Differentiable, Optimum, comm_of, within_bounds
+from hdsa_fe.optimization.solvers import HURRIED, OPTIMIZERS, Bounds, Differentiable, Optimum, comm_of, within_bounds
 
 #: The most solves. A penalty parameter grows by the second number after one that has not cut the error by the third.
 ROUNDS, GROWTH, PROGRESS = 30, 6.0, 4.0
@@ -77,7 +77,7 @@ def minimize(
     iterations
         The most to take in each solve. Constraints and limits take several.
     """
-    if optimizer not in (*OPTIMIZERS, INEXACT, DENSE):
+    if optimizer not in (*OPTIMIZERS, INEXACT, DENSE, HURRIED):
         raise InputError(f"optimizer must be one of {OPTIMIZERS}, got {optimizer!r}")
     decisions = problem.decisions
     given = (decisions.lower, decisions.upper) if bounds is None else bounds

@@ -25,6 +25,9 @@ from hdsa_fe.spaces.decisions import DecisionSpace
 #: SciPy takes the place of the first, unless the decision is split between ranks.
 TAO_TYPES = {"quasi-newton": "bqnls", "trust-region": "bqnktr", "newton": "bntr"}
 OPTIMIZERS = tuple(TAO_TYPES)
+#: The first of them for a loose tolerance, by which it judges the latter half of its iterations. In a slow search,
+#: those gain about as much as is left.
+HURRIED = "hurried"
 Bounds = tuple[Array, Array]
 TAO_OPTIONS = {
     "tao_gatol": 1e-14,
@@ -113,9 +116,12 @@ class _Pass:
     search
     reach
         The unit of the variables, as a fraction of the training range.
+    judges_half
+        See `HURRIED`.
     """
 
-    def __init__(self, search: _Search, reach: float) -> None:
+    def __init__(self, search: _Search, reach: float, judges_half: bool) -> None:
+        self.judges_half = judges_half
         self.search, self.start, self.offset, self.scale = search, search.best.decision, search.best.value, search.size
         # TAO crashes on bounds that are close in its variables. An entry that cannot move gets no unit at all.
         self.unit = np.minimum(reach * search.width, search.upper - search.lower)
@@ -155,7 +161,13 @@ class _Pass:
         self.values.append(self.search.best.value)
         if not has_time(comm_of(self.search.problem)):
             return True
-        return len(self.values) > WINDOW and self.values[-1 - WINDOW] - self.values[-1] <= self.search.worth_pursuing
+        return self.has_levelled
+
+    @property
+    def has_levelled(self) -> bool:
+        """Whether the last few iterations have not lowered the value."""
+        window = max(WINDOW, self.judges_half * len(self.values) // 2)
+        return len(self.values) > window and self.values[-1 - window] - self.values[-1] <= self.search.worth_pursuing
 
 
 class _Calls(NamedTuple):
@@ -234,8 +246,10 @@ def within_bounds(
     for _ in range(PASSES):
         if not has_time(comm_of(problem)):
             break
-        before, attempt = search.best.value, _Pass(search, reach)
-        converged = _attempted(attempt, optimizer, iterations)
+        before, attempt = search.best.value, _Pass(search, reach, optimizer == HURRIED)
+        converged = _attempted(attempt, "quasi-newton" if optimizer == HURRIED else optimizer, iterations)
+        # At so loose a tolerance, one more gradient would refute nothing.
+        converged |= optimizer == HURRIED and attempt.has_levelled
         iterations -= len(attempt.values) - 1
         if converged or iterations <= 0 or not has_time(comm_of(problem)):
             break

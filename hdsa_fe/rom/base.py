@@ -136,6 +136,12 @@ class ReducedModel(ABC):
         """
         return self
 
+    def warm_up(self) -> None:  # noqa: B027
+        """Set up on the mesh what new parameters or a run would need, so that no decision waits for it. Collective.
+
+        :meta private:
+        """
+
     def other_states(self, decision: Array) -> list[Array]:
         """Return the (times, coordinates) states that also solve its equations at a flat decision, if it finds any.
 

@@ -22,6 +22,7 @@ from hdsa_fe.rom.reduction import FormerFile, Reduction
 from hdsa_fe.rom.response_surface import ResponseSurface
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.workflow.method import Method
+from hdsa_fe.workflow.online.need import FIRST_LOSS
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.trained import Trained
 
@@ -155,6 +156,11 @@ def read_surrogate(path: PathLike, problem: Problem, reduction: Reduction | None
     if is_edited or not metadata.get("is_as_trained", True):
         record["is_edited"] = True
     model = reduction.restore(arrays, basis, decisions, metadata["diagnostics"]).at(problem.model, parameters)
+    # Decisions need the mesh unless training has covered their parameters, and found the model good there.
+    if parameters is not None and (
+        "parameter_range" not in record or model.diagnostics.get("optimum_gap", 0.0) > FIRST_LOSS
+    ):
+        model.warm_up()
     marks = _objective_marks(archive, problem, model, model.basis is basis, parameters)
     optimum = metadata["optimum"]
     if optimum is not None:

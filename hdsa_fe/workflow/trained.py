@@ -15,7 +15,7 @@ from hdsa_fe.optimization.minimization import minimize
 from hdsa_fe.optimization.objectives.limits import limits_of
 from hdsa_fe.optimization.offline import marks_of_sum
 from hdsa_fe.optimization.reduced import ReducedProblem
-from hdsa_fe.optimization.solvers import Differentiable, Optimum, comm_of, is_settled
+from hdsa_fe.optimization.solvers import HURRIED, Differentiable, Optimum, comm_of, is_settled
 from hdsa_fe.optimization.trust_region import SMALL_DECREASE
 from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.spaces.history import epochs
@@ -120,7 +120,11 @@ def quick_optimum(problem: Differentiable, method: Method, hint: Array, optimize
         return None
     with suppress(DivergenceError):
         # Newton's method sees how far the minimum still is, and each step gains digits.
-        settings = (DENSE, SMALL_DECREASE / 10) if optimizer == DENSE else ("quasi-newton", QUICK)
+        settings = (
+            (DENSE, SMALL_DECREASE / 10)
+            if optimizer == DENSE
+            else (HURRIED if optimizer == "newton" else "quasi-newton", QUICK)
+        )
         found = minimize(problem, problem.decisions.feasible(hint), None, *settings, QUICK_ITERATIONS)
         return found if found.converged or not has_time(comm_of(problem)) else None
     return None

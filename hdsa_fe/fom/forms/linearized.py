@@ -289,7 +289,10 @@ class Linearized:
 
     def _residual_by_matrices(self, step: int) -> Array:
         """Do the same with the time stepper's matrices, which leave little to assemble."""
-        equations, (new, current, previous) = self._borrowed(step), (self.states[max(step + 1 - n, 0)] for n in range(3))
+        equations, (new, current, previous) = (
+            self._borrowed(step),
+            (self.states[max(step + 1 - n, 0)] for n in range(3)),
+        )
         equations.enter(step, self.whole(self._decision)[0], current, previous)
         self._entered = None
         return equations.residual(self.stencils[step, STATE, :2] @ [new, current]) * self.free_after(step)

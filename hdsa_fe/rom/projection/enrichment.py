@@ -29,7 +29,7 @@ OFFLINE_WEIGHT = 0.05
 #: A model that reproduces a run of its own basis with a larger relative error than this is unstable.
 UNSTABLE = 0.1
 #: Online rows add modes down to these singular values, in a steady and in a transient model. A run has `RUN_WEIGHT`.
-STEADY_DETAIL, TRANSIENT_DETAIL = 1e-5, 3e-3
+STEADY_DETAIL, TRANSIENT_DETAIL = 1e-5, 3e-2
 #: A run's tangents and adjoints take about as much memory as this many runs, with all their steps.
 WORKING_RUNS = 16
 FOREIGN = (
@@ -138,8 +138,9 @@ class PrimalDualEnrichment(Enrichment):
         """Extend the latest model by the waiting rows. One that is full or unstable is made anew from all rows."""
         waiting, self._waiting = self._waiting, []
         self._learned += waiting
+        self._runs |= {each.decision.tobytes(): each for each in new}
         model = self.latest.learned(self._rows(waiting), new) if self.latest.has_room and self._fallback < 2 else None
-        ordered = sorted(self._runs.values(), key=lambda each: each.decision.tobytes() == anchor.decision.tobytes())
+        ordered = sorted(self._runs.values(), key=lambda each: np.array_equal(each.decision, anchor.decision))
         while True:
             model = model or self.model.rebuilt(self._rows(self._learned), ordered, True, self._fallback < 2)
             if self._fallback == 2 or model.error_in_memory(anchor.decision) <= UNSTABLE:
@@ -148,20 +149,20 @@ class PrimalDualEnrichment(Enrichment):
             model, self._fallback = None, self._fallback + 1
 
     def adapted(self, snapshots: Sequence[Snapshot], anchor: Snapshot, goal: Goal) -> ReducedModel:
-        if self.depth < Depth.RUN:
+        new = list({key: each for each in snapshots if (key := each.decision.tobytes()) not in self._runs}.values())
+        if self.depth == Depth.DISCREPANCY or (self.depth == Depth.RUN and not new):
             return self.latest
-        new = {key: each for each in snapshots if (key := each.decision.tobytes()) not in self._runs}
-        self._runs |= new
-        self._waiting += [(self.model.states(each, RUN_WEIGHT), None) for each in new.values()]
-        if new and self.latest.has_room:
-            self._learn(list(new.values()), anchor)
-        key = anchor.decision.tobytes()
-        if self.depth >= Depth.ADJOINT and self.has_gradients and key not in self._found:
+        rows = [(self.model.states(each, RUN_WEIGHT), None) for each in new]
+        if self.depth == Depth.RUN:  # it is not kept, so that later models do not depend on whether it was asked for
+            model = self.latest.learned(self._rows(rows), new)
+            return model if model.error_in_memory(new[-1].decision) <= UNSTABLE else self.latest
+        self._waiting += rows
+        if self.has_gradients and (key := anchor.decision.tobytes()) not in self._found:
             with self.counting(), suppress(DivergenceError):
                 self._found[key] = found = sensitivities(self.latest, goal, anchor.decision, anchor.trajectory)
                 self._waiting.append((found.primal, found.dual))
         if self._waiting:
-            self._learn([], anchor)
+            self._learn(new, anchor)
         return self.latest
 
     def gradient(self, decision: Array) -> Gradient | None:

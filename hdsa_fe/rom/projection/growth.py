@@ -21,6 +21,7 @@ from hdsa_fe.rom.projection.given import Given, given_at
 from hdsa_fe.rom.projection.integrands import Evaluated
 from hdsa_fe.rom.projection.memory import Memory
 from hdsa_fe.rom.projection.model import Ends, ProjectedModel, Settings, along_remembered
+from hdsa_fe.rom.projection.tensors import warm_up
 from hdsa_fe.rom.projection.trial import Trial, extended, new_trial, with_boundary
 from hdsa_fe.spaces.history import epochs
 
@@ -176,6 +177,13 @@ class GrowingModel(ProjectedModel):
         if coverage is not None and coverage.samples:
             model._interpolate(coverage)
         return model
+
+    @stop_annotating()
+    def warm_up(self) -> None:
+        data = self.equations.data(self.parameters)
+        for evaluated in self.integrands(self.modes(data)[0], data)[0]:
+            warm_up(evaluated)
+        _ = self.equations.linearizer
 
     def _interpolate(self, coverage: Coverage) -> None:
         """Store the tensors over the range, unless the states that they give are not the exactly projected ones."""

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdsa_fe.linalg.scalable import solving_to
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.fom.forms.discrete import RATE
 from hdsa_fe.fom.forms.linearized import Linearized, along_run
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import LinearSolver, total
+from hdsa_fe.linalg.scalable import solving_to
 from hdsa_fe.rom.base import Goal
 from hdsa_fe.rom.projection.bases import Sketch, sketch
 from hdsa_fe.rom.projection.model import ProjectedModel
@@ -21,8 +21,8 @@ from hdsa_fe.rom.projection.model import ProjectedModel
 STEADY_DIRECTIONS, TRANSIENT_DIRECTIONS = 30, 3
 #: The weights in the POD of a run's states and of its adjoint, where a tangent has 1.
 RUN_WEIGHT, ADJOINT_WEIGHT = 30.0, 10.0
-#: A model reproduces a run if its relative error is below this.
-REPRODUCED = 0.01
+#: A model nearly reproduces a run if its relative error is below this.
+REPRODUCED = 0.1
 #: Iterative solves stop at these relative residuals: those for a gradient, and those for a small error.
 GRADIENT_TOLERANCE, ERROR_TOLERANCE = 1e-6, 1e-4
 

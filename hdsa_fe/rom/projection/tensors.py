@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -49,12 +50,13 @@ def _profiles(group: Group, evaluated: Evaluated) -> Array:
 def mesh_operator(jets: Sequence[Sequence[Jet]], coefficients: Iterable[Array], evaluated: Evaluated) -> Any:
     """Sum some terms over this rank's points, given each one's jets and its (points,) coefficient.
 
-    Returns a vector for terms of one jet, a sparse matrix for two, and the weights themselves for three.
+    Returns a vector for terms of one jet, a sparse matrix for two, and a `Cubic` for three.
     """
     weights = [values * evaluated.weights for values in coefficients]
+    matrices = [[evaluated.factors(jet)[0] for jet in own] for own in jets]
     if len(jets[0]) == 3:
-        return weights
-    pairs = zip(([evaluated.factors(jet)[0] for jet in own] for own in jets), weights, strict=True)
+        return Cubic(matrices, weights)
+    pairs = zip(matrices, weights, strict=True)
     if len(jets[0]) == 1:
         return sum(matrix.T @ values for (matrix,), values in pairs)
     return sparse.csr_matrix(sum(left.T @ (sparse.diags(values) @ right) for (left, right), values in pairs))
@@ -86,19 +88,41 @@ def _products(pairs: Sequence[tuple[Any, Any]]) -> tuple[Any, list[Any]]:
     return pattern, [sparse.csr_matrix((values, (own, points)), shape=size) for (values, points), own in each]
 
 
-def _cubic(matrices: Sequence[Sequence[Any]], weights: Sequence[Array], modes: Sequence[Array]) -> Array:
-    """Return the tensor of terms with three jets. Each mode of the shortest axis gives one sparse matrix."""
-    axis = int(np.argmin(list(map(len, modes))))
-    wide, narrow = sorted({0, 1, 2} - {axis}, key=lambda each: -len(modes[each]))
-    pattern, entries = _products([(own[wide], own[narrow]) for own in matrices])
-    tensor, columns = np.empty([len(modes[each]) for each in (axis, wide, narrow)]), modes[narrow].T.copy()
-    for start in range(0, len(tensor), PANEL):
-        panel, terms = modes[axis][start : start + PANEL].T.copy(), zip(entries, matrices, weights, strict=True)
-        values = sum(spread @ (scales[:, None] * (own[axis] @ panel)) for spread, own, scales in terms)
-        for layer, own in zip(tensor[start:], np.transpose(values), strict=False):
-            pattern.data = np.ascontiguousarray(own)
-            layer[:] = modes[wide] @ (pattern @ columns)
-    return np.moveaxis(tensor, (0, 1, 2), (axis, wide, narrow))
+def _flushed(values: Array, precision: type) -> Array:
+    """Return values of at most 1 in a precision, without the tiny ones: products that underflow are slow."""
+    return np.asarray(np.where(np.abs(values) > 1e-3 * np.finfo(precision).eps, values, 0.0), precision, "C")
+
+
+class Cubic:
+    """Terms with three jets, given each one's three sparse (points, entries) matrices and its (points,) weights."""
+
+    def __init__(self, matrices: Sequence[Sequence[Any]], weights: Sequence[Array]) -> None:
+        self._matrices, self._weights = matrices, weights
+        self._layers: dict[tuple[int, ...], tuple[Any, Any]] = {}
+
+    def _layer(self, axis: int, wide: int, narrow: int) -> tuple[Any, Any]:
+        """Return the pattern of the matrix between two axes, and what gives its entries from a mode of the first."""
+        if (axis, wide) not in self._layers:
+            pattern, entries = _products([(own[wide], own[narrow]) for own in self._matrices])
+            terms = zip(entries, self._matrices, self._weights, strict=True)
+            filler = sum(spread @ (sparse.diags(weights) @ own[axis]) for spread, own, weights in terms)
+            self._layers[axis, wide] = pattern, sparse.csr_matrix(filler)
+        return self._layers[axis, wide]
+
+    def projected(self, modes: Sequence[Array], precision: type) -> Array:
+        """Return the tensor. Each mode of the shortest axis gives one sparse matrix."""
+        axis = int(np.argmin(list(map(len, modes))))
+        wide, narrow = sorted({0, 1, 2} - {axis}, key=lambda each: -len(modes[each]))
+        pattern, filler = self._layer(axis, wide, narrow)
+        sizes = [np.abs(modes[each]).max(initial=0.0) or 1.0 for each in (wide, narrow)]
+        rows, columns = _flushed(modes[wide] / sizes[0], precision), _flushed(modes[narrow].T / sizes[1], precision)
+        tensor = np.empty([len(modes[each]) for each in (axis, wide, narrow)])
+        for layer, mode in zip(tensor, modes[axis], strict=True):
+            size = np.abs(entries := filler @ mode).max(initial=0.0) or 1.0
+            pattern.data = _flushed(entries / size, precision)
+            layer[:] = rows @ (pattern @ columns)
+            layer *= size * sizes[0] * sizes[1]
+        return np.moveaxis(tensor, (0, 1, 2), (axis, wide, narrow))
 
 
 def projected(
@@ -111,8 +135,8 @@ def projected(
     elif len(modes) == 2:
         found = [_between(modes[0], operator, modes[1]) for operator in operators]
     else:
-        matrices = [[evaluated.factors(jet)[0] for jet in own] for own in jets]
-        found = [_cubic(matrices, weights, modes) for weights in operators]
+        # A few further modes carry small corrections, for which single precision is twice as fast and enough.
+        found = [operator.projected(modes, float if block is None else np.float32) for operator in operators]
     return total(found, evaluated.comm)
 
 
@@ -174,3 +198,12 @@ def exact_tensors(group: Group, evaluated: Evaluated, earlier: Piece | None) -> 
     operators = _operators(group, evaluated, lambda: profiles)[1]
     tensors = projected(group.jets, operators, evaluated) if operators else np.empty((0, *shape))
     return Piece({"tensors": tensors, "profiles": profiles}, marks)
+
+
+def warm_up(evaluated: Evaluated) -> None:
+    """Make the tables and the sparse operators from which an integrand's tensors are extended. Collective."""
+    evaluated.load()
+    for group in evaluated.integrand.groups:
+        piece = evaluated.modes.pieces.find(evaluated.name(group.name), evaluated.data.marks)
+        if piece is not None and piece.arrays:
+            _operators(group, evaluated, partial(piece.arrays.__getitem__, "profiles"))

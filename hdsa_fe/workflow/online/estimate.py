@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdsa_fe.optimization.sum_terms import is_reduced
 from hdsa_fe.discrepancy.posterior import Posterior
 from hdsa_fe.discrepancy.projector import Projector
 from hdsa_fe.linalg.arrays import Array
@@ -15,6 +14,7 @@ from hdsa_fe.optimization.deadline import has_time
 from hdsa_fe.optimization.objectives.limits import lagrangian, limits_of
 from hdsa_fe.optimization.risk import Risk, RiskPoint
 from hdsa_fe.optimization.solvers import Bounds
+from hdsa_fe.optimization.sum_terms import is_reduced
 from hdsa_fe.rom.base import Depth
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.narration import say
@@ -40,6 +40,8 @@ MULTIPLIER_MARGIN, LEAST_MERIT_WEIGHT = 2.0, 1e-3
 REFINEMENTS, ACCURACY = 4, 0.003
 #: An objective that falls towards zero is measured against this share of the best run's.
 LEAST_SHARE = 1e-3
+#: Tangents cost more than all else together, so they wait for a loss this many times as large.
+TANGENTS_PATIENCE = 3
 
 
 class Problems(NamedTuple):
@@ -113,7 +115,14 @@ class Proposer:
         (_, objective, model), settings = scenarios.each[0], method.hyperparameters
         self.scenarios, self.update = scenarios, method.make_update(model, objective)
         self.optimizer = method.optimizer_for(model, objective, len(scenarios))
-        self.modes = HessianModes(objective, model.basis is not None, is_reduced(objective, model), method.modes, method.prior_metric, settings)
+        self.modes = HessianModes(
+            objective,
+            model.basis is not None,
+            is_reduced(objective, model),
+            method.modes,
+            method.prior_metric,
+            settings,
+        )
         self.across, self._comm = AcrossMembers(scenarios, self.update.enriches), scenarios.surrogate.problem.comm
         #: Whether the user has asked for the full gradient, be it needed or not.
         self.takes_adjoints = False
@@ -182,24 +191,30 @@ class Proposer:
 
     def _climbed(self, sweeps: Sweeps, start: Array, bounds: Bounds) -> Estimate | None:
         """Learn more from the runs until the loss is small enough. None if only tangents would make it so."""
-        best, loss, found = sweeps.best, self._first_loss(sweeps), None
+        best, first = sweeps.best, self._first_loss(sweeps)
         assert best is not None
-        share = FIRST_LOSS if len(sweeps) == 1 else LATER_LOSS
-        allowed, least = share * abs(sweeps.value(best)), Depth.ADJOINT if self.takes_adjoints else Depth.DISCREPANCY
-        for depth in list(Depth)[:-1]:
-            is_in_vain = depth == Depth.DISCREPANCY and (loss > allowed or depth < least)
-            if is_in_vain and affordable(self._comm, Depth.RUN, 1) == Depth.RUN:
+        size, share, hint = abs(sweeps.value(best)), FIRST_LOSS if len(sweeps) == 1 else LATER_LOSS, best.decision
+        # What training has needed an adjoint to see, no run's states show.
+        hidden = np.inf if self.takes_adjoints else self.correctors[0].model.diagnostics.get("optimum_gap", 0.0) * size
+        least = {Depth.DISCREPANCY: max(first, hidden), Depth.RUN: max(CONTRACTION * first, hidden), Depth.ADJOINT: 0.0}
+        for depth, loss in least.items():
+            if loss > share * size and affordable(self._comm, Depth(depth + 1), 1) > depth:
                 continue
             self._set_depth(depth)
             say(f"correcting the model by the run and {SPOKEN[depth]}")
-            earlier = best.decision if found is None else found.decision
-            found = self._once(sweeps, start, bounds, Hurry(earlier, share))
-            if depth > Depth.DISCREPANCY:
-                gain = found.corrections[0].value(earlier) - found.values[0]
-                loss = self._comm.bcast(max(min(gain, abs(sweeps.value(best))), CONTRACTION * loss))
-            allowed = min(allowed, share * max(abs(found.values[0]), LEAST_SHARE * abs(sweeps.value(best))))
-            if (loss <= allowed and depth >= least) or affordable(self._comm, Depth(depth + 1), 1) <= depth:
-                return replace(found, is_thorough=False, loss=loss)
+            found = self._once(sweeps, start, bounds, Hurry(hint, share))
+            if depth > Depth.DISCREPANCY and (found.has_gradient or depth == Depth.RUN):
+                loss = max(loss, found.decrease * (CONTRACTION if found.has_gradient else 1.0))
+            elif depth == Depth.ADJOINT:  # its solve has failed
+                loss = max(first, found.decrease)
+            allowed = (
+                (TANGENTS_PATIENCE if depth == Depth.ADJOINT else 1)
+                * share
+                * max(abs(found.values[0]), LEAST_SHARE * size)
+            )
+            if self._comm.bcast(loss <= allowed) or affordable(self._comm, Depth(depth + 1), 1) <= depth:
+                return replace(found, is_thorough=False, loss=min(loss, size) + (not found.is_minimum) * share * size)
+            hint = found.decision
         return None
 
     def _refined(self, sweeps: Sweeps, start: Array, bounds: Bounds) -> Estimate:

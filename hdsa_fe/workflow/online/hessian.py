@@ -7,12 +7,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from hdsa_fe.optimization.dense import MOST_DENSE
 from hdsa_fe.discrepancy.decision_prior import DecisionPrior
 from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
 from hdsa_fe.discrepancy.projector import Projector, Search
 from hdsa_fe.errors import IndefiniteHessianError
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.dense import MOST_DENSE
 from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.optimization.risk import RiskPoint
 

@@ -1,7 +1,8 @@
 """How much a model with the full equations must learn from a run: an estimate of the loss that each depth leaves.
 
 The loss is by how much the objective at the proposed decision exceeds its minimum. With the discrepancy alone it goes
-with the model's error at the run. At a greater depth it goes with what that depth has gained over the one before.
+with the model's error at the run. With the run in the basis it is at most what that has gained. With the adjoint
+too the slope is right, and only the curvature's error costs a small share of the gain.
 """
 
 from __future__ import annotations

@@ -13,7 +13,11 @@ def estimator_for(corrector: Corrector, sweeps: Sweeps, method: Method) -> Error
     """Return a scenario's estimator, which takes the strongest evidence that there is."""
     held_out = corrector.model.diagnostics.get("held_out_error") or 0.0
     sources = (
-        DualWeightedResidual(corrector, sweeps.scenarios.surrogate.problem.comm, method.optimizer_for(corrector.model, corrector.objective)),
+        DualWeightedResidual(
+            corrector,
+            sweeps.scenarios.surrogate.problem.comm,
+            method.optimizer_for(corrector.model, corrector.objective),
+        ),
         PredictionErrors(held_out),
         ObjectiveErrors(sweeps),
     )

@@ -15,7 +15,7 @@ from hdsa_fe.discrepancy.updates import Deferred, Gaussian
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.partition import Split
-from hdsa_fe.optimization.dense import DENSE
+from hdsa_fe.optimization.dense import DENSE, MOST_DENSE
 from hdsa_fe.optimization.minimization import solve
 from hdsa_fe.optimization.objectives.limits import without_multipliers
 from hdsa_fe.optimization.reduced import Point
@@ -30,6 +30,8 @@ from hdsa_fe.workflow.trained import QUICK
 
 #: The tolerance and the most iterations of the search that shows how far the minimum still is.
 TOLERANCE, ITERATIONS = 1e-12, 200
+#: Among many entries, the last digits would take most of the time.
+TOLERANCE_AMONG_MANY = 1e-7
 #: Beside a measured step to the minimum, this share of its loss is spread over all modes, for what it has missed.
 UNMEASURED = 0.15
 #: Before any run, the errors of at most this many scenarios are measured.
@@ -181,7 +183,7 @@ def assess(loop: Loop, estimate: Estimate) -> Assessment:
         if is_calibrated:
             gap += expected_loss(spread)
             step = _reaching(spread, minimum)
-            unresolved = TOLERANCE * abs(estimate.predicted or 0.0)
+            unresolved = _tolerance(loop) * abs(estimate.predicted or 0.0)
             unmeasured = UNMEASURED * expected_loss(replace(spread, covariance=step)) + unresolved
             spread = replace(spread, covariance=spread.covariance + step + even(projector, unmeasured))
             spread = within_range(spread, loop.decisions.width)
@@ -204,12 +206,16 @@ def _reaching(spread: Gaussian, decision: Array) -> Array:
     return np.outer(step, step)
 
 
+def _tolerance(loop: Loop) -> float:
+    return TOLERANCE if loop.decisions.size <= MOST_DENSE else TOLERANCE_AMONG_MANY
+
+
 def _measured_minimum(loop: Loop, estimate: Estimate, errors: Sequence[ErrorEstimate]) -> tuple[Array, float]:
     """Return the minimum that the measured gradients imply, and the decrease to it."""
     pairs = zip(errors, estimate.corrections, strict=True)
     problem = loop.scenarios.risk([error.consistent or each.consistent for error, each in pairs], estimate.decision)
     box = TrustRegion(loop.decisions, 1.0).around(estimate.decision)
-    found = solve(problem, estimate.decision, box, loop.proposer.optimizer, TOLERANCE, ITERATIONS).optimum
+    found = solve(problem, estimate.decision, box, loop.proposer.optimizer, _tolerance(loop), ITERATIONS).optimum
     plain = problem.with_objectives(list(map(without_multipliers, problem.objectives)))
     return found.decision, plain.at(estimate.decision).value - found.value
 

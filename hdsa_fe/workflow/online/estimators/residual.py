@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from mpi4py import MPI
 
-from hdsa_fe.optimization.minimization import solve
 from hdsa_fe.discrepancy.calibration import NORMAL, even
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.consistency import ConsistentProblem
 from hdsa_fe.optimization.deadline import has_time
+from hdsa_fe.optimization.minimization import solve
 from hdsa_fe.optimization.objectives.limits import limits_of, worst_breach
 from hdsa_fe.optimization.reduced import AffineDiscrepancy
 from hdsa_fe.rom.base import Gradient, Measurement, ReducedModel
@@ -82,7 +82,9 @@ class DualWeightedResidual(ErrorEstimator):
             return value, loss
         if (gradient := solve_adjoint()) is None:
             return value, loss
-        offset = AffineDiscrepancy(decision, np.ones(1), 0 * decision[None], [trajectory - corrector.model.predict(decision)])
+        offset = AffineDiscrepancy(
+            decision, np.ones(1), 0 * decision[None], [trajectory - corrector.model.predict(decision)]
+        )
         problem = ConsistentProblem(corrector.reduced.corrected(offset), gradient)
         bounds = problem.decisions.lower, problem.decisions.upper
         least = solve(problem, decision, bounds, self._optimizer, LEAST_LOSS).optimum.value

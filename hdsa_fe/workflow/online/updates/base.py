@@ -14,7 +14,7 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.minimization import solve, violation_at
 from hdsa_fe.optimization.objectives.limits import without_multipliers
 from hdsa_fe.optimization.risk import Risk, RiskPoint
-from hdsa_fe.optimization.solvers import Bounds, Differentiable, is_settled
+from hdsa_fe.optimization.solvers import HURRIED, Bounds, Differentiable, is_settled
 from hdsa_fe.optimization.trust_region import SMALL_DECREASE
 from hdsa_fe.rom.base import Enrichment, Goal, ReducedModel, Snapshot
 from hdsa_fe.workflow.online.correction import Correction, Corrector
@@ -26,6 +26,8 @@ TOLERANCE, LOOSE_TOLERANCE = 1e-7, 1e-5
 REGRESSED_SHARE = 1e-3
 #: The tolerance of a search in a hurry, as a share of the loss that its decision may have.
 SEARCH_SHARE = 0.02
+#: Newton's method takes over from such a search after this many iterations.
+HURRIED_ITERATIONS = 40
 
 
 class Hurry(NamedTuple):
@@ -165,6 +167,13 @@ def _minimized(subproblem: Subproblem) -> Step:
     center, guess = subproblem.center, subproblem.correctors[0].model.guess
     if subproblem.hurry is not None:
         center, tolerance = subproblem.hurry.start, SEARCH_SHARE * subproblem.hurry.loss
+        if subproblem.optimizer == "newton":  # among many entries, each of its steps takes dozens of actions
+            found = solve(
+                problem, center, subproblem.bounds, HURRIED, subproblem.hurry.loss, HURRIED_ITERATIONS
+            ).optimum
+            if found.converged:
+                return Step(found.decision, found.value, problem.objectives, is_minimum=False)
+            center = found.decision
     solutions = [
         solve(problem, start, subproblem.bounds, subproblem.optimizer, tolerance, share=REGRESSED_SHARE * is_regressed)
         for start in ([center] if guess is None else [center, guess])
