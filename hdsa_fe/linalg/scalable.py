@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Sequence
 from enum import IntEnum
 
 import numpy as np
 from mpi4py import MPI
 
 from hdsa_fe.errors import warn
+from hdsa_fe.linalg.accuracy import enough
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.memory import machine_memory
 from hdsa_fe.linalg.options import (
@@ -46,19 +45,6 @@ class Rung(IntEnum):
 
 #: An incomplete factorisation serves time steps. It gets about as many iterations as it takes to set up multigrid.
 MOST_ITERATIONS = {Rung.INCOMPLETE: 80, Rung.MULTIGRID: 200}
-
-
-_ENOUGH: ContextVar[float] = ContextVar("enough", default=0.0)
-
-
-@contextmanager
-def solving_to(tolerance: float) -> Iterator[None]:
-    """Let every `Ladder` stop at a larger relative residual than its own, within a block."""
-    token = _ENOUGH.set(tolerance)
-    try:
-        yield
-    finally:
-        _ENOUGH.reset(token)
 
 
 def is_large(unknowns: int, dimension: int) -> bool:
@@ -162,7 +148,7 @@ class Ladder:
         solver, left, change = self._solver(transposed), load.copy(), solution.duplicate()
         solution.zeroEntries()
         own = solver.getTolerances()[0]
-        solver.setTolerances(rtol=max(own, _ENOUGH.get()))
+        solver.setTolerances(rtol=max(own, enough()))
         try:
             for _ in range(REFINEMENTS):
                 (solver.solveTranspose if transposed else solver.solve)(left, change)
@@ -173,7 +159,7 @@ class Ladder:
                 (self._matrix.multTranspose if transposed else self._matrix.mult)(solution, left)
                 left.aypx(-1.0, load)
                 missed, *sizes = self._norms(np.array([left.array_r, load.array_r, self._diagonal * solution.array_r]))
-                if (settled := missed <= SLACK * max(self._tolerance, _ENOUGH.get()) * sum(sizes)).all():
+                if (settled := missed <= SLACK * max(self._tolerance, enough()) * sum(sizes)).all():
                     return True
                 for part, is_settled in zip(np.split(left.array, self._ends), settled, strict=True):
                     part *= not is_settled

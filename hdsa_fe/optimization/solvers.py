@@ -12,6 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from hdsa_fe.errors import DivergenceError
+from hdsa_fe.linalg.accuracy import SINGLE, accurate_to
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.leading import lead
 from hdsa_fe.linalg.options import configure
@@ -247,7 +248,8 @@ def within_bounds(
         if not has_time(comm_of(problem)):
             break
         before, attempt = search.best.value, _Pass(search, reach, optimizer == HURRIED)
-        converged = _attempted(attempt, "quasi-newton" if optimizer == HURRIED else optimizer, iterations)
+        with accurate_to(SINGLE * (optimizer == HURRIED)):
+            converged = _attempted(attempt, "quasi-newton" if optimizer == HURRIED else optimizer, iterations)
         # At so loose a tolerance, one more gradient would refute nothing.
         converged |= optimizer == HURRIED and attempt.has_levelled
         iterations -= len(attempt.values) - 1

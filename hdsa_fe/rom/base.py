@@ -54,11 +54,13 @@ class Gradient(NamedTuple):
 class Measurement(NamedTuple):
     """The full trajectory at a decision, to second order in the reduced model's error.
 
-    `gradient` solves for J's dual gradient there, and gives None if that fails.
+    `gradient` solves for J's dual gradient there, and gives None if that fails. `remainder` is about the
+    trajectory's relative error.
     """
 
     trajectory: Array
     gradient: Callable[[], Array | None]
+    remainder: float
 
 
 class ReducedModel(ABC):

@@ -1,9 +1,11 @@
-"""Hold one size of problems/reservoir_3d.py in memory, and answer each line of input with measurements as JSON."""
+"""Race problems/reservoir_3d.py at one size, and print the measurements as JSON.
+
+Usage: resident.py UNKNOWNS FOLDER. The first call trains into the folder, and later ones decide.
+"""
 
 import json
 import runpy
 import sys
-import time
 from pathlib import Path
 
 import hdsa_fe as hdsa
@@ -11,68 +13,43 @@ import hdsa_fe as hdsa
 # isort: split
 import numpy as np
 from mpi4py.MPI import COMM_WORLD as WORLD
+from rival import NEAR, decided, descent, seconds_to
 from timing import peak, timed
 
-from hdsa_fe.applications.contaminant.study import rival_values
-
 EXAMPLE = runpy.run_path(str(Path(__file__).parents[2] / "problems" / "reservoir_3d.py"))
+CALM, WINDY = EXAMPLE["CALM"], EXAMPLE["WINDY"]
 
 
-class Resident:
-    def __init__(self, unknowns):
-        small = EXAMPLE["reservoir"](200)  # its kernels and libraries are not of mesh size
-        EXAMPLE["trained"](small).solve(EXAMPLE["WINDY"], adjoint=True)
-        self.before = peak()
-        self.building, self.problem = timed(lambda: EXAMPLE["reservoir"](unknowns))
-
-    def train(self, path):
-        seconds, self.surrogate = timed(lambda: EXAMPLE["trained"](self.problem))
-        saving = timed(lambda: self.surrogate.save(path))[0]
-        sizes = {"unknowns": self.problem.model.space.size, "file": Path(path).stat().st_size / 2**30}
-        return sizes | {"building": self.building, "training": seconds, "saving": saving}
-
-    def load(self, path):
-        self.surrogate = hdsa.Surrogate.load(path, self.problem)
-        self.problem.model._stepper.equations.prepare(0)  # as after training
-        return {}
-
-    def online(self, turn):
-        """Each turn has another wind, so that no matrix is left from the last."""
-        self.result, before = None, self.iterations()
-        self.wind = np.multiply(EXAMPLE["WINDY"], 1 + 1e-6 * turn)
-        self.result = self.surrogate.solve(self.wind)
-        iterations = (self.iterations() - before) / len(self.problem.model.evolution.grid.lengths)
-        return self.result.seconds | {"grown": peak() - self.before, "iterations": iterations}
-
-    def iterations(self):
-        preconditioner = self.problem.model._stepper.solver.getSNES().getKSP().getPC()
-        return preconditioner.getPythonContext().iterations if preconditioner.getType() == "python" else 0
-
-    def rival(self):
-        full = hdsa.FullProblem(self.problem.model, self.problem.objective, self.wind)
-        run, result = timed(self.result.validate)
-        seconds, values = timed(lambda: rival_values(full, result.rom_decision, 100, result.objective_value))
-        return {
-            "seconds": seconds,
-            "run": run,
-            "values": values,
-            "gradients": full.adjoints,
-            "target": result.objective_value,
-        }
-
-
-def next_request():
-    """Wait without using a core, since another process is being timed."""
-    line = sys.stdin.readline() if WORLD.rank == 0 else None
-    arrival = WORLD.Ibarrier()
-    while not arrival.Test():
-        time.sleep(0.05)
-    return WORLD.bcast(line)
-
-
-resident = Resident(int(sys.argv[1]))
-while request := next_request().strip():
-    name, *arguments = json.loads(request)
-    answer = getattr(resident, name)(*arguments)
+def offline(problem, folder):
+    """Train, and find what the rival starts from and aims at: the optima in the two winds."""
+    seconds, surrogate = timed(lambda: EXAMPLE["trained"](problem))
+    found = {"training": seconds, "training memory": peak() - before}
+    surrogate.save(folder / "surrogate.h5")
+    start, least = surrogate.solve(CALM, adjoint=True), surrogate.solve(WINDY, adjoint=True).validate()
     if WORLD.rank == 0:
-        print(json.dumps(answer), flush=True)
+        (folder / "optima.json").write_text(json.dumps([start.decision.tolist(), least.objective_value]))
+    WORLD.barrier()
+    return found
+
+
+def online(problem, folder):
+    start, least = json.loads((folder / "optima.json").read_text())
+    loading, surrogate = timed(lambda: hdsa.Surrogate.load(folder / "surrogate.h5", problem))
+    found, model = {"loading": loading, "unknowns": problem.model.space.size, "least": least}, problem.model
+    model.solve(start, CALM)
+    found["run"] = timed(lambda: model.solve(start, WINDY))[0]
+    for runs in (0, 1):
+        # Each wind differs by a trifle, so that no matrix is left from the last.
+        found[f"{runs} runs"] = decided(surrogate, np.multiply(WINDY, 1 + 1e-9 * (runs + 1)), runs)
+    found["memory"] = peak() - before
+    return found | {"rival": seconds_to(descent(problem, WINDY, start, NEAR * least), NEAR * least)}
+
+
+small = EXAMPLE["reservoir"](200)  # its kernels and libraries are not of mesh size
+EXAMPLE["trained"](small).solve(WINDY, adjoint=True)
+hdsa.FullProblem(small.model, small.objective, WINDY).at(small.model.decisions.low).gradient  # noqa: B018
+before, folder = peak(), Path(sys.argv[2])
+phase = online if (folder / "optima.json").exists() else offline
+answer = phase(EXAMPLE["reservoir"](int(sys.argv[1])), folder)
+if WORLD.rank == 0:
+    print(json.dumps(answer), flush=True)

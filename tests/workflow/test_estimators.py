@@ -58,7 +58,10 @@ def tilted():
 
 def test_it_has_nothing_to_say_of_a_model_without_equations(tilted):
     loop = told(tilted, [0.5], [np.zeros(2)])
-    assert DualWeightedResidual(loop.proposer.correctors[0], loop.comm, "newton").estimate(query(loop, np.ones(2) / 2)) is None
+    assert (
+        DualWeightedResidual(loop.proposer.correctors[0], loop.comm, "newton").estimate(query(loop, np.ones(2) / 2))
+        is None
+    )
 
 
 def test_an_error_that_was_seen_sets_the_interval_at_the_same_step(tilted):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -20,6 +21,8 @@ from hdsa_fe.spaces.states import FieldSpace, StateSpace
 Sketch = list[Array]
 #: A sketch keeps at most this many rows, and loses about this fraction of their squares.
 SKETCH_ROWS, SKETCH_ENERGY = 250, 1e-13
+#: Of an online run and its adjoint, at most this many times join a basis.
+ONLINE_TIMES = 52
 
 
 def leading(field: FieldSpace, rows: Array, energy: float, count: int | None) -> tuple[Array, Array]:
@@ -45,6 +48,11 @@ def sketch(space: StateSpace, trajectories: Array, weight: float | Array = 1.0) 
         scales = np.tile(weight / np.where(norms > 0, norms, np.inf), len(trajectories))
         found.append(_compressed(field, scales[:, None] * rows))
     return found
+
+
+def thinned(trajectories: Array) -> Array:
+    """Return some of the times of (times, ...) trajectories, with the last: enough for the few modes of an extension."""
+    return trajectories[:: -math.ceil(len(trajectories) / ONLINE_TIMES)]
 
 
 def merged(space: StateSpace, sketches: Sequence[Sketch], weights: Sequence[float] | None = None) -> Sketch:

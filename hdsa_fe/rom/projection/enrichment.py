@@ -10,7 +10,7 @@ import numpy as np
 from hdsa_fe.errors import DivergenceError, warn
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.rom.base import Depth, Enrichment, Goal, Gradient, Measurement, ReducedModel, Snapshot
-from hdsa_fe.rom.projection.bases import Sketch, merged, sketch
+from hdsa_fe.rom.projection.bases import Sketch, merged, sketch, thinned
 from hdsa_fe.rom.projection.growth import GrowingModel
 from hdsa_fe.rom.projection.model import ProjectedModel
 from hdsa_fe.rom.projection.sensitivities import (
@@ -152,7 +152,8 @@ class PrimalDualEnrichment(Enrichment):
         new = list({key: each for each in snapshots if (key := each.decision.tobytes()) not in self._runs}.values())
         if self.depth == Depth.DISCREPANCY or (self.depth == Depth.RUN and not new):
             return self.latest
-        rows = [(self.model.states(each, RUN_WEIGHT), None) for each in new]
+        space = self.model.equations.space
+        rows = [(sketch(space, thinned(each.trajectory)[:, None], RUN_WEIGHT), None) for each in new]
         if self.depth == Depth.RUN:  # it is not kept, so that later models do not depend on whether it was asked for
             model = self.latest.learned(self._rows(rows), new)
             return model if model.error_in_memory(new[-1].decision) <= UNSTABLE else self.latest
@@ -194,6 +195,6 @@ class PrimalDualEnrichment(Enrichment):
             return None
 
         with self.counting(), suppress(DivergenceError):
-            operator = corrected_states(model, decision)
-            return Measurement(np.asarray(operator.states)[model.discrete.outputs], gradient)
+            operator, remainder = corrected_states(model, decision)
+            return Measurement(np.asarray(operator.states)[model.discrete.outputs], gradient, remainder)
         return None

@@ -14,6 +14,7 @@ from firedrake.adjoint import stop_annotating
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.fom.forms.discrete import at_step, slot_values
 from hdsa_fe.fom.forms.linearized import Linearized
+from hdsa_fe.linalg.accuracy import SINGLE, enough
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import multiply, total
 from hdsa_fe.rom.base import ReducedModel
@@ -82,7 +83,7 @@ class ProjectedModel(ReducedModel):
     """
 
     follows_history = has_cheap_hessian = True
-    _last: tuple[System, Array, Solution] | None = None
+    _last: tuple[Any, Solution] | None = None
 
     def __init__(
         self,
@@ -269,10 +270,11 @@ class ProjectedModel(ReducedModel):
             raise NotProjectable("its projected form differs from the one that Firedrake assembles")
 
     def linearize(self, decision: Array) -> Solution:
-        # The search's last point is asked for again, for its uncertainty.
-        if self._last is None or self._last[0] is not self.system or not np.array_equal(self._last[1], decision):
-            self._last = self.system, decision.copy(), self.system.solve(decision)
-        return self._last[2]
+        # A search's last point is asked for again, for its uncertainty.
+        key = self.system, decision.tobytes(), enough() >= SINGLE
+        if self._last is None or self._last[0] != key:
+            self._last = key, self.system.solve(decision)
+        return self._last[1]
 
     def other_states(self, decision: Array) -> list[Array]:
         """Start Newton's method from the full model's own guess, and from the runs that are least like the solution."""

@@ -10,11 +10,11 @@ import numpy as np
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.fom.forms.discrete import RATE
 from hdsa_fe.fom.forms.linearized import Linearized, along_run
+from hdsa_fe.linalg.accuracy import accurate_to
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import LinearSolver, total
-from hdsa_fe.linalg.scalable import solving_to
 from hdsa_fe.rom.base import Goal
-from hdsa_fe.rom.projection.bases import Sketch, sketch
+from hdsa_fe.rom.projection.bases import Sketch, sketch, thinned
 from hdsa_fe.rom.projection.model import ProjectedModel
 
 #: The tangents of a steady model share one factorisation. A transient one's each span many states.
@@ -104,7 +104,7 @@ def _along(model: ProjectedModel, decision: Array, trajectory: Array) -> Lineari
     return along_run(model.equations.linearizer, model.parameters, decision, trajectory).sharing()
 
 
-@solving_to(GRADIENT_TOLERANCE)
+@accurate_to(GRADIENT_TOLERANCE)
 def sensitivities(
     model: ProjectedModel, goal: Goal, decision: Array, trajectory: Array, is_offline: bool = False
 ) -> Sensitivities:
@@ -121,11 +121,13 @@ def sensitivities(
     curvatures = _curvatures(goal, trajectory, decision, tangents[discrete.outputs], directions)
     multipliers, gradient = _adjoint(operator, goal, decision, trajectory, curvatures)
     weights = np.array([ADJOINT_WEIGHT, *np.ones(len(directions))])
-    adjoints = sketch(space, _as_states(operator, multipliers), weights)
+    adjoints = _as_states(operator, multipliers)
+    # The dual of the initial state comes first, and is unlike the others.
+    adjoints = sketch(space, adjoints if is_offline else thinned(adjoints[::-1]), weights)
     return Sensitivities(sketch(space, tangents), adjoints, gradient, states, goal)
 
 
-@solving_to(GRADIENT_TOLERANCE)
+@accurate_to(GRADIENT_TOLERANCE)
 def with_goal(model: ProjectedModel, known: Sensitivities, goal: Goal, decision: Array) -> Sensitivities:
     """Solve for the adjoint of another objective, such as the same one at other multipliers of its limits. Collective."""
     space, operator = model.equations.space, model.linearized(decision, known.states)
@@ -134,7 +136,7 @@ def with_goal(model: ProjectedModel, known: Sensitivities, goal: Goal, decision:
     return Sensitivities([rows[:0] for rows in adjoints], adjoints, gradient, known.states, goal)
 
 
-@solving_to(ERROR_TOLERANCE)
+@accurate_to(ERROR_TOLERANCE)
 def along_step(
     model: ProjectedModel, goal: Goal, decision: Array, states: Array, step: Array, tolerance: float
 ) -> tuple[Sketch, Sketch] | None:
@@ -155,17 +157,22 @@ def along_step(
     return sketch(space, tangent, ADJOINT_WEIGHT), sketch(space, adjoint, ADJOINT_WEIGHT)
 
 
-@solving_to(ERROR_TOLERANCE)
-def corrected_states(model: ProjectedModel, decision: Array) -> Linearized:
-    """Linearise along the reduced states after one Newton step on their residual in the full equations. Collective."""
+@accurate_to(ERROR_TOLERANCE)
+def corrected_states(model: ProjectedModel, decision: Array) -> tuple[Linearized, float]:
+    """Linearise along the reduced states after one Newton step on their residual in the full equations. Collective.
+
+    Also returns about the relative error that is left: the square of the step's, and none for a linear model.
+    """
     states = model.basis.lift(model.linearize(decision).states)
     operator = model.linearized(decision, states)
-    states += operator.error()
-    # Unless its matrices depend on the states, its factors serve an adjoint too.
-    return operator if model.equations.is_affine else model.linearized(decision, states)
+    states += (step := operator.error())
+    if model.equations.is_affine:  # its factors then serve an adjoint too
+        return operator, 0.0
+    squares = total([np.vdot(step, step), np.vdot(states, states)], model.equations.space.comm)
+    return model.linearized(decision, states), float(squares[0] / (squares[1] or 1.0))
 
 
-@solving_to(GRADIENT_TOLERANCE)
+@accurate_to(GRADIENT_TOLERANCE)
 def gradient_along(operator: Linearized, goal: Goal, decision: Array) -> Array:
     """Return the goal's (decision size,) dual gradient along some states, by one adjoint. Collective."""
     return _adjoint(operator, goal, decision, operator.states[operator.discrete.outputs])[1]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
+from hdsa_fe.linalg.accuracy import in_single
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import total
 from hdsa_fe.rom.pieces import Piece, marks_of
@@ -88,11 +89,6 @@ def _products(pairs: Sequence[tuple[Any, Any]]) -> tuple[Any, list[Any]]:
     return pattern, [sparse.csr_matrix((values, (own, points)), shape=size) for (values, points), own in each]
 
 
-def _flushed(values: Array, precision: type) -> Array:
-    """Return values of at most 1 in a precision, without the tiny ones: products that underflow are slow."""
-    return np.asarray(np.where(np.abs(values) > 1e-3 * np.finfo(precision).eps, values, 0.0), precision, "C")
-
-
 class Cubic:
     """Terms with three jets, given each one's three sparse (points, entries) matrices and its (points,) weights."""
 
@@ -109,19 +105,18 @@ class Cubic:
             self._layers[axis, wide] = pattern, sparse.csr_matrix(filler)
         return self._layers[axis, wide]
 
-    def projected(self, modes: Sequence[Array], precision: type) -> Array:
+    def projected(self, modes: Sequence[Array], is_single: bool) -> Array:
         """Return the tensor. Each mode of the shortest axis gives one sparse matrix."""
         axis = int(np.argmin(list(map(len, modes))))
         wide, narrow = sorted({0, 1, 2} - {axis}, key=lambda each: -len(modes[each]))
         pattern, filler = self._layer(axis, wide, narrow)
-        sizes = [np.abs(modes[each]).max(initial=0.0) or 1.0 for each in (wide, narrow)]
-        rows, columns = _flushed(modes[wide] / sizes[0], precision), _flushed(modes[narrow].T / sizes[1], precision)
+        converted = in_single if is_single else lambda values: (np.ascontiguousarray(values), 1.0)
+        (rows, row_unit), (columns, column_unit) = converted(modes[wide]), converted(modes[narrow].T)
         tensor = np.empty([len(modes[each]) for each in (axis, wide, narrow)])
         for layer, mode in zip(tensor, modes[axis], strict=True):
-            size = np.abs(entries := filler @ mode).max(initial=0.0) or 1.0
-            pattern.data = _flushed(entries / size, precision)
+            pattern.data, unit = converted(filler @ mode)
             layer[:] = rows @ (pattern @ columns)
-            layer *= size * sizes[0] * sizes[1]
+            layer *= unit * row_unit * column_unit
         return np.moveaxis(tensor, (0, 1, 2), (axis, wide, narrow))
 
 
@@ -136,7 +131,7 @@ def projected(
         found = [_between(modes[0], operator, modes[1]) for operator in operators]
     else:
         # A few further modes carry small corrections, for which single precision is twice as fast and enough.
-        found = [operator.projected(modes, float if block is None else np.float32) for operator in operators]
+        found = [operator.projected(modes, is_single=block is not None) for operator in operators]
     return total(found, evaluated.comm)
 
 

@@ -7,18 +7,23 @@ evaluated together. Along that axis, whatever is the same in every step has the 
 from __future__ import annotations
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hdsa_fe.fom.forms.discrete import at_step
+from hdsa_fe.linalg.accuracy import SINGLE, enough, in_single
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.rom.projection.formulas import Kernel
 from hdsa_fe.rom.projection.scalars import INPUTS, TEST
 
 Arguments = Sequence[Array]
+#: Tensors with more entries than this do not stay in a core's cache from step to step.
+LARGE_TENSOR = 2**17
 
 
 class Place(NamedTuple):
@@ -142,6 +147,22 @@ class TensorTerm(Term):
         own, theirs = ([each.tensors, each.profiles, *each.numbers] for each in (self, other))
         return (self.rows, self.places) == (other.rows, other.places) and all(map(np.array_equal, own, theirs))
 
+    @cached_property
+    def _single(self) -> tuple[Array, float]:
+        return in_single(self.tensors)
+
+    def _operands(self, arguments: Arguments) -> tuple[Array, Arguments, list[float]]:
+        """Return the (1, count, ...) tensors and the arguments, in single precision if that will do and pays.
+
+        Last come the units of the tensors and of each place.
+        """
+        if len(self.places) < 2 or self.tensors.size < LARGE_TENSOR or enough() < SINGLE:
+            return self.tensors[None], arguments, [1.0] * 3
+        converted, units = list(arguments), {}
+        for slot in {place.slot for place in self.places}:
+            converted[slot], units[slot] = in_single(arguments[slot])
+        return self._single[0][None], converted, [self._single[1], *(units[place.slot] for place in self.places)]
+
     def _symbols(self, arguments: Arguments, steps: Any) -> list[Array]:
         return [place.of(arguments)[:, 0] for place in self.inputs] + [at_step(each, steps) for each in self.numbers]
 
@@ -185,10 +206,15 @@ class TensorTerm(Term):
         return sums.reshape(len(sums), *values.shape[2:])
 
     def residuals(self, arguments: Arguments, steps: Any) -> Iterator[tuple[Place, Array]]:
-        yield self.rows, self._summed(self._weights(arguments, steps), self._contracted(self.tensors[None], arguments))
+        tensors, operands, units = self._operands(arguments)
+        values = np.multiply(self._contracted(tensors, operands), math.prod(units), dtype=float)
+        yield self.rows, self._summed(self._weights(arguments, steps), values)
 
     def slopes(self, arguments: Arguments, steps: Any, slots: set[int]) -> Iterator[Block]:
-        for place, slope in self._partial(self.tensors[None], arguments, slots):
+        tensors, operands, units = self._operands(arguments)
+        for place, slope in self._partial(tensors, operands, slots):
+            if tensors.dtype != float:
+                slope = np.multiply(slope, units[0] * units[2 - self.places.index(place)], dtype=float)
             yield Block(self.rows, place, self._summed(self._weights(arguments, steps), slope))
         if INPUTS in slots and self.factors.slopes.pairs:
             values, changes = self._contracted(self.tensors[None], arguments), self._changes(arguments, steps)

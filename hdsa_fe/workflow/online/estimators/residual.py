@@ -40,6 +40,8 @@ class DualWeightedResidual(ErrorEstimator):
         self._corrector, self._comm, self._optimizer = corrector, comm, optimizer
         #: The last correction and decision that were measured, and what came of that.
         self._last: tuple[Correction, Array, Run | None] | None = None
+        #: About how wrong the last objective that was measured still is.
+        self._remainder = 0.0
 
     def _applies(self, correction: Correction) -> bool:
         return self._corrector.enrichment.has_gradients and self._corrector.knows_gradient(correction, True)
@@ -60,12 +62,13 @@ class DualWeightedResidual(ErrorEstimator):
         if (found := corrector.enrichment.measure(decision, model, corrector.lagrangian)) is None:
             return None
         value = corrector.objective.expanded()(found.trajectory, decision)
+        self._remainder = found.remainder * abs(value)
         return (value, found) if np.isfinite(value) else None
 
     def _measured(self, correction: Correction, decision: Array) -> Run | None:
         if (solved := self._solved(correction.problem.model, decision, 2)) is None:
             return None
-        value, (trajectory, solve_adjoint) = solved
+        value, (trajectory, solve_adjoint, _) = solved
         if (gradient := solve_adjoint()) is None or not np.isfinite(gradient).all():
             return None
         violation = worst_breach(self._corrector.objective, trajectory, decision).violation
@@ -75,7 +78,7 @@ class DualWeightedResidual(ErrorEstimator):
         corrector, space = self._corrector, self._corrector.objective.space
         if corrector.enrichment.has_switches or (solved := self._solved(corrector.model, decision, 1)) is None:
             return None
-        value, (trajectory, solve_adjoint) = solved
+        value, (trajectory, solve_adjoint, _) = solved
         loss = self._comm.bcast(loss_from_errors(space, corrector.model, decision, trajectory, value, predicted))
         is_in_doubt = self._comm.bcast(IN_DOUBT[0] * abs(value) < loss < IN_DOUBT[1] * abs(value))
         if not is_in_doubt or limits_of(corrector.objective) or not has_time(self._comm, SOLVE_COST):
@@ -102,7 +105,7 @@ class DualWeightedResidual(ErrorEstimator):
         value, reach = (query.value, NORMAL * loss) if query.run is None else (query.run.value, 0.0)
         is_long = query.run is None and query.decrease > WORTH_MEASURING * abs(query.value)
         if is_long and (solved := self._solved(query.correction.problem.model, query.decision, 1)) is not None:
-            value, reach = solved[0], abs(solved[0] - query.value) + LEAST_LOSS * abs(query.value)
+            value, reach = solved[0], abs(solved[0] - query.value) + self._remainder + LEAST_LOSS * abs(query.value)
             loss = max(loss, reach)
         return ErrorEstimate((value - reach, value + reach), lambda: even(query.modes(), 2 * loss), True, gap=loss)
 
@@ -115,7 +118,7 @@ class DualWeightedResidual(ErrorEstimator):
         elif (run := self.measure(correction, decision)) is not None and run.gradient is not None:
             gradient, error = (
                 Gradient(run.gradient, self._corrector.lagrangian),
-                abs(run.value - problem.at(decision).value),
+                abs(run.value - problem.at(decision).value) + self._remainder,
             )
         else:
             return None
