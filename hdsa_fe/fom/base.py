@@ -173,6 +173,12 @@ class FullModel(ABC):
         """
         return trajectory
 
+    def warm_up(self, decision: Array, parameters: Array | None) -> None:  # noqa: B027
+        """Do what a first run would need beyond the later ones, if that is much less than a run.
+
+        :meta private:
+        """
+
     def shield(self, folder: Path) -> None:  # noqa: B027
         """Take note of a folder that gets output, lest it be mistaken for input.
 

@@ -91,7 +91,7 @@ class Pieces:
 
     def arrays(self, marks: Sequence[str]) -> dict[str, Array]:
         """Return the whole pieces for the present marks, as a file holds them."""
-        found = {}
+        found: dict[str, Array] = {}
         for name in self._named:
             if (piece := self.find(name, marks)) is not None and piece.known is None:
                 arrays = {**piece.arrays, "items": np.array(list(piece.marks), dtype=int)}

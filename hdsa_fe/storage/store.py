@@ -148,7 +148,7 @@ class Store:
         return self.folder / f"{digest(self._key, point)}.h5"
 
     def save(self, point: Array, trajectory: Array, files: Mapping[str, str], seconds: float) -> None:
-        """Keep a run, with the hashes of the files that it read and the time that it took. Collective over one group."""
+        """Keep a run, with its duration and the hashes of the files that it read. Collective over one group."""
         parts = self.identity.parts | ({"what could not be seen": self._key} if self.identity.unseen else {})
         notes = {"identity": parts, "files": dict(files), "seconds": seconds}
         write_run(self.path(point), self.model.space, point, trajectory, notes)

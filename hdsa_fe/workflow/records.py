@@ -177,8 +177,8 @@ def gain(record: TrainingRecord) -> str | None:
     gradient, deciding = 1 + record["seconds_per_adjoint"] / run, record["seconds_per_decision"] / run
     rival = record["gradients_needed"] * gradient
     times = (
-        f"a decision takes {deciding:.2g} full runs' time with no run, and L-BFGS-B on the full model about {rival:.3g} "
-        f"({record['gradients_needed']} gradients of {gradient:.2g})"
+        f"a decision with no run takes {deciding:.2g} full runs' time, and L-BFGS-B on the full model about "
+        f"{rival:.3g} ({record['gradients_needed']} gradients of {gradient:.2g})"
     )
     if rival <= deciding:
         return f"{times}: optimising the full model is the faster way"

@@ -111,7 +111,7 @@ def _read_basis(archive: Archive, problem: Problem) -> Basis | None:
 
 
 def _objective_marks(
-    archive: Archive, problem: Problem, model: ReducedModel, basis_is_stored: bool, parameters: Array | None
+    archive: Archive, problem: Problem, model: ReducedModel, parameters: Array | None, basis_is_stored: bool
 ) -> str | None:
     """Restore the reduced objective, and return the marks of the problem's unless it is not that of training."""
     if problem.objective is None:
@@ -125,6 +125,22 @@ def _objective_marks(
     }
     kept = StoredObjective(archive.group("objective/"), rows)
     return marks_of_sum(objective) if kept.arrays and restore(objective, model, basis_is_stored, kept) else None
+
+
+def _is_edited(definition: str | None, problem: Problem, parameters: Array | None) -> bool:
+    """Tell whether the full model is seen to be another than the one that had a definition."""
+    return definition is not None and problem.comm.bcast(problem.model.definition(parameters) not in (None, definition))
+
+
+def _warm_up(trained: Trained) -> None:
+    """Set up the work on the mesh, unless training has covered a range and found the model good there."""
+    needs_adjoints = trained.model.diagnostics.get("optimum_gap", 0.0) > FIRST_LOSS
+    if trained.parameters is None or ("parameter_range" in trained.record and not needs_adjoints):
+        return
+    trained.model.warm_up()
+    trained.problem.model.decisions.typical_steps()  # it imports a library, which takes as long as a small run
+    for point in trained.points[-1:]:
+        trained.problem.model.warm_up(point, trained.parameters)
 
 
 def read_surrogate(path: PathLike, problem: Problem, reduction: Reduction | None) -> Trained:
@@ -147,34 +163,17 @@ def read_surrogate(path: PathLike, problem: Problem, reduction: Reduction | None
         if "low" in arrays:
             record["training_range"] = [arrays["low"].tolist(), (arrays["low"] + arrays["width"]).tolist()]
     parameters = None if metadata["parameters"] is None else np.array(metadata["parameters"], dtype=float)
-    is_edited = metadata.get("definition") is not None and problem.model.definition(parameters) not in (
-        None,
-        metadata["definition"],
-    )
-    if is_edited := problem.comm.bcast(is_edited):
+    if _is_edited(metadata.get("definition"), problem, parameters):
         arrays = {name: values for name, values in arrays.items() if not name.startswith(AS_TRAINED)}
-    if is_edited or not metadata.get("is_as_trained", True):
+        record["is_edited"] = True
+    if not metadata.get("is_as_trained", True):
         record["is_edited"] = True
     model = reduction.restore(arrays, basis, decisions, metadata["diagnostics"]).at(problem.model, parameters)
-    # Decisions need the mesh unless training has covered their parameters, and found the model good there.
-    if parameters is not None and (
-        "parameter_range" not in record or model.diagnostics.get("optimum_gap", 0.0) > FIRST_LOSS
-    ):
-        model.warm_up()
-    marks = _objective_marks(archive, problem, model, model.basis is basis, parameters)
     optimum = metadata["optimum"]
     if optimum is not None:
         optimum = Optimum(**optimum | {"decision": np.array(optimum["decision"])[order]})
-    method = Method.from_settings(metadata["method"])
-    return Trained(
-        problem,
-        model,
-        reduction.kind,
-        archive.arrays["points"][:, order],
-        parameters,
-        optimum,
-        method,
-        record,
-        None,
-        marks,
-    )
+    points, method = archive.arrays["points"][:, order], Method.from_settings(metadata["method"])
+    marks = _objective_marks(archive, problem, model, parameters, basis_is_stored=model.basis is basis)
+    trained = Trained(problem, model, reduction.kind, points, parameters, optimum, method, record, None, marks)
+    _warm_up(trained)
+    return trained

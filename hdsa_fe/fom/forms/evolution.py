@@ -20,6 +20,7 @@ from hdsa_fe.fom.forms.discrete import AHEAD, RATE, STATE, SWITCH_RATE, SWITCH_S
 from hdsa_fe.fom.forms.nodal import NodalMap, Piece
 from hdsa_fe.fom.forms.quadrature import with_fixed_quadrature
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.operators import multiply
 from hdsa_fe.spaces.finite_elements import get_row, set_row
 
 MOST_STEPS = 10**7
@@ -213,12 +214,18 @@ class Evolution:
             self._given,
         )
 
-    def lacks_inertia(self, trajectory: Array) -> bool:
-        """Tell whether some free unknown has no time derivative at the end of a run. Collective."""
+    def lacks_inertia(self, trajectory: Array, matrix: Any) -> bool:
+        """Tell whether some free unknown has no time derivative at the end of a run. Collective.
+
+        `matrix` is the residual's derivative in the rate, or None if that is not constant.
+        """
         forms, space = self.forms, self.model.space
         set_row(forms.state, trajectory[-1])
-        direction = self.model.function(2 + space.irregular())
-        inertia = get_row(fd.assemble(fd.derivative(forms.residual, forms.rate, direction)))
+        direction = 2 + space.irregular()
+        if matrix is None:
+            inertia = get_row(fd.assemble(fd.derivative(forms.residual, forms.rate, self.model.function(direction))))
+        else:
+            (inertia,) = multiply(matrix, direction[None])
         free = np.isnan(self.boundary_row(self.grid.times[-1]))
         return space.comm.allreduce(bool((inertia[free] == 0).any()), op=MPI.LOR)
 

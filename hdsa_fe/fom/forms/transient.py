@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -19,7 +20,7 @@ from hdsa_fe.fom.forms.analysis import components_used, switches
 from hdsa_fe.fom.forms.base import Parameters
 from hdsa_fe.fom.forms.controlled import controlled, is_function
 from hdsa_fe.fom.forms.definition import Definition
-from hdsa_fe.fom.forms.discrete import Discrete
+from hdsa_fe.fom.forms.discrete import RATE, Discrete
 from hdsa_fe.fom.forms.evolution import Evolution, Forms, TimeGrid, check_steps
 from hdsa_fe.fom.forms.failures import ExtrapolationError, named_divergence
 from hdsa_fe.fom.forms.inputs import required_arguments
@@ -252,16 +253,28 @@ class TransientModel(AdjointModel):
     @stop_annotating()
     def _solve(self, decision: Array, parameters: Array | None) -> Array:
         trajectory, scheme = self._run(decision, parameters, self.substeps)
-        if self.calls <= 1 and self.theta < 1 and not self._constrained and self.evolution.lacks_inertia(trajectory):
+        may_ring, equations = (
+            self.calls <= 1 and self.theta < 1 and not self._constrained,
+            self._stepper_for(scheme).equations,
+        )
+        if may_ring and self.evolution.lacks_inertia(trajectory, equations.matrices.get(RATE)):
             warn(
                 "oscillating_steps",
                 "part of the domain has no time derivative, and can oscillate; use theta = 1",
                 self.space.comm,
             )
         if self.calls <= 1 and self._constrained and not self.nullspace:
-            equations = self._stepper_for(scheme).equations
             warn_if_undetermined(equations.residual, trajectory[-1], equations.boundary, self.space)
         return trajectory
+
+    @stop_annotating()
+    def warm_up(self, decision: Array, parameters: Array | None) -> None:
+        """Take the first step of a run, which loads the kernels and analyses the matrix's pattern."""
+        if not self.calls:
+            self.set_parameters(parameters)
+            with suppress(DivergenceError):
+                start = self._stepper.start(decision)
+                self._stepper.resume(decision, range(1), start, start, lambda *_: None)
 
     def all_states(self, decision: Array, parameters: Array | None) -> tuple[Array, int]:
         states, scheme = self._run(decision, parameters, 1)

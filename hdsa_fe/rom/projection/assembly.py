@@ -171,7 +171,7 @@ class Assembly:
             is_tested = self.is_covered or piece.arrays["error"] == 0 or (piece.known is None and piece.marks == own)
             if rule is not None and not is_tested:
                 error = rule_error(evaluated, expression, rule, self.examples().some(slice(TRIALS)))
-                rule = rule if error < max(RULE_ERROR, RULE_GROWTH * rule["error"]) else None
+                rule = rule if error < max(RULE_ERROR, RULE_GROWTH * float(rule["error"])) else None
         if rule is None:
             rule, self.is_new = fitted_rule(evaluated, expression, self.examples()), self.is_new or piece is None
         return pieces.keep(name, Piece(rule, own)).arrays

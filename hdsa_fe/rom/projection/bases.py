@@ -51,7 +51,7 @@ def sketch(space: StateSpace, trajectories: Array, weight: float | Array = 1.0) 
 
 
 def thinned(trajectories: Array) -> Array:
-    """Return some of the times of (times, ...) trajectories, with the last: enough for the few modes of an extension."""
+    """Return enough of (times, ...) trajectories for the few modes of an extension. The last time is among them."""
     return trajectories[:: -math.ceil(len(trajectories) / ONLINE_TIMES)]
 
 

@@ -33,8 +33,11 @@ def spread_from(arrays: Mapping[str, Array]) -> Spread | None:
 
 def samples_of(equations: Equations, spread: Spread) -> list[Array]:
     """Return checked parameters that fill a spread. So do the first few of them."""
-    count = min(len(spread.values), SAMPLES) if isinstance(spread, Members) else SAMPLES
-    drawn = np.random.default_rng(0).permutation(spread.draw(count, np.random.default_rng(0)))
+    generator, (low, high) = np.random.default_rng(0), spread.range
+    if isinstance(spread, Members):
+        drawn = generator.permutation(spread.values)[:SAMPLES]
+    else:  # they gather at the ends, as the training runs do
+        drawn = low + (high - low) * (1 - np.cos(np.pi * generator.uniform(size=(SAMPLES, *low.shape)))) / 2
     return [equations.model.checked_parameters(each) for each in drawn]  # type: ignore[misc]
 
 
@@ -49,15 +52,16 @@ class Coverage:
         Those of training: one set, or their middle and their spread.
     marks
         Those of the items that do not change over the spread.
-    given
-        The initial and Dirichlet values, unless they change over it.
+    given, given_varies
+        The initial and Dirichlet values at those parameters, and whether they change over the spread.
     """
 
     equations: Equations
     parameters: Array | None
     spread: Spread | None
     marks: Mapping[int, str]
-    given: Given | None
+    given: Given
+    given_varies: bool
 
     @classmethod
     def of(
@@ -68,14 +72,14 @@ class Coverage:
         own: Given,
         given: Callable[[Array], Given],
     ) -> Coverage:
-        """Take the forms' present data as those of training. `own` is what `given` gives for `parameters`. Collective."""
+        """Take the forms' present data as training's. `own` is what `given` gives for `parameters`. Collective."""
         probes = [] if spread is None else samples_of(equations, spread)[:PROBES]
         others = [equations.data(each).marks for each in probes]
         differing = [each for each in probes if equations.given_mark(each) != own.mark]
         is_fixed = all(own.equals(given(each), equations.space.comm) for each in differing)
         marks = equations.data(parameters).marks
         fixed = [item for item, mark in enumerate(marks) if all(each[item] == mark for each in others)]
-        return cls(equations, parameters, spread, marks_of(fixed, marks), own if is_fixed else None)
+        return cls(equations, parameters, spread, marks_of(fixed, marks), own, not is_fixed)
 
     @cached_property
     def samples(self) -> list[Array]:
@@ -89,6 +93,10 @@ class Coverage:
     def has_data(self, marks: Sequence[str]) -> bool:
         """Tell whether the other items are as they were."""
         return all(marks[item] == mark for item, mark in self.marks.items())
+
+    def has_given(self) -> bool:
+        """Tell whether the initial and Dirichlet values are still written as they were. Collective."""
+        return self.equations.given_mark(self.parameters) == self.given.mark
 
     def has_parameters(self, parameters: Array | None) -> bool:
         """Tell whether it holds all of some parameters, which may shift."""

@@ -13,17 +13,19 @@ from mpi4py import MPI
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.rom.base import Snapshot
+from hdsa_fe.rom.pieces import Piece
 from hdsa_fe.rom.projection.assembly import interpolate, keep_interpolations
 from hdsa_fe.rom.projection.bases import Sketch, sketch, sketch_of
 from hdsa_fe.rom.projection.coverage import Coverage
+from hdsa_fe.rom.projection.ends import Ends, InterpolatedEnds, interpolated_ends
 from hdsa_fe.rom.projection.equations import Equations, equations_of
 from hdsa_fe.rom.projection.given import Given, given_at
 from hdsa_fe.rom.projection.integrands import Evaluated
 from hdsa_fe.rom.projection.memory import Memory
-from hdsa_fe.rom.projection.model import Ends, ProjectedModel, Settings, along_remembered
+from hdsa_fe.rom.projection.model import ProjectedModel, Settings, along_remembered
 from hdsa_fe.rom.projection.tensors import warm_up
 from hdsa_fe.rom.projection.trial import Trial, extended, new_trial, with_boundary
-from hdsa_fe.spaces.history import epochs
+from hdsa_fe.spaces.history import epochs, is_history
 
 #: The most modes of a field's snapshots in a steady model, and in transient ones. A multiplier gets a third.
 STEADY_MODES, LINEAR_MODES, NONLINEAR_MODES = 120, 240, 60
@@ -32,7 +34,9 @@ MOST_ADDED = 40
 #: A basis holds an initial state that it misses by less than this share.
 START_ERROR = 1e-4
 #: At so many parameters of a range, the initial and Dirichlet values join the basis.
-GIVEN_SAMPLES = 16
+GIVEN_SAMPLES = 24
+#: The name of the piece that interpolates their coordinates.
+ENDS = "ends"
 
 
 def given_near(equations: Equations, memory: Memory, parameters: Array | None) -> Given:
@@ -96,6 +100,22 @@ class GrowingModel(ProjectedModel):
         return model
 
     @property
+    def given(self) -> Given:
+        """The initial and Dirichlet values on the mesh."""
+        return self.ends.given or given_near(self.equations, self.memory, self.parameters)
+
+    def _interpolated_ends(self, parameters: Array | None) -> Ends | None:
+        """Return their coordinates without work on the mesh, if training has stored those for the parameters."""
+        piece, coverage = self.pieces.first(ENDS), self.coverage
+        if piece is None or piece.known is not None or coverage is None or parameters is None or is_history(parameters):
+            return None
+        if not (coverage.has_parameters(parameters) and coverage.has_given()):
+            return None
+        if ENDS not in self.trial.kept:
+            self.trial.kept[ENDS] = InterpolatedEnds(piece.arrays)
+        return self.trial.kept[ENDS](parameters)
+
+    @property
     def has_room(self) -> bool:
         """Whether it can be extended. A `Field`'s own modes would have to follow, and every mode slows each solve."""
         counts = zip(self.basis.singular_values, most_modes(self.equations, self.settings), strict=True)
@@ -109,9 +129,7 @@ class GrowingModel(ProjectedModel):
         Only their own rows and columns of the operators are projected. It remembers the runs as recent ones.
         """
         linearize = partial(along_remembered, self.equations, self.parameters, self.memory)
-        model = self._on(
-            extended(self.equations, self._with_pieces(), rows, least, MOST_ADDED, linearize), self.ends.given
-        )
+        model = self._on(extended(self.equations, self._with_pieces(), rows, least, MOST_ADDED, linearize), self.given)
         model.memory = model.memory.with_runs(snapshots, self.memory.recent + len(snapshots))
         return model
 
@@ -140,11 +158,13 @@ class GrowingModel(ProjectedModel):
 
     @stop_annotating()
     def at(self, model: FullModel, parameters: Array | None) -> Self:
-        equations, own, comm = self.equations, self.ends.given, model.space.comm
+        equations, comm = self.equations, model.space.comm
         if model is equations.model:
-            if equations.given_mark(parameters) == own.mark:
+            if self.ends.given is not None and equations.given_mark(parameters) == self.ends.given.mark:
                 return self.changed(parameters=parameters)
-            given = given_near(equations, self.memory, parameters)
+            if (ends := self._interpolated_ends(parameters)) is not None:
+                return self.changed(parameters=parameters, ends=ends)
+            own, given = self.given, given_near(equations, self.memory, parameters)
             if self.discrete.dirichlet is None and given.equals(own, comm):
                 return self.changed(parameters=parameters, ends=self.ends._replace(given=given))
             is_held_alike = comm.allreduce(np.array_equal(given.boundary.held, own.boundary.held), op=MPI.LAND)
@@ -162,17 +182,20 @@ class GrowingModel(ProjectedModel):
     def is_as_trained(self) -> bool:
         if self.coverage is None or not self.coverage.has_data(self.equations.data(epochs(self.parameters)[0]).marks):
             return False
-        trained, own = self.coverage.given, self.ends.given
-        return trained is None or trained.mark == own.mark or trained.equals(own, self.basis.space.comm)
+        if self.coverage.has_given():
+            return True
+        given = given_near(self.equations, self.memory, self.coverage.parameters)
+        return given.equals(self.coverage.given, self.basis.space.comm)
 
     @stop_annotating()
     def prepared(self) -> Self:
         model, coverage = self, self.coverage
-        if coverage is not None and coverage.samples and coverage.given is None and self.has_room:
+        if coverage is not None and coverage.samples and coverage.given_varies and self.has_room:
             each = [given_near(self.equations, self.memory, values) for values in coverage.samples[:GIVEN_SAMPLES]]
             alike = [np.array_equal(given.boundary.held, self.trial.held) for given in each]
             if self.basis.space.comm.allreduce(all(alike), op=MPI.LAND):
-                model = self._on(self._holding(each), self.ends.given)
+                model = self._on(self._holding(each), self.given)
+                model._interpolate_ends(coverage)
         _ = model.system
         if coverage is not None and coverage.samples:
             model._interpolate(coverage)
@@ -184,6 +207,12 @@ class GrowingModel(ProjectedModel):
         for evaluated in self.integrands(self.modes(data)[0], data)[0]:
             warm_up(evaluated)
         _ = self.equations.linearizer
+
+    def _interpolate_ends(self, coverage: Coverage) -> None:
+        given = partial(given_near, self.equations, self.memory)
+        is_plain = self.discrete.dirichlet is None  # the lifts of values that follow the inputs would have to move too
+        if is_plain and (found := interpolated_ends(self.equations, self.trial, coverage.samples, given)) is not None:
+            self.pieces.keep(ENDS, Piece(found.arrays, {}))
 
     def _interpolate(self, coverage: Coverage) -> None:
         """Store the tensors over the range, unless the states that they give are not the exactly projected ones."""

@@ -23,8 +23,9 @@ from hdsa_fe.rom.pod import Basis
 from hdsa_fe.rom.projection.assembly import Assembly
 from hdsa_fe.rom.projection.bases import decision_modes
 from hdsa_fe.rom.projection.coverage import Coverage
+from hdsa_fe.rom.projection.ends import Ends
 from hdsa_fe.rom.projection.equations import Equations
-from hdsa_fe.rom.projection.given import Given, at_ends, at_start, start_offset
+from hdsa_fe.rom.projection.given import at_ends, at_start
 from hdsa_fe.rom.projection.initial import InitialState
 from hdsa_fe.rom.projection.integrands import Data, Evaluated, Modes
 from hdsa_fe.rom.projection.memory import EXAMPLES, Memory
@@ -49,19 +50,6 @@ class Settings(NamedTuple):
     energy: float
     counts: tuple[int, ...]
     directions: int
-
-
-class Ends(NamedTuple):
-    """The initial and Dirichlet values, with their (size,) and (steps + 1 or 1, size) coordinates."""
-
-    given: Given
-    offset: Array
-    prescribed: Array
-
-    @classmethod
-    def of(cls, equations: Equations, trial: Trial, given: Given) -> Ends:
-        """Project them. Collective."""
-        return cls(given, start_offset(equations, trial.basis, given.start), trial.prescribed(given.boundary.values))
 
 
 class Assemblies(NamedTuple):
@@ -145,8 +133,10 @@ class ProjectedModel(ReducedModel):
     def _decision_modes(self, data: Data) -> tuple[Array | None, Compression | None]:
         """Return the (modes, own inputs) fields that stand for a `Field` decision, and the map to their coordinates."""
         field = self.equations.field
-        if field is None or not self.equations.compresses_decision:
-            return field and field.input_partition.own(np.eye(field.inputs)), None
+        if field is None:
+            return None, None
+        if not self.equations.compresses_decision:
+            return field.input_partition.own(np.eye(field.inputs)), None
         # A split field's piece holds this rank's entries, so no file takes it.
         own, whole = (np.asarray,) * 2 if field.is_split else (field.input_partition.own, field.input_partition.whole)
         if (piece := self.pieces.find("decision", data.marks)) is None:

@@ -86,7 +86,7 @@ class Projection(Reduction):
         memory = Memory(basis, first.points, first.project(basis).coordinates)
         model = ReducedBasisModel.spanning(equations, parameters, self._settings(space), memory, rows, None, {})
         given = partial(given_near, equations, model.memory)
-        model.coverage = Coverage.of(equations, parameters, training.spread, model.ends.given, given)
+        model.coverage = Coverage.of(equations, parameters, training.spread, model.given, given)
         if fitted == count:
             return model
         held_out = training.trajectories[fitted:]

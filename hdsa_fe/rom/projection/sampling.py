@@ -261,7 +261,7 @@ def missing_part(evaluated: Evaluated, expression: Any, term: PointTerm, at: Arg
         jets = [each for each in factors if isinstance(each, Jet)]
         blocks.setdefault(tuple(map(evaluated.place, factors)), []).append((jets, entry))
     for (rows, place), members in blocks.items():
-        jets, coefficients = zip(*members, strict=True)
-        (block,) = projected(jets, [mesh_operator(jets, coefficients, evaluated)], evaluated)
+        each, coefficients = zip(*members, strict=True)
+        (block,) = projected(each, [mesh_operator(each, coefficients, evaluated)], evaluated)
         matrices[place.slot][rows.entries, place.entries] += block.reshape(len(block), -1)
     return AffineTerm(values - sum(matrix @ at[slot][0] for slot, matrix in matrices.items()), matrices)

@@ -121,15 +121,15 @@ def sensitivities(
     curvatures = _curvatures(goal, trajectory, decision, tangents[discrete.outputs], directions)
     multipliers, gradient = _adjoint(operator, goal, decision, trajectory, curvatures)
     weights = np.array([ADJOINT_WEIGHT, *np.ones(len(directions))])
-    adjoints = _as_states(operator, multipliers)
+    rows = _as_states(operator, multipliers)
     # The dual of the initial state comes first, and is unlike the others.
-    adjoints = sketch(space, adjoints if is_offline else thinned(adjoints[::-1]), weights)
+    adjoints = sketch(space, rows if is_offline else thinned(rows[::-1]), weights)
     return Sensitivities(sketch(space, tangents), adjoints, gradient, states, goal)
 
 
 @accurate_to(GRADIENT_TOLERANCE)
 def with_goal(model: ProjectedModel, known: Sensitivities, goal: Goal, decision: Array) -> Sensitivities:
-    """Solve for the adjoint of another objective, such as the same one at other multipliers of its limits. Collective."""
+    """Solve for the adjoint of another objective, such as the same one at other multipliers. Collective."""
     space, operator = model.equations.space, model.linearized(decision, known.states)
     multipliers, gradient = _adjoint(operator, goal, decision, known.states[model.discrete.outputs])
     adjoints = sketch(space, _as_states(operator, multipliers), ADJOINT_WEIGHT)

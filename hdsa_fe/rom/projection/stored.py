@@ -16,10 +16,11 @@ from hdsa_fe.rom.base import AS_TRAINED, ReducedModel
 from hdsa_fe.rom.pod import Basis
 from hdsa_fe.rom.projection.bases import sketch_of
 from hdsa_fe.rom.projection.coverage import Coverage, spread_arrays, spread_from
+from hdsa_fe.rom.projection.ends import Ends
 from hdsa_fe.rom.projection.equations import equations_of
 from hdsa_fe.rom.projection.growth import GrowingModel, given_near
 from hdsa_fe.rom.projection.memory import Memory
-from hdsa_fe.rom.projection.model import Ends, ProjectedModel, Settings
+from hdsa_fe.rom.projection.model import ProjectedModel, Settings
 from hdsa_fe.rom.projection.scalars import NotProjectable
 from hdsa_fe.rom.projection.trial import Trial
 from hdsa_fe.spaces.history import epochs

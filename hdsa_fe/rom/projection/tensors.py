@@ -1,4 +1,4 @@
-"""Projecting the terms that are at most quadratic onto small tensors. A basis that has grown needs only the new part."""
+"""Projecting the terms that are at most quadratic onto small tensors. A grown basis needs only the new part."""
 
 from __future__ import annotations
 

@@ -231,14 +231,15 @@ class TensorTerm(Term):
         if not self.factors.slopes.pairs:
             return
         changes = self._changes(arguments, steps)
+        inputs = Place(INPUTS, 0, changes.shape[2])
         for place, slope in self._partial(tested, arguments, self.slots):
-            yield Block(Place(INPUTS, 0, changes.shape[2]), place, changes.swapaxes(1, 2) @ slope)
+            yield Block(inputs, place, changes.swapaxes(1, 2) @ slope)
         tests, (pairs, formula) = self._contracted(tested, arguments) * self.profiles, self.factors.hessians
         curvatures = np.zeros((len(tests), *[changes.shape[2]] * 2))
         for (first, second), entry in zip(pairs, formula([*self._symbols(arguments, steps), *tests.T]), strict=True):
             curvatures[:, self.inputs[first].start, self.inputs[second].start] = entry
         if pairs:
-            yield Block(*[Place(INPUTS, 0, changes.shape[2])] * 2, curvatures)
+            yield Block(inputs, inputs, curvatures)
 
 
 class AffineTerm(Term):

@@ -74,14 +74,14 @@ def _without(field: FieldSpace, known: Sequence[Array], rows: Array) -> Array:
 
 
 def _beside(
-    field: FieldSpace, known: Sequence[Array], rows: Array, least: float | None = None, most: int | None = None
+    field: FieldSpace, known: Sequence[Array], rows: Array, least: float = 0.0, most: int | None = None
 ) -> tuple[Array, Array]:
     """Return orthonormal modes of what some rows add to the known ones, and their singular values above `least`."""
     if len(rows) == 0:
         return rows, np.empty(0)
     weigh, comm = partial(multiply, field.mass), field.layout.comm
     size = np.sqrt(total(np.vdot(rows, weigh(rows)), comm))
-    least = max(least or 0.0, 1e-7 * size)
+    least = max(least, 1e-7 * float(size))
     rows = _without(field, known, rows)
     if (left := np.sqrt(abs(total(np.vdot(rows, weigh(rows)), comm)))) <= least:
         return rows[:0], np.empty(0)
@@ -111,7 +111,7 @@ class Trial:
         )
 
     @cached_property
-    def _on_boundary(self) -> Array:
+    def on_boundary(self) -> Array:
         """The (size, held) values of the modes."""
         space, rows = self.basis.space, np.zeros((self.basis.size, int(self.held.sum())))
         start = 0
@@ -123,8 +123,8 @@ class Trial:
     @cached_property
     def readers(self) -> Array:
         """The (size, held) rows that give the lifts' coordinates from any values that those span. Collective."""
-        lifts, readers = np.delete(np.arange(self.basis.size), self.free), np.zeros(self._on_boundary.shape)
-        rows = self._on_boundary[lifts]
+        lifts, readers = np.delete(np.arange(self.basis.size), self.free), np.zeros(self.on_boundary.shape)
+        rows = self.on_boundary[lifts]
         for turn in range(2):  # the second pass mends what the squared condition number has cost
             known = readers[lifts] if turn else rows
             readers[lifts] = np.linalg.solve(total(known @ rows.T, self.basis.space.comm), known)
@@ -136,7 +136,7 @@ class Trial:
 
     def missed(self, values: Array) -> Array:
         """Return what the lifts miss of (count, held) values. Collective."""
-        return values - self.prescribed(values) @ self._on_boundary
+        return values - self.prescribed(values) @ self.on_boundary
 
 
 def _shapes(equations: Equations, held: Array, values: Array, reference: Array) -> list[Array]:

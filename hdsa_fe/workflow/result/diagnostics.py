@@ -114,8 +114,8 @@ def _of_kinks(result: Outcome, evidence: Evidence) -> Iterator[Diagnostic]:
     if result.objective.jumps():
         yield Diagnostic(
             "jumping_objective",
-            "Jumping objective: a condition in it switches with the state or the decision, and no derivative sees that. "
-            "The decision may be far from a minimum. Smooth the condition.",
+            "Jumping objective: a condition in it switches with the state or the decision, and no derivative sees "
+            "that. The decision may be far from a minimum. Smooth the condition.",
         )
 
 
@@ -159,7 +159,10 @@ def _not_converged(gap: float, scale: float) -> Diagnostic:
 def _before_any_run(result: Outcome, evidence: Evidence) -> Iterator[Diagnostic]:
     """Yield the warnings of a decision that rests on training alone."""
     if evidence.has_diverged:
-        text = "Failed prediction: the reduced model diverges at or beside the decision, as it does near a fold. Nothing shows that this is a minimum."
+        text = (
+            "Failed prediction: the reduced model diverges at or beside the decision, as it does near a fold. "
+            "Nothing shows that this is a minimum."
+        )
         yield Diagnostic("failed_prediction", text)
         return
     if evidence.failed_runs:

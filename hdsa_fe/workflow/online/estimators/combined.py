@@ -111,7 +111,7 @@ def _measured(loop: Loop, values: Array) -> dict[int, tuple[float, float]]:
     numbers = [each for each in range(len(scenarios)) if not (scenarios.is_tested and scenarios.is_covered(each))]
     if len(numbers) > MOST_MEASURED and (trained := scenarios.surrogate.parameters) is not None:
         each = [epochs(scenarios.each[number].parameters)[-1] for number in numbers]
-        distances = [np.linalg.norm(own - trained) if own.shape == trained.shape else 0.0 for own in each]
+        distances = [float(np.linalg.norm(own - trained)) if own.shape == trained.shape else 0.0 for own in each]
         numbers = [numbers[index] for index in np.argsort(distances, kind="stable")[::-1]]
     found = {
         number: loop.estimators[number].before_any_run(loop.start, values[number]) for number in numbers[:MOST_MEASURED]
