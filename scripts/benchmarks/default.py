@@ -1,61 +1,81 @@
-"""The default method against optimising the full model, with its speed and its accuracy from the same solve."""
+"""The race: the default method against optimising the full model, with speed and accuracy from the same solve."""
 
 import runpy
-import time
 from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 
+import numpy as np
+from matplotlib.figure import Figure
+from rival import NEAR, decided, descent, seconds_to
 from timing import timed
 
 import hdsa_fe as hdsa
 
 ROOT = Path(__file__).parents[2]
+#: The cells along a side that give about 50,000 unknowns, or 15,000 for the flow.
+CELLS = {"inlet": 224, "thermal_block": 234, "gusts": 110, "cavity": 40}
 
 
 def _cases():
-    """Yield a name, a problem of about 50,000 unknowns, and its parameters in training and online."""
+    """Yield a name, a problem, and its parameters in training and online."""
     script = runpy.run_path(str(ROOT / "problems/reservoir_3d.py"))
     yield "reservoir", script["reservoir"](50_000), script["CALM"], script["WINDY"]
     tuning = runpy.run_path(str(ROOT / "scripts/scores/tuning.py"))
-    for name, cells in ("inlet", 224), ("thermal_block", 234):
+    for name, cells in CELLS.items():
         case = tuning[name](cells)
         yield name, hdsa.Problem(case.model, case.objective), case.offline, case.online
 
 
-def _descent(problem, parameters, start):
-    """Run L-BFGS-B on the full model. Returns its optimum, and each value with the seconds that it took to reach."""
-    full, trace, started = hdsa.FullProblem(problem.model, problem.objective, parameters), [], time.perf_counter()
-
-    def at(decision):
-        point = full.at(decision)
-        trace.append((point.value, time.perf_counter() - started))
-        return point
-
-    traced = SimpleNamespace(at=at, decisions=full.decisions, objective=full.objective)
-    return hdsa.minimize(traced, start, optimizer="quasi-newton", tolerance=1e-5).decision, trace
+def _box(offline, online):
+    """Reach a fifth beyond both. What is positive stays so."""
+    low, high = np.atleast_1d(np.minimum(offline, online)), np.atleast_1d(np.maximum(offline, online))
+    wider = (high - low) / 5
+    return hdsa.Box(np.where(low > 0, np.maximum(low - wider, low / 2), low - wider), high + wider)
 
 
-def _online_phase(surrogate, parameters):
-    result = surrogate.solve(parameters, fom_runs=1)
-    result.samples(10)
-    return result
+def _race(problem, offline, online, path):
+    """Return the seconds of a run, of training and of loading, each of our decisions, and the rival's trace."""
+    model = problem.model
+    training, surrogate = timed(partial(hdsa.train, problem, parameters=_box(offline, online)))
+    surrogate.save(path)
+    loading = timed(lambda: hdsa.Surrogate.load(path, problem).solve(offline, 0))[0]
+    surrogates = {"range": hdsa.Surrogate.load(path, problem), "point": hdsa.train(problem, parameters=offline)}
+    # The rival may prepare too: it starts from the full model's optimum at the training parameters.
+    start = surrogates["point"].solve(offline, 3).decision
+    run, ours = timed(partial(model.solve, start, online))[0], {}
+    for trained, runs in ("range", 0), ("range", 1), ("point", 1):
+        model.solve(start, offline)  # so that no factors at the online parameters are left over
+        ours[trained, runs] = decided(surrogates[trained], online, runs)
+    least = min(surrogate.solve(online, 3).validate().objective_value, *(value for value, *_ in ours.values()))
+    model.solve(start, offline)
+    return run, training, loading, ours, descent(problem, online, start, (1 + NEAR) / 2 * least), least
+
+
+def _draw(axes, name, run, ours, trace, least):
+    values, seconds = np.transpose(trace)
+    axes.step(seconds / run, np.minimum.accumulate(values) / least, "-", where="post", color="0.4", label="L-BFGS-B")
+    labels = "trained over a range, no run", "the same, one run", "trained at one point, one run"
+    for (value, deciding, _), label, marker in zip(ours.values(), labels, "osD", strict=True):
+        axes.plot(deciding / run, value / least, marker, label=label)
+    axes.axhline(NEAR, color="0.7", linestyle=":", linewidth=1)
+    axes.set(title=name, xscale="log", xlim=(0.01, 100), xlabel="time in full solves")
 
 
 def against_full_optimization(bench):
-    for name, problem, offline, online in _cases():
-        model, surrogate = problem.model, hdsa.train(problem, parameters=offline)
-        # The rival may prepare too: it starts from the full model's optimum at the training parameters.
-        start = _descent(problem, offline, surrogate.solve(offline, fom_runs=0).decision)[0]
-        run = timed(partial(model.solve, start, online))[0]
-        model.solve(start, offline)  # so that no factors at the online parameters are left over
-        ours, result = timed(partial(_online_phase, surrogate, online))
-        value = result.validate().objective_value
-        model.solve(start, offline)
-        trace = _descent(problem, online, start)[1]
-        least = min(value, *(found for found, _ in trace))
-        theirs = next((seconds for found, seconds in trace if found <= 1.01 * least), float("inf"))
+    figure = Figure(figsize=(12, 2.9), layout="constrained")
+    panels = figure.subplots(1, len(CELLS) + 1)
+    for axes, (name, problem, offline, online) in zip(panels, _cases(), strict=True):
+        run, training, loading, ours, trace, least = _race(problem, offline, online, bench.folder / "race.h5")
+        _draw(axes, name, run, ours, trace, least)
         yield (
-            f"{name}, {model.space.local_size} unknowns, a full run of {run:.2g} s",
-            f"{value / least:.4f} J* in {ours / run:.3g} runs' time; L-BFGS-B reaches 1.01 J* in {theirs / run:.3g}",
+            f"{name}, {problem.model.space.size} unknowns, F = {run:.2g} s",
+            f"training {training / run:.3g} F, loading and deciding {loading / run:.2g} F, "
+            f"L-BFGS-B to {NEAR} J* {seconds_to(trace, NEAR * least) / run:.3g} F",
         )
+        for (trained, runs), (value, deciding, whole) in ours.items():
+            text = f"{value / least:.4f} J* in {deciding / run:.3g} F, and {(whole - deciding) / run:.2g} F more"
+            yield f"{trained}, fom_runs={runs}", f"{text} for the samples"
+    panels[0].set_ylabel("J / J*")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    (ROOT / "out").mkdir(exist_ok=True)
+    figure.savefig(ROOT / "out/race.png", dpi=110)

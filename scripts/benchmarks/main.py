@@ -37,14 +37,12 @@ PARTS = {
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all take about an hour")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all take about two hours")
     parser.add_argument("--mesh", type=Path, help="a mesh of the paper's size, in the place of the shipped one")
-    parser.add_argument("--unknowns", type=int, default=500_000, help="the large size; the small one has a tenth")
+    parser.add_argument("--unknowns", type=int, default=500_000, help="the large size")
     arguments = parser.parse_args(WORDS)
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"unknown parts: {', '.join(unknown)}")
-    if arguments.unknowns < 100_000:
-        parser.error("the large size must be 100000 or more, or the small one takes too little memory to measure")
     print(f"{platform.machine()}, {len(os.sched_getaffinity(0))} cores")
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder), arguments.mesh, arguments.unknowns)

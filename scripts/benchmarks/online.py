@@ -1,5 +1,6 @@
 """From "the wind is known" to "here is the decision"."""
 
+import json
 import statistics
 from dataclasses import replace
 from functools import partial
@@ -38,6 +39,12 @@ def commands(bench):
     solve = "-m", "hdsa_fe", "solve", bench.folder / "run", "--no-report", "--out", bench.folder / "solve"
     text, importing = bench.in_units(lambda: process(*solve), 1)[0], process("-c", "import hdsa_fe, firedrake")[0]
     yield "`hdsa-fe solve --no-report`", f"{text}, of which {importing:.2g} s import Firedrake"
+    shares = []
+    for turn in range(3):
+        folder, unit = bench.folder / f"solve-{turn}", 5 * timed(lambda: bench.textbook(20))[0]
+        process(*solve[:-1], folder)
+        shares.append(unit / json.loads((folder / "summary.json").read_text())["seconds"]["online"])
+    yield "its online phase, after the loading", f"U/{statistics.median(shares):.3g}"
     text, (_, memory, _) = bench.in_units(
         lambda: process("-m", "hdsa_fe", "run", "wildfire", "--out", bench.folder / "fire"), 1
     )
@@ -51,6 +58,13 @@ def no_run(bench):
     surrogate, winds = application.load(bench.folder / "range.h5"), iter(WINDS)
     text, _ = bench.in_units(lambda: surrogate.solve(next(winds), fom_runs=0), len(WINDS))
     yield "a decision with no run, once in each of four winds: the median", text
+    problem = application.problem
+    for wind in WINDS:
+        run = timed(lambda: problem.model.solve(bench.rates, bench.new_wind()), 3)[0]
+        result = surrogate.solve(wind)
+        full = hdsa.FullProblem(problem.model, problem.objective, wind)
+        ratio = full.at(result.decision).value / hdsa.minimize(full, result.decision, tolerance=3e-4).value
+        yield f"one run in the wind {wind}", f"{ratio:.4f} J* in {result.seconds['decision'] / run:.3g} full solves"
 
 
 def _in_solves(bench, make, repeats):

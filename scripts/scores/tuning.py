@@ -104,9 +104,9 @@ def darcy():
     return Case(model, hdsa.Tracking(model, data, weight=sensor_weights(model), regularization=3e-3), 1.0, 3.0)
 
 
-def gusts():
+def gusts(cells=10):
     """Three vents feed upwind transport on discontinuous elements. The wind begins to swing."""
-    mesh, amplitude = fd.UnitSquareMesh(10, 10, quadrilateral=True), fd.Constant(0.0)
+    mesh, amplitude = fd.UnitSquareMesh(cells, cells, quadrilateral=True), fd.Constant(0.0)
     space, (x, y) = fd.FunctionSpace(mesh, "DQ", 1), fd.SpatialCoordinate(mesh)
     vents = interpolated(space, [bump(mesh, (0.2, up), 40) for up in (0.25, 0.5, 0.75)])
 
@@ -178,9 +178,9 @@ def two_halves():
     return Case(model, hdsa.Functional(model, lambda u, t: u * dx), 0.2, 0.8)
 
 
-def cavity():
+def cavity(cells=8):
     """Four stirrers steer the flow in a lid-driven cavity. The Reynolds number rises fourfold."""
-    mesh, reynolds = fd.UnitSquareMesh(8, 8), fd.Constant(50.0)
+    mesh, reynolds = fd.UnitSquareMesh(cells, cells), fd.Constant(50.0)
     velocities, (x, y) = fd.VectorFunctionSpace(mesh, "CG", 2), fd.SpatialCoordinate(mesh)
     space, centres = velocities * linear_elements(mesh), [(a, b) for a in (0.3, 0.7) for b in (0.35, 0.75)]
     swirls = [5 * bump(mesh, (a, b), 20) * fd.as_vector([b - y, x - a]) for a, b in centres]

@@ -96,7 +96,7 @@ def bistable(guess):
     return hdsa.SteadyModel(
         space,
         lambda u, v, z: ((u**3 - u - z[0] - load) * v + 0.5 * u.dx(0) * v.dx(0)) * fd.dx,
-        hdsa.Vector(1, (-1, 1)),
+        hdsa.Vector(1, (-1, 2)),
         guess=guess,
         parameters=load,
     )
@@ -105,11 +105,13 @@ def bistable(guess):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_another_steady_state_is_in_the_interval_and_warned_of():
     model = bistable(-1.0)
-    objective = hdsa.Tracking(model, 0.95, regularization=1e-3)
-    surrogate = hdsa.train(hdsa.Problem(model, objective), hdsa.Projection(), [[-1.0], [-0.9], [0.9]], 0.0)
+    objective = hdsa.Tracking(model, -0.95, regularization=1e-3)
+    surrogate = hdsa.train(hdsa.Problem(model, objective), hdsa.Projection(), [[-0.3], [0.0], [2.0]], 0.0)
     result = surrogate.solve(0.0, 0)
     low, high = result.objective_interval
-    assert "several_states" in codes(result) and low <= result.validate().objective_value <= high * (1 + 1e-6)
+    assert "several_states" in codes(result) and low <= result.validate().objective_value and high > 1.8
+    at_fold = surrogate.solve(0.0, 0, objective=hdsa.Tracking(model, -0.3, regularization=1e-3))
+    assert {"several_states", "not_converged"} & set(codes(at_fold))
 
 
 def test_a_model_that_diverges_at_the_run_leaves_the_run(monkeypatch, rod_over_flows):

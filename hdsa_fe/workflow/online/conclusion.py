@@ -88,6 +88,7 @@ def _evidence(loop: Loop, estimate: Estimate | None, assessment: Assessment | No
         "is_covered": scenarios.joint is not None
         or all(scenarios.surrogate.covers(each.parameters) for each in scenarios.each),
         "has_other_states": assessment is not None and assessment.has_other_states,
+        "start_is_minimum": loop.start_is_minimum,
         "is_cut_short": has_cut(loop.comm),
     }
     if estimate is None or assessment is None:

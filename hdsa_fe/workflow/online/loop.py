@@ -42,6 +42,8 @@ class Loop:
         Each scenario's error estimator.
     failure
         The last step, if it failed.
+    start_is_minimum
+        False if the search for the reduced optimum has ended on a slope.
     """
 
     def __init__(self, proposer: Proposer, method: Method, start: Array) -> None:
@@ -50,6 +52,7 @@ class Loop:
         self.sweeps, self.region = Sweeps(self.scenarios), TrustRegion(self.decisions, method.radius)
         self.estimators = [estimator_for(corrector, self.sweeps, method) for corrector in proposer.correctors]
         self.failure: Failure | None = None
+        self.start_is_minimum = True
         self._proposal: Estimate | None = None
         self._is_for_a_run = False
         #: The proposal from which the present batch was asked for.

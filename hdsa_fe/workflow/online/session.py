@@ -71,8 +71,10 @@ class Session:
         self.seconds_per_run = surrogate.record["seconds_per_run"]
         proposer = Proposer(scenarios, method)
         say("optimising the reduced model")
+        self._has_converged = True
         self._mean_start = self._agreed(self._mean_optimum(proposer))
         self._loop = Loop(proposer, method, self._reduced_optimum(proposer))
+        self._loop.start_is_minimum = self._comm.bcast(self._has_converged)
         #: The decision and the runs of a sweep that is being told.
         self._open: tuple[Array, dict[int, Run]] | None = None
 
@@ -92,7 +94,9 @@ class Session:
         reduced = corrector.reduced if len(scenarios) == 1 else ReducedProblem(model, objective)
         try:
             known = None if self._may_hurry else surrogate.optimum_for(reduced, self.method)
-            return (known or reduced_optimum(reduced, self.method, scenarios.hint(), self._may_hurry)).decision
+            found = known or reduced_optimum(reduced, self.method, scenarios.hint(), self._may_hurry)
+            self._has_converged = found.converged or found.violation > 1  # limits have warnings of their own
+            return found.decision
         except DivergenceError:
             if not proposer.solves_adjoints:  # only a model with the full equations is mended by a run
                 raise

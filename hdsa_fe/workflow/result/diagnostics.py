@@ -72,6 +72,8 @@ class Evidence(NamedTuple):
         As in `Assessment`.
     has_diverged
         Whether the corrected model diverges at the runs.
+    start_is_minimum
+        As in `Loop`.
     is_cut_short
         Whether the deadline has left work undone.
     """
@@ -87,6 +89,7 @@ class Evidence(NamedTuple):
     is_covered: bool = True
     has_other_states: bool = False
     has_diverged: bool = False
+    start_is_minimum: bool = True
     is_cut_short: bool = False
 
 
@@ -175,6 +178,9 @@ def _before_any_run(result: Outcome, evidence: Evidence) -> Iterator[Diagnostic]
         if evidence.is_cut_short:
             text = "No run: the deadline left no time for one, and has cut the reduced model's own work short."
         yield Diagnostic("no_run", text)
+    if not (evidence.start_is_minimum or evidence.is_cut_short):
+        text = "Not converged: the search on the reduced model has ended on a slope, as it may at a kink or a fold."
+        yield Diagnostic("not_converged", text)
     scale = abs(result.predicted_value or 0.0)
     if evidence.is_judged and evidence.gap is not None and evidence.gap <= FAR_IF_JUDGED * scale:
         return
