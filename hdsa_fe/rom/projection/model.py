@@ -286,6 +286,7 @@ def along_remembered(equations: Equations, parameters: Array | None, memory: Mem
 
 
 def _guesses(memory: Memory, width: Array, own: Array, decision: Array) -> list[Array]:
-    """Return the state of the nearest run, a recent one if there is any, and then the model's own guess."""
+    """Return the state of the nearest run, a recent one if there is any, the model's own guess, and other runs'."""
     distances = np.linalg.norm((memory.points[-memory.recent :] - decision) / width, axis=1)
-    return [memory.coordinates[-memory.recent :][np.argmin(distances), 0], own]
+    nearest, *others = memory.coordinates[-memory.recent :][np.argsort(distances, kind="stable"), 0]
+    return [nearest, own, *others[:OTHER_STARTS]]

@@ -131,7 +131,9 @@ def projected(
         found = [_between(modes[0], operator, modes[1]) for operator in operators]
     else:
         # A few further modes carry small corrections, for which single precision is twice as fast and enough.
-        found = [operator.projected(modes, is_single=block is not None) for operator in operators]
+        found = [
+            operator.projected(modes, is_single=block is not None and UNIT not in jets[0]) for operator in operators
+        ]
     return total(found, evaluated.comm)
 
 
