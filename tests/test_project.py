@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+import hdsa_fe as hdsa
 from tests.applications.test_contaminant import SHIPPED_MESH
 from tests.helpers import ROOT
 
@@ -24,9 +25,13 @@ def test_the_update_closes_most_of_the_gap_to_the_adjoint_s_optimum(monkeypatch,
     assert -1e-3 * best < result.objective_value - best < 0.15 * (result.rom_objective_value - best)
 
 
-def test_the_reservoir_s_update_gains(monkeypatch, tmp_path):
-    result = script(monkeypatch, "reservoir_3d", tmp_path, 216)["result"]
-    assert result.objective_value < 0.98 * result.rom_objective_value and (tmp_path / "fields/states.pvd").is_file()
+def test_the_reservoir_reaches_the_adjoint_s_optimum(monkeypatch, tmp_path):
+    found = script(monkeypatch, "reservoir_3d", tmp_path, 216)
+    problem, result = found["problem"], found["result"]
+    best = hdsa.minimize(
+        hdsa.FullProblem(problem.model, problem.objective, found["WINDY"]), result.decision, tolerance=1e-4
+    )
+    assert result.objective_value < 1.002 * best.value and (tmp_path / "fields/states.pvd").is_file()
 
 
 def test_the_conductivity_design_reaches_the_adjoint_s_optimum(monkeypatch, tmp_path):

@@ -21,13 +21,14 @@ class Deadline:
         On the clock of `time.perf_counter`.
     seconds_per_run
         What a full run is expected to take. A linear solve through all steps counts as one.
-    has_cut
-        Whether some work was left undone for it.
+    has_cut, has_cut_a_search
+        Whether some work was left undone for it, and whether a search had to stop.
     """
 
     end: float
     seconds_per_run: float
     has_cut: bool = False
+    has_cut_a_search: bool = False
 
 
 _CURRENT: ContextVar[Deadline | None] = ContextVar("deadline", default=None)
@@ -49,9 +50,12 @@ def has_time(comm: MPI.Comm, runs: float = 0.0) -> bool:
         return True
     fits = comm.bcast(time.perf_counter() + runs * deadline.seconds_per_run < deadline.end)
     deadline.has_cut |= not fits
+    deadline.has_cut_a_search |= not (fits or runs)
     return fits
 
 
-def has_cut(comm: MPI.Comm) -> bool:
-    """Tell whether the deadline has left any work undone. Collective."""
-    return (deadline := _CURRENT.get()) is not None and comm.allreduce(deadline.has_cut, op=MPI.LOR)
+def has_cut(comm: MPI.Comm, a_search: bool = False) -> bool:
+    """Tell whether the deadline has left any work undone, or stopped a search. Collective."""
+    if (deadline := _CURRENT.get()) is None:
+        return False
+    return comm.allreduce(deadline.has_cut_a_search if a_search else deadline.has_cut, op=MPI.LOR)

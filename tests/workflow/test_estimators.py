@@ -40,7 +40,7 @@ def test_the_dual_weighted_residual_is_exact_for_a_linear_model():
         np.linspace(3, 0, 10),
         least_squares_of(0.9),
     )
-    loop.proposer.takes_adjoints = True
+    loop.spender.takes_adjoints = True
     asked, residual = query(loop, decision), matrix @ decision - target
     found = DualWeightedResidual(loop.proposer.correctors[0], loop.comm, "newton").estimate(asked)
     error = abs(asked.point.value - residual @ residual / 2)

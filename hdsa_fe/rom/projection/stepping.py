@@ -23,6 +23,7 @@ from hdsa_fe.fom.forms.discrete import (
 )
 from hdsa_fe.fom.forms.failures import UNJUDGED_STEPS, WIDEST_MISS
 from hdsa_fe.fom.linearization import Linearization, Operator
+from hdsa_fe.linalg.accuracy import enough
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.partition import Partition
 from hdsa_fe.rom.projection.initial import InitialState
@@ -238,12 +239,12 @@ class _Rollout:
         correction, fresh, damping = self._factored(step, window), True, 1.0
         change = correction(window)
         for _ in range(MOST_ITERATIONS):
-            if (length := np.linalg.norm(scales * change[0])) < CONVERGED:
+            if (length := np.linalg.norm(scales * change[0])) < max(CONVERGED, enough()):
                 return window[0] + change[0]
             trial = window + damping * change
             following = correction(trial)
             ratio = np.linalg.norm(scales * following[0]) / length
-            if fresh and length < ROUNDING and not ratio < 0.5:
+            if fresh and length < max(ROUNDING, 1e3 * enough()) and not ratio < 0.5:
                 return trial[0]
             if ratio < 1:
                 window, change, fresh, damping = trial, following, False, min(2 * damping, 1.0)

@@ -6,7 +6,7 @@ import time
 import warnings
 from contextlib import suppress
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,34 +14,65 @@ from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.consistency import ConsistentProblem
 from hdsa_fe.optimization.minimization import minimize
+from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.optimization.objectives.limits import limits_of
 from hdsa_fe.optimization.reduced import ReducedProblem
+from hdsa_fe.optimization.solvers import HURRIED, Optimum
 from hdsa_fe.spaces.parameters import Spread
 from hdsa_fe.workflow.narration import say
 from hdsa_fe.workflow.trained import Trained, reduced_optimum
 
-#: The full model's optimisation is taken to stop within this share of the minimum, and gets at most so many iterations.
-NEAR, ITERATIONS = 0.01, 40
+#: The full model's optimisation is taken to stop within this share of the minimum.
+NEAR = 0.01
+#: The tolerance and the most iterations of the searches here.
+TOLERANCE, ITERATIONS = 1e-3, 40
 
 
-def _gradients_needed(reduced: ReducedProblem, start: Array, least: float) -> int:
+class Rehearsal(NamedTuple):
+    """The entries of the training record, and by what share the decision was above the minimum if that is known."""
+
+    seconds_per_decision: float
+    seconds_per_adjoint: float
+    gradients_needed: int
+    gap: float | None
+
+
+def _gradients_needed(reduced: ReducedProblem, start: Array, found: Optimum) -> int:
     """Return how many gradients L-BFGS-B takes from a start to near the minimum. The reduced model stands in."""
+    if limits_of(reduced.objective) or reduced.decisions.constraints:  # then any method takes several solves, as ours
+        return found.evaluations
     values: list[float] = []
 
     def at(decision: Array) -> Any:
-        if values and min(values) <= least + NEAR * abs(least):
-            raise _Reached
         values.append((point := reduced.at(decision)).value)
-        values[-1] = reduced.objective.space.comm.bcast(values[-1])
         return point
 
-    with suppress(_Reached, DivergenceError):
-        minimize(SimpleNamespace(at=at, decisions=reduced.decisions), start, iterations=ITERATIONS)
-    return len(values)
+    traced = SimpleNamespace(at=at, decisions=reduced.decisions, objective=reduced.objective)
+    minimize(traced, start, tolerance=TOLERANCE, iterations=ITERATIONS)
+    near = (count for count, value in enumerate(values, 1) if value <= found.value + NEAR * abs(found.value))
+    return next(near, len(values))
 
 
-class _Reached(Exception):
-    pass
+def _rehearsed(trained: Trained, objective: Objective, parameters: Array | None, start: Array) -> Rehearsal | None:
+    begun, model = time.perf_counter(), trained.model.at(trained.problem.model, parameters)
+    reduced, hurry = ReducedProblem(model, objective), "at_optima" in trained.record
+    found = reduced_optimum(reduced, trained.method, trained.hint(parameters), hurry)
+    deciding = time.perf_counter() - begun
+    if (measured := model.enrichment().measure(found.decision, model, objective)) is None:
+        return None
+    begun = time.perf_counter()
+    value, gradient = objective(measured.trajectory, found.decision), measured.gradient()
+    if gradient is None:
+        return None
+    solving, gap = time.perf_counter() - begun, None
+    if not limits_of(objective):  # this gradient is not that of their Lagrangian
+        consistent = ConsistentProblem(reduced, gradient, found.decision)
+        optimizer = trained.method.optimizer_for(model, objective)
+        is_large = optimizer == "newton" and not objective.decisions.constraints
+        settings = (HURRIED, TOLERANCE) if is_large else (optimizer, TOLERANCE / 10)
+        least = minimize(consistent, found.decision, None, *settings, ITERATIONS).value
+        gap = max(found.value - least, 0.0) / (abs(value) or 1.0)
+    return Rehearsal(deciding, solving, _gradients_needed(reduced, start, found), gap)
 
 
 def rehearse(trained: Trained, spread: Spread | None) -> None:
@@ -49,38 +80,19 @@ def rehearse(trained: Trained, spread: Spread | None) -> None:
 
     It takes two linear solves with the full operator, and so a reduced model that holds the equations.
     """
-    problem, record, comm = trained.problem, trained.record, trained.problem.comm
+    problem, record, found = trained.problem, trained.record, None
     if problem.objective is None or trained.optimum is None or not trained.model.enrichment().has_gradients:
-        return
-    if limits_of(problem.objective) or problem.model.decisions.constraints or comm.size > problem.model.space.comm.size:
         return
     say("timing a decision and a full gradient")
     parameters, start = trained.parameters, trained.points.mean(axis=0)
-    if spread is not None:
-        parameters = problem.model.checked_parameters(spread.draw(1, np.random.default_rng([record["seed"], 3]))[0])
-        start = trained.optimum.decision
+    if spread is not None:  # the rival then starts from the optimum in the middle of the range
+        (drawn,) = spread.draw(1, np.random.default_rng([record["seed"], 3]))
+        parameters, start = problem.model.checked_parameters(drawn), trained.optimum.decision
     with suppress(DivergenceError), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # training has given them already
-        begun, objective = time.perf_counter(), problem.objective.at(parameters)
-        reduced = ReducedProblem(model := trained.model.at(problem.model, parameters), objective)
-        found = reduced_optimum(reduced, trained.method, trained.hint(parameters), hurry=spread is not None)
-        deciding = time.perf_counter() - begun
-        if (measured := model.enrichment().measure(found.decision, model, objective)) is None:
-            return
-        begun, value, gradient = (
-            time.perf_counter(),
-            objective(measured.trajectory, found.decision),
-            measured.gradient(),
-        )
-        if gradient is None:
-            return
-        record["seconds_per_decision"], record["seconds_per_adjoint"] = comm.bcast(
-            (deciding, time.perf_counter() - begun)
-        )
-        consistent, optimizer = (
-            ConsistentProblem(reduced, gradient, found.decision),
-            trained.method.optimizer_for(model, objective),
-        )
-        least = minimize(consistent, found.decision, None, optimizer, NEAR / 100, ITERATIONS).value
-        trained.model.diagnostics["optimum_gap"] = comm.bcast((found.value - least) / (abs(value) or 1.0))
-        record["gradients_needed"] = _gradients_needed(reduced, start, found.value)
+        found = _rehearsed(trained, problem.objective.at(parameters), parameters, start)
+    if (found := problem.comm.bcast(found)) is None:
+        return
+    record["seconds_per_decision"], record["seconds_per_adjoint"], record["gradients_needed"], gap = found
+    if gap is not None:
+        trained.model.diagnostics["optimum_gap"] = gap

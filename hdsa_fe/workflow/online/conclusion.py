@@ -18,7 +18,8 @@ from hdsa_fe.optimization.minimization import solve
 from hdsa_fe.workflow.narration import say
 from hdsa_fe.workflow.online.correction import Correction
 from hdsa_fe.workflow.online.estimate import Estimate
-from hdsa_fe.workflow.online.estimators.combined import Assessment, assess, before_any_run, is_confirmed_better
+from hdsa_fe.workflow.online.estimators.combined import Assessment, assess, is_confirmed_better
+from hdsa_fe.workflow.online.estimators.unrun import before_any_run
 from hdsa_fe.workflow.online.laplace import SensorPosterior, sensor_posterior
 from hdsa_fe.workflow.online.loop import Loop
 from hdsa_fe.workflow.online.updates.base import LOOSE_TOLERANCE
@@ -89,7 +90,7 @@ def _evidence(loop: Loop, estimate: Estimate | None, assessment: Assessment | No
         or all(scenarios.surrogate.covers(each.parameters) for each in scenarios.each),
         "has_other_states": assessment is not None and assessment.has_other_states,
         "start_is_minimum": loop.start_is_minimum,
-        "is_cut_short": has_cut(loop.comm),
+        "is_cut_short": has_cut(loop.comm, a_search=True),
     }
     if estimate is None or assessment is None:
         errors = [corrector.model.diagnostics for corrector in loop.proposer.correctors]

@@ -49,7 +49,7 @@ class Driver:
             name = type(session.surrogate.problem.model).__name__
             raise InputError(f"a {name} has no adjoint; UFL models do, and subclasses that give linearize")
         self._solves, self._adjoint_seconds = 0, 0.0
-        session.loop.proposer.takes_adjoints = adjoint
+        session.loop.spender.takes_adjoints = adjoint
 
     def run(self, budget: int, deadline: Deadline | None, verbose: bool) -> Result:
         """Make up to `budget` runs, of which none is expected to end after the deadline."""

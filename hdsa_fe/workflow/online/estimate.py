@@ -11,24 +11,17 @@ from hdsa_fe.discrepancy.posterior import Posterior
 from hdsa_fe.discrepancy.projector import Projector
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.deadline import has_time
-from hdsa_fe.optimization.objectives.limits import lagrangian, limits_of
+from hdsa_fe.optimization.objectives.limits import lagrangian
 from hdsa_fe.optimization.risk import Risk, RiskPoint
 from hdsa_fe.optimization.solvers import Bounds
 from hdsa_fe.optimization.sum_terms import is_reduced
 from hdsa_fe.rom.base import Depth
 from hdsa_fe.workflow.method import Method
-from hdsa_fe.workflow.narration import say
 from hdsa_fe.workflow.online.correction import Correction, Corrector
 from hdsa_fe.workflow.online.hessian import HessianModes
 from hdsa_fe.workflow.online.members import AcrossMembers
 from hdsa_fe.workflow.online.need import (
-    CONTRACTION,
     COSTS,
-    FIRST_LOSS,
-    LATER_LOSS,
-    SPOKEN,
-    affordable,
-    loss_from_errors,
 )
 from hdsa_fe.workflow.online.scenarios import Scenarios
 from hdsa_fe.workflow.online.sweeps import Sweeps
@@ -38,10 +31,6 @@ from hdsa_fe.workflow.online.updates.base import Hurry, Step, Subproblem
 MULTIPLIER_MARGIN, LEAST_MERIT_WEIGHT = 2.0, 1e-3
 #: A step's tangent is added, at most so many times, while its error moves the objective by more than this fraction.
 REFINEMENTS, ACCURACY = 4, 0.003
-#: An objective that falls towards zero is measured against this share of the best run's.
-LEAST_SHARE = 1e-3
-#: Tangents cost more than all else together, so they wait for a loss this many times as large.
-TANGENTS_PATIENCE = 3
 
 
 class Problems(NamedTuple):
@@ -124,8 +113,6 @@ class Proposer:
             settings,
         )
         self.across, self._comm = AcrossMembers(scenarios, self.update.enriches), scenarios.surrogate.problem.comm
-        #: Whether the user has asked for the full gradient, be it needed or not.
-        self.takes_adjoints = False
         self.correctors = [
             Corrector(
                 self.update.enrichment(model if len(scenarios) == 1 else model.for_member()),
@@ -160,72 +147,15 @@ class Proposer:
             corrections.append(Correction(problem, problem))
         return corrections
 
-    def _set_depth(self, depth: Depth) -> None:
-        for corrector in self.correctors:
-            corrector.enrichment.depth = depth
-
-    def estimate(self, sweeps: Sweeps, start: Array, bounds: Bounds, by_need: bool) -> Estimate:
-        """Take a step within the bounds. `by_need` spares what the step's accuracy does not need."""
-        assert sweeps.best is not None
-        enrichment, runs = self.correctors[0].enrichment, max(len(sweeps.best.succeeded), 1)
-        if not (enrichment.has_depths and self.solves_adjoints) or enrichment.has_switches:
-            self._set_depth(affordable(self._comm, Depth.TANGENTS, runs) if enrichment.has_depths else Depth.TANGENTS)
-            return self._refined(sweeps, start, bounds)
-        # Limits need their multipliers' adjoint, and the risk over several scenarios every one's gradient.
-        is_plain = len(self.correctors) == 1 and not limits_of(self.correctors[0].objective)
-        if by_need and is_plain and (found := self._climbed(sweeps, start, bounds)) is not None:
-            return found
-        self._set_depth(depth := affordable(self._comm, Depth.TANGENTS, runs))
-        say(f"correcting the model by each run and {SPOKEN[depth]}")
-        found = self._refined(sweeps, start, bounds)
-        loss = CONTRACTION * found.decrease if depth >= Depth.ADJOINT else self._first_loss(sweeps) + found.decrease
-        return replace(found, is_thorough=depth == Depth.TANGENTS, loss=loss)
-
-    def _first_loss(self, sweeps: Sweeps) -> float:
-        """Return the loss that the discrepancy alone leaves, from the errors at the latest runs."""
-        losses, last = [], next(sweep for sweep in reversed(sweeps) if sweep.succeeded)
-        for number, run in last.succeeded.items():
-            model, space = self.correctors[number].enrichment.latest, self.correctors[number].objective.space
-            losses.append(loss_from_errors(space, model, run.decision, run.trajectory, run.value, run.predicted))  # type: ignore[arg-type]
-        return self._comm.bcast(min(float(np.mean(losses)), abs(sweeps.value(last))))
-
-    def _climbed(self, sweeps: Sweeps, start: Array, bounds: Bounds) -> Estimate | None:
-        """Learn more from the runs until the loss is small enough. None if only tangents would make it so."""
-        best, first = sweeps.best, self._first_loss(sweeps)
-        assert best is not None
-        size, share, hint = abs(sweeps.value(best)), FIRST_LOSS if len(sweeps) == 1 else LATER_LOSS, best.decision
-        # What training has needed an adjoint to see, no run's states show.
-        hidden = np.inf if self.takes_adjoints else self.correctors[0].model.diagnostics.get("optimum_gap", 0.0) * size
-        least = {Depth.DISCREPANCY: max(first, hidden), Depth.RUN: max(CONTRACTION * first, hidden), Depth.ADJOINT: 0.0}
-        for depth, loss in least.items():
-            if loss > share * size and affordable(self._comm, Depth(depth + 1), 1) > depth:
-                continue
-            self._set_depth(depth)
-            say(f"correcting the model by the run and {SPOKEN[depth]}")
-            found = self._once(sweeps, start, bounds, Hurry(hint, share))
-            if depth > Depth.DISCREPANCY and (found.has_gradient or depth == Depth.RUN):
-                loss = max(loss, found.decrease * (CONTRACTION if found.has_gradient else 1.0))
-            elif depth == Depth.ADJOINT:  # its solve has failed
-                loss = max(first, found.decrease)
-            allowed = (
-                (TANGENTS_PATIENCE if depth == Depth.ADJOINT else 1)
-                * share
-                * max(abs(found.values[0]), LEAST_SHARE * size)
-            )
-            if self._comm.bcast(loss <= allowed) or affordable(self._comm, Depth(depth + 1), 1) <= depth:
-                return replace(found, is_thorough=False, loss=min(loss, size) + (not found.is_minimum) * share * size)
-            hint = found.decision
-        return None
-
-    def _refined(self, sweeps: Sweeps, start: Array, bounds: Bounds) -> Estimate:
+    def refined(self, sweeps: Sweeps, start: Array, bounds: Bounds) -> Estimate:
         """Take a step, and again whenever that has shown the models what they lack."""
-        found, count = self._once(sweeps, start, bounds), len(self.correctors)
+        found, count = self.once(sweeps, start, bounds), len(self.correctors)
         for turn in range(REFINEMENTS if self.solves_adjoints else 0):
             if not has_time(self._comm, count * COSTS[Depth.ADJOINT]):
                 break
             if not any([self._has_improved(number, found, turn == 0) for number in range(count)]):
                 break
-            found = self._once(sweeps, start, bounds)
+            found = self.once(sweeps, start, bounds)
         return found
 
     def _has_improved(self, number: int, estimate: Estimate, follows_multipliers: bool) -> bool:
@@ -239,7 +169,8 @@ class Proposer:
         step, goal = estimate.decision - anchor.decision, estimate.problems.corrected.objectives[number]
         return corrector.enrichment.refine(anchor.decision, step, problem.model, goal, tolerance) or has_followed
 
-    def _once(self, sweeps: Sweeps, start: Array, bounds: Bounds, hurry: Hurry | None = None) -> Estimate:
+    def once(self, sweeps: Sweeps, start: Array, bounds: Bounds, hurry: Hurry | None = None) -> Estimate:
+        """Take one step, with what the models learn at their present depth."""
         best = sweeps.best
         assert best is not None
         center = self.update.center(start, best.decision)

@@ -16,6 +16,7 @@ from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.online.correction import Correction
 from hdsa_fe.workflow.online.estimate import LEAST_MERIT_WEIGHT, Estimate, Proposer
 from hdsa_fe.workflow.online.estimators import estimator_for
+from hdsa_fe.workflow.online.spending import Spender
 from hdsa_fe.workflow.online.sweeps import Sweep, Sweeps
 from hdsa_fe.workflow.records import Run
 from hdsa_fe.workflow.result.diagnostics import Failure
@@ -37,7 +38,7 @@ class Loop:
 
     Attributes
     ----------
-    sweeps, region
+    sweeps, region, spender
     estimators
         Each scenario's error estimator.
     failure
@@ -51,6 +52,7 @@ class Loop:
         self.decisions, self.comm = self.scenarios.decisions, self.scenarios.surrogate.problem.comm
         self.sweeps, self.region = Sweeps(self.scenarios), TrustRegion(self.decisions, method.radius)
         self.estimators = [estimator_for(corrector, self.sweeps, method) for corrector in proposer.correctors]
+        self.spender = Spender(proposer, self.sweeps)
         self.failure: Failure | None = None
         self.start_is_minimum = True
         self._proposal: Estimate | None = None
@@ -113,9 +115,7 @@ class Loop:
         return self._proposal or self._proposed(by_need=True)
 
     def _proposed(self, by_need: bool) -> Estimate:
-        self._proposal = self.proposer.estimate(
-            self.sweeps, self.start, self.region.around(self.best.decision), by_need
-        )
+        self._proposal = self.spender.estimate(self.start, self.region.around(self.best.decision), by_need)
         self._is_for_a_run = not by_need or self._proposal.is_thorough
         return self._proposal
 

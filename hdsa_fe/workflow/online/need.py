@@ -11,10 +11,11 @@ import numpy as np
 from mpi4py import MPI
 
 from hdsa_fe.errors import DivergenceError
-from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.operators import total
 from hdsa_fe.optimization.deadline import has_time
 from hdsa_fe.rom.base import Depth, ReducedModel
 from hdsa_fe.spaces.states import StateSpace
+from hdsa_fe.workflow.records import Run
 
 #: The loss that a decision may have after one run and after several, as a share of the objective.
 FIRST_LOSS, LATER_LOSS = 5e-3, 3e-4
@@ -26,23 +27,20 @@ CONTRACTION = 0.05
 OUTPUTS = 6
 #: About how many runs' time it takes to reach each depth.
 COSTS = {Depth.RUN: 0.7, Depth.ADJOINT: 2.5, Depth.TANGENTS: 5.0}
-SPOKEN = ("its discrepancy", "its states", "its adjoint", "its adjoint and tangents")
 
 
-def loss_from_errors(
-    space: StateSpace, model: ReducedModel, decision: Array, trajectory: Array, value: float, predicted: float | None
-) -> float:
-    """Return the loss of a model that has predicted an objective where the full one has a trajectory. Collective."""
+def loss_from_errors(space: StateSpace, model: ReducedModel, run: Run) -> float:
+    """Return the loss of a model, from a run that it has not learned from and whose objective it has predicted."""
+    assert run.trajectory is not None
     outputs = space.some_outputs(OUTPUTS)
     try:
-        missed = trajectory[outputs] - model.predict(decision, outputs)
+        missed = run.trajectory[outputs] - model.predict(run.decision, outputs)
     except DivergenceError:
         return np.inf
-    error, size = (
-        space.comm.allreduce(np.vdot(rows, space.apply_mass(rows))) for rows in (missed, trajectory[outputs])
-    )
-    in_value = np.inf if predicted is None else PER_VALUE_ERROR * abs(value - predicted)
-    return max(in_value, PER_STATE_ERROR * np.sqrt(abs(error) / (size or 1.0)) * abs(value))
+    squares = [np.vdot(rows, space.apply_mass(rows)) for rows in (missed, run.trajectory[outputs])]
+    error, size = total(squares, space.comm)
+    in_value = np.inf if run.predicted is None else PER_VALUE_ERROR * abs(run.value - run.predicted)
+    return max(in_value, PER_STATE_ERROR * np.sqrt(abs(error) / (size or 1.0)) * abs(run.value))
 
 
 def affordable(comm: MPI.Comm, wanted: Depth, runs: int) -> Depth:

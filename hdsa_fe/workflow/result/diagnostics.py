@@ -75,7 +75,7 @@ class Evidence(NamedTuple):
     start_is_minimum
         As in `Loop`.
     is_cut_short
-        Whether the deadline has left work undone.
+        Whether the deadline has stopped a search.
     """
 
     converged: bool
@@ -176,7 +176,7 @@ def _before_any_run(result: Outcome, evidence: Evidence) -> Iterator[Diagnostic]
     elif result.stop == "deadline":
         text = "No run: the deadline left no time for one, so the decision is the uncorrected reduced optimum."
         if evidence.is_cut_short:
-            text = "No run: the deadline left no time for one, and has cut the reduced model's own work short."
+            text = "No run: the deadline left no time for one, and has cut the reduced model's own search short."
         yield Diagnostic("no_run", text)
     if not (evidence.start_is_minimum or evidence.is_cut_short):
         text = "Not converged: the search on the reduced model has ended on a slope, as it may at a kink or a fold."
@@ -225,12 +225,12 @@ def _after_runs(result: Outcome, evidence: Evidence, reference: Reference) -> It
             f"Unconfirmed gain: the decision {unrun}, and its objective may be as high as {shown(highest):.4g}, "
             f"where the best run had {shown(best):.4g}. Validate it, or allow more runs.",
         )
-    if evidence.converged:
+    if evidence.is_cut_short:
+        yield Diagnostic("not_converged", "Not converged: the deadline has cut the search short. Allow more time.")
+    if evidence.converged or evidence.is_cut_short:
         return
-    if (
-        gap is not None
-        and gap > (FAR_IF_JUDGED if evidence.is_judged else FAR if evidence.is_tested else FAR_IF_UNTESTED) * scale
-    ):
+    far = FAR_IF_JUDGED if evidence.is_judged else FAR if evidence.is_tested else FAR_IF_UNTESTED
+    if gap is not None and gap > far * scale:
         yield _not_converged(gap, scale)
     elif result.verified and not evidence.is_tested:
         text = "Not converged: the model sees nothing better, but no run has tested its slope. Allow more runs."

@@ -69,6 +69,14 @@ class ErrorEstimate(NamedTuple):
     gap: float | None = None
 
 
+class Measured(NamedTuple):
+    """The full objective to second order, the half-width of its interval, and by how much it exceeds the minimum."""
+
+    value: float
+    reach: float
+    loss: float
+
+
 class ErrorEstimator(ABC):
     """Estimates one scenario's errors throughout an online phase. Everything is collective."""
 
@@ -79,8 +87,8 @@ class ErrorEstimator(ABC):
         """Return what a run at a flat decision would give, if that can be had to second order without making it."""
         return None
 
-    def before_any_run(self, decision: Array, predicted: float) -> tuple[float, float] | None:
-        """Return the full objective at a flat decision, to second order, and the loss that its error implies."""
+    def before_any_run(self, decision: Array, predicted: float) -> Measured | None:
+        """Measure the errors at a flat decision where the offline model predicts an objective, if that can be done."""
         return None
 
     @abstractmethod
@@ -101,7 +109,7 @@ class FirstOf(ErrorEstimator):
     def measure(self, correction: Correction, decision: Array) -> Run | None:
         return next(filter(None, (source.measure(correction, decision) for source in self.sources)), None)
 
-    def before_any_run(self, decision: Array, predicted: float) -> tuple[float, float] | None:
+    def before_any_run(self, decision: Array, predicted: float) -> Measured | None:
         return next(filter(None, (source.before_any_run(decision, predicted) for source in self.sources)), None)
 
     def estimate(self, query: Query) -> ErrorEstimate | None:

@@ -2,31 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from hdsa_fe.discrepancy.calibration import NORMAL, even, expected_loss, within_range
-from hdsa_fe.discrepancy.projector import Projector
-from hdsa_fe.discrepancy.updates import Deferred, Gaussian
-from hdsa_fe.errors import DivergenceError
+from hdsa_fe.discrepancy.calibration import even, expected_loss, within_range
+from hdsa_fe.discrepancy.updates import Gaussian
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.partition import Split
-from hdsa_fe.optimization.dense import DENSE, MOST_DENSE
+from hdsa_fe.optimization.dense import MOST_DENSE
 from hdsa_fe.optimization.minimization import solve
 from hdsa_fe.optimization.objectives.limits import without_multipliers
 from hdsa_fe.optimization.reduced import Point
 from hdsa_fe.optimization.trust_region import TrustRegion
-from hdsa_fe.spaces.history import epochs
-from hdsa_fe.workflow.online.correction import Correction
 from hdsa_fe.workflow.online.estimate import Estimate
 from hdsa_fe.workflow.online.estimators.base import ErrorEstimate, Query
-from hdsa_fe.workflow.online.estimators.residual import LEAST_LOSS
 from hdsa_fe.workflow.online.loop import Loop
-from hdsa_fe.workflow.trained import QUICK
 
 #: The tolerance and the most iterations of the search that shows how far the minimum still is.
 TOLERANCE, ITERATIONS = 1e-12, 200
@@ -34,8 +27,6 @@ TOLERANCE, ITERATIONS = 1e-12, 200
 TOLERANCE_AMONG_MANY = 1e-7
 #: Beside a measured step to the minimum, this share of its loss is spread over all modes, for what it has missed.
 UNMEASURED = 0.15
-#: Before any run, the errors of at most this many scenarios are measured.
-MOST_MEASURED = 3
 #: Beside a run, another steady state matters if its objective is lower by this share.
 BETTER_STATE = 0.05
 
@@ -78,7 +69,9 @@ def is_confirmed_better(loop: Loop, estimate: Estimate) -> bool:
     return loop.comm.bcast(decrease + estimate.merit_weight * (loop.best.violation - violation) > 0)
 
 
-def _interval(loop: Loop, errors: Sequence[ErrorEstimate], points: Sequence[Point]) -> tuple[tuple[float, float], bool]:
+def interval_of(
+    loop: Loop, errors: Sequence[ErrorEstimate], points: Sequence[Point]
+) -> tuple[tuple[float, float], bool]:
     """Return the interval, and whether other steady states matter at the scenarios' points.
 
     The scenarios share a reduced model, so their errors are taken as fully correlated.
@@ -93,75 +86,16 @@ def _interval(loop: Loop, errors: Sequence[ErrorEstimate], points: Sequence[Poin
     return (loop.scenarios.combined(list(map(min, ends))), loop.scenarios.combined(list(map(max, ends)))), has_others
 
 
-def _covariance(shares: Array, errors: Sequence[ErrorEstimate]) -> Array:
+def covariance_of(shares: Array, errors: Sequence[ErrorEstimate]) -> Array:
     """Return Σ share · covariance, which bounds the covariance of the shares' sum whatever the correlation."""
     return np.sum([share * error.covariance() for share, error in zip(shares, errors, strict=True)], axis=0)
 
 
-def _agreed(loop: Loop, found: Assessment) -> Assessment:
+def agreed(loop: Loop, found: Assessment) -> Assessment:
     """Return the first rank's. Modes that are split between the ranks stay, with their covariance."""
     if isinstance(found.distribution.projector.partition, Split):
         return Assessment(found.distribution, *loop.comm.bcast(found[1:]))
     return loop.comm.bcast(found)
-
-
-def _measured(loop: Loop, values: Array) -> dict[int, tuple[float, float]]:
-    """Return the objective and the loss of a few scenarios that training has not tested, the strangest first."""
-    scenarios = loop.scenarios
-    numbers = [each for each in range(len(scenarios)) if not (scenarios.is_tested and scenarios.is_covered(each))]
-    if len(numbers) > MOST_MEASURED and (trained := scenarios.surrogate.parameters) is not None:
-        each = [epochs(scenarios.each[number].parameters)[-1] for number in numbers]
-        distances = [float(np.linalg.norm(own - trained)) if own.shape == trained.shape else 0.0 for own in each]
-        numbers = [numbers[index] for index in np.argsort(distances, kind="stable")[::-1]]
-    found = {
-        number: loop.estimators[number].before_any_run(loop.start, values[number]) for number in numbers[:MOST_MEASURED]
-    }
-    return loop.comm.bcast({number: each for number, each in found.items() if each is not None})
-
-
-def _even(modes: Callable[[], Projector], loss: float) -> Array:
-    return even(modes(), loss)
-
-
-def before_any_run(loop: Loop) -> tuple[Array | None, Assessment | None]:
-    """Return the (scenarios,) values at the reduced optimum and their assessment, if anything shows the error.
-
-    The Hessian's modes are found only when they are asked for, unless other ranks would have to help.
-    """
-    try:
-        point = loop.proposer.offline(loop.start).at(loop.start)
-    except DivergenceError:
-        return None, None
-    modes, errors = cache(partial(loop.proposer.modes.at, point, gauss_newton=True)), []
-    values = loop.comm.bcast(point.values)
-    measured = {} if loop.method.square_root else _measured(loop, values)
-    # The scenarios that were not measured are taken to be as wrong as the worst that was.
-    share = max((loss / (abs(value) or 1.0) for value, loss in measured.values()), default=0.0)
-    for number, (estimator, own) in enumerate(zip(loop.estimators, point.points, strict=True)):
-        if measured:
-            value, loss = measured.get(number, (values[number], share * abs(values[number])))
-            reach = LEAST_LOSS * abs(value) + (abs(value - values[number]) if number in measured else NORMAL * loss)
-            values[number], loss = (
-                value,
-                max(loss, (LEAST_LOSS if loop.proposer.optimizer == DENSE else QUICK) * abs(value)),
-            )
-            errors.append(
-                ErrorEstimate((value - reach, value + reach), partial(_even, modes, 2 * loss), True, gap=loss)
-            )
-            continue
-        query = Query(loop.start, values[number], None, Correction(own.problem, own.problem), own, 0.0, modes)
-        if loop.method.square_root or (error := estimator.estimate(query)) is None:
-            return values, None
-        errors.append(error)
-
-    def distribution() -> Gaussian:
-        return within_range(Gaussian(loop.start, modes(), _covariance(point.shares, errors)), loop.decisions.width)
-
-    interval, has_others = _interval(loop, errors, point.points)
-    rest = interval, float(point.shares @ [error.gap for error in errors]), bool(measured), has_others
-    if loop.comm.size == 1:
-        return values, Assessment(Deferred(loop.start, distribution), *rest)
-    return values, _agreed(loop, Assessment(distribution(), *rest))
 
 
 def assess(loop: Loop, estimate: Estimate) -> Assessment:
@@ -176,7 +110,7 @@ def assess(loop: Loop, estimate: Estimate) -> Assessment:
         assert error is not None
         errors.append(error)
     variable, is_calibrated = estimate.corrections[0].variable, loop.method.hyperparameters.calibrated
-    spread = Gaussian(variable(estimate.decision), projector, _covariance(estimate.point.shares, errors))
+    spread = Gaussian(variable(estimate.decision), projector, covariance_of(estimate.point.shares, errors))
     gap = None
     if any(error.consistent is not None for error in errors):
         minimum, gap = _measured_minimum(loop, estimate, errors)
@@ -196,8 +130,8 @@ def assess(loop: Loop, estimate: Estimate) -> Assessment:
     is_tested = all(error.is_tested for error in errors)
     if not estimate.is_thorough and all(error.gap is not None for error in errors):
         gap = float(estimate.point.shares @ [error.gap for error in errors])
-    interval, has_others = _interval(loop, errors, estimate.point.points)
-    return _agreed(loop, Assessment(_widened(loop, spread, misfit), interval, gap, is_tested, has_others))
+    interval, has_others = interval_of(loop, errors, estimate.point.points)
+    return agreed(loop, Assessment(_widened(loop, spread, misfit), interval, gap, is_tested, has_others))
 
 
 def _reaching(spread: Gaussian, decision: Array) -> Array:

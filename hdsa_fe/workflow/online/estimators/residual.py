@@ -9,15 +9,17 @@ from hdsa_fe.discrepancy.calibration import NORMAL, even
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.consistency import ConsistentProblem
 from hdsa_fe.optimization.deadline import has_time
+from hdsa_fe.optimization.dense import DENSE
 from hdsa_fe.optimization.minimization import solve
 from hdsa_fe.optimization.objectives.limits import limits_of, worst_breach
 from hdsa_fe.optimization.reduced import AffineDiscrepancy
 from hdsa_fe.rom.base import Gradient, Measurement, ReducedModel
 from hdsa_fe.workflow.narration import say
 from hdsa_fe.workflow.online.correction import Correction, Corrector, discrepancy
-from hdsa_fe.workflow.online.estimators.base import ErrorEstimate, ErrorEstimator, Query
+from hdsa_fe.workflow.online.estimators.base import ErrorEstimate, ErrorEstimator, Measured, Query
 from hdsa_fe.workflow.online.need import CONTRACTION, loss_from_errors
 from hdsa_fe.workflow.records import Run
+from hdsa_fe.workflow.trained import QUICK
 
 #: The objective at a decision that has no run is measured if the step there promised more than this share of it.
 WORTH_MEASURING = 0.01
@@ -74,25 +76,30 @@ class DualWeightedResidual(ErrorEstimator):
         violation = worst_breach(self._corrector.objective, trajectory, decision).violation
         return Run(decision, value, trajectory, gradient, violation=violation)
 
-    def before_any_run(self, decision: Array, predicted: float) -> tuple[float, float] | None:
-        corrector, space = self._corrector, self._corrector.objective.space
+    def _reach(self, value: float, predicted: float) -> float:
+        return abs(value - predicted) + self._remainder + LEAST_LOSS * abs(value)
+
+    def before_any_run(self, decision: Array, predicted: float) -> Measured | None:
+        corrector = self._corrector
         if corrector.enrichment.has_switches or (solved := self._solved(corrector.model, decision, 1)) is None:
             return None
-        value, (trajectory, solve_adjoint, _) = solved
-        loss = self._comm.bcast(loss_from_errors(space, corrector.model, decision, trajectory, value, predicted))
+        value, found = solved
+        run = Run(decision, value, found.trajectory, predicted=predicted)
+        loss = self._comm.bcast(loss_from_errors(corrector.objective.space, corrector.model, run))
         is_in_doubt = self._comm.bcast(IN_DOUBT[0] * abs(value) < loss < IN_DOUBT[1] * abs(value))
-        if not is_in_doubt or limits_of(corrector.objective) or not has_time(self._comm, SOLVE_COST):
-            return value, loss
-        if (gradient := solve_adjoint()) is None:
-            return value, loss
-        offset = AffineDiscrepancy(
-            decision, np.ones(1), 0 * decision[None], [trajectory - corrector.model.predict(decision)]
-        )
-        problem = ConsistentProblem(corrector.reduced.corrected(offset), gradient)
-        bounds = problem.decisions.lower, problem.decisions.upper
-        least = solve(problem, decision, bounds, self._optimizer, LEAST_LOSS).optimum.value
-        # The model's curvature may be off by half.
-        return value, max(2 * (problem.at(decision).value - least), CONTRACTION * loss)
+        can_solve = is_in_doubt and not limits_of(corrector.objective) and has_time(self._comm, SOLVE_COST)
+        if can_solve and (gradient := found.gradient()) is not None:
+            loss = max(2 * self._decrease(run, gradient), CONTRACTION * loss)  # the curvature may be off by half
+        search = LEAST_LOSS if self._optimizer == DENSE else QUICK
+        return Measured(value, self._reach(value, predicted), max(loss, search * abs(value)))
+
+    def _decrease(self, run: Run, gradient: Array) -> float:
+        """Return how far the offline model falls from a run, given that run's state and gradient."""
+        reduced, decision = self._corrector.reduced, run.decision
+        offset = AffineDiscrepancy(decision, np.ones(1), 0 * decision[None], [discrepancy(run, reduced.model)])
+        problem, decisions = ConsistentProblem(reduced.corrected(offset), gradient), reduced.decisions
+        least = solve(problem, decision, (decisions.lower, decisions.upper), self._optimizer, LEAST_LOSS).optimum.value
+        return problem.at(decision).value - least
 
     def estimate(self, query: Query) -> ErrorEstimate | None:
         found = self._by_gradient(query) if query.is_thorough or query.run is not None else None
@@ -105,7 +112,7 @@ class DualWeightedResidual(ErrorEstimator):
         value, reach = (query.value, NORMAL * loss) if query.run is None else (query.run.value, 0.0)
         is_long = query.run is None and query.decrease > WORTH_MEASURING * abs(query.value)
         if is_long and (solved := self._solved(query.correction.problem.model, query.decision, 1)) is not None:
-            value, reach = solved[0], abs(solved[0] - query.value) + self._remainder + LEAST_LOSS * abs(query.value)
+            value, reach = solved[0], self._reach(solved[0], query.value)
             loss = max(loss, reach)
         return ErrorEstimate((value - reach, value + reach), lambda: even(query.modes(), 2 * loss), True, gap=loss)
 
