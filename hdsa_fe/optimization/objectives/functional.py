@@ -138,6 +138,8 @@ class Functional(Objective):
         return self.shared[name][1]
 
     def at_zero(self) -> tuple[Array, Array]:
+        if self.owner is None:  # a subclass may have data of its own
+            return super().at_zero()
         plain = copy.copy(self)
         plain._is_expanded = False
         return self._kept("at zero", partial(Objective.at_zero, plain))

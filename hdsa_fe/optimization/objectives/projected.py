@@ -82,7 +82,7 @@ class ProjectedTerm(LiftedTerm):
         states = np.einsum("et,etc->ec", objective.sampling[samples].toarray(), memory.coordinates[runs])
         inputs = np.array([self._inputs(memory.points[run])[sample] for run, sample in zip(runs, samples, strict=True)])
         numbers = self._model.varied_numbers(lambda values: self._form.data(objective.at(values)))
-        objective.marks()
+        self._model.equations.model.set_parameters(self._model.parameters)
         return Examples([self._embedded(states), inputs], samples, numbers)
 
     @stop_annotating()
