@@ -79,7 +79,7 @@ def trials(part: str, problems: dict[str, Callable[[], Case]], are_chosen: bool)
         case = problems[name]()
         ends = np.reshape([case.offline, case.online], (2, -1)).astype(float)
         if part == "forms":
-            yield Trial(name, case, trainer(case, case.offline), case.online, (1, 3))
+            yield Trial(name, case, trainer(case, case.offline), case.online, (0, 1, 3))
         elif part == "range":
             margin = np.minimum(np.ptp(ends, axis=0) / 5, np.abs(ends).min(axis=0) / 2)
             box = hdsa.Box(ends.min(axis=0) - margin, ends.max(axis=0) + margin)
