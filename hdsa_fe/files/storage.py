@@ -146,7 +146,7 @@ def write_archive(
         draft = _draft(Path(path))
         with h5py.File(draft, "w") as file:
             file.attrs.update(kind=kind, format_version=FORMAT_VERSION)
-            file["metadata"] = to_json(metadata)
+            file["metadata"], file["contents"] = to_json(metadata), to_json(list(arrays))
             for name, values in arrays.items():
                 checked = np.ndim(values) > 0 and np.size(values) > 0
                 file.create_dataset(f"arrays/{name}", data=values, fletcher32=checked)
@@ -213,6 +213,9 @@ class Archive:
             metadata = json.loads(file["metadata"][()])
             if "arrays" in file:
                 file["arrays"].visititems(keep)
+            listed = json.loads(file["contents"][()]) if "contents" in file else []
+            if lost := [name for name in listed if name not in arrays]:
+                raise InputError(f"{path} lacks its array {lost[0]}, so it is damaged")
         return cls(Path(path), kind, metadata, arrays)
 
     def group(self, prefix: str) -> dict[str, Array]:

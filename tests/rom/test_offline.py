@@ -4,6 +4,7 @@ from contextlib import contextmanager
 from functools import cache
 
 import firedrake as fd
+import h5py
 import numpy as np
 import pytest
 
@@ -98,6 +99,18 @@ def test_a_loaded_surrogate_decides_without_the_mesh(monkeypatch, folder):
         assert np.allclose(result.decision, surrogate.solve(parameters, 0).decision, atol=1e-6)
         assert low < result.validate().objective_value < high and ratio(problem, result) < 1.002
         assert not result.warnings and result.fom_runs["adjoint"] == 0
+
+
+@pytest.mark.parametrize("lost", ["objective/fingerprints/states", "model/coordinates"])
+def test_a_file_that_lacks_an_array_is_refused_by_name(lost, folder):
+    surrogate, _ = trained()
+    surrogate.save(folder / "s.h5")
+    if WORLD.rank == 0:
+        with h5py.File(folder / "s.h5", "r+") as file:
+            del file[f"arrays/{lost}"]
+    WORLD.barrier()
+    with pytest.raises(hdsa.InputError, match=f"s.h5 lacks .*{lost.split('/')[-1]}"):
+        hdsa.Surrogate.load(folder / "s.h5", surrogate.problem)
 
 
 @pytest.mark.parametrize("by_function", [False, True])
