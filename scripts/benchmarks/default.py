@@ -58,7 +58,7 @@ def _draw(axes, name, run, ours, trace, least):
     for (value, deciding, _), label, marker in zip(ours.values(), labels, "osD", strict=True):
         axes.plot(deciding / run, value / least, marker, label=label)
     axes.axhline(NEAR, color="0.7", linestyle=":", linewidth=1)
-    axes.set(title=name, xscale="log", xlim=(0.01, 100), xlabel="time in full solves")
+    axes.set(title=name, xscale="log", xlim=(0.004, 100), xlabel="time in full solves")
 
 
 def against_full_optimization(bench):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -71,6 +72,11 @@ def _between(left: Array, matrix: Any, right: Array) -> Array:
     return np.hstack([np.empty((len(left), 0)), *panels])
 
 
+def _ones(matrix: Any) -> Any:
+    """Return a sparse matrix with ones for its stored entries, so that none cancels in a product."""
+    return sparse.csr_matrix((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
 def _products(pairs: Sequence[tuple[Any, Any]]) -> tuple[Any, list[Any]]:
     """Return the pattern of Σ firstᵀ diag(w) second, and for each pair the matrix that gives its entries from w."""
     width, keys, entries = max(pairs[0][1].shape[1], 1), [], []
@@ -82,10 +88,11 @@ def _products(pairs: Sequence[tuple[Any, Any]]) -> tuple[Any, list[Any]]:
         partners = second.indptr[left.row[owners]] + within
         keys.append(left.col[owners].astype(np.int64) * width + second.indices[partners])
         entries.append((left.data[owners] * second.data[partners], left.row[owners]))
-    distinct, places = np.unique(np.concatenate(keys), return_inverse=True)
-    shape, size = (pairs[0][0].shape[1], pairs[0][1].shape[1]), (len(distinct), pairs[0][0].shape[0])
-    pattern = sparse.csr_matrix((np.ones(len(distinct)), np.divmod(distinct, width)), shape=shape)
-    each = zip(entries, np.split(places, np.cumsum(list(map(len, keys)))[:-1]), strict=True)
+    pattern = sparse.csr_matrix(sum(_ones(first).T @ _ones(second) for first, second in pairs))
+    pattern.sort_indices()
+    rows = np.repeat(np.arange(pattern.shape[0], dtype=np.int64), np.diff(pattern.indptr))
+    distinct, size = rows * width + pattern.indices, (pattern.nnz, pairs[0][0].shape[0])
+    each = zip(entries, (np.searchsorted(distinct, own) for own in keys), strict=True)
     return pattern, [sparse.csr_matrix((values, (own, points)), shape=size) for (values, points), own in each]
 
 
@@ -94,22 +101,24 @@ class Cubic:
 
     def __init__(self, matrices: Sequence[Sequence[Any]], weights: Sequence[Array]) -> None:
         self._matrices, self._weights = matrices, weights
-        self._layers: dict[tuple[int, ...], tuple[Any, Any]] = {}
+        self._layers: dict[int, tuple[Any, Any]] = {}
 
-    def _layer(self, axis: int, wide: int, narrow: int) -> tuple[Any, Any]:
-        """Return the pattern of the matrix between two axes, and what gives its entries from a mode of the first."""
-        if (axis, wide) not in self._layers:
-            pattern, entries = _products([(own[wide], own[narrow]) for own in self._matrices])
+    def layer(self, axis: int) -> tuple[Any, Any]:
+        """Return the pattern of the matrix between the other axes, and what gives its entries from a mode of this."""
+        if axis not in self._layers:
+            first, second = sorted({0, 1, 2} - {axis})
+            pattern, entries = _products([(own[first], own[second]) for own in self._matrices])
             terms = zip(entries, self._matrices, self._weights, strict=True)
             filler = sum(spread @ (sparse.diags(weights) @ own[axis]) for spread, own, weights in terms)
-            self._layers[axis, wide] = pattern, sparse.csr_matrix(filler)
-        return self._layers[axis, wide]
+            self._layers[axis] = pattern, sparse.csr_matrix(filler)
+        return self._layers[axis]
 
     def projected(self, modes: Sequence[Array], is_single: bool) -> Array:
         """Return the tensor. Each mode of the shortest axis gives one sparse matrix."""
         axis = int(np.argmin(list(map(len, modes))))
         wide, narrow = sorted({0, 1, 2} - {axis}, key=lambda each: -len(modes[each]))
-        pattern, filler = self._layer(axis, wide, narrow)
+        pattern, filler = self.layer(axis)
+        pattern = pattern if wide < narrow else pattern.T  # the transpose keeps the entries in their order
         converted = in_single if is_single else lambda values: (np.ascontiguousarray(values), 1.0)
         (rows, row_unit), (columns, column_unit) = converted(modes[wide]), converted(modes[narrow].T)
         tensor = np.empty([len(modes[each]) for each in (axis, wide, narrow)])
@@ -203,4 +212,7 @@ def warm_up(evaluated: Evaluated) -> None:
     for group in evaluated.integrand.groups:
         piece = evaluated.modes.pieces.find(evaluated.name(group.name), evaluated.data.marks)
         if piece is not None and piece.arrays:
-            _operators(group, evaluated, partial(piece.arrays.__getitem__, "profiles"))
+            operators = _operators(group, evaluated, partial(piece.arrays.__getitem__, "profiles"))[1]
+            growing = [axis for axis, jet in enumerate(group.jets[0]) if jet.slot != INPUTS and jet != UNIT]
+            for operator, axis in product(operators, growing) if len(group.jets[0]) == 3 else ():
+                operator.layer(axis)
