@@ -32,6 +32,8 @@ def _has_other_ranks() -> bool:
 def _commands() -> ModuleType:
     """Import the stack. Its many objects live for ever, and the garbage collector need not walk them."""
     if "firedrake" not in sys.modules:
+        # A command touches most of its large arrays once, and a virtual machine is slow to supply fresh huge pages.
+        os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
         gc.disable()
         try:
             importlib.import_module("hdsa_fe.cli.commands")
