@@ -5,6 +5,7 @@ import statistics
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 from timing import process, timed
 
 import hdsa_fe as hdsa
@@ -60,11 +61,15 @@ def no_run(bench):
     yield "a decision with no run, once in each of four winds: the median", text
     problem = application.problem
     for wind in WINDS:
-        run = timed(lambda: problem.model.solve(bench.rates, bench.new_wind()), 3)[0]
-        result = surrogate.solve(wind)
+        costs = []
+        for turn in range(3):  # each wind differs by a trifle, so that nothing is left from the last
+            run = timed(lambda: problem.model.solve(bench.rates, bench.new_wind()), 3)[0]
+            result = surrogate.solve(np.multiply(wind, 1 + 1e-9 * turn))
+            costs.append(result.seconds["decision"] / run)
         full = hdsa.FullProblem(problem.model, problem.objective, wind)
         ratio = full.at(result.decision).value / hdsa.minimize(full, result.decision, tolerance=3e-4).value
-        yield f"one run in the wind {wind}", f"{ratio:.4f} J* in {result.seconds['decision'] / run:.3g} full solves"
+        times = ", ".join(f"{cost:.3g}" for cost in costs)
+        yield f"one run in the wind {wind}", f"{ratio:.4f} J* in {times} full solves"
 
 
 def _in_solves(bench, make, repeats):
