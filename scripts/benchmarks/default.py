@@ -34,12 +34,13 @@ def _box(offline, online):
 
 
 def _race(problem, offline, online, path):
-    """Return the seconds of a run, of training and of loading, each of our decisions, and the rival's trace."""
+    """Return the seconds of a run, of each training and of loading, each of our decisions, and the rival's trace."""
     model = problem.model
     training, surrogate = timed(partial(hdsa.train, problem, parameters=_box(offline, online)))
     surrogate.save(path)
     loading = timed(lambda: hdsa.Surrogate.load(path, problem).solve(offline, 0))[0]
-    surrogates = {"range": hdsa.Surrogate.load(path, problem), "point": hdsa.train(problem, parameters=offline)}
+    at_point, narrow = timed(partial(hdsa.train, problem, parameters=offline))
+    surrogates = {"range": hdsa.Surrogate.load(path, problem), "point": narrow}
     # The rival may prepare too: it starts from the full model's optimum at the training parameters.
     start = surrogates["point"].solve(offline, 3).decision
     run, ours = timed(partial(model.solve, start, online))[0], {}
@@ -48,7 +49,7 @@ def _race(problem, offline, online, path):
         ours[trained, runs] = decided(surrogates[trained], online, runs)
     least = min(surrogate.solve(online, 3).validate().objective_value, *(value for value, *_ in ours.values()))
     model.solve(start, offline)
-    return run, training, loading, ours, descent(problem, online, start, (1 + NEAR) / 2 * least), least
+    return run, (training, at_point), loading, ours, descent(problem, online, start, (1 + NEAR) / 2 * least), least
 
 
 def _draw(axes, name, run, ours, trace, least):
@@ -69,7 +70,8 @@ def against_full_optimization(bench):
         _draw(axes, name, run, ours, trace, least)
         yield (
             f"{name}, {problem.model.space.size} unknowns, F = {run:.2g} s",
-            f"training {training / run:.3g} F, loading and deciding {loading / run:.2g} F, "
+            f"training {training[0] / run:.3g} F, or {training[1] / run:.3g} F at one point; "
+            f"loading and deciding {loading / run:.2g} F; "
             f"L-BFGS-B to {NEAR} J* {seconds_to(trace, NEAR * least) / run:.3g} F",
         )
         for (trained, runs), (value, deciding, whole) in ours.items():
