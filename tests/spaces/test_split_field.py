@@ -86,7 +86,9 @@ def test_both_phases_give_the_same(monkeypatch, folder, reduction):
         recipe = hdsa.SimplifiedPhysics(heated(COARSE)) if reduction == "coarse" else hdsa.Projection(directions=4)
         problem = hdsa.Problem(model, objective)
         hdsa.train(problem, recipe, None if reduction == "coarse" else 4).save(folder / "surrogate.h5")
-        return hdsa.Surrogate.load(folder / "surrogate.h5", problem, recipe).solve(1.0, method=hdsa.Method(modes=4))
+        # By default a small whole field gets its dense Hessian, whose search leaves less doubt in the interval.
+        method = hdsa.Method(modes=4, optimizer="newton" if reduction == "projection" else "automatic")
+        return hdsa.Surrogate.load(folder / "surrogate.h5", problem, recipe).solve(1.0, method=method)
 
     whole, split = both(solved)
     assert split.validate().objective_value == pytest.approx(whole.validate().objective_value, rel=1e-4)
