@@ -71,7 +71,7 @@ def test_with_no_run_the_warnings_follow_the_true_loss(flow, is_poor):
 
 def test_parameters_between_trained_members_are_not_tested_ones():
     model = array_model(lambda z, p: (z[0] + z[1] * X + np.sin(np.pi * p[0]) * X**2)[None], grid=[X])
-    problem = hdsa.Problem(model, hdsa.Tracking(model, model.space.scatter(0.3 + X**3), regularization=1e-3))
+    problem = hdsa.Problem(model, hdsa.Tracking(model, model.space.scatter(0.3 + X[None] ** 3), regularization=1e-3))
     surrogate = hdsa.train(problem, hdsa.ResponseSurface(1), 12, hdsa.Members([[0.0], [1.0]]))
     assert not surrogate.solve([1.0], 0).warnings and "outside_training_range" in codes(surrogate.solve([0.5], 0))
 
