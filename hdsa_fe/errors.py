@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,6 +12,8 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 Value = TypeVar("Value")
+#: The seconds after which a rank that waits for the others says so.
+PATIENCE = 20.0
 
 
 class HdsaError(Exception):
@@ -98,3 +101,13 @@ def warn(code: str, message: str, comm: MPI.Comm | None = None) -> None:
         warning: Any = UserWarning(str(message))
         warning.code = code
         warnings.warn(warning, stacklevel=3)
+
+
+def wait_for_all(comm: MPI.Comm, what: str) -> None:
+    """Wait for the other ranks. If they are long in coming, say why this one hangs."""
+    request, deadline = comm.Ibarrier(), time.monotonic() + PATIENCE
+    while not request.Test():
+        if time.monotonic() > deadline:
+            warn("waiting_for_ranks", f"{what} is collective, and rank {comm.rank} still waits for the others")
+            request.Wait()
+        time.sleep(1e-3)

@@ -8,10 +8,12 @@ import re
 from contextlib import suppress
 from importlib import metadata
 
-from hdsa_fe.errors import HdsaError
+from hdsa_fe.errors import HdsaError, warn
 
 #: The oldest versions that work. Firedrake needs this NumPy, but does not say so to pip.
-OLDEST = {"firedrake": (2026, 10), "numpy": (2, 1), "scipy": (1, 13)}
+OLDEST = {"firedrake": (2026, 10), "numpy": (2, 1), "scipy": (1, 13, 1)}
+#: The latest Firedrake that was tested. `linalg/internals.py` uses names that a later one may drop.
+TESTED_FIREDRAKE = (2026, 10)
 WILDFIRE_MODULES = ("torch", "rasterio", "pyproj", "shapely", "pyogrio", "f90nml")
 #: The environment variables that hdsa-fe has set for itself. The programs that it starts do not get them.
 OWN_VARIABLES: dict[str, str] = {}
@@ -23,14 +25,25 @@ def limit_threads() -> None:
         os.environ["OMP_NUM_THREADS"] = OWN_VARIABLES["OMP_NUM_THREADS"] = "1"
 
 
+def _dotted(numbers: tuple[int, ...]) -> str:
+    return ".".join(map(str, numbers))
+
+
 @functools.cache
 def check_versions() -> None:
-    """Raise if an installed part of the stack is too old."""
+    """Raise if an installed part of the stack is too old, and warn if Firedrake is newer than the tested one."""
     for name, oldest in OLDEST.items():
         with suppress(metadata.PackageNotFoundError):
             version = metadata.version(name)
-            if tuple(map(int, re.findall(r"\d+", version)[:2])) < oldest:
+            numbers = tuple(map(int, re.findall(r"\d+", version)[:3]))
+            if name == "firedrake" and numbers[:2] > TESTED_FIREDRAKE:
+                warn(
+                    "untested_firedrake",
+                    f"hdsa-fe was tested with Firedrake {_dotted(TESTED_FIREDRAKE)}, and this environment has "
+                    f"{version}; check your problem with hdsa.verify before you trust a result",
+                )
+            if numbers < oldest:
                 raise HdsaError(
-                    f"hdsa-fe needs {name} {oldest[0]}.{oldest[1]} or later, but this environment has {version}. "
+                    f"hdsa-fe needs {name} {_dotted(oldest)} or later, but this environment has {version}. "
                     "Upgrade it, or run hdsa-fe install-firedrake in a new environment"
                 )

@@ -37,7 +37,7 @@ def test_pip_is_told_the_same_floors():
     setup = configparser.ConfigParser()
     setup.read(ROOT / "setup.cfg")
     required = setup["options"]["install_requires"].split()
-    assert all("{}>={}.{}".format(name, *stack.OLDEST[name]) in required for name in ("numpy", "scipy"))
+    assert all(f"{name}>={'.'.join(map(str, stack.OLDEST[name]))}" in required for name in ("numpy", "scipy"))
 
 
 def test_a_file_is_on_the_disk_before_it_gets_its_name(tmp_path, monkeypatch):

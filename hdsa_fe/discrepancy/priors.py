@@ -14,6 +14,7 @@ from mpi4py import MPI
 from hdsa_fe.discrepancy import chebyshev
 from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array, trapezoid_weights
+from hdsa_fe.linalg.callbacks import own_errors
 from hdsa_fe.linalg.lowrank import Factored, leading_modes
 from hdsa_fe.linalg.operators import LinearSolver, interval_stiffness, largest, multiply, total
 from hdsa_fe.linalg.petsc import PETSc, SLEPc
@@ -221,7 +222,8 @@ class FieldPrior:
         solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
         solver.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
         solver.setTolerances(1e-2)
-        solver.solve()
+        with own_errors():
+            solver.solve()
         if not solver.getConverged() or (least := solver.getEigenvalue(0).real) <= 0:
             raise InputError(f"the mass matrix of {self.field.name!r} is not positive definite")
         return _ScaledMass(scaled, scaling.array_r.copy(), least / 2, 1.01 * scaled.norm(PETSc.NormType.INFINITY))

@@ -13,6 +13,7 @@ from hdsa_fe.discrepancy.decision_prior import DecisionPrior, OwnPrior
 from hdsa_fe.errors import IndefiniteHessianError, InputError, warn
 from hdsa_fe.fom.linearization import Operator
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.counts import optional_number
 from hdsa_fe.linalg.eigenpairs import CLUSTER, SINGULAR, Pairs, Pencil, leading_pairs
 from hdsa_fe.linalg.layout import Layout
 from hdsa_fe.linalg.leading import lead
@@ -23,6 +24,8 @@ from hdsa_fe.linalg.subspace import DEPENDENT, Subspace
 DENSE_LIMIT = 5000
 #: Up to this many free entries, the metric is factored as a dense matrix.
 DENSE_METRIC = 2000
+#: The bytes of a result's modes that each rank may hold whole.
+MOST_REPLICATED = 2**28
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,17 @@ class Projector:
             self.partition.whole, self.own_vectors[:, None] if isinstance(self.partition, Split) else [self.own_vectors]
         )
 
+    def on_every_rank(self) -> Projector:
+        """Return one that needs no other rank, unless that would take too much memory. Collective.
+
+        :meta private:
+        """
+        if not isinstance(split := self.partition, Split) or split.comm.size == 1:
+            return self
+        if 16 * len(self.values) * split.size > MOST_REPLICATED:
+            return self
+        return Projector(self.values, self.vectors, self.duals)
+
     def own_as(self, partition: Partition) -> Array:
         """Return the entries of the vectors that a partition gives this rank."""
         return self.own_vectors if partition is self.partition else partition.own(self.vectors)
@@ -105,6 +119,7 @@ def hessian_projector(
     held : (rows, decision size), optional
         Combinations of the entries that may not move either.
     """
+    modes = optional_number(modes, "modes")
     partition = Partition() if prior is None else prior.partition
     return Search(hessian, free, held, prior, partition).projector(modes, strict)
 

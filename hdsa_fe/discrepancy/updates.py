@@ -11,6 +11,7 @@ import numpy as np
 
 from hdsa_fe.discrepancy.posterior import Posterior
 from hdsa_fe.discrepancy.projector import Projector
+from hdsa_fe.errors import wait_for_all
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.lowrank import Factored
 from hdsa_fe.optimization.reduced import AffineDiscrepancy, Point
@@ -33,6 +34,7 @@ class Gaussian:
 
     def sample(self, count: int, generator: np.random.Generator) -> Array:
         """Draw (count, decision size) decisions."""
+        wait_for_all(self.projector.partition.comm, "the modes of so large a Field stay split, so drawing samples")
         return self.projector.partition.whole(self.own_sample(count, generator))
 
     def own_sample(self, count: int, generator: np.random.Generator) -> Array:

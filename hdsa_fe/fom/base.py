@@ -6,12 +6,13 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
-from hdsa_fe.errors import InputError
+from hdsa_fe.errors import InputError, warn
 from hdsa_fe.fom.linearization import Linearization
 from hdsa_fe.linalg.arrays import Array, digest, finite_array
 from hdsa_fe.spaces.decisions import DecisionSpace
@@ -80,6 +81,23 @@ class FullModel(ABC):
     def __init__(self, space: StateSpace, decisions: DecisionSpace) -> None:
         self.space, self.decisions = space, decisions
         self.calls = 0
+
+    @cached_property
+    def doubts(self) -> dict[str, str]:
+        """What its runs so far have shown to be wrong with them, under the codes of warnings.
+
+        :meta private:
+        """
+        return {}
+
+    def doubt(self, code: str, text: str) -> None:
+        """Warn of such a thing, once. Results repeat it. Collective.
+
+        :meta private:
+        """
+        if code not in self.doubts:
+            self.doubts[code] = text
+            warn(code, text, self.space.comm)
 
     def solve(self, decision: ArrayLike, parameters: ArrayLike | None = None) -> Array:
         """Run the model, and return its (times, local_size) trajectory. Collective."""

@@ -21,7 +21,8 @@ from hdsa_fe.files.storage import PathLike, write_json
 from hdsa_fe.fom.base import FormerKey, FullModel, Identity
 from hdsa_fe.fom.former_identity import FormerDescription
 from hdsa_fe.fom.identity import describe
-from hdsa_fe.fom.processes import last_lines, run_command
+from hdsa_fe.fom.leftovers import is_leftover, mark_staged, read_or_doubt
+from hdsa_fe.fom.processes import ask_to_stop, last_lines, run_command
 from hdsa_fe.fom.reading import watch_files
 from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.spaces.decisions import DecisionSpace
@@ -51,6 +52,8 @@ class Task(NamedTuple):
     work: Callable[[], Any]
     collect: Callable[[Any], Any]
     words: set[str]
+    #: Ends it from afar, if that can be done.
+    stop: Callable[[], None] = lambda: None
 
 
 class ArrayModel(FullModel):
@@ -181,7 +184,7 @@ class CommandModel(ArrayModel):
         Writes the program's inputs; by default input.json.
     template
         A folder whose content is copied into each run's folder first. Links are followed, but large programs are
-        linked to.
+        linked to. Old output in it is never taken for a run's.
     timeout
         Seconds after which the program and all its children are ended.
     settings
@@ -248,21 +251,35 @@ class CommandModel(ArrayModel):
         if self.template is not None:
             copy_folder(self.template, folder, self._unread, self._keeps_link)
         self.prepare(folder, np.reshape(decision, self.decisions.shape), parameters)
+        if self.template is not None:
+            mark_staged(folder)
 
     def collect(self, folder: Path) -> Any:
         """Return what a finished run left in its folder, for `load_trajectory`. Not collective."""
-        if callable(self.output):
+        if not callable(self.output):
+            if not (folder / self.output).is_file():
+                raise SimulatorError(f"the program wrote no {self.output} in {folder}{last_lines(folder)}")
+            found, is_old = folder / self.output, is_leftover(folder / self.output, folder, self.template)
+        elif self.template is None:
             return self.output(folder)
-        if not (folder / self.output).is_file():
-            raise SimulatorError(f"the program wrote no {self.output} in {folder}{last_lines(folder)}")
-        return folder / self.output
+        else:
+            found, is_old = read_or_doubt(
+                self.output, folder, self.template, partial(whole_trajectory, space=self.space)
+            )
+        if is_old:
+            raise SimulatorError(
+                f"the program wrote no output in {folder}: what is there is the template's old one{last_lines(folder)}"
+            )
+        return found
 
     def task(self, decision: Array, parameters: Array | None) -> Task:
         """:meta private:"""
         self.folder.mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix=f"run-{digest(decision, parameters)[:8]}-", dir=self.folder))
         self.stage(folder, decision, parameters)
-        return Task(self._work(folder, parameters), lambda _: self.collect(folder), self._words)
+        return Task(
+            self._work(folder, parameters), lambda _: self.collect(folder), self._words, partial(ask_to_stop, folder)
+        )
 
     def _evaluate(self, decision: Array, parameters: Array | None) -> Any:
         task = self.task(decision, parameters)

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import math
+import multiprocessing
 import os
 import re
 import signal
 import subprocess
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from hdsa_fe.errors import SimulatorError
 from hdsa_fe.stack import OWN_VARIABLES
@@ -26,6 +30,9 @@ LAUNCHER_VARIABLES = re.compile(
     re.VERBOSE,
 )
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_STEP_ID")
+GUARD = 'read group || exit; read end; kill -s TERM -- "-$group" && sleep 3 && kill -s KILL -- "-$group"'
+#: A file of this name in a run's folder asks for its end. It is looked for at intervals of so many seconds.
+STOP_FILE, POLL = ".hdsa-fe-stop", 0.5
 
 
 def child_environment() -> dict[str, str]:
@@ -61,9 +68,48 @@ def last_lines(folder: Path) -> str:
     return text
 
 
+@contextmanager
+def _guard() -> Iterator[Callable[[int], object]]:
+    """Yield a function that takes a process group, which is then ended if this process dies within the block.
+
+    No handler of ours would see SIGKILL, or a launcher's abort. So a small shell waits for the end of a pipe.
+    """
+    quiet: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, "start_new_session": True}
+    with subprocess.Popen(["/bin/sh", "-c", GUARD], stdin=subprocess.PIPE, bufsize=0, **quiet) as guard:
+        try:
+            yield lambda group: guard.stdin.write(b"%d\n" % group)  # type: ignore[union-attr]
+        finally:
+            guard.kill()
+
+
+def ask_to_stop(folder: Path) -> None:
+    """Have the program in a run's folder ended, by whichever thread, process or machine has started it."""
+    with suppress(OSError):
+        (folder / STOP_FILE).touch()
+
+
+def _is_unwanted(folder: Path) -> bool:
+    """Tell whether a stop was asked for, or whether this is an executor's worker whose script has died."""
+    script = multiprocessing.parent_process()
+    return (folder / STOP_FILE).exists() or (script is not None and not script.is_alive())
+
+
+def _wait(process: subprocess.Popen[bytes], folder: Path, timeout: float | None) -> str:
+    """Return what went wrong with a program, or nothing."""
+    deadline = time.monotonic() + (timeout or math.inf)
+    while (left := deadline - time.monotonic()) > 0:
+        with suppress(subprocess.TimeoutExpired):
+            return f"exited with status {status}" if (status := process.wait(min(left, POLL))) else ""
+        if _is_unwanted(folder):
+            return "was ended, since its run is no longer wanted"
+    return f"passed its time limit of {timeout:g} s and was ended"
+
+
 def run_command(command: Sequence[str], folder: Path, timeout: float | None) -> None:
     """Run a program in a folder with its output logged there, and leave none of its processes behind."""
-    with (folder / "stdout.log").open("wb") as output, (folder / "stderr.log").open("wb") as errors:
+    if _is_unwanted(folder):
+        raise SimulatorError(f"{command[0]} was not started, since its run is no longer wanted")
+    with (folder / "stdout.log").open("wb") as output, (folder / "stderr.log").open("wb") as errors, _guard() as watch:
         try:
             with _unbound():
                 process = subprocess.Popen(
@@ -78,9 +124,8 @@ def run_command(command: Sequence[str], folder: Path, timeout: float | None) -> 
         except OSError as error:
             raise SimulatorError(f"cannot start {command[0]!r}: {error.strerror}") from error
         try:
-            problem = f"exited with status {status}" if (status := process.wait(timeout)) else ""
-        except subprocess.TimeoutExpired:
-            problem = f"passed its time limit of {timeout:g} s and was ended"
+            watch(process.pid)
+            problem = _wait(process, folder, timeout)
         finally:
             # A launcher such as mpiexec needs a moment to pass the request on to its own groups.
             for request in (signal.SIGTERM, signal.SIGKILL):

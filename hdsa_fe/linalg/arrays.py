@@ -50,11 +50,25 @@ def uniform_step(times: Array, user: str) -> float:
     return float(steps.mean())
 
 
+def _positions(knots: Array, points: ArrayLike) -> Array:
+    position = np.interp(np.atleast_1d(points), knots, np.arange(len(knots)))
+    return np.where(np.abs(position - np.round(position)) < 1e-9, np.round(position), position)
+
+
 def interpolation_matrix(knots: Array, points: ArrayLike) -> Array:
     """Return the (points, knots) weights of linear interpolation, constant beyond the ends."""
-    position = np.interp(np.atleast_1d(points), knots, np.arange(len(knots)))
-    position = np.where(np.abs(position - np.round(position)) < 1e-9, np.round(position), position)
-    return np.maximum(0.0, 1.0 - np.abs(position[:, None] - np.arange(len(knots))))
+    return np.maximum(0.0, 1.0 - np.abs(_positions(knots, points)[:, None] - np.arange(len(knots))))
+
+
+def sparse_interpolation(knots: Array, points: ArrayLike) -> Any:
+    """Return the same as a sparse matrix."""
+    import scipy.sparse
+
+    position = _positions(knots, points)
+    columns = np.floor(position).astype(int)[:, None] + np.arange(2)
+    weights = 1.0 - np.abs(position[:, None] - columns)
+    rows, sides = np.nonzero(weights > 0)
+    return scipy.sparse.csr_matrix((weights[rows, sides], (rows, columns[rows, sides])), (len(position), len(knots)))
 
 
 def trapezoid_weights(points: Array) -> Array:

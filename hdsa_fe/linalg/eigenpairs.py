@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from hdsa_fe.errors import DivergenceError
+from hdsa_fe.errors import DivergenceError, InputError
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.callbacks import Failure, own_errors
 from hdsa_fe.linalg.operators import total
-from hdsa_fe.linalg.options import NEGLIGIBLE, configure, user_options
-from hdsa_fe.linalg.petsc import SLEPc
+from hdsa_fe.linalg.options import NEGLIGIBLE, Options, affecting_results, configure, user_options
+from hdsa_fe.linalg.petsc import PETSc, SLEPc
 from hdsa_fe.linalg.shell import as_vector, precondition_with, shell_matrix
 
 Action = Callable[[Array], Array]
@@ -62,15 +63,31 @@ def leading_pairs(pencil: Pencil, modes: int, in_blocks: bool = False) -> Pairs:
         for rows in (probe, pencil.hessian(probe), probe if pencil.weigh is None else pencil.weigh(probe))
     )
     curvature, weight = curvature / size, weight / size
-    hessian, weigh, inverse = pencil.hessian, pencil.weigh, pencil.inverse
+    failure = Failure()
+    hessian, weigh, inverse = map(failure.guarded, (pencil.hessian, pencil.weigh, pencil.inverse))
     scaled = pencil._replace(
         hessian=lambda block: hessian(block) / curvature,
         weigh=weigh and (lambda block: weigh(block) / weight),
         inverse=inverse and (lambda block: inverse(block) * weight),
     )
-    may_iterate = in_blocks and weigh is None and pencil.size > 2 * BLOCK_FACTOR * modes and not user_options(PREFIX)
-    values, vectors = (may_iterate and _by_subspace(scaled, modes + 1)) or _by_krylov(scaled, modes)
+    chosen = affecting_results(user_options(PREFIX))
+    may_iterate = in_blocks and weigh is None and pencil.size > 2 * BLOCK_FACTOR * modes and not chosen
+    with failure.raised(), own_errors(chosen):
+        values, vectors = (may_iterate and _by_subspace(scaled, modes + 1)) or _by_krylov(scaled, modes)
+        if chosen:
+            _check(scaled, Pairs(values[:modes], vectors[:modes]), chosen)
     return Pairs(values * curvature / weight, vectors / np.sqrt(weight))
+
+
+def _check(pencil: Pencil, pairs: Pairs, chosen: Options) -> None:
+    """Refuse options under which SLEPc has returned something else than eigenpairs."""
+    values, vectors = pairs
+    duals = vectors if pencil.weigh is None else pencil.weigh(vectors)
+    residuals = pencil.hessian(vectors) - values[:, None] * duals
+    missed, sizes = np.sqrt(total([np.sum(rows**2, axis=1) for rows in (residuals, duals)], pencil.comm))
+    allowed = max(10 * float(chosen.get("eps_tol", 0)), LOOSE) * np.abs(values) + LOOSE**2 * np.abs(values).max()
+    if not (missed <= allowed * sizes).all():
+        raise InputError(f"with the options {', '.join(PREFIX + name for name in chosen)}, SLEPc's modes are wrong")
 
 
 def _by_subspace(pencil: Pencil, count: int) -> Pairs | None:
@@ -112,7 +129,10 @@ def _by_krylov(pencil: Pencil, modes: int) -> Pairs:
     """
     found = _sequence(pencil, modes, np.empty((0, pencil.size)), ACCURATE)
     if len(found.values) < modes:
-        raise DivergenceError(f"SLEPc found only {len(found.values)} of the {modes} Hessian modes")
+        text = f"SLEPc found only {len(found.values)} of the {modes} Hessian modes"
+        if chosen := affecting_results(user_options(PREFIX)):
+            raise InputError(f"{text} with the options {', '.join(PREFIX + name for name in chosen)}")
+        raise DivergenceError(text)
     while True:
         order = np.argsort(-np.abs(found.values))[:modes]
         found = Pairs(found.values[order], found.vectors[order])
@@ -129,18 +149,32 @@ def _by_krylov(pencil: Pencil, modes: int) -> Pairs:
 
 def _sequence(pencil: Pencil, count: int, known: Array, tolerance: float, cut: float | None = None) -> Pairs:
     """Return up to `count` pairs beside the known vectors, to a tolerance relative to each or else to `cut`."""
-    solver, comm = _solver(pencil), pencil.comm
+    chosen, comm = user_options(PREFIX), pencil.comm
+    solver = _solver(_beside(pencil, known) if chosen and len(known) else pencil)
     solver.setInitialSpace(as_vector(pencil.draw(1)[0], comm))
-    if cut is None:
-        solver.setDimensions(count)
-    else:
-        solver.setDimensions(count, min(SEARCH_SPACE, comm.allreduce(pencil.size) - len(known)))
-        solver.setDeflationSpace([as_vector(row, comm) for row in known])
-        solver.setConvergenceTest(SLEPc.EPS.Conv.ABS)
     configure(solver, PREFIX, {"eps_tol": ACCURATE})
-    if cut is not None:
-        solver.setTolerances(tolerance * cut)
+    # The options say how to search. What is sought is not theirs to change.
+    solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
+    if cut is None:
+        solver.setDimensions(count, max(int(chosen["eps_ncv"]), count + 2) if "eps_ncv" in chosen else PETSc.DETERMINE)
+    else:
+        solver.setDimensions(count, min(SEARCH_SPACE, comm.allreduce(pencil.size) - len(known)), PETSc.DETERMINE)
+        solver.setDeflationSpace([as_vector(row, comm) for row in known])
+        is_relative = solver.getType() == SLEPc.EPS.Type.SUBSPACE  # it has no other test
+        solver.setConvergenceTest(SLEPc.EPS.Conv.REL if is_relative else SLEPc.EPS.Conv.ABS)
+        solver.setTolerances(tolerance if is_relative else tolerance * cut)
     return _solved(solver, pencil, count)
+
+
+def _beside(pencil: Pencil, known: Array) -> Pencil:
+    """Return the pencil in which some of its vectors have the eigenvalue zero. Not all of SLEPc's solvers deflate."""
+    duals = known if pencil.weigh is None else pencil.weigh(known)
+
+    def hessian(block: Array) -> Array:
+        applied = pencil.hessian(block - total(block @ duals.T, pencil.comm) @ known)
+        return applied - total(applied @ known.T, pencil.comm) @ duals
+
+    return pencil._replace(hessian=hessian)
 
 
 def _solver(pencil: Pencil) -> SLEPc.EPS:

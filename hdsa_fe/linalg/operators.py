@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.callbacks import own_errors
 from hdsa_fe.linalg.options import (
     FACTORIZATIONS,
     HAS_SUITESPARSE,
@@ -124,6 +125,15 @@ def interval_stiffness(points: Array) -> sparse.csr_matrix:
     return sparse.csr_matrix(difference.T @ sparse.diags(1 / np.diff(points)) @ difference)
 
 
+def row_products(first: Any, second: Any) -> sparse.csr_matrix:
+    """Return the sparse matrix each of whose rows is the Kronecker product of two matrices' rows."""
+    first, second = sparse.coo_matrix(first), sparse.csr_matrix(second)
+    met = sparse.coo_matrix(second[first.row])
+    rows, columns = first.row[met.row], first.col[met.row].astype(np.int64) * second.shape[1] + met.col
+    shape = first.shape[0], first.shape[1] * second.shape[1]
+    return sparse.csr_matrix((first.data[met.row] * met.data, (rows, columns)), shape)
+
+
 def solve_rows(solver: PETSc.KSP, rows: Array, transposed: bool = False) -> Array:
     """Solve with a PETSc solver, or with its transpose, for each row of a block. Collective."""
     result, matrix = np.zeros(rows.shape), solver.getOperators()[0]
@@ -218,7 +228,7 @@ class LinearSolver:
 
     def solve(self, rows: Array, transposed: bool = False) -> Array:
         """Solve for each row of a block."""
-        with inserted_options(self.prefix, self.options) if self._is_nested else nullcontext():
+        with own_errors(), inserted_options(self.prefix, self.options) if self._is_nested else nullcontext():
             if not transposed or can_transpose(self.options):
                 return solve_rows(self.solver, rows, transposed)
             if self._transposed is None or self._transposed[1] != self.matrix.stateGet():

@@ -24,6 +24,7 @@ PIVOTING = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
 HAS_SUITESPARSE = all(map(PETSc.Sys.hasExternalPackage, ("amd", "cholmod")))
 #: The fastest sparse LU on one rank. It does not pivot.
 PLAIN = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "amd" if HAS_SUITESPARSE else "nd"}
+SHORTCUTS = re.compile("snes_lag_.*|ksp_([ra]tol|max_it|convergence_test|converged_maxits|norm_type|reuse_precond.*)")
 LADDER = "hdsa_fe.linalg.scalable.Ladder"
 
 
@@ -56,7 +57,19 @@ def with_linear_defaults(chosen: Mapping[str, Any], comm: MPI.Comm, pivoting: bo
 
 def needs_mesh(options: Mapping[str, Any]) -> bool:
     """Tell whether a linear solver needs more than its matrix."""
+    if {options.get("mat_type", "aij"), options.get("pmat_type", "aij")} != {"aij"}:
+        return True
     return options.get("pc_type", "lu") not in ALGEBRAIC and options.get("pc_python_type") != LADDER
+
+
+def without_shortcuts(options: Mapping[str, Any]) -> Options:
+    """Return the options without those that let a solve stop short, or work with an outdated matrix."""
+    return {name: value for name, value in options.items() if not SHORTCUTS.fullmatch(name)}
+
+
+def keeps_old_matrices(options: Mapping[str, Any]) -> bool:
+    """Tell whether a solver may go on with a Jacobian or a preconditioner of an earlier solve."""
+    return any(re.search("snes_lag_|ksp_reuse_preconditioner", name) for name in options)
 
 
 def can_transpose(options: Mapping[str, Any]) -> bool:

@@ -18,6 +18,7 @@ from hdsa_fe.linalg.options import (
     Options,
     apply_options,
     inserted_options,
+    needs_mesh,
     user_options,
     with_linear_defaults,
 )
@@ -62,6 +63,11 @@ def scalable_options(tolerance: float = TOLERANCE, definite: bool = False, field
         "ladder_definite": definite,
         "ladder_fields": ",".join(map(str, [0, *fields])),
     }
+
+
+def checks_itself(options: Options) -> bool:
+    """Tell whether options select a `Ladder` that checks its residuals strictly."""
+    return options.get("pc_python_type") == LADDER and float(options.get("ladder_rtol", TOLERANCE)) <= TOLERANCE
 
 
 class Ladder:
@@ -207,6 +213,6 @@ def scaled_up(
     chosen: Options, tolerance: float = TOLERANCE, definite: bool = False, fields: Sequence[int] = ()
 ) -> Options:
     """Return the options of a large system: a `Ladder`, unless the user has chosen a linear solver."""
-    if any(name == "ksp_type" or name.startswith("pc_") for name in chosen):
+    if any(name == "ksp_type" or name.startswith("pc_") for name in chosen) or needs_mesh(chosen):
         return chosen
     return scalable_options(float(chosen.get("ksp_rtol", tolerance)), definite, fields) | chosen

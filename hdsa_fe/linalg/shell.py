@@ -35,11 +35,13 @@ class _Shell:
         product.assemble()
 
 
-def shell_matrix(size: int, action: Callable[[Array], Array], comm: MPI.Comm = MPI.COMM_SELF) -> PETSc.Mat:
-    """Wrap a symmetric action on (count, size) blocks; `size` is this rank's share of the entries."""
+def shell_matrix(
+    size: int, action: Callable[[Array], Array], comm: MPI.Comm = MPI.COMM_SELF, is_symmetric: bool = True
+) -> PETSc.Mat:
+    """Wrap an action on (count, size) blocks; `size` is this rank's share of the entries."""
     sizes = size, PETSc.DECIDE
     matrix = PETSc.Mat().createPython([sizes, sizes], _Shell(action), comm=comm)
-    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric)
     return matrix.setUp()
 
 

@@ -13,6 +13,7 @@ from hdsa_fe.errors import DivergenceError
 from hdsa_fe.files.tables import format_table
 from hdsa_fe.fom.linearization import Linearization
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.counts import whole_number
 from hdsa_fe.optimization.solvers import Differentiable, comm_of
 
 #: The steps of central differences, as fractions of the direction, and the relative error that one must stay below.
@@ -78,6 +79,7 @@ def check_derivatives(
     noise
         The relative accuracy of the value; remainders below it are not used.
     """
+    seed = whole_number(seed, "the seed", 0)
     return _taylor_tests(problem, decision, seed, name, noise, asks_model=False)
 
 
@@ -165,6 +167,7 @@ def check_convergence(
 
     While the rate falls short, the factor goes on doubling up to `finest`: a wave, for one, shows its rate late.
     """
+    finest = whole_number(finest, "finest")
     coarse, middle = (np.asarray(quantity(factor), dtype=float) for factor in (1, 2))
     factor = 4
     while True:

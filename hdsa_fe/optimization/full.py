@@ -17,6 +17,7 @@ from hdsa_fe.fom.forms.samples import Sample, samples_by_output
 from hdsa_fe.fom.forms.transient import TransientModel
 from hdsa_fe.fom.linearization import Linearization, Operator
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.counts import optional_number
 from hdsa_fe.optimization.objectives.base import MeshDuals, Objective
 
 
@@ -49,6 +50,7 @@ class FullProblem:
         parameters: ArrayLike | None = None,
         checkpoints: int | None = None,
     ) -> None:
+        checkpoints = optional_number(checkpoints, "checkpoints")
         if not model.has_adjoint:
             raise InputError(
                 f"a {type(model).__name__} has no adjoint; UFL models do, and subclasses that give linearize"

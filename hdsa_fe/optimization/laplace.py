@@ -13,6 +13,7 @@ import scipy.sparse as sparse
 import scipy.sparse.linalg
 
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.counts import whole_number
 from hdsa_fe.linalg.memory import require_memory
 from hdsa_fe.linalg.subspace import Subspace
 from hdsa_fe.spaces.decisions import DecisionSpace
@@ -140,6 +141,7 @@ class Laplace:
 
     def samples(self, count: int, seed: int = 0) -> Array:
         """Draw an array of `count` decisions, each moved to the nearest that keeps the bounds and constraints."""
+        count, seed = whole_number(count, "the count of samples", 0), whole_number(seed, "the seed", 0)
         require_memory(32.0 * count * self.mean.size, f"drawing {count} samples", "ask for fewer")
         drawn = self.mean.ravel() + self._steps(count, np.random.default_rng(seed))[:, : self.mean.size]
         return np.reshape([self._decisions.feasible(row) for row in drawn], (count, *self.mean.shape))

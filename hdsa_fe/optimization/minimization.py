@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdsa_fe.errors import DivergenceError, InputError
+from hdsa_fe.errors import DivergenceError, InputError, warn
 from hdsa_fe.fom.forms.twin import Twin
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.counts import whole_number
 from hdsa_fe.optimization.deadline import has_time
 from hdsa_fe.optimization.dense import DENSE
 from hdsa_fe.optimization.full import FullProblem
@@ -77,6 +78,7 @@ def minimize(
     iterations
         The most to take in each solve. Constraints and limits take several.
     """
+    iterations = whole_number(iterations, "iterations", 0)
     if optimizer not in (*OPTIMIZERS, INEXACT, DENSE, HURRIED):
         raise InputError(f"optimizer must be one of {OPTIMIZERS}, got {optimizer!r}")
     decisions = problem.decisions
@@ -85,8 +87,13 @@ def minimize(
     if not (lower <= upper).all():
         raise InputError("no lower bound may exceed its upper bound")
     arguments = decisions.flat(start), (lower, upper), optimizer, tolerance, iterations
-    if not isinstance(problem, Twin):
-        return solve(problem, *arguments).optimum
+    optimum = _through_twin(problem, *arguments) if isinstance(problem, Twin) else solve(problem, *arguments).optimum
+    if (overshoot := decisions.overshoot(optimum.decision)) is not None:
+        warn(overshoot.code, overshoot, comm_of(problem))
+    return optimum
+
+
+def _through_twin(problem: Twin, *arguments: Any) -> Optimum:
     full = FullProblem(problem.model, problem.objective, problem.parameters, problem.checkpoints)  # type: ignore[arg-type]
     try:
         return solve(full, *arguments).optimum

@@ -14,8 +14,9 @@ from mpi4py import MPI
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.accuracy import SINGLE, accurate_to
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.callbacks import own_errors
 from hdsa_fe.linalg.leading import lead
-from hdsa_fe.linalg.options import configure
+from hdsa_fe.linalg.options import configure, user_options
 from hdsa_fe.linalg.partition import Partition
 from hdsa_fe.linalg.petsc import PETSc
 from hdsa_fe.linalg.shell import as_vector, shell_matrix
@@ -315,8 +316,9 @@ def _tao(scaled: _Calls, limits: Array, iterations: int, kind: str, comm: MPI.Co
     solver.setVariableBounds(lower, upper)
     solver.setObjectiveGradient(evaluate, variable.duplicate())
     solver.setMonitor(watch)
-    configure(solver, "reduced_", TAO_OPTIONS | {"tao_type": kind, "tao_max_it": iterations})
-    if solver.getType().startswith("bn"):
-        solver.setHessian(linearize, shell_matrix(size, scaled.hessian_action, comm))
-    solver.solve()
+    with own_errors(user_options("reduced_")):
+        configure(solver, "reduced_", TAO_OPTIONS | {"tao_type": kind, "tao_max_it": iterations})
+        if solver.getType().startswith("bn"):
+            solver.setHessian(linearize, shell_matrix(size, scaled.hessian_action, comm))
+        solver.solve()
     solver.destroy()

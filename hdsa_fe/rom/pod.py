@@ -12,6 +12,7 @@ import numpy as np
 
 from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.counts import settle_counts
 from hdsa_fe.linalg.lowrank import leading_modes
 from hdsa_fe.linalg.operators import largest, multiply, total
 from hdsa_fe.rom.pieces import Pieces
@@ -122,6 +123,9 @@ class POD:
 
     energy: float = 1e-5
     modes: int | Sequence[int] | None = None
+
+    def __post_init__(self) -> None:
+        settle_counts(self, "modes")
 
     def counts(self, space: StateSpace) -> list[Any]:
         """Check the settings, and return the number of modes of each field, or None.

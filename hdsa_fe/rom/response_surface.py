@@ -12,6 +12,7 @@ import numpy as np
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.linearization import Linearization, Operator
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.counts import settle_counts
 from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.rom.pod import POD, Basis
 from hdsa_fe.rom.reduction import FormerFile, Reduction, TrainingSet, assumed_range, recovered_range, relative_error
@@ -67,6 +68,9 @@ class ResponseSurface(Reduction):
 
     kind = "response surface"
     default_runs = 20
+
+    def __post_init__(self) -> None:
+        settle_counts(self, "degree")
 
     def check(self, space: StateSpace, decisions: DecisionSpace, runs: int) -> None:
         if (self.degree is not None and self.degree < 1) or runs < 3:

@@ -9,14 +9,16 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from numbers import Number
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sparse
 from numpy.typing import ArrayLike
 
-from hdsa_fe.errors import InputError
+from hdsa_fe.errors import Diagnostic, InputError
 from hdsa_fe.linalg.arrays import Array, finite_array, increasing_times, interpolation_matrix, trapezoid_weights
+from hdsa_fe.linalg.counts import name_list, whole_number
 from hdsa_fe.linalg.memory import require_memory
 from hdsa_fe.linalg.operators import interval_stiffness
 from hdsa_fe.linalg.partition import Partition
@@ -27,6 +29,8 @@ Range = tuple[Any, Any]
 DESIGN_COPIES = 5
 #: Scrambling a Halton sequence takes time and memory that grow as the square of its dimension, and count beyond this.
 QUICK_HALTON = 300
+#: The training range of an entry with equal bounds reaches this fraction of its size to either side.
+PINNED = 1e-6
 
 
 class Matrices(NamedTuple):
@@ -44,7 +48,7 @@ class DecisionSpace:
     shape
         The shape of a decision.
     bounds : (lower, upper)
-        Numbers or arrays that broadcast to `shape`; None leaves a side open.
+        Numbers or arrays that broadcast to `shape`; None leaves a side open. Equal bounds pin an entry.
     training_range : (low, high), optional
         Where training decisions are drawn. The default is `bounds`, which must then be finite.
 
@@ -76,11 +80,17 @@ class DecisionSpace:
         if self.size < 1:
             raise InputError("a decision needs at least one entry")
         self.lower, self.upper = self._range(bounds, "bounds")
-        self.low, self.high = self._range(training_range or bounds, "training_range")
-        if not np.isfinite(self.high - self.low).all():
+        low, high = self._range(bounds if training_range is None else training_range, "training_range")
+        if (pinned := self.lower == self.upper).all():
+            raise InputError("bounds: every lower value equals its upper value, so there is nothing to decide")
+        if not np.isfinite((high - low)[~pinned]).all():
             raise InputError("give finite bounds, or a finite training_range that says how large decisions are")
-        if (self.low < self.lower).any() or (self.high > self.upper).any():
-            raise InputError("training_range must lie within the bounds")
+        if ((low < self.lower) | (high > self.upper) | (low == high))[~pinned].any():
+            raise InputError("training_range must lie within the bounds, and have a width wherever those have")
+        # Steps are measured in widths, so a pinned entry gets one too. It is too small for any model to notice.
+        reach = PINNED * np.where(self.lower != 0, np.abs(self.lower), (high - low)[~pinned].min())[pinned]
+        low[pinned], high[pinned] = self.lower[pinned] - reach, self.upper[pinned] + reach
+        self.low, self.high = low, high
         self.constraints = Constraints(sparse.csr_matrix((0, self.size)), np.empty(0), np.empty(0), self.width)
         self._interior = (self.low + self.high) / 2
 
@@ -92,8 +102,8 @@ class DecisionSpace:
             )
         except (TypeError, ValueError) as error:
             raise InputError(f"{name} must be a pair of numbers, or of arrays of shape {self.shape}") from error
-        if not (lower < upper).all():
-            raise InputError(f"{name}: every lower value must be below its upper value")
+        if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
+            raise InputError(f"{name}: every lower value must be below its upper value, or equal to it")
         return lower, upper
 
     @cached_property
@@ -131,6 +141,11 @@ class DecisionSpace:
     def width(self) -> Array:
         """The (size,) extent of the training range: the unit in which steps are measured."""
         return self.high - self.low
+
+    @property
+    def _drawn_box(self) -> tuple[Array, Array]:
+        """The training range, with the pinned entries at their values."""
+        return np.clip(self.low, self.lower, self.upper), np.clip(self.high, self.lower, self.upper)
 
     @property
     def freedom(self) -> int:
@@ -192,7 +207,7 @@ class DecisionSpace:
                 "each row of a constraint needs a finite side, and its lower side must not exceed its upper"
             )
         constraints = self.constraints.joined(rows, *sides)
-        if (interior := constraints.interior(self.low, self.high)) is None:
+        if (interior := constraints.interior(*self._drawn_box)) is None:
             if constraints.interior(self.lower, self.upper) is None:
                 raise InputError("the constraints are infeasible: no decision within the bounds keeps them all")
             raise InputError("no decision in the training_range keeps the constraints; widen it")
@@ -235,12 +250,20 @@ class DecisionSpace:
             return np.clip(decision, self.lower, self.upper)
         return self.constraints.nearest(decision, self.lower, self.upper)
 
+    def overshoot(self, decision: Array) -> Diagnostic | None:
+        """Return a warning if a flat decision within the bounds stands for something that passes them. Collective.
+
+        :meta private:
+        """
+        return None
+
     def design(self, count: int, generator: np.random.Generator) -> Array:
         """Draw (count, size) training decisions, which keep the constraints."""
+        count = whole_number(count, "the count of decisions", 0)
         drawn = self.unconstrained_design(count, generator)
         for row, reach in zip(drawn, generator.uniform(0.6, 1, count) if self.constraints else (), strict=False):
             if not self.constraints.are_kept(row):
-                row[:] = self.constraints.nearest(row, self.low, self.high)
+                row[:] = self.constraints.nearest(row, *self._drawn_box)
                 # Runs that all lay on an inequality's side would show nothing of what is behind it.
                 if len(self.constraints.holding(row)) > len(self.constraints.equalities):
                     row[:] = self._interior + reach * (row - self._interior)
@@ -288,7 +311,7 @@ class Vector(DecisionSpace):
     Parameters
     ----------
     names
-        The number of entries, or their names.
+        The number of entries, their names, or the name of the only one.
     bounds, training_range
         As in `DecisionSpace`.
     snap : callable, optional
@@ -380,7 +403,9 @@ class TimeSeries(DecisionSpace):
 
 
 def _names(names: int | Sequence[str]) -> list[str]:
-    return [f"z{index + 1}" for index in range(names)] if isinstance(names, int | np.integer) else list(names)
+    if isinstance(names, Number):
+        return [f"z{index + 1}" for index in range(whole_number(names, "the number of entries"))]
+    return name_list(names)
 
 
 def _constraint_rows(matrix: Any, shape: tuple[int, ...]) -> sparse.csr_matrix:

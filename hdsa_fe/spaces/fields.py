@@ -11,17 +11,27 @@ import scipy.sparse as sparse
 from firedrake.adjoint import stop_annotating
 from numpy.typing import ArrayLike
 
-from hdsa_fe.errors import InputError
+from hdsa_fe.errors import Diagnostic, InputError
 from hdsa_fe.linalg.arrays import Array, digest, finite_array, increasing_times, trapezoid_weights
 from hdsa_fe.linalg.operators import interval_stiffness
 from hdsa_fe.linalg.partition import Split
 from hdsa_fe.linalg.scalable import is_large
 from hdsa_fe.linalg.split_matrix import SplitMatrix, gathered, over_knots
 from hdsa_fe.spaces.decisions import DecisionSpace, Matrices, Range
-from hdsa_fe.spaces.finite_elements import Positions, field_space, get_row, is_nodal, set_row
+from hdsa_fe.spaces.finite_elements import (
+    Positions,
+    field_space,
+    get_row,
+    is_continuous,
+    is_nodal,
+    set_row,
+    unrestricted,
+)
 
 #: A `Field` of this many entries is split between the ranks. A smaller one is faster whole.
 SPLIT_FROM = 10_000
+#: A field may pass its bounds between its nodes by this fraction of its training range.
+OVERSHOOT = 0.005
 
 
 class Field(DecisionSpace):
@@ -32,7 +42,7 @@ class Field(DecisionSpace):
     function_space
         A Lagrange space that is not mixed.
     bounds, training_range
-        As in `DecisionSpace`.
+        As in `DecisionSpace`. Bounds hold at the nodes; a result warns if the field passes them in between.
     knots : (knots,), optional
         Makes it linear in time between these, and constant outside them. The shape is then (knots, entries).
 
@@ -54,7 +64,7 @@ class Field(DecisionSpace):
     ) -> None:
         if len(function_space) > 1 or not is_nodal(function_space):
             raise InputError("a Field needs Lagrange elements, continuous or not, in a space that is not mixed")
-        self.function_space = function_space
+        self.function_space = function_space = unrestricted(function_space)
         field = field_space(function_space, "decision")
         self.layout, self.names, self.field_space = field.layout, ["value"], field
         if knots is not None:
@@ -126,6 +136,28 @@ class Field(DecisionSpace):
     def values(self, function: Any) -> Array:
         """Return a Firedrake function as a decision, or as its row at one knot. Collective."""
         return self.input_partition.whole(get_row(function))
+
+    @stop_annotating()
+    def overshoot(self, decision: Array) -> Diagnostic | None:
+        """:meta private:"""
+        space = self.function_space
+        degree = int(np.max(space.ufl_element().degree()))
+        if degree <= is_continuous(space) or np.isinf([self.lower, self.upper]).all():
+            return None
+        fine = fd.Function(fd.FunctionSpace(space.mesh(), "DG", 1 if degree == 1 else 3 * degree, variant="equispaced"))
+        gaps = np.array([decision - self.upper, self.lower - decision]) / self.width
+        excess, gap = 0.0, fd.Function(space)
+        for row in np.maximum(gaps, -1e3).reshape(-1, self.inputs):
+            set_row(gap, self.input_partition.own(row))
+            for index in np.ndindex(*gap.ufl_shape):
+                excess = max(excess, get_row(fine.interpolate(gap[index] if index else gap)).max(initial=0.0))
+        if (excess := max(self.layout.comm.allgather(excess))) <= OVERSHOOT:
+            return None
+        return Diagnostic(
+            "bounds_between_nodes",
+            f"Bounds between nodes: the field keeps its bounds at its nodes, but passes them by {100 * excess:.0f} % of "
+            'its range between those. CG1, DG0, and DG1 with variant="equispaced" keep them everywhere.',
+        )
 
     def _unit(self, count: int, generator: np.random.Generator) -> Array:
         """Draw smooth random fields as sums of plane waves, which travel if there are knots."""

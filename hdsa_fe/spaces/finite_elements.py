@@ -16,7 +16,9 @@ from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array, digest
+from hdsa_fe.linalg.counts import name_list
 from hdsa_fe.linalg.embedded import EmbeddedLayout
+from hdsa_fe.linalg.internals import interpolate_least
 from hdsa_fe.linalg.layout import Layout, scramble
 from hdsa_fe.linalg.operators import largest
 from hdsa_fe.spaces.observation import on_mesh
@@ -56,6 +58,19 @@ def nodal_space(function_space: Any) -> Any:
     return fd.VectorFunctionSpace(mesh, "DG", element.embedded_superdegree)
 
 
+def unrestricted(function_space: Any) -> Any:
+    """Return the same space with the boundary nodes that a `RestrictedFunctionSpace` keeps out of its systems."""
+    if not any(part.boundary_set for part in function_space):
+        return function_space
+    parts = [fd.FunctionSpace(part.mesh(), part.ufl_element()) for part in function_space]
+    return fd.MixedFunctionSpace(parts) if len(parts) > 1 else parts[0]
+
+
+def own_nodes(function_space: Any) -> int:
+    """Return how many nodes of a space that is not mixed belong to this rank. Collective."""
+    return len(fd.Function(function_space).dat.data_ro)
+
+
 def get_row(function: Any) -> Array:
     """Return a copy of this rank's entries of a function or cofunction. Collective."""
     return np.concatenate([part.data_ro.ravel() for part in function.dat])
@@ -81,7 +96,7 @@ def _at_nodes(function_space: Any, expression: Any, least: bool = False) -> Arra
     points = fd.Function(fd.VectorFunctionSpace(function_space.mesh(), scalar, dim=size))
     if least:
         points.dat.data_wo_with_halos[...] = np.finfo(float).max
-        fd.assemble(fd.interpolate(expression, points.function_space(), access=fd.op2.MIN), tensor=points)
+        interpolate_least(points, expression)
     else:
         points.interpolate(expression)
     return np.repeat(points.dat.data_ro.reshape(-1, size), function_space.block_size, axis=0)
@@ -185,6 +200,7 @@ def field_space(function_space: Any, name: str, layout: Layout | None = None) ->
 
 def state_space(function_space: Any, times: ArrayLike, names: Sequence[str] | None) -> StateSpace:
     """Return the space of trajectories, with one field for each part of a mixed space. Collective."""
+    names = None if names is None else name_list(names)
     parts = [part.collapse() for part in function_space] if len(function_space) > 1 else [function_space]
     names = names or (["state"] if len(parts) == 1 else [f"state{index + 1}" for index in range(len(parts))])
     if len(names) != len(parts):

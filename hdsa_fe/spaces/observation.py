@@ -11,7 +11,8 @@ import scipy.sparse as sparse
 from firedrake.adjoint import stop_annotating
 
 from hdsa_fe.errors import InputError
-from hdsa_fe.linalg.arrays import Array, interpolation_matrix
+from hdsa_fe.linalg.arrays import Array, sparse_interpolation
+from hdsa_fe.linalg.operators import row_products
 
 #: A point may lie outside the mesh by this fraction of a cell, as one on a curved boundary does.
 TOLERANCE = 0.05
@@ -62,10 +63,7 @@ def on_grid(axes: Sequence[Array], local: slice, places: Array) -> list[sparse.c
     )
     matrix = sparse.csr_matrix(np.ones((len(places), 1)))
     for axis, coordinates in zip(axes, places.T, strict=True):
-        shares = sparse.csr_matrix(interpolation_matrix(axis, coordinates))
-        matrix = sparse.kron(matrix, np.ones(len(axis)), "csr").multiply(
-            sparse.kron(np.ones(matrix.shape[1]), shares, "csr")
-        )
+        matrix = row_products(matrix, sparse_interpolation(axis, coordinates))
     return [sparse.csr_matrix(matrix)[:, local]]
 
 

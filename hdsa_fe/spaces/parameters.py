@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array, finite_array
+from hdsa_fe.linalg.counts import name_list
 from hdsa_fe.linalg.split_matrix import gathered
 from hdsa_fe.spaces.decisions import DecisionSpace, Range
 
@@ -162,8 +163,10 @@ class Uncertain(Spread):
             raise InputError("the parameters' deviations must be finite and not negative, and one must be positive")
         if not ((self.lower <= self.mean) & (self.mean <= self.upper) & (self.lower < self.upper)).all():
             raise InputError("the parameters' mean must lie within their bounds, and those must differ")
-        self.names = [f"parameter {index + 1}" for index in range(self.mean.size)] if names is None else list(names)
-        if isinstance(names, str) or len(set(self.names)) != len(self.names) or len(self.names) != self.mean.size:
+        self.names = (
+            [f"parameter {index + 1}" for index in range(self.mean.size)] if names is None else name_list(names)
+        )
+        if len(set(self.names)) != len(self.names) or len(self.names) != self.mean.size:
             raise InputError(f"give a list of {self.mean.size} different names, one for each parameter")
 
     @property

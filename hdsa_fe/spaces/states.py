@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import InputError, NotFiniteError
 from hdsa_fe.linalg.arrays import Array, digest, finite_array, increasing_times, trapezoid_weights
+from hdsa_fe.linalg.counts import name_list, optional_number, whole_number
 from hdsa_fe.linalg.layout import Layout
 from hdsa_fe.linalg.operators import block_of, distribute, interval_stiffness, largest, multiply, panels, summary, total
 from hdsa_fe.linalg.petsc import PETSc
@@ -134,6 +135,8 @@ class StateSpace:
         comm
             The ranks over which the entries are spread.
         """
+        size, dimension = optional_number(size, "size"), whole_number(dimension, "dimension")
+        names = name_list(names)
         if sum(choice is not None for choice in (size, mass, grid)) != 1:
             raise InputError("describe the state by exactly one of size, mass and grid")
         axes = []

@@ -17,6 +17,7 @@ from hdsa_fe.files.snapshots import load_trajectory
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.fom.external import CommandModel
 from hdsa_fe.linalg.arrays import Array, digest
+from hdsa_fe.linalg.counts import whole_number
 from hdsa_fe.rom.ready import as_reduction
 from hdsa_fe.rom.reduction import Reduction, TrainingSet
 from hdsa_fe.spaces.parameters import Members, Spread, Uncertain
@@ -103,6 +104,7 @@ class Campaign:
 
         Over a range of parameters the later runs follow from the earlier ones, so ask until there are none.
         """
+        seed = whole_number(seed, "the seed", 0)
         reduction = as_reduction(reduction, self.model.space)
         if isinstance(parameters, Spread):
             try:
@@ -124,6 +126,7 @@ class Campaign:
         method: Method = Method(),
     ) -> Surrogate:
         """Train on the runs that `ask_training` asked for with the same arguments."""
+        seed = whole_number(seed, "the seed", 0)
         reduction = as_reduction(reduction, self.model.space)
         if isinstance(parameters, Spread):
             try:
@@ -182,6 +185,7 @@ class Campaign:
 
         `options` are those of `Surrogate.session`. With `Uncertain` parameters or `Members`, each request has its own.
         """
+        fom_runs = whole_number(fom_runs, "fom_runs")
         return self._replay(surrogate, parameters, options).wanted(fom_runs)
 
     def result(

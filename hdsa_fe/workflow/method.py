@@ -9,6 +9,7 @@ from typing import Any
 
 from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
 from hdsa_fe.errors import InputError
+from hdsa_fe.linalg.counts import settle_counts
 from hdsa_fe.optimization.dense import DENSE, MOST_DENSE
 from hdsa_fe.optimization.inexact import INEXACT
 from hdsa_fe.optimization.objectives.base import Objective
@@ -70,6 +71,7 @@ class Method:
     hyperparameters: Hyperparameters = Hyperparameters(noise=0.0, nonlinearity=1.0)
 
     def __post_init__(self) -> None:
+        settle_counts(self, "modes", "batch", "starts")
         if not isinstance(self.update, Update) and self.update not in tuple(UPDATES):
             raise InputError(f"update must be one of {tuple(UPDATES)} or an instance of Update, got {self.update!r}")
         if self.optimizer not in (choices := ("automatic", *OPTIMIZERS)):

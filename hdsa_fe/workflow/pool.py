@@ -102,6 +102,9 @@ class Pool:
                 yield Finished(index, outcome, notes["files"], self._comm.bcast(notes["seconds"]))
         finally:
             self.cancel()
+            for future, (_, task) in self._open.items():  # after Ctrl-C, nobody waits for these
+                if not future.done():
+                    task.stop()
 
 
 def _model(job: Job) -> ArrayModel:

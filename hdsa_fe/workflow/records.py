@@ -161,6 +161,7 @@ class TrainingRecord(TypedDict):
     choice: NotRequired[str]
     is_edited: NotRequired[bool]
     lacks_restore: NotRequired[bool]
+    doubts: NotRequired[dict[str, str]]
     plan: NotRequired[str]
     settings: NotRequired[dict[str, Any]]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import time
 from collections.abc import Iterable, Sequence
@@ -32,6 +33,25 @@ def progress(items: Iterable[Any] | None, title: str, problem: Problem, total: i
 
 #: A run's trajectory, the file that holds it, or why it failed.
 Outcome = Array | Path | DivergenceError | SimulatorError
+#: A simulator that has failed so often, and never succeeded, is set up wrongly.
+FIRST_FAILURES = 5
+
+
+class _Tally:
+    """Counts a simulator's failures among so many runs, of which some have succeeded already."""
+
+    def __init__(self, runs: float, successes: int) -> None:
+        self._runs, self._successes = runs, successes
+        self._failures: list[SimulatorError] = []
+
+    def hopeless_after(self, outcome: Any) -> Exception | None:
+        """Take note of an outcome, and return the error with which to give up, if it is time for that."""
+        if not isinstance(outcome, SimulatorError):
+            self._successes += not isinstance(outcome, Exception)
+            return outcome if isinstance(outcome, Exception) and not isinstance(outcome, DivergenceError) else None
+        self._failures.append(outcome)
+        is_set_up = math.isfinite(self._runs) and not self._successes and len(self._failures) >= FIRST_FAILURES
+        return self._failures[0] if is_set_up or 2 * len(self._failures) > self._runs else None
 
 
 class Runner:
@@ -114,7 +134,8 @@ class Runner:
         keep
             Hold the trajectories in memory even if there is a store.
         patient
-            Go on after a simulator has failed, which is often a fault of its set-up that every run would meet.
+            Go on however often a simulator fails. Otherwise its error is raised once that looks like a fault of its
+            set-up, or once most runs have failed.
         each_parameters
             In the place of the runner's own.
         """
@@ -126,18 +147,19 @@ class Runner:
             store.explain(others_expected=each_parameters is not None)
         missing = [index for index, outcome in enumerate(outcomes) if outcome is None]
         mine = missing[across.rank :: across.size]
-        started = time.perf_counter()
+        started, tally = time.perf_counter(), _Tally(math.inf if patient else len(points), len(points) - len(missing))
         with collective(across):
             if mine and problem.model.space.comm.bcast(problem.executor is not None):
-                for index, outcome in self._pooled(
-                    {index: jobs[index] for index in mine}, title, keep, patient
-                ).items():
+                for index, outcome in self._pooled({index: jobs[index] for index in mine}, title, keep, tally).items():
                     outcomes[index] = outcome
             else:
                 for index in progress(mine, title if mine else "", problem):
                     begun = time.perf_counter()
-                    outcomes[index] = self._outcome(jobs[index], keep, patient)
-                    self._durations.append(time.perf_counter() - begun)
+                    outcomes[index] = outcome = self._outcome(jobs[index], keep)
+                    if not isinstance(outcome, SimulatorError):
+                        self._durations.append(time.perf_counter() - begun)
+                    if (failure := tally.hopeless_after(outcome)) is not None:
+                        raise failure
         self.seconds += max(problem.comm.allgather(time.perf_counter() - started)) if missing else 0.0
         self.solved += len(missing)
         self.reused += len(points) - len(missing)
@@ -161,7 +183,7 @@ class Runner:
             self._earlier_durations.append(seconds)
         return path
 
-    def _outcome(self, job: Job, keep: bool, patient: bool) -> Outcome:
+    def _outcome(self, job: Job, keep: bool) -> Outcome:
         (model, point, parameters), store = job, self._store(job)
         begun = time.perf_counter()
         try:
@@ -170,13 +192,11 @@ class Runner:
             with model.watching_files() as files:
                 trajectory = model.solve(point, parameters)
         except (DivergenceError, SimulatorError) as error:
-            if isinstance(error, SimulatorError) and not patient:
-                raise
             return error
         store.save(point, trajectory, files, time.perf_counter() - begun)
         return trajectory if keep else store.path(point)
 
-    def _pooled(self, jobs: dict[int, Job], title: str, keep: bool, patient: bool) -> dict[int, Outcome]:
+    def _pooled(self, jobs: dict[int, Job], title: str, keep: bool, tally: _Tally) -> dict[int, Outcome]:
         """Do the same for several jobs side by side. Each is stored as it ends, even after another has failed."""
         pool = Pool(self.problem.executor, self.problem.model.space.comm, jobs, self._folder is not None)  # type: ignore[arg-type]
         outcomes: dict[int, Any] = {}
@@ -188,8 +208,8 @@ class Runner:
                 if (store := self._store(job)) is not None:
                     store.save(job.decision, outcome, files, seconds)
                     outcomes[index] = outcome if keep else store.path(job.decision)
-            elif not (isinstance(outcome, DivergenceError) or (patient and isinstance(outcome, SimulatorError))):
-                fatal.append(outcome)
+            if (failure := tally.hopeless_after(outcome)) is not None:
+                fatal.append(failure)
                 pool.cancel()
         if fatal:
             raise fatal[0]

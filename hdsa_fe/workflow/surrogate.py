@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from hdsa_fe.errors import InputError
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.counts import whole_number
 from hdsa_fe.linalg.memory import check_memory
 from hdsa_fe.optimization.deadline import Deadline, within
 from hdsa_fe.optimization.objectives.base import Objective
@@ -114,6 +115,7 @@ class Surrogate(Trained):
             Is called on every rank as soon as the decision is final, before its uncertainty and the warnings are
             worked out.
         """
+        fom_runs = whole_number(fom_runs, "fom_runs")
         started, problem = time.perf_counter(), self.problem
         if fom_runs < 0 or (deadline is not None and not deadline > 0):
             raise InputError("fom_runs must not be negative, and the deadline must be positive")

@@ -11,6 +11,7 @@ from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.fom.linearization import Linearization
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.counts import whole_number
 from hdsa_fe.optimization.checks import Check, Checks, check_convergence, check_model
 from hdsa_fe.optimization.full import FullProblem
 from hdsa_fe.optimization.objectives.base import Objective, history_of
@@ -140,6 +141,7 @@ def verify(
     method
         The default is the surrogate's. If it holds your own `Update`, that is tested with one full run.
     """
+    seed = whole_number(seed, "the seed", 0)
     model, objective, checks = problem.model, problem.objective, Checks()
     if objective is None:
         raise InputError("the checks need a problem with an objective")

@@ -119,7 +119,10 @@ def test_the_adjoint_of_a_large_model_keeps_the_user_s_solver(large, space, opti
     large()
     found = point(heat(space, solver_parameters=options))
     assert found.linearization.adjoint(found.trajectory()[None]).any()
-    assert found.linearization.operator._solver.solver.getPC().getType() == options["pc_type"]
+    inner = found.linearization.operator._solver.inner
+    assert (inner.solvers[True].snes.ksp if "sor" not in options.values() else inner.solver).pc.type == options[
+        "pc_type"
+    ]
     assert np.allclose(found.gradient, expected, rtol=1e-7, atol=0)
 
 

@@ -15,6 +15,7 @@ from ufl.algorithms import expand_derivatives, expand_indices, map_integrands
 from ufl.corealg.traversal import unique_post_traversal
 
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.internals import with_operands
 
 #: Operators that are linear in all their operands together.
 LINEAR = (
@@ -107,7 +108,7 @@ def with_lagged_switches(form: Any, earlier: dict[Any, Any]) -> Any:
             operands = [rebuilt[operand] for operand in node.ufl_operands]
             if isinstance(node, classes.Condition):
                 operands = [ufl.replace(operand, earlier) for operand in operands]
-            rebuilt[node] = node._ufl_expr_reconstruct_(*operands) if operands else node
+            rebuilt[node] = with_operands(node, operands) if operands else node
         return rebuilt[integrand]
 
     return map_integrands.map_integrands(lag, expanded)

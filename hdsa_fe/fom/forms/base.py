@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -15,22 +15,34 @@ from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FormerKey, FullModel, Identity
+from hdsa_fe.fom.forms.conditions import Conditions
 from hdsa_fe.fom.forms.definition import Definition, describe, former_key
 from hdsa_fe.fom.forms.discrete import Discrete
 from hdsa_fe.fom.forms.inputs import assign_inputs, new_inputs
+from hdsa_fe.fom.forms.loads import Loads, has_moving_factor
+from hdsa_fe.fom.forms.newton import for_tape, newton_options
 from hdsa_fe.fom.forms.nullspace import Nullspace
+from hdsa_fe.fom.forms.quadrature import with_fixed_quadrature
 from hdsa_fe.fom.forms.taping import Recorder
 from hdsa_fe.fom.forms.twin import Twin
 from hdsa_fe.linalg.arrays import Array, digest
+from hdsa_fe.linalg.counts import optional_number
 from hdsa_fe.linalg.options import Options, user_options
 from hdsa_fe.linalg.scalable import TOLERANCE, is_large, scaled_up
 from hdsa_fe.spaces.decisions import DecisionSpace
-from hdsa_fe.spaces.finite_elements import get_row, set_row, state_space
+from hdsa_fe.spaces.finite_elements import get_row, set_row, state_space, unrestricted
 from hdsa_fe.spaces.history import epoch_at, epochs, is_history
 
 #: A Firedrake `Constant`, a function of the parameters' values, or None.
 Parameters = Any
 Value = TypeVar("Value")
+
+
+class Prepared(NamedTuple):
+    """A residual as it identifies the model, and as it is solved."""
+
+    written: Any
+    solved: Any
 
 
 def with_boundary(row: Array, boundary: Array) -> Array:
@@ -65,6 +77,8 @@ class FormModel(FullModel):
         options_prefix: str,
         nullspace: Any,
     ) -> None:
+        self._conditions, self._loads = Conditions(function_space), Loads()
+        function_space = unrestricted(function_space)
         super().__init__(state_space(function_space, times, names), decisions)
         self.function_space, self.mesh = function_space, function_space.mesh().unique()
         self._parameters, self.options_prefix = parameters, options_prefix.removesuffix("_") + "_"
@@ -117,6 +131,25 @@ class FormModel(FullModel):
             self._parameters.assign(np.reshape(values, self._parameters.ufl_shape))  # type: ignore[arg-type]
         elif self._parameters is not None and values is not None:
             self._parameters(values)
+        self._loads.refresh()
+        self._conditions.refresh()
+
+    def listed(self, conditions: Any, is_fixed: bool = False) -> list[Any]:
+        """Return the user's boundary conditions as Dirichlet conditions on this model's space. Collective.
+
+        :meta private:
+        """
+        if not is_fixed:  # the function that has returned them may have changed a load too
+            self._loads.refresh()
+        return self._conditions.listed(conditions, is_fixed)
+
+    def prepared(self, form: Any, variables: Sequence[Any]) -> Prepared:
+        """Make the user's residual ready for a solver. A run sets the `variables`. Collective.
+
+        :meta private:
+        """
+        plain = self._loads.as_integrals(form, fd.TestFunction(self.function_space), variables)
+        return Prepared(plain if has_moving_factor(form, variables) else form, with_fixed_quadrature(plain))
 
     def set_inputs(self, values: Array) -> None:
         """Put the decision's (inputs,) values at one time into the forms. Collective."""
@@ -180,11 +213,11 @@ class FormModel(FullModel):
 
     def chosen_options(self) -> Options:
         """Return the solver options that the user has chosen, in the code or on the command line."""
-        given = self.solver_parameters
-        # As in Firedrake, a Krylov method that is named alone gets PETSc's own preconditioner.
-        if "ksp_type" in given and given["ksp_type"] != "preonly":
-            given = {"pc_type": "bjacobi"} | given
-        return user_options(self.options_prefix, given)
+        given, chosen = self.solver_parameters, user_options(self.options_prefix, self.solver_parameters)
+        # As in Firedrake: what cannot be factored gets Jacobi's preconditioner, and a Krylov method alone PETSc's own.
+        if chosen.get("pmat_type", chosen.get("mat_type")) in ("matfree", "nest"):
+            return {"pc_type": "jacobi"} | chosen
+        return {"pc_type": "bjacobi"} | chosen if given.get("ksp_type", "preonly") != "preonly" else chosen
 
     def with_linear_solver(self, chosen: Options, tolerance: float = TOLERANCE) -> Options:
         """Return the options, with an iterative solver if the model is large and they name none.
@@ -194,6 +227,14 @@ class FormModel(FullModel):
         if not is_large(self.space.size, self.mesh.topological_dimension):
             return chosen
         return scaled_up(chosen, tolerance, fields=[field.layout.local_size for field in self.space.fields])
+
+    def taped_options(self, pivoting: bool) -> Options:
+        """Return the options of the solver that pyadjoint records.
+
+        :meta private:
+        """
+        chosen = for_tape(self.chosen_options(), is_large(self.space.size, self.mesh.topological_dimension))
+        return newton_options(self.with_linear_solver(chosen), self.space.comm, pivoting)
 
     @stop_annotating()
     def _describe(self, parameters: Array | None) -> Identity:
@@ -273,6 +314,7 @@ class FormModel(FullModel):
         checkpoints
             Keep only this many states in memory, and recompute the others. There is then no Hessian.
         """
+        checkpoints = optional_number(checkpoints, "checkpoints")
         if is_history(parameters):
             raise InputError("the taped adjoint cannot follow parameters that shift; a FullProblem can")
         return Twin(self, objective, parameters, checkpoints)

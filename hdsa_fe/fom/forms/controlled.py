@@ -10,30 +10,11 @@ import numpy as np
 from firedrake.adjoint import stop_annotating
 
 from hdsa_fe.errors import InputError
-from hdsa_fe.fom.forms.analysis import nodes
 from hdsa_fe.fom.forms.base import FormModel, filled
+from hdsa_fe.fom.forms.conditions import contains
 from hdsa_fe.fom.forms.newton import agree
 from hdsa_fe.fom.forms.nodal import NodalMap, Piece
-
-
-def listed(conditions: Any) -> list[Any]:
-    """Return one Dirichlet condition, or several, as a list."""
-    return [conditions] if isinstance(conditions, fd.DirichletBC) else list(conditions)
-
-
-def is_function(conditions: Any) -> bool:
-    """Tell whether conditions are given as a function that returns them."""
-    return callable(conditions) and not isinstance(conditions, fd.DirichletBC)
-
-
-def contains(condition: Any, symbols: set[Any]) -> bool:
-    """Tell whether a condition's value is an expression of some constants or functions."""
-    return bool(symbols & set(nodes(condition._original_arg)))
-
-
-def written_in(conditions: list[Any]) -> list[Any]:
-    """Return the value and the place of each condition."""
-    return [[condition._original_arg, str(condition.sub_domain)] for condition in conditions]
+from hdsa_fe.linalg.internals import written_value
 
 
 @stop_annotating()
@@ -46,7 +27,7 @@ def controlled(model: FormModel, function: Callable[..., Any], timed: bool) -> t
         if clock is not None:
             clock.assign(times[0] + share * np.ptp(times))
         try:
-            made.append(listed(function(*arguments)))
+            made.append(model.listed(function(*arguments)))
         except (TypeError, AttributeError) as error:
             raise InputError(
                 f"bcs must return Dirichlet conditions, built from its arguments in UFL ({error})"
@@ -71,7 +52,7 @@ def _map(model: FormModel, conditions: list[Any], clock: Any) -> NodalMap | None
                     f"Dirichlet values that follow the decision need Lagrange elements, which "
                     f"{model.space.names[field]!r} has not; impose them weakly"
                 )
-            expression = filled(model.function_space[field].value_shape, condition._original_arg)
+            expression = filled(model.function_space[field].value_shape, written_value(condition))
             pieces.append(Piece(field, expression, (held & ~overridden)[model.space.slices[field]]))
         overridden |= held
     return NodalMap(model, pieces, clock) if pieces else None

@@ -37,7 +37,7 @@ class Definition(NamedTuple):
         The Dirichlet values at each time, with NaN elsewhere.
     decisions
     steps
-        The substeps and θ; None for a steady model.
+        The substeps, θ, and the scheme unless it is the θ rule; None for a steady model.
     options
         The solver options that the user chose.
     """
@@ -48,7 +48,7 @@ class Definition(NamedTuple):
     start: Callable[[Array], Array]
     boundaries: Callable[[], Any]
     decisions: DecisionSpace
-    steps: tuple[int, float] | None
+    steps: tuple[Any, ...] | None
     options: Mapping[str, Any]
 
 
@@ -163,7 +163,7 @@ def former_key(definition: Definition, space: StateSpace, decisions: DecisionSpa
     if definition.steps is None:
         rows = [*residuals, *boundaries, start]
     else:
-        substeps, theta = definition.steps
+        substeps, theta = definition.steps[:2]
         rows = [start, np.full(len(probe), substeps + theta / 2), *boundaries, *residuals]
     sums = total([np.nansum((row * (2 + np.tanh(probe))) ** 2) for row in rows], space.comm)
     constants = [

@@ -7,11 +7,11 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.assemble import OneFormAssembler, get_assembler
 from mpi4py import MPI
 
 from hdsa_fe.fom.forms.analysis import Watch
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.internals import matrix_assembler, vector_assembler
 from hdsa_fe.linalg.petsc import PETSc
 from hdsa_fe.spaces.finite_elements import get_row, set_row
 
@@ -20,16 +20,10 @@ class RowAssembler:
     """A linear form, assembled into the same memory at each call."""
 
     def __init__(self, form: Any) -> None:
-        self._assembler = get_assembler(form)
-        self._result = fd.Cofunction(form.arguments()[0].function_space().dual())
+        self._assemble = vector_assembler(form, fd.Cofunction(form.arguments()[0].function_space().dual()))
 
     def __call__(self) -> Array:
-        if not isinstance(self._assembler, OneFormAssembler):
-            return get_row(self._assembler.assemble(tensor=self._result))
-        # `assemble` would build the dual space anew to check the result's, which can take as long as the kernels.
-        self._result.dat.zero()
-        self._assembler.execute_parloops(self._result)
-        return get_row(self._result)
+        return get_row(self._assemble())
 
 
 class Kept:
@@ -64,7 +58,7 @@ class Bilinear:
     """
 
     def __init__(self, form: Any, allocate: Callable[[], Any] | None = None) -> None:
-        self.form, self._assembler, self._allocate = form, get_assembler(form, mat_type="aij"), allocate
+        self.form, self._assembler, self._allocate = form, matrix_assembler(form), allocate
         self._tensor: Any = None
         self._actions: dict[bool, tuple[Any, RowAssembler]] = {}
 

@@ -48,14 +48,16 @@ class Discrete:
     dirichlet, dirichlet_weights
         The map to the Dirichlet values that follow the inputs, if any do; the (steps + 1, knots) weights that give
         those at each state's own time. `boundary` then takes the model's present inputs, and `moving` is false.
-    conditions : callable () -> list
-        The Dirichlet conditions at the start.
+    conditions : callable (state's number) -> list
+        The Dirichlet conditions.
     given : callable () -> iterable
         Yields the expressions and numbers in which the initial state and the Dirichlet conditions are written.
     pivots : callable () -> bool
         Whether a step may be a saddle point, whose factorisation must pivot.
     stepper : callable () -> TimeStepper or None
         The model's own, if its matrices and factors are those of the first stencils, along any states.
+    extrapolated : callable () -> (fields,)
+        Marks the fields that explicit terms contain.
     """
 
     form: Any
@@ -72,10 +74,11 @@ class Discrete:
     clock: Any = None
     dirichlet: Any = None
     dirichlet_weights: Array | None = None
-    conditions: Callable[[], list[Any]] = list
+    conditions: Callable[[int], list[Any]] = lambda _: []
     given: Callable[[], Iterable[Any]] = list
     pivots: Callable[[], bool] = lambda: True
     stepper: Callable[[], Any] = lambda: None
+    extrapolated: Callable[[], Array] = lambda: np.zeros(1, dtype=bool)
 
     @property
     def steps(self) -> int:

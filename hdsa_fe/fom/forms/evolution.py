@@ -13,67 +13,16 @@ import ufl
 from mpi4py import MPI
 
 from hdsa_fe.errors import InputError
-from hdsa_fe.fom.forms.analysis import local_values, nodes, switches, with_lagged_switches
+from hdsa_fe.fom.forms.analysis import components_used, local_values, nodes, switches, with_lagged_switches
 from hdsa_fe.fom.forms.base import FormModel, with_boundary
-from hdsa_fe.fom.forms.controlled import contains, is_function, listed, written_in
+from hdsa_fe.fom.forms.conditions import contains, is_function, written_in
 from hdsa_fe.fom.forms.discrete import AHEAD, RATE, STATE, SWITCH_RATE, SWITCH_STATE, Discrete
+from hdsa_fe.fom.forms.failures import Extrapolations
 from hdsa_fe.fom.forms.nodal import NodalMap, Piece
-from hdsa_fe.fom.forms.quadrature import with_fixed_quadrature
+from hdsa_fe.fom.forms.time_grid import TimeGrid
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import multiply
 from hdsa_fe.spaces.finite_elements import get_row, set_row
-
-MOST_STEPS = 10**7
-
-
-def check_steps(outputs: Array, substeps: int) -> int:
-    """Return the number of time steps, if it is not absurd."""
-    if (steps := (len(outputs) - 1) * substeps) > MOST_STEPS:
-        raise InputError(f"{steps:.3g} time steps are more than the limit of {MOST_STEPS:.0e}; use fewer substeps")
-    return steps
-
-
-class TimeGrid:
-    """The steps of the θ rule between output times.
-
-    Attributes
-    ----------
-    times : (steps + 1,)
-    lengths, middles, stages : (steps,)
-        Each step's length, its middle, and the time within it at which the residual holds.
-    even
-        Whether all steps are equally long.
-    """
-
-    def __init__(self, outputs: Array, substeps: int, theta: float) -> None:
-        self.outputs, self.substeps, self.theta = outputs, substeps, theta
-        steps = check_steps(outputs, substeps)
-        positions = np.arange(steps + 1) / substeps
-        self.times = np.interp(positions, range(len(outputs)), outputs)
-        self.lengths = np.diff(self.times)
-        self.middles = (self.times[1:] + self.times[:-1]) / 2
-        self.stages = self.times[:-1] + theta * self.lengths
-        self.even = bool(np.ptp(self.lengths) < 1e-9 * self.lengths.max())
-
-    def extrapolation(self, step: int) -> float:
-        """Return the factor of the last change that carries the state on to this step's stage."""
-        return float(self.theta * self.lengths[step] / self.lengths[step - 1]) if step else 0.0
-
-    def stencils(self) -> Array:
-        """Return the (steps, 5, 3) weights of the new state and of the last two in each slot of a `Discrete`."""
-        stencils = np.zeros((len(self.lengths), 5, 3))
-        factors = np.array([self.extrapolation(step) for step in range(len(self.lengths))])
-        stencils[:, STATE, :2] = self.theta, 1 - self.theta
-        stencils[:, RATE, :2] = np.outer(1 / self.lengths, [1, -1])
-        stencils[:, AHEAD, 1], stencils[:, AHEAD, 2] = 1 + factors, -factors
-        stencils[:, SWITCH_STATE, 1] = 1
-        stencils[1:, SWITCH_RATE, 1:] = stencils[:-1, RATE, :2]
-        return stencils
-
-    def output_after(self, step: int) -> int | None:
-        """Return the number of the output at which a step ends, if it ends at one."""
-        output, rest = divmod(step + 1, self.substeps)
-        return None if rest else output
 
 
 class Forms:
@@ -84,18 +33,30 @@ class Forms:
     written
         The residual, and the explicit terms if there are any, as the user wrote them.
     residual, explicit
-        The same, with fixed quadrature rules.
+        The same, as they are solved.
     """
 
     def __init__(self, model: FormModel, residual: Callable[..., Any], explicit: Callable[..., Any] | None) -> None:
         space, test = model.function_space, fd.TestFunction(model.function_space)
         self.state, self.rate, self.time = fd.Function(space), fd.Function(space), fd.Constant(0.0)
         self.variables = [self.state, self.rate, self.time, model.inputs]
-        self.written = [residual(self.state, self.rate, test, model.inputs, self.time)]
+        given = [residual(self.state, self.rate, test, model.inputs, self.time)]
         if explicit is not None:
-            self.written.append(explicit(self.state, test))
-        self.residual = with_fixed_quadrature(self.written[0])
-        self.explicit = None if explicit is None else with_fixed_quadrature(self.written[1])
+            given.append(explicit(self.state, test))
+        prepared = [model.prepared(form, self.variables) for form in given]
+        self.written = [each.written for each in prepared]
+        self.residual, self.explicit = prepared[0].solved, None if explicit is None else prepared[1].solved
+
+    @cached_property
+    def extrapolated(self) -> Array:
+        """The (fields,) mask of those that the explicit terms contain."""
+        sizes = [part.value_size for part in self.state.function_space()]
+        if len(sizes) == 1:
+            return np.ones(1, dtype=bool)
+        owners = np.repeat(np.arange(len(sizes)), sizes)
+        return np.isin(
+            np.arange(len(sizes)), [owners[entry] for (entry,) in components_used(self.explicit, self.state)]
+        )
 
     @property
     def whole(self) -> Any:
@@ -123,8 +84,10 @@ class Evolution:
         """Return the Dirichlet conditions at a time. Controlled values follow the model's present inputs."""
         if self.dirichlet is not None:
             self.dirichlet.clock.dat.data_wo[:] = time  # assigning would leave a block on a tape
-        conditions = listed(self.conditions(float(time)) if self.moving_boundary else self.conditions)
-        if self.moving_boundary and any(contains(condition, {self.model.inputs}) for condition in conditions):
+        if not self.moving_boundary:
+            return self.conditions
+        conditions = self.model.listed(self.conditions(float(time)))
+        if any(contains(condition, {self.model.inputs}) for condition in conditions):
             raise InputError("to let Dirichlet values follow the decision, give bcs as a function of z and t")
         return conditions
 
@@ -210,9 +173,14 @@ class Evolution:
             forms.time,
             self.dirichlet,
             model.decisions.interpolation(grid.times),
-            lambda: self.bcs(grid.times[0]),
+            lambda state: self.bcs(grid.times[state]),
             self._given,
+            extrapolated=lambda: forms.extrapolated,
         )
+
+    def extrapolations(self) -> Extrapolations:
+        """Return a judge of the explicit terms."""
+        return Extrapolations(len(self.grid.lengths), self.model.space, lambda: self.forms.extrapolated)
 
     def lacks_inertia(self, trajectory: Array, matrix: Any) -> bool:
         """Tell whether some free unknown has no time derivative at the end of a run. Collective.

@@ -16,7 +16,7 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import total
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.fields import Field
-from hdsa_fe.spaces.finite_elements import set_row
+from hdsa_fe.spaces.finite_elements import own_nodes, set_row
 
 
 def required_arguments(function: Callable[..., Any]) -> int:
@@ -78,7 +78,7 @@ class InputFunction:
             space = decisions.function_space
         else:
             space = fd.VectorFunctionSpace(mesh, *(("CG", 1) if continuous else ("DG", 0)), dim=decisions.inputs)
-        self.function, self._nodes = fd.Function(space), space.node_set.size
+        self.function, self._nodes = fd.Function(space), own_nodes(space)
 
     @classmethod
     def within(cls, form: Any, decisions: DecisionSpace, mesh: Any) -> InputFunction:

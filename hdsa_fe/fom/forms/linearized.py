@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -11,14 +12,14 @@ import numpy as np
 from firedrake.adjoint import stop_annotating
 
 from hdsa_fe.errors import DivergenceError
+from hdsa_fe.fom.forms.derivative_solver import DerivativeSolver
 from hdsa_fe.fom.forms.derivatives import hold
 from hdsa_fe.fom.forms.discrete import RATE, STATE, step_backward, sweep_backward, sweep_forward
-from hdsa_fe.fom.forms.hosting import HostedSolver
 from hdsa_fe.fom.forms.inputs import assign_inputs
 from hdsa_fe.fom.forms.linearizer import Derivative, Linearizer
 from hdsa_fe.fom.forms.nodal import NodalMap, Slope
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.operators import LinearSolver, multiply, total
+from hdsa_fe.linalg.operators import multiply, total
 from hdsa_fe.linalg.petsc import PETSc
 from hdsa_fe.spaces.finite_elements import set_row
 from hdsa_fe.spaces.history import step_epochs
@@ -58,7 +59,8 @@ class Linearized:
         self.stencils, self.active = self.discrete.stencils[scheme], list(linearizer.in_slots)
         self._decision, self._epochs = self.at_knots(decision[None]), step_epochs(parameters, self.discrete.times)
         self._stepper: Any = self.discrete.stepper() if borrows and scheme == 0 else None
-        self._solver: LinearSolver | None = None
+        self._borrows_factors = self._stepper is not None
+        self._solver: DerivativeSolver | None = None
         self._solved: Any = None
         self._shares, self._token = False, object()
         self.begin()
@@ -115,6 +117,7 @@ class Linearized:
         """Return the time stepper's equations, with the matrices of a step's epoch."""
         equations = self._stepper.equations
         if not self._is_prepared or equations.epoch != self._epochs[step]:
+            assign_inputs(self.model.inputs, self.inputs(step + 1))
             equations.prepare(step)
             self._is_prepared, self._entered = True, None
         return equations
@@ -124,6 +127,7 @@ class Linearized:
             if derivative.varies:
                 self.enter(step)
                 return derivative.assemble()
+            assign_inputs(self.model.inputs, self.inputs(step + 1))
             self.discrete.enter(step)
             self._entered = self._entered if self._entered == step else None
             return derivative.kept()
@@ -148,9 +152,11 @@ class Linearized:
         rows = rows * self.free_after(step)
         if self._shares and self.linearizer.shared[0] is not self._token:
             self._solver, self._solved = self.linearizer.shared[1], None
-        if self._stepper is not None:
+        if self._borrows_factors:
             self._borrowed(step)
-            return self._stepper.solve(step, rows, transposed)
+            with suppress(DivergenceError):
+                return self._stepper.solve(step, rows, transposed)
+            self._borrows_factors = False
         weights = {slot: self.stencils[step, slot, 0] for slot in self.active if self.stencils[step, slot, 0]}
         if (key := self._matrix_key(step, weights)) != self._solved:
             self._solved = None
@@ -158,13 +164,8 @@ class Linearized:
             self._solved = key
             self._leave_solver()
         assert self._solver is not None
-        try:
-            return self._solver.solve(rows, transposed)
-        except DivergenceError:
-            if not isinstance(self._solver, HostedSolver):
-                raise
-        self._solver = self.linearizer.solver(self._solver.matrix, weights, may_borrow=False)
-        self._leave_solver()
+        if self._solver.reads_forms:
+            self.enter(step)
         return self._solver.solve(rows, transposed)
 
     def sharing(self) -> Linearized:
@@ -211,7 +212,8 @@ class Linearized:
             nullspace.fit(lambda: matrix, lambda: self.discrete.boundary(0))
             add(1.0, self._remembered("nullspace", None, nullspace.matrix))
         hold(matrix, np.flatnonzero(~self.free_after(step)))
-        self._solver = self._solver or self.linearizer.solver(matrix, weights, may_borrow=True)
+        self._solver = self._solver or self.linearizer.solver(matrix, weights)
+        self._solver.renew(weights, lambda: self.discrete.conditions(step + 1))
 
     def close(self) -> None:
         """Free its factors now. On several ranks PETSc would put that off."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any
 
@@ -13,19 +13,14 @@ from ufl.algorithms import expand_derivatives
 
 from hdsa_fe.fom.forms.analysis import is_zero, terminals
 from hdsa_fe.fom.forms.base import FormModel
+from hdsa_fe.fom.forms.derivative_solver import DerivativeSolver
 from hdsa_fe.fom.forms.derivatives import Bilinear, Kept, RowAssembler, along_each_input
 from hdsa_fe.fom.forms.discrete import Discrete
-from hdsa_fe.fom.forms.hosting import Host, HostedSolver
 from hdsa_fe.fom.forms.inputs import InputFunction, along, new_inputs
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.operators import LinearSolver
-from hdsa_fe.linalg.options import needs_mesh
 from hdsa_fe.linalg.petsc import PETSc
-from hdsa_fe.linalg.scalable import is_large
 from hdsa_fe.spaces.fields import Field
 from hdsa_fe.spaces.finite_elements import set_row
-
-PREFIX = "linearized_"
 
 
 class Derivative:
@@ -34,7 +29,7 @@ class Derivative:
     Attributes
     ----------
     varies
-        Whether it depends on the states, the inputs or the time.
+        Whether it changes within a run, with the states, the inputs or the time.
     assemble : callable ()
         Returns it as a matrix; in a few inputs, as (inputs, local_size) rows.
     kept
@@ -48,7 +43,9 @@ class Derivative:
     ) -> None:
         model, discrete = linearizer.model, linearizer.discrete
         self.form, self.assemble, self.act = form, assemble, act
-        self.varies = bool(terminals(form) & {*discrete.slots, model.inputs, discrete.clock})
+        # A steady model has but one step, in which an action can cost less than a matrix.
+        is_lasting = len(model.decisions.knots) == 1 and not discrete.steady
+        self.varies = bool(terminals(form) & {*discrete.slots, discrete.clock, *([] if is_lasting else [model.inputs])})
         self.kept = Kept(form, assemble, model.space.comm, [linearizer.direction])
 
 
@@ -75,7 +72,7 @@ class Linearizer:
         by_inputs = along(form, model.inputs, self.direction)
         self.in_inputs = None if is_zero(by_inputs) else (self._bilinear if self.field else self._sources)(by_inputs)
         self.residual = RowAssembler(form)
-        self.shared: tuple[Any, LinearSolver | None] = None, None
+        self.shared: tuple[Any, DerivativeSolver | None] = None, None
 
     def _bilinear(self, form: Any) -> Derivative:
         matrix = Bilinear(form)
@@ -107,23 +104,10 @@ class Linearizer:
         slope = fd.derivative(inputs.tested(form, model.inputs, multiplier), inputs.function)
         return multiplier, inputs, RowAssembler(expand_derivatives(slope))
 
-    def solver(self, matrix: PETSc.Mat, weights: dict[int, float], may_borrow: bool) -> LinearSolver:
-        """Return a solver for a sum of the slots' derivatives. It starts from the model's own options.
-
-        Those that need the mesh were chosen for the model's Jacobian, and not for its transpose. So they are borrowed
-        only for a large model.
-        """
-        model, discrete, chosen = self.model, self.discrete, self.model.chosen_options()
-        dimension, fields = model.mesh.topological_dimension, [field.layout.local_size for field in model.space.fields]
-        if not needs_mesh(chosen):
-            given = chosen if "pc_type" in chosen else {}
-        elif may_borrow and is_large(model.space.size, dimension):
-            jacobian = sum(fd.Constant(weight) * self.in_slots[slot].form for slot, weight in weights.items())
-            host = Host(discrete.form, discrete.slots[0], discrete.conditions(), jacobian)
-            return HostedSolver(matrix, PREFIX, chosen, host)
-        else:
-            given = {}
-        return LinearSolver(matrix, PREFIX, False, given, discrete.pivots(), dimension=dimension, fields=fields)
+    def solver(self, matrix: PETSc.Mat, slots: Iterable[int]) -> DerivativeSolver:
+        """Return a solver for a sum of some slots' derivatives."""
+        slopes = {slot: self.in_slots[slot].form for slot in slots}
+        return DerivativeSolver(self.model, matrix, slopes, self.discrete.pivots())
 
 
 def linearizer_of(model: FormModel) -> Linearizer:

@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.options import NEGLIGIBLE, Options, with_linear_defaults
+from hdsa_fe.linalg.options import NEGLIGIBLE, Options, with_linear_defaults, without_shortcuts
 from hdsa_fe.linalg.petsc import PETSc
 from hdsa_fe.spaces.states import StateSpace
 
@@ -20,6 +20,12 @@ STALLS = 2
 SOLVED = 1e-7
 #: or if its residual is no larger than an irregular change of the state would make it, this much smaller still.
 ROUNDING = 1e-3
+#: A run that leaves more than this fraction of the residual does not fit the derivatives of its equations.
+LOOSE = 1e-3
+UNSOLVED = (
+    "the solver options leave the equations unsolved, so gradients and the reduced model, which are those of the "
+    "equations, do not fit the runs; let Newton's method converge"
+)
 
 
 def newton_options(chosen: Mapping[str, Any], comm: MPI.Comm, pivoting: bool) -> Options:
@@ -31,6 +37,21 @@ def newton_options(chosen: Mapping[str, Any], comm: MPI.Comm, pivoting: bool) ->
 def acceptance(options: Mapping[str, Any]) -> float:
     """Return the relative residual that a run under these options may have left."""
     return max(SOLVED, 100 * float(options["snes_rtol"]), 100 * float(options["ksp_rtol"]))
+
+
+def for_tape(chosen: Mapping[str, Any], is_large: bool) -> Options:
+    """Return the options under which pyadjoint's tangents and adjoints are right. Nothing corrects those later."""
+    kept = without_shortcuts(chosen)
+    if is_large and "pc_type" in kept and "mg" not in kept.values():  # see `reclaim`
+        return kept | {"ksp_type": "fgmres"}
+    return {name: value for name, value in kept.items() if name.startswith("snes_")}
+
+
+def skips_test(options: Mapping[str, Any]) -> bool:
+    """Tell whether a solve under these options may end without having solved its equations."""
+    is_loose = float(options.get("snes_rtol", 0)) > LOOSE or float(options.get("snes_stol", 0)) > LOOSE
+    is_untested = options.get("snes_type") == "ksponly" or options.get("snes_convergence_test") == "skip"
+    return is_loose or is_untested or "snes_atol" in options
 
 
 def solves(residual: Callable[[Array], Array], state: Array, guess: Array, space: StateSpace, share: float) -> bool:
@@ -57,9 +78,9 @@ class FieldwiseTest:
         self._search = snes.getLineSearch().getType()
 
     @classmethod
-    def attach(cls, snes: PETSc.SNES, space: StateSpace) -> None:
-        """Use this test in a Newton solver of several fields."""
-        if len(space.fields) > 1 and snes.getType() == "newtonls":
+    def attach(cls, snes: PETSc.SNES, space: StateSpace, options: Mapping[str, Any]) -> None:
+        """Use this test in a Newton solver of several fields, unless the options name another."""
+        if len(space.fields) > 1 and snes.getType() == "newtonls" and "snes_convergence_test" not in options:
             snes.setConvergenceTest(cls(snes, space))
 
     def __call__(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:

@@ -107,6 +107,10 @@ class Nullspace:
         """Return a residual with the term that makes its solution unique."""
         return form + self._term(state, form.arguments()[0]) if self else form
 
+    def pinned_slope(self, form: Any) -> Any:
+        """Do the same for a residual's derivative."""
+        return form + self._term(*reversed(form.arguments())) if self else form
+
     def _term(self, state: Any, test: Any) -> Any:
         products = zip(self._selector, _components(state), _components(test), strict=True)
         return sum(weight * value * tested for weight, value, tested in products) * fd.dx(degree=1)

@@ -13,10 +13,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.formmanipulation import split_form
-from tsfc.ufl_utils import compute_form_data
 
+from hdsa_fe.errors import InputError
 from hdsa_fe.fom.forms.analysis import degree, is_zero, nodes
+from hdsa_fe.linalg.internals import equations_in, estimated_degrees
 
 
 def with_fixed_quadrature(form: Any) -> Any:
@@ -38,7 +38,7 @@ def named_rules(form: Any) -> list[Any]:
         metadata = dict(first.metadata())
         if "quadrature_degree" not in metadata:
             chosen = fd.parameters["form_compiler"].get("quadrature_degree", "auto")
-            metadata["quadrature_degree"] = _estimate(group) if chosen == "auto" else chosen
+            metadata |= _rule(group) if chosen == "auto" else {"quadrature_degree": chosen}
         found.append(first.reconstruct(sum(each.integrand() for each in group.integrals()), metadata=metadata))
     return found
 
@@ -59,27 +59,41 @@ def _is_exact(form: Any) -> bool:
     return affine and math.isfinite(degree(form, varying))
 
 
-def _estimate(form: Any) -> Any:
-    """Return the degree, which is a pair on extruded cells."""
-    integrals = [integral for data in compute_form_data(form).integral_data for integral in data.integrals]
-    degrees = [integral.metadata()["estimated_polynomial_degree"] for integral in integrals] or [0]
-    highest = np.max(np.broadcast_arrays(*degrees), axis=0)
-    return tuple(highest.tolist()) if highest.ndim else int(highest)
+def _tabulated(form: Any) -> list[Any]:
+    """Return the elements of a form's coefficients that exist only at the points of a rule."""
+    elements = [each.ufl_element() for each in form.coefficients()]
+    parts = [part for each in elements for part in each.sub_elements or [each]]
+    return [part for part in parts if part.family() in ("Quadrature", "Boundary Quadrature")]
+
+
+def _rule(form: Any) -> dict[str, Any]:
+    """Return the metadata of the rule that Firedrake chooses. The degree is a pair on extruded cells."""
+    if rules := {(each.degree(), each.quadrature_scheme() or "default") for each in _tabulated(form)}:
+        if len(rules) > 1:
+            raise InputError("an integral has coefficients on different quadrature rules")
+        ((order, scheme),) = rules
+        return {"quadrature_degree": order} | ({} if scheme == "default" else {"quadrature_rule": scheme})
+    given = dict(fd.parameters["form_compiler"]) | form.integrals()[0].metadata()
+    highest = np.max(np.broadcast_arrays(*(estimated_degrees(form) or [0])), axis=0)
+    highest = np.minimum(highest, given.get("max_quadrature_degree", highest))
+    return {"quadrature_degree": tuple(highest.tolist()) if highest.ndim else int(highest)}
 
 
 def _fixed(form: Any) -> list[Any]:
     metadata = form.integrals()[0].metadata()
-    if {"quadrature_degree", "quadrature_rule"} & set(metadata) or _is_exact(form):
+    is_named = "quadrature_degree" in metadata or not isinstance(metadata.get("quadrature_rule", ""), str)
+    is_plain = not ({"quadrature_rule", "max_quadrature_degree"} & set(metadata) or _tabulated(form))
+    if is_named or (is_plain and _is_exact(form)):
         return list(form.integrals())
     # Each equation of a mixed problem has a rule of its own.
     blocks: dict[Any, list[int]] = defaultdict(list)
-    for indices, block in split_form(form):
+    for indices, block in equations_in(form):
         if not is_zero(block):
-            blocks[_estimate(block)] += indices
+            blocks[tuple(_rule(block).items())] += indices
     integrals = []
-    for order, equations in blocks.items():
+    for rule, equations in blocks.items():
         part = form if len(blocks) == 1 else _only(form, equations)
-        integrals += [each.reconstruct(metadata=metadata | {"quadrature_degree": order}) for each in part.integrals()]
+        integrals += [each.reconstruct(metadata=metadata | dict(rule)) for each in part.integrals()]
     return integrals
 
 

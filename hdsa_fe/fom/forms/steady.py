@@ -12,18 +12,29 @@ from firedrake.adjoint import stop_annotating
 
 from hdsa_fe.errors import DivergenceError, InputError
 from hdsa_fe.fom.forms.base import Parameters, with_boundary
-from hdsa_fe.fom.forms.controlled import controlled, is_function, listed, written_in
+from hdsa_fe.fom.forms.conditions import is_function, written_in
+from hdsa_fe.fom.forms.controlled import controlled
 from hdsa_fe.fom.forms.definition import Definition
 from hdsa_fe.fom.forms.discrete import Discrete
 from hdsa_fe.fom.forms.failures import named_divergence
 from hdsa_fe.fom.forms.inputs import InputFunction
-from hdsa_fe.fom.forms.newton import FieldwiseTest, acceptance, agree, newton_options, solves
+from hdsa_fe.fom.forms.newton import (
+    LOOSE,
+    UNSOLVED,
+    FieldwiseTest,
+    acceptance,
+    agree,
+    newton_options,
+    skips_test,
+    solves,
+)
 from hdsa_fe.fom.forms.nullspace import warn_if_undetermined
-from hdsa_fe.fom.forms.quadrature import with_fixed_quadrature
 from hdsa_fe.fom.forms.solved import AdjointModel
 from hdsa_fe.fom.forms.taping import Recorder
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.linalg.options import inserted_options
+from hdsa_fe.linalg.callbacks import own_errors
+from hdsa_fe.linalg.internals import reclaim
+from hdsa_fe.linalg.options import inserted_options, keeps_old_matrices, needs_mesh
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.finite_elements import get_row, set_row
 
@@ -75,34 +86,47 @@ class SteadyModel(AdjointModel):
             function_space, decisions, (0.0,), names, parameters, solver_parameters, options_prefix, nullspace
         )
         self.residual, self.guess = residual, guess
-        conditions = controlled(self, bcs, timed=False) if is_function(bcs) else (listed(bcs), None)
+        conditions = controlled(self, bcs, timed=False) if is_function(bcs) else (self.listed(bcs, is_fixed=True), None)
         self.bcs: list[Any] = conditions[0]
         self._dirichlet: Any = conditions[1]
-        self._state = fd.Function(function_space)
-        self._written = residual(self._state, fd.TestFunction(function_space), self.inputs)
-        self._form = with_fixed_quadrature(self._written)
+        self._state = fd.Function(self.function_space)
+        written = residual(self._state, fd.TestFunction(self.function_space), self.inputs)
+        self._written, self._form = self.prepared(written, [self._state, self.inputs])
         self._pinned = self.nullspace.pinned(self._form, self._state)
         self._chosen = self.chosen_options()
         self._options = newton_options(self.with_linear_solver(self._chosen), self.space.comm, pivoting=True)
+        self._solver = self._new_solver()
+
+    def _new_solver(self) -> Any:
         problem = fd.NonlinearVariationalProblem(self._pinned, self._state, self.bcs)
-        with inserted_options(self.options_prefix, self._options):
-            self._solver = fd.NonlinearVariationalSolver(
+        with own_errors(self._chosen), inserted_options(self.options_prefix, self._options):
+            solver = fd.NonlinearVariationalSolver(
                 problem, solver_parameters=self._options, options_prefix=self.options_prefix
             )
-        FieldwiseTest.attach(self._solver.snes, self.space)
+        FieldwiseTest.attach(solver.snes, self.space, self._options)
+        return solver
 
     @stop_annotating()
     def _solve(self, decision: Array, parameters: Array | None) -> Array:
         self.set_parameters(parameters)
         guess = self._started(decision)
         # Firedrake would leave these options in PETSc's database, where the next model takes them for the user's.
+        solver, self._solver = self._solver or self._new_solver(), None
+        if needs_mesh(self._options):
+            reclaim(solver)
         try:
-            with named_divergence(), inserted_options(self.options_prefix, self._options):
-                self._solver.solve()
+            with named_divergence(), own_errors(self._chosen), inserted_options(self.options_prefix, self._options):
+                solver.solve()
         except DivergenceError:
             self._check_uniqueness(guess)
             raise
+        # One that was interrupted is left in no usable state, and no run may depend on those before it.
+        self._solver = None if keeps_old_matrices(self._chosen) else solver
         states = get_row(self._state)[None]
+        if skips_test(self._chosen):
+            guess = with_boundary(guess, self._boundary())
+            if not solves(self._residual, states[0], guess, self.space, LOOSE):
+                self.doubt("unsolved_equations", UNSOLVED)
         self._check_uniqueness(states[0])
         self.nullspace.check_solutions(states)
         return self.nullspace.centered(states)
@@ -175,7 +199,7 @@ class SteadyModel(AdjointModel):
             False,
             start,
             dirichlet=self._dirichlet,
-            conditions=lambda: self.bcs,
+            conditions=lambda _: self.bcs,
             given=lambda: written_in(self.bcs),
         )
 
@@ -189,7 +213,7 @@ class SteadyModel(AdjointModel):
         lifted = unknown + boundary if self.bcs else unknown
         form = recorder.borrow(ufl.replace(self._pinned, {self._state: lifted, self.inputs: inputs.function}))
         problem = fd.NonlinearVariationalProblem(form, unknown, [each.reconstruct(g=0) for each in self.bcs])
-        solver = fd.NonlinearVariationalSolver(problem, solver_parameters=self._options)
+        solver = fd.NonlinearVariationalSolver(problem, solver_parameters=self.taped_options(pivoting=True))
         for _ in recorder.steps(1):
             recorder.load(inputs, np.ones(1))
             if self._dirichlet is not None:

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
 from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 
@@ -17,6 +16,7 @@ from hdsa_fe.fom.forms.derivatives import Bilinear, Kept, RowAssembler, along_ea
 from hdsa_fe.fom.forms.discrete import RATE, STATE
 from hdsa_fe.fom.forms.evolution import Evolution
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.internals import matrix_assembler
 from hdsa_fe.linalg.petsc import PETSc
 from hdsa_fe.spaces.finite_elements import set_row
 
@@ -49,8 +49,10 @@ class StepEquations:
     Attributes
     ----------
     constant_jacobian
-        The residual is linear in the state, with coefficients that do not change in time. `matrices` then holds its
-        derivatives in the state and in the rate, under their slots.
+        The residual is linear in the state, with coefficients that do not change within a run. `matrices` then holds
+        its derivatives in the state and in the rate, under their slots.
+    follows_inputs
+        The Jacobian contains the decision.
     affine
         It is also linear in a few inputs and free of the time, so that stepping needs no assembly of it. `sources` then
         holds its (inputs, local_size) derivative in those.
@@ -58,9 +60,9 @@ class StepEquations:
         That of the parameters with which they were assembled.
     is_stale
         Whether a constant Jacobian has changed since `linearize` last wrote it.
-    guess, boundary, ahead
-        For the step last entered: where Newton's method starts, the Dirichlet values at its end, and the state at
-        which the explicit terms stand.
+    origin, guess, boundary, ahead
+        For the step last entered: where it sets out, where Newton's method starts, the Dirichlet values at its end,
+        and the state at which the explicit terms stand.
     """
 
     def __init__(self, evolution: Evolution, scheme: Scheme) -> None:
@@ -77,9 +79,11 @@ class StepEquations:
         self.jacobian = fd.derivative(self.form, self.state) + self._shift * fd.derivative(self.form, self.rate)
         self._jacobian = Bilinear(self.jacobian)
 
-        changing = {inputs, self.time, *self.lagged.values()}
+        changing = {self.time, *self.lagged.values(), *([inputs] if len(self.model.decisions.knots) > 1 else [])}
+        in_jacobian = terminals(self.jacobian)
+        self.follows_inputs = inputs in in_jacobian
         linear = degree(self.form, [self.state, self.rate]) <= 1 and not evolution.boundary_moves_coefficients
-        self.constant_jacobian = linear and not terminals(self.jacobian) & changing
+        self.constant_jacobian = linear and not in_jacobian & changing
         few_inputs = isinstance(inputs, fd.Constant) and inputs.ufl_shape[0] <= STORED_SOURCES
         self.affine = (
             self.constant_jacobian
@@ -99,7 +103,7 @@ class StepEquations:
 
     def _split_up(self) -> None:
         """Take a residual that is linear in the state apart: into two matrices of one pattern, and a source."""
-        comm, allocate = self.model.space.comm, get_assembler(self.jacobian, mat_type="aij").allocate
+        comm, allocate = self.model.space.comm, matrix_assembler(self.jacobian).allocate
         for slot, function in ((STATE, self.state), (RATE, self.rate)):
             if not is_zero(slope := expand_derivatives(fd.derivative(self.form, function))):
                 self._slopes[slot] = Kept(slope, Bilinear(slope, allocate).assemble, comm)
@@ -117,6 +121,15 @@ class StepEquations:
         constant = self._source()
         return constant, (along_each_input(self.model.inputs, self._source, sizes) - constant) / sizes[:, None]
 
+    def act(self, rows: Array) -> Array:
+        """Apply the Jacobian that `linearize` would write to (count, local_size) rows, without assembling it."""
+        free = np.isnan(self.boundary)
+        return np.where(free, self._jacobian.act(rows * free, False), rows)
+
+    def set_shift(self, shift: float) -> None:
+        """Choose the factor of ∂F/∂u_t in `jacobian`."""
+        self._shift.assign(shift)
+
     def new_operator(self) -> PETSc.Mat:
         """Return a matrix for `linearize`."""
         if not self._slopes:
@@ -125,7 +138,7 @@ class StepEquations:
 
     def assemble_jacobian(self, shift: float) -> PETSc.Mat:
         """Return ∂F/∂u + shift ∂F/∂u_t at the functions' present values, in a matrix that the next call overwrites."""
-        self._shift.assign(shift)
+        self.set_shift(shift)
         return self._jacobian.assemble()
 
     def fit_nullspace(self, decision: Array) -> None:
@@ -144,7 +157,10 @@ class StepEquations:
         self.is_stale |= self.model.space.comm.allreduce(not np.array_equal(before, self._fixed), op=MPI.LOR)
 
     def prepare(self, step: int) -> None:
-        """Take the forms over at a step, and assemble again whatever their present coefficients have changed."""
+        """Take the forms over at a step, and assemble again whatever their present coefficients have changed.
+
+        The model must hold the run's inputs, if those are constant in time.
+        """
         evolution = self.evolution
         self.epoch = self.model.enter_time(evolution.grid.middles[step])
         self._hold(evolution.boundary_row(evolution.grid.times[step + 1]))
@@ -163,6 +179,7 @@ class StepEquations:
         evolution, grid = self.evolution, self.evolution.grid
         inputs = evolution.inputs(decision, step)
         if self.model.enter_time(grid.middles[step]) != self.epoch:
+            self.model.set_inputs(inputs)
             self.prepare(step)
         if evolution.dirichlet is not None:
             weights = evolution.dirichlet_weights(step + 1)
@@ -184,7 +201,7 @@ class StepEquations:
             self.ahead = current + grid.extrapolation(step) * (current - previous)
             set_row(self.state, self.ahead)
             self._load += self._explicit()
-        self._before, self._reach = current, grid.theta * grid.lengths[step]
+        self.origin, self._reach = grid.origin(step, current, previous), grid.theta * grid.spans[step]
         self.guess = current.copy()
         self.guess[self._fixed] += grid.theta * (self.boundary[self._fixed] - current[self._fixed])
 
@@ -194,7 +211,7 @@ class StepEquations:
         for slot, matrix in self.matrices.items():
             # At the start of a step the rate is zero, but for rounding, unless Dirichlet values move.
             if slot == STATE or not self.model.space.comm.allreduce(
-                np.array_equal(state.array_r, self._before), MPI.LAND
+                np.array_equal(state.array_r, self.origin), MPI.LAND
             ):
                 matrix.multAdd(state if slot == STATE else rate, result, result)
         values = result.array
@@ -213,7 +230,7 @@ class StepEquations:
         """Return the residual at a row."""
         state, rate, result = self._vectors
         state.array[:] = stage
-        rate.array[:] = (stage - self._before) / self._reach
+        rate.array[:] = (stage - self.origin) / self._reach
         self.evaluate(state, rate, result)
         return self.model.nullspace.balanced(result.array_r.copy())
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -12,16 +13,28 @@ from firedrake.adjoint import stop_annotating
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.fom.forms.base import with_boundary
 from hdsa_fe.fom.forms.evolution import Evolution
-from hdsa_fe.fom.forms.failures import check_extrapolation
-from hdsa_fe.fom.forms.hosting import Host
-from hdsa_fe.fom.forms.newton import FieldwiseTest, acceptance, agree, newton_options, solves
+from hdsa_fe.fom.forms.hosting import FormSolver
+from hdsa_fe.fom.forms.newton import (
+    LOOSE,
+    UNSOLVED,
+    FieldwiseTest,
+    acceptance,
+    agree,
+    newton_options,
+    skips_test,
+    solves,
+)
 from hdsa_fe.fom.forms.recomputed import Visit
+from hdsa_fe.fom.forms.ringing import RINGS, Ringing
 from hdsa_fe.fom.forms.step_equations import Scheme, StepEquations
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.callbacks import own_errors
 from hdsa_fe.linalg.operators import solve_rows
-from hdsa_fe.linalg.options import apply_options, can_transpose, inserted_options, needs_mesh
+from hdsa_fe.linalg.options import affecting_results, apply_options, can_transpose, inserted_options, needs_mesh
 from hdsa_fe.linalg.petsc import PETSc
-from hdsa_fe.linalg.scalable import TOLERANCE
+from hdsa_fe.linalg.refinement import Refinement
+from hdsa_fe.linalg.scalable import TOLERANCE, checks_itself
+from hdsa_fe.linalg.shell import precondition_with, shell_matrix
 
 #: A stored run with substeps is checked by stepping through this many of its intervals again,
 CHECKED_INTERVALS = 4
@@ -46,15 +59,25 @@ class TimeStepper:
         self.evolution, self.scheme, self.model = evolution, scheme, evolution.model
         self.equations = StepEquations(evolution, scheme)
         space, is_linear = self.model.space, self.equations.constant_jacobian
+        self._chosen = affecting_results(self.model.chosen_options())
         chosen = self.model.with_linear_solver(dict(chosen), TOLERANCE if is_linear else WITHIN_NEWTON)
-        self.options = newton_options(chosen, space.comm, pivoting=scheme.careful) | {"mat_type": "aij"}
-        if is_linear and not scheme.careful:
-            self.options.setdefault("snes_type", "ksponly")
-        self._own = {name: value for name, value in self.options.items() if name != "mat_type"} | {"ts_type": "theta"}
+        self.options = newton_options(chosen, space.comm, pivoting=scheme.careful)
+        # Only the toolkit's own solvers are known to need no Newton iteration behind them.
+        self._is_direct = is_linear and not scheme.careful and not self._chosen
+        if self._is_direct:
+            self.options["snes_type"] = "ksponly"
+        self.hosted = FormSolver(self.equations.jacobian, self.options) if needs_mesh(self.options) else None
+        own = {name: value for name, value in self.options.items() if name.startswith(("snes_", "ts_"))}
+        self._own = own | {"ksp_type": "preonly", "pc_type": "none"} if self.hosted else self.options
+        self._own = {name: value for name, value in self._own.items() if name != "mat_type"} | {"ts_type": "theta"}
 
-        self._operator = self.equations.new_operator()
+        if self.hosted is None:
+            self._operator = self.equations.new_operator()
+        else:
+            self._operator = shell_matrix(space.local_size, self.equations.act, space.comm, is_symmetric=False)
         self._solution, work = self._operator.createVecs()
-        self._factored_shift, self._refactored = 0.0, False
+        self._refinement, self._extrapolations = Refinement(self._operator, space.slices), evolution.extrapolations()
+        self._factored_shift, self._refactored, self._step = 0.0, False, 0
         self.solver = PETSc.TS().create(space.comm)
         self.solver.setType("theta")
         self.solver.setTheta(evolution.grid.theta)
@@ -66,27 +89,23 @@ class TimeStepper:
         self.solver.setMaxStepRejections(0)
         self.solver.setErrorIfStepFails(False)
         self.solver.getSNES().setInitialGuess(self._guess)
-        self._host = self._lend_mesh() if needs_mesh(self.options) else None
         with self._in_context():
             apply_options(self.solver, self.model.options_prefix, self._own)
-        FieldwiseTest.attach(self.solver.getSNES(), space)
-
-    def _lend_mesh(self) -> Host:
-        """TS keeps a DM of its own, since solvers that share one overwrite each other's callbacks."""
-        equations, conditions = self.equations, self.evolution.bcs(self.evolution.grid.times[0])
-        host = Host(equations.form, equations.state, conditions, equations.jacobian)
-        host.lend(self.solver.getSNES().getKSP())
-        return host
+        if self.hosted is not None:
+            precondition_with(self.solver.getSNES().getKSP(), self.hosted.solve)
+        FieldwiseTest.attach(self.solver.getSNES(), space, self.options)
+        #: Whether an error has left PETSc's solver in no usable state.
+        self.is_broken = False
 
     @contextmanager
     def _in_context(self) -> Iterator[None]:
         # Nested solvers, such as a preconditioner's blocks, read their options only when they are first used.
-        with inserted_options(self.model.options_prefix, self._own):
-            if self._host is None:
+        with own_errors(self._chosen), inserted_options(self.model.options_prefix, self._own):
+            try:
                 yield
-                return
-            with self._host.hooks():
-                yield
+            except (PETSc.Error, SystemError):
+                self.is_broken = True
+                raise
 
     def _guess(self, _: PETSc.SNES, stage: PETSc.Vec) -> None:
         stage.array[:] = self.equations.guess
@@ -104,21 +123,28 @@ class TimeStepper:
         if equations.constant_jacobian and not equations.is_stale and abs(shift - self._factored_shift) < 1e-9 * shift:
             return  # an untouched matrix keeps its factors
         self._factored_shift, self._refactored = shift, True
-        equations.linearize(shift, self._operator)
+        if self.hosted is None:
+            equations.linearize(shift, self._operator)
+        else:
+            equations.set_shift(shift)
+            equations.is_stale = False
+            self.hosted.renew(self.evolution.bcs(self.evolution.grid.times[self._step + 1]))
 
     @property
     def can_share(self) -> bool:
         """Whether its matrices and factors serve tangents and adjoints too."""
-        is_plain = not (self.evolution.moving_boundary or self.model.nullspace)
+        is_plain = not (self.evolution.moving_boundary or self.model.nullspace or self._chosen or self.is_broken)
         return self.equations.constant_jacobian and is_plain and can_transpose(self.options)
 
     def solve(self, step: int, rows: Array, transposed: bool) -> Array:
         """Invert the derivative of a step's residual in its new state, once the equations are prepared. Collective."""
         grid, linear = self.evolution.grid, self.solver.getSNES().getKSP()
-        self._update_operator(1 / (grid.theta * grid.lengths[step]))
+        self._update_operator(1 / (grid.theta * grid.spans[step]))
         linear.setOperators(self._operator)
-        with nullcontext() if linear.getType() == "preonly" else self._in_context():
-            return solve_rows(linear, rows, transposed) / grid.theta
+        with own_errors() if linear.getType() == "preonly" else self._in_context():
+            if checks_itself(self.options):
+                return solve_rows(linear, rows, transposed) / grid.theta
+            return self._refinement.solve(partial(solve_rows, linear), rows, transposed) / grid.theta
 
     def _fail(self, step: int, cause: str) -> NoReturn:
         self._factored_shift = 0.0  # the factors may be at fault, so the next run must check its own
@@ -129,15 +155,20 @@ class TimeStepper:
     def _advance(self, decision: Array, steps: range, current: Array, previous: Array) -> Iterator[Array]:
         """Yield the state after each of some steps."""
         grid, solver, equations = self.evolution.grid, self.solver, self.equations
+        self.model.set_inputs(self.evolution.inputs(decision, steps.start))
         equations.prepare(steps.start)
         self._solution.array[:] = current
         solver.setSolution(self._solution)
         solver.setTime(grid.times[steps.start])
         solver.setStepNumber(0)
         solver.restartStep()
+        may_stop_short = skips_test(self._chosen) and "unsolved_equations" not in self.model.doubts
         for step in steps:
             equations.enter(step, decision, current, previous)
-            solver.setTimeStep(grid.lengths[step])
+            self._step = step
+            if grid.carries[step]:
+                self._solution.array[:] = equations.origin
+            solver.setTimeStep(grid.spans[step])
             solver.setConvergedReason(0)
             solver.step()
             if solver.getConvergedReason() < 0:
@@ -145,9 +176,10 @@ class TimeStepper:
             previous, current = current, self._solution.array_r.copy()
             if self._is_unchecked() and not self._step_holds(previous, current):
                 self._fail(step, ": its linear solve left a large residual")
+            if may_stop_short and not self._step_holds(previous, current, LOOSE):
+                self.model.doubt("unsolved_equations", UNSOLVED)
             if equations.ahead is not None:
-                stage = previous + grid.theta * (current - previous)
-                check_extrapolation(step, equations.ahead, stage, self.model.space)
+                self._extrapolations.check(step, equations.ahead, previous + grid.theta * (current - previous))
             yield current
 
     def resume(self, decision: Array, steps: range, current: Array, previous: Array, visit: Visit) -> None:
@@ -158,18 +190,18 @@ class TimeStepper:
 
     def _is_unchecked(self) -> bool:
         """Tell whether the step was the first to use new factors, with no Newton iteration to check them."""
-        if not (self._refactored and self.equations.constant_jacobian and self.options.get("snes_type") == "ksponly"):
+        if not (self._refactored and self._is_direct):
             return False
         self._refactored = self._solution.norm() == 0  # a step in which nothing happens shows nothing
         return True
 
-    def _step_holds(self, before: Array, after: Array) -> bool:
+    def _step_holds(self, before: Array, after: Array, share: float | None = None) -> bool:
         """Tell whether two states solve the step that was entered last."""
         equations, space = self.equations, self.model.space
         stage = before + self.evolution.grid.theta * (after - before)
         if not agree(after, with_boundary(after, equations.boundary), space):
             return False
-        return solves(equations.residual, stage, equations.guess, space, acceptance(self.options))
+        return solves(equations.residual, stage, equations.guess, space, share or acceptance(self.options))
 
     def start(self, decision: Array) -> Array:
         """Return the initial state. Collective."""
@@ -183,12 +215,18 @@ class TimeStepper:
         steps = len(self.evolution.grid.lengths)
         trajectory = np.empty((steps // stride + 1, self.model.space.local_size))
         trajectory[0] = start = self.start(decision)
+        may_ring = self.evolution.grid.theta < 1 and "oscillating_steps" not in self.model.doubts
+        ringing = Ringing(self.evolution, start) if may_ring else None
 
         def keep(number: int, state: Array) -> None:
             if number % stride == 0:
                 trajectory[number // stride] = state
+            if ringing is not None:
+                ringing.visit(number, state)
 
         self.resume(decision, range(steps), start, start, keep)
+        if ringing is not None and (found := ringing.found(trajectory)):
+            self.model.doubt("oscillating_steps", RINGS.format(name=found[0], percent=100 * found[1]))
         return trajectory
 
     def explains(self, trajectory: Array, decision: Array) -> bool:
@@ -206,7 +244,8 @@ class TimeStepper:
         return True
 
     def _checked_intervals(self) -> list[int]:
-        if self.equations.explicit is not None:  # later intervals would need the step before them, which is not stored
+        # Later intervals would need the step before them, which is not stored.
+        if self.equations.explicit is not None or self.evolution.grid.is_bdf2:
             return [0]
         last = len(self.model.space.times) - 2
         return np.unique(np.linspace(0, last, min(CHECKED_INTERVALS, last // 4 + 2)).round().astype(int)).tolist()

@@ -12,7 +12,6 @@ from firedrake.adjoint import stop_annotating
 
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.forms.analysis import terminals
-from hdsa_fe.fom.forms.failures import check_extrapolation
 from hdsa_fe.fom.forms.inputs import InputFunction
 from hdsa_fe.fom.forms.step_equations import StepEquations
 from hdsa_fe.fom.forms.taping import Recorder
@@ -43,6 +42,8 @@ class TapedStepper:
         space = self.model.function_space
         self.state, self.before, self.unknown, self.boundary = (fd.Function(space) for _ in range(4))
         self.ahead, self.last_rate = fd.Function(space), fd.Function(space)
+        self.origin = fd.Function(space) if self.grid.is_bdf2 else self.before
+        self._extrapolations = self.evolution.extrapolations()
         self.time, self.length = (fd.Function(fd.FunctionSpace(self.model.mesh, "R", 0)) for _ in range(2))
         self.inputs = InputFunction.within(equations.form, self.model.decisions, self.model.mesh)
         self.bounded = self.evolution.moving_boundary or bool(self.evolution.bcs(self.grid.times[0]))
@@ -55,10 +56,10 @@ class TapedStepper:
         equations, grid = self.equations, self.grid
         # The unknown vanishes on the boundary, because the tape would not replay boundary values that change.
         following = self.unknown + self.boundary if self.bounded else self.unknown
-        length = fd.Constant(grid.lengths.mean()) if grid.even else self.length
+        length = fd.Constant(grid.spans.mean()) if grid.even else self.length
         taped = {
             equations.state: grid.theta * following + (1 - grid.theta) * self.before,
-            equations.rate: (following - self.before) / length,
+            equations.rate: (following - self.origin) / length,
             equations.time: self.time,
             self.model.inputs: self.inputs.function,
         }
@@ -72,7 +73,7 @@ class TapedStepper:
     def _solver(self, conditions: list[Any]) -> Any:
         form, unknown = self.form, self.unknown
         homogeneous = [condition.reconstruct(g=0) for condition in conditions]
-        if not (self.equations.constant_jacobian and self.grid.even):
+        if self.equations.follows_inputs or not (self.equations.constant_jacobian and self.grid.even):
             problem = fd.NonlinearVariationalProblem(form, unknown, homogeneous)
             return fd.NonlinearVariationalSolver(problem, solver_parameters=self.options)
         operator = ufl.algorithms.expand_derivatives(fd.derivative(form, unknown))
@@ -122,7 +123,7 @@ class TapedStepper:
         if self.timed:
             recorder.combine(self.time, offset=np.array([grid.stages[step]]))
         if not grid.even:
-            recorder.combine(self.length, offset=np.array([grid.lengths[step]]))
+            recorder.combine(self.length, offset=np.array([grid.spans[step]]))
         if step == 0 or self.evolution.moving_boundary:
             self.solver = self._hold_boundary(grid.times[step + 1])
         if self.bounded:
@@ -130,6 +131,9 @@ class TapedStepper:
         if split:
             factor = grid.extrapolation(step)
             recorder.combine(self.ahead, (1 + factor, self.state), *([(-factor, self.before)] if step else []))
+        if grid.is_bdf2:
+            carry = grid.carries[step]
+            recorder.combine(self.origin, (1 + carry, self.state), *([(-carry, self.before)] if step else []))
         if self.equations.lagged and step:
             factor = 1 / grid.lengths[step - 1]
             recorder.combine(self.last_rate, (factor, self.state), (-factor, self.before))
@@ -141,4 +145,4 @@ class TapedStepper:
             recorder.check(partial(self._check, step), self.ahead, self.before, self.state)
 
     def _check(self, step: int, ahead: Array, before: Array, after: Array) -> None:
-        check_extrapolation(step, ahead, before + self.grid.theta * (after - before), self.model.space)
+        self._extrapolations.check(step, ahead, before + self.grid.theta * (after - before))

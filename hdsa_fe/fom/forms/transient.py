@@ -18,13 +18,13 @@ from numpy.typing import ArrayLike
 from hdsa_fe.errors import DivergenceError, InputError, warn
 from hdsa_fe.fom.forms.analysis import components_used, switches
 from hdsa_fe.fom.forms.base import Parameters
-from hdsa_fe.fom.forms.controlled import controlled, is_function
+from hdsa_fe.fom.forms.conditions import is_function
+from hdsa_fe.fom.forms.controlled import controlled
 from hdsa_fe.fom.forms.definition import Definition
 from hdsa_fe.fom.forms.discrete import RATE, Discrete
-from hdsa_fe.fom.forms.evolution import Evolution, Forms, TimeGrid, check_steps
+from hdsa_fe.fom.forms.evolution import Evolution, Forms
 from hdsa_fe.fom.forms.failures import ExtrapolationError, named_divergence
 from hdsa_fe.fom.forms.inputs import required_arguments
-from hdsa_fe.fom.forms.newton import newton_options
 from hdsa_fe.fom.forms.nullspace import warn_if_undetermined
 from hdsa_fe.fom.forms.recomputed import Recomputed, Visit
 from hdsa_fe.fom.forms.solved import AdjointModel
@@ -32,12 +32,19 @@ from hdsa_fe.fom.forms.step_equations import Scheme
 from hdsa_fe.fom.forms.stepping import TimeStepper
 from hdsa_fe.fom.forms.taped_stepping import TapedStepper
 from hdsa_fe.fom.forms.taping import Recorder
+from hdsa_fe.fom.forms.time_grid import TimeGrid, check_steps
 from hdsa_fe.linalg.arrays import Array, digest
-from hdsa_fe.linalg.options import Options
+from hdsa_fe.linalg.counts import whole_number
+from hdsa_fe.linalg.options import Options, keeps_old_matrices
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.finite_elements import get_row, set_row
 
 Value = TypeVar("Value")
+DAMPED = 'use scheme="bdf2", or theta = 1'
+FALLBACK = (
+    "the explicit terms were unstable at these time steps, so the run was redone by Newton's method, which takes "
+    "several times as long; more substeps would avoid that"
+)
 LAGGED = (
     "a condition on the state left a time step without a solution, so conditions were evaluated at the start of each "
     "step. That is of first order in time, and derivatives do not see when a condition switches; smooth it if you can"
@@ -47,7 +54,7 @@ LAGGED = (
 class TransientModel(AdjointModel):
     """The solution u of residual(u, u_t, v, z, t) + explicit(u, v) = 0 for all v, stepped by PETSc TS.
 
-    The rule is the implicit midpoint rule, of second order. A Jacobian that never changes is factored once.
+    The default is the implicit midpoint rule, of second order. A Jacobian that is constant in time is factored once.
     If a condition on the state, such as a thermostat's, leaves a step without a solution, the run is redone
     with the conditions evaluated at the start of each step.
 
@@ -64,7 +71,8 @@ class TransientModel(AdjointModel):
         The output times, starting with the initial one.
     explicit : callable (u, v) -> form, optional
         Mild nonlinear terms, evaluated at a state extrapolated from the last two steps. With a linear
-        `residual` a step is then one linear solve. A run in which this turns unstable is redone by Newton's method.
+        `residual` a step is then one linear solve. A run in which this turns unstable is redone by Newton's method,
+        with a warning.
     bcs
         Dirichlet conditions, or a function that returns them: of a time given as a float, or of z and t, which
         are then UFL expressions as in the residual.
@@ -73,6 +81,9 @@ class TransientModel(AdjointModel):
     theta
         0.5 is the midpoint rule; 1 is backward Euler. The default is 0.5, or 1 if some unknown has no time
         derivative, such as the pressure of an incompressible flow: the midpoint rule would let it oscillate.
+    scheme
+        "theta", or "bdf2": the two-step backward difference formula. It is of second order and damps what is too fast
+        for its steps, so it suits a rough start, and flows with a pressure.
     parameters, names, solver_parameters, options_prefix, nullspace
         As in `SteadyModel`.
     """
@@ -96,18 +107,24 @@ class TransientModel(AdjointModel):
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str = "full_",
         nullspace: Any = None,
+        scheme: str = "theta",
     ) -> None:
+        substeps = whole_number(substeps, "substeps")
         super().__init__(
             function_space, decisions, times, names, parameters, solver_parameters, options_prefix, nullspace
         )
         if len(self.space.times) < 2 or substeps < 1 or not (theta is None or 0.5 <= theta <= 1):
             raise InputError("a transient model needs two or more times, one or more substeps, and theta from 0.5 to 1")
+        if scheme not in ("theta", "bdf2") or (scheme == "bdf2" and theta is not None):
+            raise InputError(f'scheme must be "theta", or "bdf2" without a theta; got {scheme!r}')
         check_steps(self.space.times, substeps)
-        self.substeps, self._theta = substeps, theta
+        self.substeps, self._theta, self._is_bdf2 = substeps, theta, scheme == "bdf2"
         self._equations, self._initial, self._bcs = (residual, explicit), initial, bcs
         self._dirichlet = None
         if is_function(bcs) and required_arguments(bcs) == 2:
             self._bcs, self._dirichlet = controlled(self, bcs, timed=True)
+        elif not is_function(bcs):
+            self._bcs = self.listed(bcs, is_fixed=True)
         #: Solver options for TS alone, which must not change its results beyond their tolerance.
         self.stepping_options: dict[str, Any] = {}
         self._steppers: dict[Scheme, TimeStepper] = {}
@@ -135,12 +152,14 @@ class TransientModel(AdjointModel):
     def theta(self) -> float:
         """Where in each step the residual holds."""
         theta = _theta_from(self._chosen) or self._theta
+        if self._is_bdf2 and theta is not None:
+            raise InputError('the options ts_type and ts_theta_theta do not go with scheme="bdf2"')
         if theta is None:
-            return 1.0 if self._constrained else 0.5
+            return 1.0 if self._is_bdf2 or self._constrained else 0.5
         if theta < 1 and self._constrained:
             warn(
                 "oscillating_steps",
-                f"with theta = {theta:g}, the unknowns that have no time derivative can oscillate; use theta = 1",
+                f"with theta = {theta:g}, the unknowns that have no time derivative can oscillate; {DAMPED}",
                 self.space.comm,
             )
         return theta
@@ -148,7 +167,7 @@ class TransientModel(AdjointModel):
     @property
     def time_order(self) -> int:  # type: ignore[override]
         """:meta private:"""
-        return 2 if self.theta == 0.5 else 1
+        return 2 if self.theta == 0.5 or self._is_bdf2 else 1
 
     @cached_property
     def evolution(self) -> Evolution:
@@ -156,13 +175,15 @@ class TransientModel(AdjointModel):
 
         :meta private:
         """
-        grid = TimeGrid(self.space.times, self.substeps, self.theta)
+        grid = TimeGrid(self.space.times, self.substeps, self.theta, self._is_bdf2)
         return Evolution(self, self._forms, self._initial, self._bcs, grid, self._dirichlet)
 
     def refined(self, factor: int) -> TransientModel:
         """Return the same model with each time step divided into `factor`."""
+        factor = whole_number(factor, "the factor", 1)
         other = copy.copy(self)
-        vars(other).pop("evolution", None)
+        for name in ("evolution", "doubts"):
+            vars(other).pop(name, None)
         other.substeps, other._steppers, other._derived, other._taken = self.substeps * factor, {}, {}, {}
         return other
 
@@ -209,7 +230,7 @@ class TransientModel(AdjointModel):
         return list(dict.fromkeys(schemes))
 
     def _stepper_for(self, scheme: Scheme) -> TimeStepper:
-        if scheme not in self._steppers:
+        if scheme not in self._steppers or self._steppers[scheme].is_broken:
             tuned = {} if scheme.careful or "pc_type" in self._chosen else self.stepping_options
             self._steppers[scheme] = TimeStepper(self.evolution, scheme, tuned | self._chosen)
         return self._steppers[scheme]
@@ -221,6 +242,8 @@ class TransientModel(AdjointModel):
     def _attempts(self, attempt: Callable[[Scheme], Value]) -> Value:
         """Return the outcome of the first scheme that does not fail."""
         unstable = False
+        if keeps_old_matrices(self._chosen):  # no run may depend on those before it
+            self._steppers = {}
         for scheme in self._schemes:
             if scheme.split and unstable:
                 continue
@@ -231,6 +254,8 @@ class TransientModel(AdjointModel):
                 continue
             if scheme.lagged:
                 warn("lagged_conditions", LAGGED, self.space.comm)
+            if self._schemes[0].split and not scheme.split:
+                warn("implicit_fallback", FALLBACK, self.space.comm)
             return outcome
         raise failure
 
@@ -260,7 +285,7 @@ class TransientModel(AdjointModel):
         if may_ring and self.evolution.lacks_inertia(trajectory, equations.matrices.get(RATE)):
             warn(
                 "oscillating_steps",
-                "part of the domain has no time derivative, and can oscillate; use theta = 1",
+                f"part of the domain has no time derivative, and can oscillate; {DAMPED}",
                 self.space.comm,
             )
         if self.calls <= 1 and self._constrained and not self.nullspace:
@@ -342,7 +367,7 @@ class TransientModel(AdjointModel):
             changes = evolution.moving_boundary or evolution.dirichlet is not None
             return map(evolution.boundary_row, grid.times if changes else grid.times[:1])
 
-        steps = self.substeps, self.theta
+        steps = (self.substeps, self.theta, *["bdf2"] * self._is_bdf2)
         return Definition(forms.written, forms.variables, probe, start, boundaries, self.decisions, steps, self._chosen)
 
     @stop_annotating()
@@ -353,9 +378,7 @@ class TransientModel(AdjointModel):
         return replace(self.evolution.discretized(), pivots=pivots, stepper=self._shared)
 
     def record(self, recorder: Recorder) -> None:
-        options = newton_options(
-            self.with_linear_solver(self._chosen), self.space.comm, pivoting=self._constrained or not self._proven
-        )
+        options = self.taped_options(pivoting=self._constrained or not self._proven)
 
         def attempt(scheme: Scheme) -> None:
             recorder.restart(replayable=scheme == self._schemes[0])
@@ -371,7 +394,7 @@ def _theta_from(options: Options) -> float | None:
     others = [name for name in options if re.match("ts_(dt|time_step|max_|adapt_type|theta_endpoint)", name)]
     if kind not in ("theta", "beuler") or any(options[name] != "none" for name in others):
         named = f"ts_type {kind}" if kind not in ("theta", "beuler") else others[0]
-        raise InputError(f"the option {named} is not supported; set the model's times, substeps and theta")
+        raise InputError(f"the option {named} is not supported; set the model's times, substeps, theta and scheme")
     theta = 1.0 if kind == "beuler" else options.get("ts_theta_theta")
     if theta is not None and not 0.5 <= float(theta) <= 1:
         raise InputError(f"ts_theta_theta must lie between 0.5 and 1, got {theta}")

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FullModel
-from hdsa_fe.linalg.arrays import Array, finite_array, interpolation_matrix
+from hdsa_fe.linalg.arrays import Array, finite_array, sparse_interpolation
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.parameters import Joint
 
@@ -101,7 +101,7 @@ class Objective(ABC):
         self.weights = default if weights is None else finite_array(weights, "the objective's weights")
         if self.weights.shape != self.times.shape or (self.weights < 0).any() or not regularization >= 0:
             raise InputError("give one weight for each time; weights and regularization must not be negative")
-        self.sampling = sparse.csr_matrix(interpolation_matrix(outputs, self.times))
+        self.sampling = sparse_interpolation(outputs, self.times)
         self._spreading = sparse.csr_matrix(self.sampling.T @ sparse.diags(self.weights))
         self.penalty_matrix = regularization * self.decisions.matrices.mass
         self.reference = np.zeros(self.decisions.size) if reference is None else self.decisions.flat(reference)
@@ -255,6 +255,19 @@ class Objective(ABC):
         gradient = self.penalty_matrix @ (decision - self.reference)
         return Penalty(float(gradient @ (decision - self.reference)) / 2, gradient)
 
+    def support_duals(
+        self, trajectory: Array, decision: Array, change: tuple[Array, Array] | None
+    ) -> tuple[Array, Array | float]:
+        """Return its own part of `mesh_duals`, on its support, if it is no sum.
+
+        :meta private:
+        """
+        rows, samples = self.with_inputs(self.sample(trajectory[:, self.support]), decision), range(len(self.times))
+        if change is None:
+            return self.spread_apart(self.slopes(rows, samples))
+        moved = self.with_inputs(self.sample(change[0][:, self.support]), change[1])
+        return self.spread_apart(self.curvatures(rows, moved, samples))
+
     def mesh_duals(self, trajectory: Array, decision: Array, change: tuple[Array, Array] | None = None) -> MeshDuals:
         """Return the gradient of J without its penalty, or its derivative along a change of both arguments.
 
@@ -262,14 +275,7 @@ class Objective(ABC):
         """
         in_state, in_decision = np.zeros(trajectory.shape), np.zeros(len(decision))
         for factor, each in self.state_summands():
-            rows, samples = each.with_inputs(each.sample(trajectory[:, each.support]), decision), range(len(each.times))
-            if change is None:
-                duals = each.slopes(rows, samples)
-            else:
-                duals = each.curvatures(
-                    rows, each.with_inputs(each.sample(change[0][:, each.support]), change[1]), samples
-                )
-            of_state, of_decision = each.spread_apart(duals)
+            of_state, of_decision = each.support_duals(trajectory, decision, change)
             in_state[:, each.support] += factor * of_state
             in_decision += factor * of_decision
         return MeshDuals(in_state, in_decision)

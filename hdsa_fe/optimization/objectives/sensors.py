@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -14,11 +15,17 @@ from hdsa_fe.files.readings import read_readings
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.fom.forms.base import FormModel
+from hdsa_fe.fom.forms.marks import Marker
 from hdsa_fe.linalg.arrays import Array, finite_array
-from hdsa_fe.linalg.operators import total
+from hdsa_fe.linalg.counts import optional_number
+from hdsa_fe.linalg.memory import require_memory
+from hdsa_fe.linalg.operators import row_products, total
 from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.optimization.state_terms import Changes, Duals, Evaluation, LiftedTerm
 from hdsa_fe.rom.pod import Basis
+
+#: About so many tables of all outputs and places are held at once.
+COPIES = 4
 
 
 def _with_gaps(values: Any, name: str) -> Array:
@@ -93,6 +100,7 @@ class Sensors(Objective):
         field: str | None = None,
         component: int | None = None,
     ) -> None:
+        component = optional_number(component, "component")
         space = model.space
         if times is None and len(space.times) > 1:
             raise InputError("the readings of a transient model need their times")
@@ -101,25 +109,57 @@ class Sensors(Objective):
         )
         if len(set(space.comm.allgather(np.column_stack([places, self.values, self.noise, times]).tobytes()))) > 1:
             raise InputError("every rank must give all the sensors' readings, and the same ones")
-        distinct, self._sample_of = np.unique(times, return_inverse=True)
+        distinct, sample_of = np.unique(times, return_inverse=True)
         super().__init__(model, times=distinct)
         if field is None and len(space.fields) > 1:
             raise InputError(f"say which field the sensors read; the fields are {space.names}")
         self.fields = space.fields_named(field)
-        if (observe := space.fields[self.fields][0].observe) is None:
+        if space.fields[self.fields][0].observe is None:
             raise InputError("sensors need a state that has places; describe it by StateSpace.from_arrays(grid=...)")
         self.places, place_of = np.unique(places, axis=0, return_inverse=True)
-        self._place_of, matrices = place_of.ravel(), observe(self.places)
+        count, self._component = len(self.places), component
+        require_memory(COPIES * 8.0 * count * len(space.times), f"reading {count} places at every output", "use fewer")
+        #: (places, support). Its products must be summed over the ranks.
+        self.matrix = self._located()
+        # Parameters that are set by a function may move the mesh under the sensors.
+        self._moving = model if isinstance(model, FormModel) and model.may_change(None) else None
+        self._marker = None if self._moving is None else Marker([self._moving.mesh.coordinates], space.comm)
+        self._mesh_mark = self._marker and self._marker()
+
+        # A sensor that moves has a place for each time. So only the pairs of a time and a place that were read are kept.
+        pairs, self._pair_of = np.unique(sample_of * count + place_of.ravel(), return_inverse=True)
+        self._sample_of, self._place_of = np.divmod(pairs, count)
+        self._starts = np.searchsorted(self._sample_of, np.arange(len(distinct) + 1))
+        self._picking = row_products(
+            self.sampling[self._sample_of], sparse.identity(count, format="csr")[self._place_of]
+        )
+        self._precisions = np.bincount(self._pair_of, self.noise**-2.0)
+        self._means = np.bincount(self._pair_of, self.values / self.noise**2) / self._precisions
+        self._scatter = np.bincount(self._pair_of, ((self.values - self._means[self._pair_of]) / self.noise) ** 2) / 2
+
+    def _located(self) -> sparse.csr_matrix:
+        matrices, component = self.space.fields[self.fields][0].observe(self.places), self._component  # type: ignore[misc]
         if component not in range(len(matrices)) and (component is not None or len(matrices) > 1):
             raise InputError(f"say which component the sensors read, from 0 to {len(matrices) - 1}; got {component}")
-        #: (places, support). Its products must be summed over the ranks.
-        self.matrix = sparse.csr_matrix(matrices[component or 0])
-        where, shape = (self._sample_of, self._place_of), (len(distinct), len(self.places))
-        self.precisions = sparse.coo_matrix((self.noise**-2.0, where), shape).toarray()
-        sums = sparse.coo_matrix((self.values / self.noise**2, where), shape).toarray()
-        #: Readings that share a place and a time count as their weighted mean, and their scatter as a constant.
-        self.means = sums / np.where(self.precisions > 0, self.precisions, 1.0)
-        self._scatter = np.bincount(self._sample_of, ((self.values - self.means[where]) / self.noise) ** 2) / 2
+        return sparse.csr_matrix(matrices[component or 0])
+
+    def at(self, parameters: Array | None) -> Self:
+        """Return the objective at the model's checked parameters. If those move the mesh, the sensors stay."""
+        if self._moving is None or self._marker is None or parameters is None:
+            return self
+        self._moving.set_parameters(self._moving.checked_history(parameters))
+        if (mark := self._marker()) == self._mesh_mark:
+            return self
+        other = copy.copy(self)
+        other.matrix, other._mesh_mark = self._located(), mark
+        return other
+
+    @property
+    def means(self) -> Array:
+        """(times, places). Readings that share both count as their weighted mean, and their scatter as a constant."""
+        shape = len(self.times), len(self.places)
+        require_memory(8.0 * shape[0] * shape[1], "the table of all times and places", "use values")
+        return sparse.coo_matrix((self._means, (self._sample_of, self._place_of)), shape).toarray()
 
     @classmethod
     def from_csv(
@@ -155,39 +195,96 @@ class Sensors(Objective):
         near = np.unique(self.matrix.indices)
         return total((self.matrix[:, near] @ rows.T[near]).T, self.space.comm)
 
+    def at_pairs(self, table: Array) -> Array:
+        """Return the (pairs,) values in an (outputs, places) table at the times and places that were read.
+
+        :meta private:
+        """
+        return self._picking @ table.ravel()
+
+    def to_table(self, duals: Array) -> Array:
+        """Apply the transpose of `at_pairs`.
+
+        :meta private:
+        """
+        return (duals @ self._picking).reshape(-1, len(self.places))
+
+    def misfits(self, read: Array, pairs: Any = slice(None)) -> tuple[Array, Array]:
+        """Return the terms of J at (pairs,) values, and their slopes.
+
+        :meta private:
+        """
+        forces = self.weighed(missed := read - self._means[pairs], pairs)
+        return forces * missed / 2 + self._scatter[pairs], forces
+
+    def weighed(self, changes: Array, pairs: Any = slice(None)) -> Array:
+        """Return the changes of those slopes.
+
+        :meta private:
+        """
+        return self._precisions[pairs] * changes
+
+    def _along(self, trajectory: Array) -> Array:
+        return self.at_pairs(self.read(trajectory[:, self.support]))
+
     def whitened(self, trajectory: Array) -> Array:
         """Return what the sensors would read of a trajectory, as (readings,) multiples of their noise. Collective.
 
         :meta private:
         """
-        return self.sample(self.read(trajectory[:, self.support]))[self._sample_of, self._place_of] / self.noise
+        return self._along(trajectory)[self._pair_of] / self.noise
 
     def whitened_transposed(self, duals: Array) -> Array:
         """Apply the transpose of `whitened`.
 
         :meta private:
         """
-        table = sparse.coo_matrix((duals / self.noise, (self._sample_of, self._place_of)), self.means.shape).toarray()
         result = np.zeros((len(self.space.times), self.space.local_size))
-        result[:, self.support] = self.spread(table) @ self.matrix
+        result[:, self.support] = self.to_table(np.bincount(self._pair_of, duals / self.noise)) @ self.matrix
         return result
 
-    def misfits(self, read: Array, samples: Any) -> tuple[Array, Array]:
-        """Return f_j and its gradient in (count, places) values.
+    def history(self, trajectory: Array, decision: ArrayLike | None = None) -> Array:
+        if not self._is_plain:
+            return super().history(trajectory, decision)
+        return np.bincount(self._sample_of, self.misfits(self._along(trajectory))[0])
 
-        :meta private:
-        """
-        forces = self.precisions[samples] * (read - self.means[samples])
-        return np.sum(forces * (read - self.means[samples]), axis=1) / 2 + self._scatter[samples], forces
+    def support_duals(
+        self, trajectory: Array, decision: Array, change: tuple[Array, Array] | None
+    ) -> tuple[Array, Array | float]:
+        """:meta private:"""
+        if not self._is_plain:
+            return super().support_duals(trajectory, decision, change)
+        forces = self.misfits(self._along(trajectory))[1] if change is None else self.weighed(self._along(change[0]))
+        return self.to_table(forces) @ self.matrix, 0.0
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether no subclass has changed the terms, so that a trajectory need not be sampled at every reading's time."""
+        return type(self).densities is Sensors.densities
+
+    def _read_in(self, states: Array, samples: Sequence[int]) -> tuple[Array, Array, Array]:
+        """Return the pairs of some samples, the number of each one's state, and its value there."""
+        own = [np.arange(self._starts[sample], self._starts[sample + 1]) for sample in samples]
+        pairs, owners = np.concatenate(own), np.repeat(np.arange(len(own)), list(map(len, own)))
+        entries = self.matrix[self._place_of[pairs]].tocoo()
+        read = np.bincount(entries.row, entries.data * states[owners[entries.row], entries.col], len(pairs))
+        return pairs, owners, total(read, self.space.comm)
+
+    def _on_states(self, forces: Array, pairs: Array, owners: Array) -> Array:
+        table = sparse.csr_matrix((forces, (owners, self._place_of[pairs])), (owners[-1] + 1, len(self.places)))
+        return (table @ self.matrix).toarray()
 
     def densities(self, states: Array, samples: Sequence[int]) -> Array:
-        return self.misfits(self.read(states), list(samples))[0]
+        pairs, owners, read = self._read_in(states, samples)
+        return np.bincount(owners, self.misfits(read, pairs)[0])
 
     def slopes(self, states: Array, samples: Sequence[int]) -> Array:
-        return self.misfits(self.read(states), list(samples))[1] @ self.matrix
+        pairs, owners, read = self._read_in(states, samples)
+        return self._on_states(self.misfits(read, pairs)[1], pairs, owners)
 
     def curvatures(self, states: Array, changes: Array, samples: Sequence[int]) -> Array:
-        return self.precisions[list(samples)] * self.read(changes) @ self.matrix
+        pairs, owners, read = self._read_in(changes, samples)
+        return self._on_states(self.weighed(read, pairs), pairs, owners)
 
 
 class SensorTerm(LiftedTerm):
@@ -198,27 +295,37 @@ class SensorTerm(LiftedTerm):
     def __init__(self, objective: Sensors, basis: Basis | None) -> None:
         super().__init__(objective, basis)
         self._modes = None if self.basis is None else objective.read(self.basis.modes[0])
-        self._read_fields = np.empty((0, *objective.means.shape))
+        self._read_fields = np.empty((0, len(objective._means)))
 
     def with_fields(self, fields: Sequence[Array]) -> Self:
         other, objective = super().with_fields(fields), self.objective
-        read = [objective.sample(objective.read(field)) for field in other.fields]
-        other._read_fields = np.reshape(read, (len(fields), *objective.means.shape))
+        read = [objective.at_pairs(objective.read(field)) for field in other.fields]
+        other._read_fields = np.reshape(read, (len(fields), self._read_fields.shape[1]))
         return other
 
     def _read(self, x: Array, k: Array) -> Array:
         read = self.objective.read(x[:, self.seen]) if self._modes is None else x[:, self.seen] @ self._modes
-        return self.objective.sample(read) + np.tensordot(k, self._read_fields, 1)
+        return self.objective.at_pairs(read) + k @ self._read_fields
 
     def _transposed(self, forces: Array, x: Array) -> tuple[Array, Array]:
-        in_state = self.objective.spread(forces) @ (self.objective.matrix if self._modes is None else self._modes.T)
-        return self._padded(in_state, x), np.tensordot(self._read_fields, forces, 2)
+        in_state = self.objective.to_table(forces) @ (self.objective.matrix if self._modes is None else self._modes.T)
+        return self._padded(in_state, x), self._read_fields @ forces
 
     def evaluate(self, x: Array, k: Array) -> Evaluation:
-        values, forces = self.objective.misfits(self._read(x, k), slice(None))
+        values, forces = self.objective.misfits(self._read(x, k))
         return Evaluation(float(values.sum()), *self._transposed(forces, x))
 
     def curvature(self, x: Array, k: Array, changes: Changes) -> Duals:
         moved = (self._read(*change) for change in zip(changes.state, changes.fields, strict=True))
-        in_x, in_k = zip(*(self._transposed(self.objective.precisions * each, x) for each in moved), strict=True)
+        in_x, in_k = zip(*(self._transposed(self.objective.weighed(each), x) for each in moved), strict=True)
         return Duals(np.array(in_x), np.array(in_k))
+
+    def _gradient(self, x: Array, k: Array) -> Array:
+        return self.objective.to_table(self.objective.misfits(self._read(x, k))[1]) @ self.objective.matrix
+
+    def _curvatures(self, x: Array, k: Array, changes: Changes) -> list[tuple[Array, Any]]:
+        objective, moved = (
+            self.objective,
+            (self._read(*each) for each in zip(changes.state, changes.fields, strict=True)),
+        )
+        return [(objective.to_table(objective.weighed(each)) @ objective.matrix, 0.0) for each in moved]

@@ -12,6 +12,7 @@ import numpy as np
 
 from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array, uniform_step
+from hdsa_fe.linalg.counts import settle_counts
 from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.rom.pod import POD, Basis
 from hdsa_fe.rom.reduction import FormerFile, Reduction, TrainingSet, assumed_range, recovered_range, relative_error
@@ -68,6 +69,9 @@ class FlowMap(Reduction):
     kind = "flow map"
     default_runs = 64
     takes_ranges = False
+
+    def __post_init__(self) -> None:
+        settle_counts(self, "hidden", "inputs", "horizon", "epochs")
 
     def _fitted_runs(self, runs: int) -> int:
         return runs - max(round(self.validation * runs), 1)

@@ -12,6 +12,7 @@ import numpy as np
 
 from hdsa_fe.errors import DivergenceError, InputError
 from hdsa_fe.linalg.arrays import Array, uniform_step
+from hdsa_fe.linalg.counts import settle_counts
 from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.rom.inference.features import Features
 from hdsa_fe.rom.inference.polynomial import BLOWN_UP
@@ -64,6 +65,9 @@ class OperatorInference(Reduction):
     kind = "operator inference"
     default_runs = 5
     follows_knots = True
+
+    def __post_init__(self) -> None:
+        settle_counts(self, "substeps")
 
     def _equations(self, space: StateSpace) -> list[Sequence[Term]]:
         if self.equations is None:

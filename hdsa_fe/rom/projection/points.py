@@ -17,7 +17,7 @@ from hdsa_fe.errors import unlimited
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.petsc import PETSc
 from hdsa_fe.rom.projection.scalars import NotProjectable, Part, part_of
-from hdsa_fe.spaces.finite_elements import place_keys
+from hdsa_fe.spaces.finite_elements import own_nodes, place_keys
 
 
 class Table:
@@ -116,7 +116,7 @@ class Nodes(Points):
     def __init__(self, function_space: Any) -> None:
         element = function_space.ufl_element()
         super().__init__(function_space.mesh(), element.sub_elements[0] if element.num_sub_elements else element)
-        self._kept = np.arange(function_space.node_set.size)
+        self._kept = np.arange(own_nodes(function_space))
         self.weights = self._scales = np.ones(len(self._kept))
 
     def _assemble(self, expressions: Sequence[Any]) -> Any:

@@ -12,6 +12,7 @@ import numpy as np
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.counts import settle_counts
 from hdsa_fe.rom.base import Goal, ReducedModel, Snapshot
 from hdsa_fe.rom.pod import POD
 from hdsa_fe.rom.projection.bases import SKETCH_ROWS, Sketch, merged, sketch, spanned
@@ -53,6 +54,9 @@ class Projection(Reduction):
     kind = "projection"
     default_runs = 12
     is_greedy, runs_per_parameter, greedy_share = True, 1, 0.75
+
+    def __post_init__(self) -> None:
+        settle_counts(self, "directions")
 
     def _settings(self, space: StateSpace) -> Settings:
         if self.directions is not None and not 0 <= self.directions <= 1000:

@@ -16,6 +16,7 @@ from ufl.core.base_form_operator import BaseFormOperator
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
 from hdsa_fe.errors import HdsaError, InputError
+from hdsa_fe.linalg.internals import with_operands
 
 #: Beside the state's slots: that of the inputs, which comes last among the arguments, and that of the test function.
 INPUTS, TEST = -1, -2
@@ -162,7 +163,7 @@ class Symbols:
         if not operands or isinstance(node, classes.Grad | classes.CellAvg | classes.FacetAvg | BaseFormOperator):
             return self.symbol(self._meaning(node, component, side))
         rewritten = [self._scalar(each, component if each.ufl_shape else (), indices, side) for each in operands]
-        return ufl.as_ufl(node._ufl_expr_reconstruct_(*rewritten))
+        return ufl.as_ufl(with_operands(node, rewritten))
 
     def _meaning(self, node: Any, component: tuple[int, ...], side: str) -> Meaning:
         function = node

@@ -21,7 +21,7 @@ from hdsa_fe.fom.forms.discrete import (
     sweep_backward,
     sweep_forward,
 )
-from hdsa_fe.fom.forms.failures import UNJUDGED_STEPS, WIDEST_MISS
+from hdsa_fe.fom.forms.failures import is_unstable
 from hdsa_fe.fom.linearization import Linearization, Operator
 from hdsa_fe.linalg.accuracy import enough
 from hdsa_fe.linalg.arrays import Array
@@ -139,8 +139,11 @@ class System:
         unchanged = all(matrices[slot] is self.matrices.get(slot) for slot in implicit)
         if unchanged and scheme in self._inverses:
             return self._inverses[scheme]
+        repeats: Any = slice(None)
         if np.allclose(weights, weights[0], rtol=1e-12, atol=0):
             weights = weights[:1]
+        elif np.allclose(weights[1:], weights[-1], rtol=1e-12, atol=0) and all(len(matrices[s]) == 1 for s in implicit):
+            weights, repeats = weights[[0, -1]], np.minimum(np.arange(len(weights)), 1)  # as BDF2 has them
         block: Any = (slice(None), *np.ix_(self.coordinates.free, self.coordinates.free))
         whole = np.asarray(sum(weights[:, slot, None, None] * matrices[slot] for slot in implicit))
         inverses = np.zeros(whole.shape)
@@ -148,6 +151,7 @@ class System:
             inverses[block] = np.linalg.inv(whole[block])
         except np.linalg.LinAlgError:
             raise DivergenceError("the reduced model's equations are singular at this decision") from None
+        inverses = inverses[repeats]
         if unchanged:
             self._inverses[scheme] = inverses
         return inverses
@@ -202,8 +206,12 @@ class _Rollout:
         """Judge the explicit terms as the full model does."""
         if AHEAD not in self.system.nonlinear.slots | set(self.matrices) or AHEAD in self.implicit:
             return False
-        stage, ahead = slot_values(self.stencils[:, [STATE, AHEAD]], states)[:, UNJUDGED_STEPS:]
-        return bool((np.linalg.norm(ahead - stage, axis=1) > WIDEST_MISS * np.linalg.norm(stage, axis=1)).any())
+        stage, ahead = slot_values(self.stencils[:, [STATE, AHEAD]], states)
+        misses, sizes = (
+            np.transpose([np.linalg.norm(rows[:, part], axis=1) for part in self.system.coordinates.fields])
+            for rows in (ahead - stage, stage)
+        )
+        return is_unstable(misses, sizes, self.system.discrete.extrapolated)
 
     def _arguments(self, step: int, window: Array) -> list[Array]:
         return [*(self.stencils[step] @ window)[:, None], at_step(self.inputs, slice(step, step + 1))]

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.counts import whole_number
 from hdsa_fe.rom.candidates import intrusive_reduction
 from hdsa_fe.rom.reduction import Reduction
 from hdsa_fe.spaces.parameters import Spread
@@ -50,8 +51,6 @@ def check_runs(reduction: Reduction | None, model: FullModel, runs: int) -> None
 def training_points(problem: Problem, reduction: Reduction | None, runs: int | ArrayLike | None, seed: int) -> Array:
     """Return the (runs, decision size) decisions of the training runs: those given, or a design of that many."""
     model, decisions = problem.model, problem.model.decisions
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise InputError(f"the seed must be a whole number that is not negative, got {seed!r}")
     if runs is None:
         runs = designed_runs(model) if reduction is None else reduction.default_runs
     if isinstance(runs, int | np.integer):
@@ -83,6 +82,8 @@ def training_design(
     problem: Problem, reduction: Reduction | None, runs: Any, parameters: ArrayLike | Spread | None, seed: int
 ) -> Design:
     """Take the arguments of `train`."""
+    if np.isscalar(runs):
+        runs = whole_number(runs, "runs")
     model = problem.model
     if (
         not isinstance(parameters, Spread)

@@ -20,6 +20,7 @@ from hdsa_fe.files.runs import Trajectories, write_run
 from hdsa_fe.files.snapshots import load_trajectory
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.linalg.arrays import Array, digest
+from hdsa_fe.linalg.counts import whole_number
 from hdsa_fe.linalg.memory import check_memory
 from hdsa_fe.optimization.offline import marks_of_sum, prepare
 from hdsa_fe.rom.base import ReducedModel
@@ -82,7 +83,7 @@ def _given(problem: Problem, points: Array, snapshots: Sequence[Any], folder: Pa
 
 
 def _finished(runner: Runner, reduction: Reduction | None, design: Design, seed: int, verbose: bool) -> TrainingSet:
-    """Make the training runs. A few that diverge are left out, since the others are paid for."""
+    """Make the training runs. A few that fail are left out, since the others are paid for."""
     model, (points, each, _) = runner.problem.model, design
     outcomes = runner.attempt(points, "training runs" if verbose else "", False, False, each)
     failures = [outcome for outcome in outcomes if isinstance(outcome, HdsaError)]
@@ -149,6 +150,8 @@ def fitted(
             record["at_members"] = True
     if type(chosen.recipe).restore is Reduction.restore:
         record["lacks_restore"] = True
+    if doubts := {code: text for own in problem.comm.allgather(model.doubts) for code, text in own.items()}:
+        record["doubts"] = doubts
     if reason is not None:
         record["choice"] = reason
     marks = None if objective is None else marks_of_sum(objective)
@@ -198,6 +201,7 @@ def train(
     verbose
         Show progress.
     """
+    seed = whole_number(seed, "the seed", 0)
     started, model = time.perf_counter(), problem.model
     space, values, reduction = model.space, central(model, parameters), as_reduction(reduction, model.space)
     if snapshots is not None and (np.ndim(runs) == 0 or len(runs) != len(snapshots)):  # type: ignore[arg-type]

@@ -184,6 +184,8 @@ def conclude(
     }
     if scenarios.joint is not None:
         fields = scenarios.joint.separated(point, fields["distribution"], sensors.laplace)
+    if loop.comm.size > 1 and (spread := fields["distribution"]) is not None:  # users draw samples on one rank
+        fields["distribution"] = replace(spread, projector=spread.projector.on_every_rank())
     runs = tuple(map(scenarios.as_given, loop.sweeps.runs()))
     solves = sum(corrector.enrichment.solves for corrector in loop.proposer.correctors) + sensors.solves
     counts = {"offline": record["runs"], "online": len(runs), "adjoint": 0, "validation": 0, "reused": 0} | costs.counts

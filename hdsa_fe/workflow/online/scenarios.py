@@ -9,6 +9,7 @@ import numpy as np
 
 from hdsa_fe.errors import InputError, warn
 from hdsa_fe.linalg.arrays import Array, digest
+from hdsa_fe.linalg.memory import require_memory
 from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.optimization.risk import Risk, risk_of
 from hdsa_fe.rom.base import ReducedModel, Snapshot
@@ -19,6 +20,8 @@ from hdsa_fe.workflow.online.plans import Replan, earlier_plan
 from hdsa_fe.workflow.records import Run
 from hdsa_fe.workflow.trained import Trained
 
+#: The most members of one decision. Each holds about so many reduced matrices and trajectories.
+MOST_MEMBERS, COPIES = 50_000, 4
 MEAN_PAST = "the earlier plan was for several members, so their mean is taken to have held until the shift"
 
 
@@ -28,6 +31,16 @@ class Scenario(NamedTuple):
     parameters: Array | None
     objective: Objective
     model: ReducedModel
+
+
+def _check_count(members: int, surrogate: Any) -> None:
+    """Refuse more members than there is time or memory for, since each gets a reduced model of its own."""
+    advice = "a few hundred drawn from them, or clusters with weights, give much the same decision"
+    if members > MOST_MEMBERS:
+        raise InputError(f"{members} members are more than the limit of {MOST_MEMBERS}; {advice}")
+    size = 0 if surrogate.model.basis is None else surrogate.model.basis.size
+    times = len(surrogate.problem.model.space.times)
+    require_memory(8.0 * members * COPIES * size * (size + times), f"a decision for {members} members", advice)
 
 
 class Scenarios:
@@ -76,6 +89,7 @@ class Scenarios:
         self.values, self.weights, self.level = [parameters], np.ones(1), 0.0
         if self.members is not None:
             likely = self.members.weights > 0
+            _check_count(int(likely.sum()), surrogate)
             self.values, self.weights = list(self.members.values[likely]), self.members.weights[likely]
             self.level = self.members.risk if likely.sum() > 1 else 0.0
         self.each = [self.at(values) for values in self.values]

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import DivergenceError, InputError, warn
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.counts import optional_number, whole_number
 from hdsa_fe.optimization.minimization import solve
 from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.optimization.objectives.limits import worst_breach
@@ -59,6 +60,7 @@ class Session:
         parameters: Parameters = None,
         on_decision: Callable[[Array], object] | None = None,
     ) -> None:
+        seed = whole_number(seed, "the seed", 0)
         self._started, self._announce = time.perf_counter(), on_decision
         self.scenarios = scenarios = Scenarios(surrogate, objective, parameters)
         self.surrogate, self.method, self.seed, self.objective = surrogate, method, seed, scenarios.mean.objective
@@ -172,6 +174,7 @@ class Session:
         Given the number of runs that remain, it asks for no more, and spends none on a slope that those could not
         complete.
         """
+        remaining = optional_number(remaining, "remaining")
         scenarios, wanted = self.scenarios, self.loop.requests(remaining)[:remaining]
         return [
             RunRequest(scenarios.decision_of(point), scenarios.parameters_of(point, each)) for point, each in wanted
@@ -179,6 +182,7 @@ class Session:
 
     def ask(self, remaining: int | None = None) -> list[Array]:
         """Return the decisions of `requests` alone, for a session whose runs all have the same parameters."""
+        remaining = optional_number(remaining, "remaining")
         if len(self.scenarios) > 1 or self.scenarios.joint is not None:
             raise InputError("with Members or Uncertain parameters, each run has its own; call requests, not ask")
         return [self.scenarios.decision_of(point) for point, _ in self.loop.requests(remaining or None)]

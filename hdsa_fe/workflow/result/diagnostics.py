@@ -101,6 +101,7 @@ def diagnose(result: Outcome, evidence: Evidence, of_sensors: Sequence[Diagnosti
         *limit_warnings(result),
         *of_decision,
         *_of_kinks(result, evidence),
+        *_of_full_model(result),
         *of_sensors,
         *_of_estimated_parameters(result),
     )
@@ -120,6 +121,18 @@ def _of_kinks(result: Outcome, evidence: Evidence) -> Iterator[Diagnostic]:
             "Jumping objective: a condition in it switches with the state or the decision, and no derivative sees "
             "that. The decision may be far from a minimum. Smooth the condition.",
         )
+
+
+def _of_full_model(result: Outcome) -> Iterator[Diagnostic]:
+    """Yield what is wrong with the full runs themselves, as training or today's runs have shown, and with a field."""
+    problem = result.surrogate.problem
+    doubts = dict(result.surrogate.record.get("doubts", {}))
+    for own in problem.comm.allgather(problem.model.doubts):
+        doubts = own | doubts
+    for code, text in doubts.items():
+        yield Diagnostic(code, f"Doubtful runs: {text}.")
+    if (overshoot := result.objective.decisions.overshoot(result.decision.ravel())) is not None:
+        yield overshoot
 
 
 def _percent(fraction: float) -> str:

@@ -13,6 +13,7 @@ from hdsa_fe.errors import InputError
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.files.tables import format_table
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.counts import optional_number, whole_number
 from hdsa_fe.linalg.memory import require_memory
 from hdsa_fe.workflow.result.outcome import Outcome
 from hdsa_fe.workflow.result.summary import lines_of, summary_of
@@ -66,6 +67,7 @@ class Result(Outcome):
 
     def samples(self, count: int, seed: int | None = None) -> Array:
         """Draw plausible optima within the bounds and constraints, as an array of `count` decisions."""
+        count, seed = whole_number(count, "the count of samples", 0), optional_number(seed, "the seed", 0)
         if self.distribution is None:
             raise InputError("there is no uncertainty estimate, because neither training nor a run has shown the error")
         require_memory(24.0 * count * self.decision.size, f"drawing {count} samples", "ask for fewer")

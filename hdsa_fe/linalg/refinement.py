@@ -1,0 +1,65 @@
+"""Checking a linear solve by its residual, and refining it. A solver's own word is not enough.
+
+Newton's method corrects whatever a solver gets wrong, so options that are harmless in a run can spoil a derivative.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from hdsa_fe.errors import DivergenceError
+from hdsa_fe.linalg.accuracy import enough
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.operators import multiply, total
+from hdsa_fe.linalg.petsc import PETSc
+
+#: A residual may be the first fraction of the right-hand side, plus the second of the terms that cancel in it.
+OF_LOAD, OF_TERMS = 1e-8, 1e-11
+MOST_REFINEMENTS = 8
+
+
+class Refinement:
+    """Solves with one matrix, whose values may change, and whose rows are those of some fields. Collective."""
+
+    def __init__(self, matrix: PETSc.Mat, fields: Sequence[slice]) -> None:
+        self._matrix, self._fields, self._comm = matrix, fields, matrix.comm.tompi4py()
+        self._source, self._target = matrix.createVecs()
+
+    def _product(self, row: Array, transposed: bool) -> Array:
+        self._source.array[:] = row
+        (self._matrix.multTranspose if transposed else self._matrix.mult)(self._source, self._target)
+        return self._target.array_r
+
+    def _norms(self, *rows: Array) -> Array:
+        return np.sqrt(total([[row[part] @ row[part] for part in self._fields] for row in rows], self._comm))
+
+    def _misses(self, load: Array, solution: Array, transposed: bool) -> tuple[Array, Array]:
+        """Return each field's residual, and what it may be. One norm would see only the field in the largest units."""
+        missed, sizes = self._norms(load - self._product(solution, transposed), load)
+        allowed = max(OF_LOAD, 10 * enough()) * sizes
+        if not (missed <= allowed).all():
+            irregular = np.cos(np.arange(len(solution)) ** 2.0)
+            allowed += OF_TERMS * self._norms(self._product(irregular * solution, transposed))[0]
+        return missed, allowed
+
+    def solve(self, solve: Callable[[Array, bool], Array], rows: Array, transposed: bool) -> Array:
+        """Return what a solver gives for (count, local_size) rows, corrected until it solves them; or raise."""
+        solutions, before, weights = solve(rows, transposed), np.full(len(self._fields), np.inf), np.ones(len(rows))
+        if len(rows) > 1:  # one mixture shows an error in any of them
+            sizes = np.sqrt(total(np.einsum("kn,kn->k", rows, rows), self._comm))
+            weights = (2 + np.cos(np.arange(len(rows)))) / np.where(sizes > 0, sizes, 1.0)
+        for refinements in range(MOST_REFINEMENTS + 1):
+            mixed = (rows[0], solutions[0]) if len(rows) == 1 else (weights @ rows, weights @ solutions)
+            missed, allowed = self._misses(*mixed, transposed)
+            if not (is_open := ~(missed <= allowed)).any():
+                return solutions
+            if refinements == MOST_REFINEMENTS or not (missed < before / 2)[is_open].any():
+                break
+            before = missed
+            solutions = solutions + solve(rows - multiply(self._matrix, solutions, transposed), transposed)
+        # A field that is zero but for rounding never settles.
+        if np.linalg.norm(missed) <= np.linalg.norm(allowed):
+            return solutions
+        raise DivergenceError("a tangent or adjoint solve leaves a large residual; the equations may be singular")
