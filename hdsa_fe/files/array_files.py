@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import h5py
 import numpy as np
 
 from hdsa_fe.errors import InputError
+from hdsa_fe.files.named import Named
+from hdsa_fe.files.netcdf import groups_of, named_variables, numeric_variables
 from hdsa_fe.linalg.memory import require_memory
 
 #: The most numbers in one array of a file; a whole run passes through one rank.
@@ -19,19 +19,6 @@ SIZE_LIMIT = 2**31
 COPIES = 3
 #: An HDF5 dataset with one of these attributes follows NetCDF's conventions.
 CONVENTIONS = {"scale_factor", "add_offset", "_FillValue", "missing_value", "DIMENSION_LIST", "_Netcdf4Dimid"}
-
-
-class Named(NamedTuple):
-    """An array, its name with any groups, and its axis of time if the file tells it."""
-
-    name: str
-    values: Any
-    time_axis: int | None = None
-
-    @property
-    def leaf(self) -> str:
-        """The name without the groups."""
-        return self.name.rpartition("/")[2]
 
 
 def read_arrays(path: Path) -> list[Named]:
@@ -93,26 +80,14 @@ def _read_hdf5(path: Path, matlab: bool) -> list[Named]:
         return [Named(name, dataset[()].T if matlab else dataset[()]) for name, dataset in numeric.items()]
 
 
-def _variables(group: Any) -> Iterator[Any]:
-    yield from (variable for variable in group.variables.values() if _is_numeric(variable))
-    for inner in group.groups.values():
-        yield from _variables(inner)
-
-
 def _read_netcdf(path: Path) -> list[Named]:
-    """The library unpacks the values, and masks those that are missing or were never written."""
     import netCDF4
 
     with netCDF4.Dataset(path.absolute()) as dataset:
-        variables = list(_variables(dataset))
+        variables = [variable for group in groups_of(dataset) for variable in numeric_variables(group)]
         _check_size(sum(np.prod(variable.shape, dtype=float) for variable in variables), path)
         # A classic file that was cut short reads as zeros.
         needed = sum(variable.size * variable.dtype.itemsize for variable in variables)
         if dataset.data_model.startswith("NETCDF3") and needed > path.stat().st_size:
             raise ValueError("it is shorter than its arrays")
-        found = []
-        for variable in variables:
-            timed = [axis for axis, name in enumerate(variable.dimensions) if re.fullmatch("t|times?", name.lower())]
-            name = f"{variable.group().path}/{variable.name}".lstrip("/")
-            found.append(Named(name, variable[...], timed[0] if timed else None))
-        return found
+        return named_variables(dataset)

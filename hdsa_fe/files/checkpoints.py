@@ -15,7 +15,7 @@ from firedrake.adjoint import stop_annotating
 from mpi4py import MPI
 
 from hdsa_fe.errors import InputError
-from hdsa_fe.files.array_files import Named
+from hdsa_fe.files.named import Named
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.spaces.finite_elements import field_space, get_row
 from hdsa_fe.spaces.states import StateSpace

@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from hdsa_fe.errors import InputError, collective, on_root
-from hdsa_fe.files.array_files import Named, read_arrays
+from hdsa_fe.files.array_files import read_arrays
 from hdsa_fe.files.checkpoints import is_checkpoint, read_checkpoint
+from hdsa_fe.files.named import Named, on_grid
+from hdsa_fe.files.resampling import resampled
 from hdsa_fe.files.runs import is_run, read_run
-from hdsa_fe.linalg.arrays import Array, finite_array, increasing_times
-from hdsa_fe.spaces.states import StateSpace
+from hdsa_fe.linalg.arrays import Array, finite_array
+from hdsa_fe.spaces.states import FieldSpace, StateSpace
 
 TIME_NAMES = ("times", "time", "t")
 STATE_NAMES = ("snapshots", "states", "state", "u")
@@ -34,18 +36,21 @@ class _Contents:
         self.others = [array for array in arrays if all(array is not clock for clock in self.clocks)]
         self.times = space.times
         if self.clocks:
-            self.times = increasing_times(np.ma.ravel(self.clocks[0].values), f"the times of {label}")
+            self.times = finite_array(np.ma.ravel(self.clocks[0].values), f"the times of {label}")
+            if not self.times.size:
+                raise InputError(f"{label} hold no time")
 
     def _called(self, arrays: list[Named], name: str) -> list[Named]:
         """Return the arrays with a name; in its own letter case if there are any, else in any."""
-        exact = [array for array in arrays if array.leaf == name]
-        return exact or [array for array in arrays if array.leaf.lower() == name.lower()]
+        exact = [array for array in arrays if name in (array.leaf, array.alias)]
+        return exact or [array for array in arrays if name.lower() in (array.leaf.lower(), array.alias.lower())]
 
     def _clocks(self) -> list[Named]:
         timed = [
             array for array in self.arrays if array.leaf.lower() in TIME_NAMES and array.leaf not in self.space.names
         ]
         clocks = [array for array in timed if array.leaf != "T"]
+        clocks = clocks or [array for array in self.arrays if array.is_clock and array.leaf not in self.space.names]
         if not clocks:  # T is as often a temperature, or the final time
             clocks = [array for array in timed if self._could_time(array) and np.size(array.values) > 1]
         if any(not np.array_equal(np.ravel(clock.values), np.ravel(clocks[0].values)) for clock in clocks):
@@ -84,18 +89,20 @@ class _Contents:
             state = [self._one(candidates) for candidates in by_field]
             self._check_unnamed_times(state)
             pairs = zip(state, space.fields, strict=True)
-            return np.hstack([self._as_rows(array, field.layout.size, field.grid_shape) for array, field in pairs])
+            return np.hstack([self._as_rows(array, field.layout.size, field) for array, field in pairs])
         fitting = [array for array in self.others if np.size(array.values) == len(self.times) * space.size]
         named = self._called(self.others, "snapshots") or whole
         array = self._one(named or (self.others if len(self.others) == 1 else fitting))
         self._check_unnamed_times([array])
-        return self._as_rows(array, space.size, space.fields[0].grid_shape)
+        return self._as_rows(array, space.size, space.fields[0])
 
-    def _as_rows(self, named: Named, size: int, grid_shape: tuple[int, ...]) -> Array:
+    def _as_rows(self, named: Named, size: int, field: FieldSpace) -> Array:
         """Return (times, size) rows from an array that has time on its first or its last axis."""
         array, count = finite_array(named.values, self.label), len(self.times)
-        first, last = array.shape[:1] == (count,), array.shape[-1:] == (count,)
+        first, last, grid_shape = array.shape[:1] == (count,), array.shape[-1:] == (count,), field.grid_shape
+        axes = list(named.axes)
         if named.time_axis is not None:
+            axes[:] = axes and [axes.pop(named.time_axis), *axes]
             array = np.moveaxis(array, named.time_axis, 0)
             first, last = len(array) == count, False
         if array.size != count * size or not (first or last or count == 1):
@@ -108,7 +115,11 @@ class _Contents:
                 "pass them as an array, time first"
             )
         if last and not first:
-            array = np.moveaxis(array, -1, 0)
+            array, axes = np.moveaxis(array, -1, 0), axes[-1:] + axes[:-1]
+        if axes and (first or last):
+            array = on_grid(array, axes[1:], field.grid, self.label)
+        elif axes:
+            array = on_grid(array[None], axes, field.grid, self.label)
         shape = tuple(length for length in (array.shape[1:] if count > 1 else array.shape) if length > 1)
         if shape != grid_shape and sorted(shape) == sorted(grid_shape):
             raise InputError(
@@ -129,20 +140,8 @@ def _contents(source: Any, space: StateSpace) -> _Contents:
 def whole_trajectory(source: Any, space: StateSpace) -> Array:
     """Do the work of `load_trajectory` on one rank, and return the (times, size) array."""
     contents = _contents(source, space)
-    rows, times = contents.rows(), contents.times
-    slack = 1e-6 * np.ptp(space.times)
-    if len(times) == len(space.times) and (len(times) == 1 or np.abs(times - space.times).max() <= slack):
-        return rows
-    if len(space.times) == 1:
-        raise InputError(f"{contents.label} hold {len(times)} times, but the model is steady; keep only its solution")
-    if times[0] > space.times[0] + slack or times[-1] < space.times[-1] - slack:
-        raise InputError(
-            f"{contents.label} run from t = {times[0]:g} to {times[-1]:g}, which does not cover the model's "
-            f"{space.times[0]:g} to {space.times[-1]:g}"
-        )
-    from scipy.interpolate import CubicSpline
-
-    return CubicSpline(times, rows)(space.times)
+    unit = contents.clocks[0].unit if contents.clocks else ""
+    return resampled(contents.times, contents.rows(), space.times, contents.label, unit)
 
 
 def load_trajectory(source: Any, space: StateSpace) -> Array:
@@ -154,7 +153,7 @@ def load_trajectory(source: Any, space: StateSpace) -> Array:
         An array with time on its first or last axis, a dictionary of arrays, or the path of a .npy, .npz, HDF5,
         NetCDF or .mat file, of a Firedrake checkpoint, or of a stored run. If several arrays have the state's size,
         they need names: "snapshots", or one for each field. If "times" is among them, the snapshots are resampled
-        onto the space's times by cubic splines.
+        onto the space's times by cubic splines, or by monotone cubics around a jump.
     space
     """
     if path := on_root(space.comm, lambda: isinstance(source, str | os.PathLike) and is_run(source) and source):

@@ -18,7 +18,7 @@ import numpy as np
 from mpi4py import MPI
 
 from hdsa_fe.errors import InputError, collective, on_root
-from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.linalg.layout import Layout
 
 FORMAT_VERSION = 1
@@ -120,6 +120,22 @@ def _panels(piece: Array) -> list[slice]:
     return [slice(start, start + count) for start in range(0, len(piece), count)]
 
 
+def _checksum(piece: Array, comm: MPI.Comm) -> str:
+    """Sum the bits of (count, own entries) rows over the ranks. HDF5's own checksums would need collective writes."""
+    sums = np.ascontiguousarray(piece, dtype=float).view(np.uint64).sum(axis=1, dtype=np.uint64)
+    comm.Allreduce(MPI.IN_PLACE, sums)
+    return digest(sums)
+
+
+def _is_single(values: Any) -> bool:
+    """Tell whether an array is one number, which HDF5 gives no checksum."""
+    return np.ndim(values) == 0 and np.asarray(values).dtype.kind in "biuf"
+
+
+def _single(values: Any) -> str:
+    return repr(float(values))
+
+
 def write_archive(
     path: PathLike,
     kind: str,
@@ -142,11 +158,18 @@ def write_archive(
         Distributed (count, local_size) rows with their layouts. Each rank writes its piece of the stored order.
     """
 
+    pieces = {
+        name: (layout.stored_slices[comm.rank], layout.to_stored(rows)) for name, (layout, rows) in fields.items()
+    }
+    sums = {f"fields/{name}": _checksum(piece, comm) for name, (_, piece) in pieces.items()}
+
     def create() -> Path:
         draft = _draft(Path(path))
         with h5py.File(draft, "w") as file:
             file.attrs.update(kind=kind, format_version=FORMAT_VERSION)
             file["metadata"], file["contents"] = to_json(metadata), to_json(list(arrays))
+            single = {name: _single(values) for name, values in arrays.items() if _is_single(values)}
+            file["checksums"] = to_json(sums | {f"arrays/{name}": text for name, text in single.items()})
             for name, values in arrays.items():
                 checked = np.ndim(values) > 0 and np.size(values) > 0
                 file.create_dataset(f"arrays/{name}", data=values, fletcher32=checked)
@@ -158,9 +181,6 @@ def write_archive(
 
     draft = on_root(comm, create)
     try:
-        pieces = {
-            name: (layout.stored_slices[comm.rank], layout.to_stored(rows)) for name, (layout, rows) in fields.items()
-        }
         driver = {"driver": "mpio", "comm": comm} if comm.size > 1 else {}
         with collective(comm), h5py.File(draft, "r+", **driver) as file:
             for name, (place, piece) in pieces.items():
@@ -184,7 +204,7 @@ def _reading(path: Path, kind: str, comm: MPI.Comm) -> Iterator[h5py.File]:
                 yield file
         except InputError:
             raise
-        except (OSError, KeyError, ValueError, RuntimeError) as error:
+        except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
             raise InputError(f"{path} is truncated or damaged, or is no {kind} file ({error})") from error
 
 
@@ -196,6 +216,8 @@ class Archive:
     kind: str
     metadata: dict[str, Any]
     arrays: dict[str, Array]
+    #: Of the fields and single numbers. The files of early releases have none.
+    checksums: dict[str, str]
 
     @classmethod
     def open(cls, path: PathLike, kind: str, comm: MPI.Comm) -> Archive:
@@ -216,7 +238,11 @@ class Archive:
             listed = json.loads(file["contents"][()]) if "contents" in file else []
             if lost := [name for name in listed if name not in arrays]:
                 raise InputError(f"{path} lacks its array {lost[0]}, so it is damaged")
-        return cls(Path(path), kind, metadata, arrays)
+            checksums = json.loads(file["checksums"][()]) if "checksums" in file else {}
+            for name, values in arrays.items():
+                if f"arrays/{name}" in checksums and checksums[f"arrays/{name}"] != _single(values):
+                    raise ValueError(f"{name} does not match its checksum")
+        return cls(Path(path), kind, metadata, arrays, checksums)
 
     def group(self, prefix: str) -> dict[str, Array]:
         """Return the arrays whose names start with `prefix`, without it."""
@@ -229,4 +255,6 @@ class Archive:
             piece = file[f"fields/{name}"][:, place]
             if not np.isfinite(piece).all():
                 raise ValueError(f"{name} is not finite")
+        if self.checksums.get(f"fields/{name}", found := _checksum(piece, layout.comm)) != found:
+            raise InputError(f"{self.path} is damaged: {name} does not match its checksum. Was a copy interrupted?")
         return layout.from_stored(piece)

@@ -89,7 +89,8 @@ def _column(cell: str) -> str:
     return plain_name(UNIT.sub("", cell.lstrip("#"))).strip("_")
 
 
-def _unit(cell: str) -> str:
+def header_unit(cell: str) -> str:
+    """Return what a header gives in brackets, in lower case and without spaces."""
     found = UNIT.search(cell)
     return "" if found is None else re.sub(r"[\s^*·]", "", found[1].lower())
 
@@ -113,15 +114,17 @@ def _split(text: str, columns: Sequence[str], path: PathLike) -> _Split:
             header = [_column(cell) for cell in row]
             if set(columns) <= set(header):
                 below = [pair for pair in rows[index + 1 :] if not COMMENT.match(pair[1][0])]
-                return _Split(header, list(map(_unit, row)), below, delimiter)
+                return _Split(header, list(map(header_unit, row)), below, delimiter)
             nearest = max(nearest, [name for name in columns if name in header], key=len)
     missing = [name for name in columns if name not in nearest]
     raise InputError(f"{path} needs a header row with the columns {', '.join(columns)}; missing: {', '.join(missing)}")
 
 
-def has_column(path: PathLike, columns: Sequence[str], name: str) -> bool:
-    """Tell whether the table with these columns has another one too. Not collective."""
-    return name in _split(read_text(path), columns, path).header
+def labelled_rows(path: PathLike, columns: Sequence[str]) -> tuple[dict[str, str], list[dict[str, str]]]:
+    """Return the unit of every column of the table that has these, and each row's cells. Not collective."""
+    table = _split(read_text(path), columns, path)
+    rows = [dict(zip(table.header, row, strict=False)) for _, row in table.rows]
+    return dict(zip(table.header, table.units, strict=True)), rows
 
 
 class Records(NamedTuple):

@@ -149,7 +149,7 @@ def _by_krylov(pencil: Pencil, modes: int) -> Pairs:
 
 def _sequence(pencil: Pencil, count: int, known: Array, tolerance: float, cut: float | None = None) -> Pairs:
     """Return up to `count` pairs beside the known vectors, to a tolerance relative to each or else to `cut`."""
-    chosen, comm = user_options(PREFIX), pencil.comm
+    chosen, comm = affecting_results(user_options(PREFIX)), pencil.comm
     solver = _solver(_beside(pencil, known) if chosen and len(known) else pencil)
     solver.setInitialSpace(as_vector(pencil.draw(1)[0], comm))
     configure(solver, PREFIX, {"eps_tol": ACCURATE})
@@ -159,7 +159,8 @@ def _sequence(pencil: Pencil, count: int, known: Array, tolerance: float, cut: f
         solver.setDimensions(count, max(int(chosen["eps_ncv"]), count + 2) if "eps_ncv" in chosen else PETSc.DETERMINE)
     else:
         solver.setDimensions(count, min(SEARCH_SPACE, comm.allreduce(pencil.size) - len(known)), PETSc.DETERMINE)
-        solver.setDeflationSpace([as_vector(row, comm) for row in known])
+        if not chosen:
+            solver.setDeflationSpace([as_vector(row, comm) for row in known])
         is_relative = solver.getType() == SLEPc.EPS.Type.SUBSPACE  # it has no other test
         solver.setConvergenceTest(SLEPc.EPS.Conv.REL if is_relative else SLEPc.EPS.Conv.ABS)
         solver.setTolerances(tolerance if is_relative else tolerance * cut)

@@ -51,8 +51,8 @@ class Refinement:
             sizes = np.sqrt(total(np.einsum("kn,kn->k", rows, rows), self._comm))
             weights = (2 + np.cos(np.arange(len(rows)))) / np.where(sizes > 0, sizes, 1.0)
         for refinements in range(MOST_REFINEMENTS + 1):
-            mixed = (rows[0], solutions[0]) if len(rows) == 1 else (weights @ rows, weights @ solutions)
-            missed, allowed = self._misses(*mixed, transposed)
+            load, solution = (rows[0], solutions[0]) if len(rows) == 1 else (weights @ rows, weights @ solutions)
+            missed, allowed = self._misses(load, solution, transposed)
             if not (is_open := ~(missed <= allowed)).any():
                 return solutions
             if refinements == MOST_REFINEMENTS or not (missed < before / 2)[is_open].any():

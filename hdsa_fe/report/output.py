@@ -196,11 +196,8 @@ def _move_in(draft: Path, folder: Path) -> None:
     with locked(folder):
         if fields := sorted((draft / "fields").iterdir()):
             (folder / "fields").mkdir(exist_ok=True)
-            own = [path for path in (folder / "fields").iterdir() if FIELD_FILES.fullmatch(path.name)]
-            for old in own:
-                if not (draft / "fields" / old.name).exists():
-                    old.unlink()
-        for name in (PLAN_FILE, MEAN_PLAN):  # they would pass for this result's
+        own = [f"fields/{path.name}" for path in folder.glob("fields/*") if FIELD_FILES.fullmatch(path.name)]
+        for name in (*own, PLAN_FILE, MEAN_PLAN, "report.html"):  # they would pass for this result's
             if not (draft / name).exists():
                 (folder / name).unlink(missing_ok=True)
         for new in [*fields, *sorted(path for path in draft.iterdir() if path.is_file())]:

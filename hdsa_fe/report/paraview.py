@@ -42,6 +42,20 @@ def _nodes_of_cells(function: Any) -> Array:
     return (nodes.values[:, None] + layers * nodes.offset).reshape(-1, nodes.arity)
 
 
+def _plain(text: str) -> str:
+    return "".join(letter if letter.isalnum() else "_" for letter in text)
+
+
+def _titles(names: list[str]) -> list[str]:
+    """Return the fields' names, changed where they would not differ without their signs."""
+    plain = list(map(_plain, names))
+    spelled = [name.replace("+", "_plus").replace("-", "_minus") for name in names]
+    titles = [_plain(words) if plain.count(own) > 1 else own for own, words in zip(plain, spelled, strict=True)]
+    return (
+        titles if len(set(titles)) == len(titles) else [f"{title}_{number}" for number, title in enumerate(titles, 1)]
+    )
+
+
 @stop_annotating()
 def write_fields(
     folder: Path, function_space: Any, space: StateSpace, trajectories: Mapping[str, Array], origin: Any = 0.0
@@ -63,9 +77,9 @@ def write_fields(
     for index in space.some_outputs(MOST_TIMES):
         at_points, in_cells = {}, {}
         for label, trajectory in trajectories.items():
-            for name, part in zip(space.names, set_row(state, trajectory[index]).subfunctions, strict=True):
+            for name, part in zip(_titles(space.names), set_row(state, trajectory[index]).subfunctions, strict=True):
                 element = part.function_space().ufl_element()
-                title = "".join(letter if letter.isalnum() else "_" for letter in f"{name} {label}")
+                title = _plain(f"{name} {label}")
                 if np.max(element.degree()) == 0:
                     in_cells[title] = [part.dat.data_ro[_nodes_of_cells(part)[:, 0]]]
                     continue

@@ -9,7 +9,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from numbers import Number
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -403,7 +402,7 @@ class TimeSeries(DecisionSpace):
 
 
 def _names(names: int | Sequence[str]) -> list[str]:
-    if isinstance(names, Number):
+    if isinstance(names, int | float | np.number):
         return [f"z{index + 1}" for index in range(whole_number(names, "the number of entries"))]
     return name_list(names)
 

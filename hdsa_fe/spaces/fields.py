@@ -155,8 +155,8 @@ class Field(DecisionSpace):
             return None
         return Diagnostic(
             "bounds_between_nodes",
-            f"Bounds between nodes: the field keeps its bounds at its nodes, but passes them by {100 * excess:.0f} % of "
-            'its range between those. CG1, DG0, and DG1 with variant="equispaced" keep them everywhere.',
+            f"Bounds between nodes: the field keeps its bounds at its nodes, but passes them by {100 * excess:.0f} % "
+            'of its range between those. CG1, DG0, and DG1 with variant="equispaced" keep them everywhere.',
         )
 
     def _unit(self, count: int, generator: np.random.Generator) -> Array:

@@ -47,6 +47,8 @@ class FieldSpace:
         Returns those places, if the entries are the values of a scalar. Collective.
     constant : (local entries,)
         The entries of a function that is 1 everywhere, unless they are values at nodes.
+    grid
+        The coordinates along each axis of the grid.
     """
 
     name: str
@@ -60,6 +62,7 @@ class FieldSpace:
     observe: Callable[[Array], list[Any]] | None = None
     places: Callable[[], Array] | None = None
     constant: Array | None = None
+    grid: tuple[Array, ...] = ()
 
     @property
     def is_nodal(self) -> bool:
@@ -163,7 +166,9 @@ class StateSpace:
             block_of(mass.shape[0], comm),
         )
         if axes:
-            field = replace(field, observe=partial(on_grid, axes, local), places=partial(grid_places, axes, local))
+            field = replace(
+                field, observe=partial(on_grid, axes, local), places=partial(grid_places, axes, local), grid=tuple(axes)
+            )
         return cls([replace(field, name=name) for name in names], times)
 
     def index(self, name: str) -> int:

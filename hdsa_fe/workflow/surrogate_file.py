@@ -103,10 +103,14 @@ def _read_basis(archive: Archive, problem: Problem) -> Basis | None:
         return None
     modes = [archive.field(f"modes/{index}", part.layout) for index, part in enumerate(stored.fields)]
     basis = Basis(space, modes, [spectra[str(index)] for index in range(len(modes))])
-    # Without a record of the cells, the basis shows them: it is orthonormal on no others.
+    # Without checksums, the basis must show that it is whole. Without a record of the cells, it shows those too.
     identity = np.eye(basis.size)
-    if "geometry" not in metadata and not np.allclose(basis.project(basis.lift(identity)), identity, 0, 1e-7):
-        raise other_mesh
+    if not archive.checksums and not np.allclose(basis.project(basis.lift(identity)), identity, 0, 1e-7):
+        raise (
+            InputError(f"{archive.path} is damaged: its modes are not orthonormal")
+            if "geometry" in metadata
+            else other_mesh
+        )
     return basis
 
 

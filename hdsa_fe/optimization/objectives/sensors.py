@@ -126,7 +126,7 @@ class Sensors(Objective):
         self._marker = None if self._moving is None else Marker([self._moving.mesh.coordinates], space.comm)
         self._mesh_mark = self._marker and self._marker()
 
-        # A sensor that moves has a place for each time. So only the pairs of a time and a place that were read are kept.
+        # A sensor that moves has a place for each time. So only the pairs of a time and a place that occur count.
         pairs, self._pair_of = np.unique(sample_of * count + place_of.ravel(), return_inverse=True)
         self._sample_of, self._place_of = np.divmod(pairs, count)
         self._starts = np.searchsorted(self._sample_of, np.arange(len(distinct) + 1))
@@ -259,7 +259,7 @@ class Sensors(Objective):
 
     @property
     def _is_plain(self) -> bool:
-        """Whether no subclass has changed the terms, so that a trajectory need not be sampled at every reading's time."""
+        """Whether no subclass has changed the terms, so that no whole state is needed at each reading's time."""
         return type(self).densities is Sensors.densities
 
     def _read_in(self, states: Array, samples: Sequence[int]) -> tuple[Array, Array, Array]:

@@ -13,11 +13,12 @@ import numpy as np
 from hdsa_fe.applications.wildfire.inputs.netcdf import is_netcdf
 from hdsa_fe.applications.wildfire.inputs.perimeters import fire_name, holds_perimeters, read_perimeters
 from hdsa_fe.applications.wildfire.inputs.rasters import open_raster, read_layer
+from hdsa_fe.applications.wildfire.inputs.time_columns import Timetable
 from hdsa_fe.applications.wildfire.inputs.timestamps import (
     Moment,
-    Timetable,
     feature_moment,
     hours_after,
+    named_moment,
     parse_ignition,
     parse_moment,
 )
@@ -128,7 +129,7 @@ def _burns(item: Path, grid: Grid, selection: Selection, notes: list[Diagnostic]
             return feature_moment(properties, source, notes)
         if (key := plain_name(selection.time_field)) not in properties:
             raise InputError(f"a perimeter of {path} has no {selection.time_field}, only {', '.join(properties)}")
-        return parse_moment(properties[key], source)
+        return named_moment(properties, key, source)
 
     if holds_perimeters(path):
         perimeters = read_perimeters(path, grid.landscape, selection.fire, notes)

@@ -10,15 +10,17 @@ import zipfile
 from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from hdsa_fe.applications.wildfire.inputs.kml import Stamps
 from hdsa_fe.applications.wildfire.inputs.timestamps import plain_properties
 from hdsa_fe.applications.wildfire.spread.landscape import Landscape
 from hdsa_fe.errors import Diagnostic, InputError
-from hdsa_fe.files.tables import read_text
+from hdsa_fe.files.tables import TEXT_COPIES, read_text
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.memory import require_memory
 
 DEGREES = "OGC:CRS84"
 #: How each kind of file begins. GDAL would open others too, among them some that refer to other files or hosts.
@@ -96,8 +98,14 @@ def _from_geojson(path: Path) -> list[Perimeter]:
         raise InputError(f"{path} is not valid GeoJSON: {error}") from error
 
 
-def _datasets(path: Path) -> Iterator[str]:
-    """Yield the names under which GDAL opens a file, or the files in an archive."""
+def _kml(file: IO[bytes], size: int, path: Path) -> Stamps:
+    require_memory(TEXT_COPIES * size, f"reading {path}", "use a smaller file")
+    file.seek(0)
+    return Stamps(file.read(), str(path))
+
+
+def _datasets(path: Path) -> Iterator[str | Stamps]:
+    """Yield the names under which GDAL opens a file, or the files in an archive; of KML, the content."""
 
     def check(suffix: str, start: bytes) -> None:
         if not SIGNATURES[suffix.lower()].match(start):
@@ -106,14 +114,15 @@ def _datasets(path: Path) -> Iterator[str]:
     if path.suffix.lower() not in ARCHIVES:
         with path.open("rb") as file:
             check(path.suffix, file.read(4096))
-        yield str(path.absolute())
+            yield _kml(file, path.stat().st_size, path) if path.suffix.lower() == ".kml" else str(path.absolute())
         return
     with zipfile.ZipFile(path) as archive:
         for name in archive.namelist():
             if Path(name).suffix.lower() in SIGNATURES and not Path(name).name.startswith("."):
                 with archive.open(name) as member:
                     check(Path(name).suffix, member.read(4096))
-                yield f"/vsizip/{{{path.absolute()}}}/{name}"
+                    is_kml, size = name.lower().endswith(".kml"), archive.getinfo(name).file_size
+                    yield _kml(member, size, path) if is_kml else f"/vsizip/{{{path.absolute()}}}/{name}"
 
 
 def _from_gdal(path: Path) -> list[Perimeter]:
@@ -125,7 +134,8 @@ def _from_gdal(path: Path) -> list[Perimeter]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            for dataset in _datasets(path):
+            for each in _datasets(path):
+                dataset, joined = (each.content, each.joined) if isinstance(each, Stamps) else (each, dict)
                 for layer, (_, kind) in enumerate(pyogrio.list_layers(dataset)):
                     if kind is None:  # a table without shapes
                         continue
@@ -134,7 +144,9 @@ def _from_gdal(path: Path) -> list[Perimeter]:
                         _check_length(path)
                     for index, shape in enumerate(shapely.from_wkb(shapes, on_invalid="fix")):
                         properties = {name: column[index] for name, column in zip(meta["fields"], columns, strict=True)}
-                        found += [Perimeter(shape, plain_properties(properties), meta["crs"])] * (shape is not None)
+                        found += [Perimeter(shape, joined(plain_properties(properties)), meta["crs"])] * (
+                            shape is not None
+                        )
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, zipfile.BadZipFile, UnicodeError) as error:
         raise InputError(f"{path} cannot be read; a shapefile needs its .shx, .dbf and .prj too ({error})") from error
     return found

@@ -8,12 +8,13 @@ from datetime import datetime
 
 import numpy as np
 
-from hdsa_fe.applications.wildfire.inputs.timestamps import TIME_KEYS, feature_moment, hours_after
+from hdsa_fe.applications.wildfire.inputs.time_columns import TimeColumns
+from hdsa_fe.applications.wildfire.inputs.timestamps import hours_after
 from hdsa_fe.applications.wildfire.spread.landscape import Landscape
 from hdsa_fe.applications.wildfire.spread.level_set import HOUR
 from hdsa_fe.errors import Diagnostic, InputError
 from hdsa_fe.files.storage import PathLike
-from hdsa_fe.files.tables import GAP, MISSING, NUMBER, Records, check_decimal_mark, read_records
+from hdsa_fe.files.tables import GAP, MISSING, NUMBER, Records, check_decimal_mark, header_unit, read_records
 from hdsa_fe.linalg.arrays import Array
 
 #: In m/s, under their names without spaces or signs.
@@ -95,9 +96,11 @@ def read_station(
     spellings = [table.units[speed], ending, unit or ""]
     if _plain_unit(rows[0][1][speed]) in UNITS:  # a row of units under the header
         spellings, rows = [*spellings, rows[0][1][speed]], rows[1:]
+        below = {name: header_unit(f"({cell.strip('()[]')})") for name, cell in table.rows[0][1].items()}
+        table = table._replace(units={name: own or below.get(name, "") for name, own in table.units.items()})
     cells = [(line, row[name]) for line, row in rows for name in (speed, bearing) if NUMBER.fullmatch(row[name])]
     check_decimal_mark(cells, table.delimiter, path)
-    is_steady = not set(TIME_KEYS) & set(table.units)
+    is_steady = not (clock := TimeColumns(table, path))
     if is_steady and len(rows) > 1:
         raise InputError(f"{path} has several winds, and so needs a column time, or hours since the ignition")
     readings: dict[float, tuple[float, float]] = {}
@@ -108,7 +111,7 @@ def read_station(
         degrees = (
             22.5 * COMPASS.index(point) if point in COMPASS else 0.0 if strength == 0 else _number(point, 360, source)
         )
-        time = 0.0 if is_steady else HOUR * hours_after(feature_moment(row, source), start, str(path))
+        time = 0.0 if is_steady else HOUR * hours_after(clock.moment(row, source), start, str(path))
         if np.isfinite(strength + degrees) and readings.setdefault(time, (strength, degrees)) != (strength, degrees):
             raise InputError(f"{source} repeats a time with another wind")
     if not readings:

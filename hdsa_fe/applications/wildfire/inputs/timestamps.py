@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any
 
 from hdsa_fe.errors import Diagnostic, InputError
-from hdsa_fe.files.storage import PathLike
-from hdsa_fe.files.tables import plain_name, read_records
+from hdsa_fe.files.tables import plain_name
 
 #: Hours after the ignition, or a date and time.
 Moment = float | datetime
@@ -26,6 +23,10 @@ RECORD_KEYS = (
     *("poly_createdate", "createdate", "poly_creat"),
     *("poly_datecurrent", "datecurrent", "datecrnt", "poly_datec", "datecurren"),
 )
+#: The time of a KML folder, which holds for the shapes in it that have none of their own.
+FOLDER_TIME = "folder_time"
+#: Where a time of day may stand beside a date.
+CLOCK_KEYS = ("time", "acq_time", "time_utc", "utc_time", "utc", "timestamp", "observed", "valid")
 #: A named zone with an offset, and perhaps its long name in brackets.
 ZONE = re.compile(r"(?<![A-Za-z])(?![AaPp][Mm])([A-Za-z]{1,5}) ?([+\u2212-]) ?(\d\d?):?(\d\d)?\)?(?: ?\([^()]*\))?$")
 CLOCK = r"\d{1,2}:\d\d|(?<=[ T_])\d{4}(\d\d)?Z?$"
@@ -79,16 +80,16 @@ def parse_moment(value: Any, source: str) -> Moment:
     return readings.pop()
 
 
-def _date_with_clock(found: Mapping[str, Any], source: str) -> Moment | None:
+def date_with_clock(found: Mapping[str, Any], source: str, keys: Sequence[str] = CLOCK_KEYS) -> Moment | None:
     """Join a time of day with the date that stands beside it, if the properties are so."""
     dates = [key for key in found if re.search("date(?!_?time)", key) and not re.search(CLOCK, str(found[key]))]
-    clock = next((key for key in ("time", "acq_time") if key in found), None)
+    clock = next((key for key in keys if key in found), None)
     if clock is None or not dates:
         return None
     text = str(found[clock]).strip()
     # Satellites give the day as acq_date, and the time in UTC as HHMM, often without its leading zeros.
     satellite = clock == "acq_time" and "acq_date" in dates
-    if re.fullmatch(r"\d{1,4}(\.0)?" if satellite else r"\d{3,4}", text):
+    if re.fullmatch(r"\d{1,4}(\.0)?" if satellite else r"\d{3,4}(\.0)?", text):
         hours, minutes = divmod(int(float(text)), 100)
         text = f"{hours}:{minutes:02d}"
     elif re.fullmatch(r"\d{1,4}([.,]\d*)?", text):
@@ -100,7 +101,20 @@ def _date_with_clock(found: Mapping[str, Any], source: str) -> Moment | None:
     date = next((key for key in ("date", "acq_date") if key in dates), dates[0])
     if date not in ("date", "acq_date") and len({str(found[key]) for key in dates}) > 1:
         raise InputError(f"{source}: cannot tell which of {dates} goes with the time of day {text}; call it 'date'")
-    return parse_moment(f"{found[date]} {text}{'Z' if satellite else ''}", source)
+    moment = parse_moment(f"{found[date]} {text}", source)
+    return _in_utc(moment) if satellite or "utc" in clock or "utc" in date else moment
+
+
+def _in_utc(moment: Moment) -> Moment:
+    return moment.replace(tzinfo=UTC) if isinstance(moment, datetime) and moment.tzinfo is None else moment
+
+
+def named_moment(found: Mapping[str, Any], key: str, source: str) -> Moment:
+    """Read the time under one of some plain properties, with the date beside it if it is a time of day."""
+    is_clock = re.fullmatch(r"\d{3,4}(\.0)?|\d\d?:\d\d.*", str(found[key]).strip()) and "hours" not in key
+    moment = date_with_clock(found, source, [key]) if is_clock else None
+    moment = parse_moment(found[key], source) if moment is None else moment
+    return _in_utc(moment) if key.endswith("utc") else moment
 
 
 def plain_properties(properties: Mapping[str, Any]) -> dict[str, Any]:
@@ -111,17 +125,17 @@ def plain_properties(properties: Mapping[str, Any]) -> dict[str, Any]:
 def feature_moment(properties: Mapping[str, Any], source: str, notes: list[Diagnostic] | None = None) -> Moment:
     """Find a feature's time in its properties, or at the end of its name. A doubtful one adds to the notes."""
     found = plain_properties(properties)
-    if "hours" not in found and (moment := _date_with_clock(found, source)) is not None:
+    if "hours" not in found and (moment := date_with_clock(found, source)) is not None:
         return moment
     for key in TIME_KEYS:
         if key in found:
-            moment = parse_moment(found[key], source)
-            is_naive_utc = key.endswith("utc") and isinstance(moment, datetime) and moment.tzinfo is None
-            return moment.replace(tzinfo=UTC) if is_naive_utc else moment  # type: ignore[union-attr]
+            return named_moment(found, key, source)
     if dated := re.search(
         r"\d{1,4}[-/]\d{1,2}[-/]\d{1,4}[ T]\d{1,2}:?\d\d(:\d\d)?$", str(found.get("name", "")).strip()
     ):
         return parse_moment(dated.group(), source)
+    if FOLDER_TIME in found:
+        return parse_moment(found[FOLDER_TIME], source)
     for key in RECORD_KEYS:
         if key in found and notes is not None:
             notes.append(
@@ -155,34 +169,3 @@ def parse_ignition(text: str | None) -> datetime | None:
     if not isinstance(moment := parse_moment(text, "ignition_time"), datetime):
         raise InputError(f"ignition_time must be a date and time, got {text!r}")
     return moment
-
-
-class Timetable:
-    """A CSV file that gives each perimeter its time. Its other columns name a file, or are properties."""
-
-    def __init__(self, path: PathLike) -> None:
-        self.path, self.rows = path, read_records(path, TIME_KEYS).rows
-
-    def moment(self, file: Path, properties: Mapping[str, Any]) -> Moment:
-        """Return the time in the one row that agrees with a perimeter."""
-        known = {name: [value] for name, value in plain_properties(properties).items() if name not in TIME_KEYS}
-        known |= dict.fromkeys(("file", "filename", "file_name"), (file.name, file.stem))  # type: ignore[arg-type]
-        if not (keys := [name for name in self.rows[0][1] if name in known]):
-            raise InputError(
-                f"{self.path} needs a column that tells the perimeters of {file} apart: {', '.join(known)}"
-            )
-        found = {
-            feature_moment(row, f"{self.path}, line {line}")
-            for line, row in self.rows
-            if all(any(_agrees(row[key], value) for value in known[key]) for key in keys)
-        }
-        if len(found) != 1:
-            described = ", ".join(f"{key} = {known[key][0]}" for key in keys)
-            raise InputError(f"{self.path} has {len(found)} times for the perimeter of {file} with {described}")
-        return found.pop()
-
-
-def _agrees(cell: str, value: Any) -> bool:
-    with suppress(ValueError, TypeError):
-        return float(cell) == float(value)
-    return cell.replace("\\", "/").rpartition("/")[2].casefold() == str(value).strip().rpartition("/")[2].casefold()

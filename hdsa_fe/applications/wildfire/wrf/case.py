@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import warnings
 from collections.abc import Mapping
@@ -25,6 +26,7 @@ from hdsa_fe.linalg.arrays import Array
 FRAME_ERROR = 0.02
 #: The most frames of a run that are kept, unless the settings ask for more.
 MOST_FRAMES = 48
+UNITS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
 
 
 def read_namelist(path: PathLike) -> Any:
@@ -64,35 +66,68 @@ def on_nest(namelist: Any, name: str, default: Any = 0.0) -> Any:
     return values[nest] if nest < len(values) and values[nest] is not None else default
 
 
-def _setting(namelist: Any, group: str, name: str) -> float:
-    """Return a number for the nest that has the fire, or the first one if it has none of its own; else zero."""
-    values, nest = np.atleast_1d(np.array(namelist.get(group, {}).get(name, 0), dtype=object)), fire_nest(namelist)
+def _listed(namelist: Any, group: str, name: str) -> Array:
+    return np.atleast_1d(np.array(namelist.get(group, {}).get(name, 0), dtype=object))
+
+
+def _setting(namelist: Any, group: str, name: str, nest: int) -> float:
+    """Return a number for a nest, or the first one if it has none of its own; else zero."""
+    values = _listed(namelist, group, name)
     return float(values[nest if nest < len(values) else 0] or 0)
 
 
+def _lineage(namelist: Any) -> list[int]:
+    """Return the indices of the nests from the one that has the fire outward, to domain 1."""
+    nests, parents = [fire_nest(namelist)], _listed(namelist, "domains", "parent_id")
+    while nest := nests[-1]:
+        parent = int(parents[nest] or 0) - 1 if nest < len(parents) else nest - 1
+        nests.append(parent if 0 <= parent < nest else nest - 1)
+    return nests
+
+
+def _moment(namelist: Any, end: str, nest: int) -> float:
+    """Return a nest's start or end, in seconds since the year 1."""
+    setting = partial(_setting, namelist, "time_control", nest=nest)
+    try:
+        month = date(int(setting(f"{end}_year")) or 1, int(setting(f"{end}_month")) or 1, 1)
+    except ValueError as error:
+        raise InputError(f"namelist.input has no valid {end} date for domain {nest + 1}: {error}") from error
+    return 86400 * month.toordinal() + sum(seconds * setting(f"{end}_{unit}") for unit, seconds in UNITS.items())
+
+
 class Schedule(NamedTuple):
-    """In seconds: a run's length and the time between its frames, each zero if not stated, and the ignition's time."""
+    """Of the nest that has the fire, in seconds after domain 1's start, from which SFIRE counts.
+
+    Attributes
+    ----------
+    length, interval
+        Its end, and the time between its frames; each zero if it is not stated.
+    ignition, first
+        The times of the ignition and of its first frame.
+    """
 
     length: float
     interval: float
     ignition: float
+    first: float = 0.0
 
     @classmethod
     def of(cls, namelist: Any) -> Schedule:
-        """Read it from a namelist."""
-        setting = partial(_setting, namelist, "time_control")
-        units = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
-        length = sum(seconds * setting(f"run_{unit}s") for unit, seconds in units.items())
-        if not length and setting("end_year"):
-            ends = [
-                86400 * date(int(setting(f"{end}_year")) or 1, int(setting(f"{end}_month")) or 1, 1).toordinal()
-                + sum(seconds * setting(f"{end}_{unit}") for unit, seconds in units.items())
-                for end in ("start", "end")
-            ]
-            length = ends[1] - ends[0]
-        interval = sum(seconds * setting(f"history_interval_{unit[0]}") for unit, seconds in units.items())
+        """Read it from a namelist. The run's length overrides domain 1's end, and a nest ends with its parent."""
+        nests, start = _lineage(namelist), _moment(namelist, "start", 0)
+        setting = partial(_setting, namelist, "time_control", nest=nests[0])
+        length = sum(seconds * setting(f"run_{unit}s") for unit, seconds in UNITS.items())
+        stated = max(len(_listed(namelist, "time_control", f"end_{unit}")) for unit in UNITS)
+        dated = [nest for nest in nests if nest < stated and (nest or not length) and setting("end_year")]
+        length = min([_moment(namelist, "end", nest) - start for nest in dated] + [length] * bool(length), default=0.0)
+        interval = sum(seconds * setting(f"history_interval_{unit[0]}") for unit, seconds in UNITS.items())
         interval += 0.0 if setting("history_interval_m") else 60 * setting("history_interval")
-        return cls(length, interval, float(on_nest(namelist, "fire_ignition_start_time1")))
+        first = _moment(namelist, "start", nests[0]) - start
+        first += sum(seconds * setting(f"history_begin_{unit[0]}") for unit, seconds in UNITS.items())
+        return cls(length, interval, float(on_nest(namelist, "fire_ignition_start_time1")), first)
+
+    def _nearest_frames(self, times: Any) -> Any:
+        return self.first + self.interval * np.maximum(np.round((times - self.first) / self.interval), 0)
 
     def lacks(self, times: Array) -> str | None:
         """Return why a run would have no frame at one of the (times,) output times after the first."""
@@ -100,10 +135,10 @@ class Schedule(NamedTuple):
         if self.length and wanted[-1] > self.length + slack:
             hours = (self.length - self.ignition) / 3600
             return f"it runs for {hours:.3g} hours after the ignition, not {times[-1] / 3600:g}"
-        if self.interval and (np.abs(wanted - self.interval * np.round(wanted / self.interval)) > slack).any():
+        if self.interval and (np.abs(wanted - self._nearest_frames(wanted)) > slack).any():
             return (
-                f"it writes a frame every {self.interval:g} s and ignites at {self.ignition:g} s, but frames are "
-                f"wanted every {times[1]:g} s after the ignition"
+                f"it writes a frame every {self.interval:g} s from {self.first:g} s on and ignites at "
+                f"{self.ignition:g} s, but frames are wanted every {times[1]:g} s after the ignition"
             )
         return None
 
@@ -112,7 +147,7 @@ class Schedule(NamedTuple):
         usual = FirePhysics()
         if not (self.length and self.interval and self.lacks(physics.times)):
             return physics
-        length = self.length - self.interval * round(self.ignition / self.interval)
+        length = self.length - float(self._nearest_frames(self.ignition))
         length = length if physics.hours == usual.hours else 3600 * physics.hours
         spacing = self.interval * np.ceil(length / self.interval / MOST_FRAMES)
         spacing = spacing if physics.outputs_per_hour == usual.outputs_per_hour else 3600 / physics.outputs_per_hour
@@ -124,8 +159,11 @@ class Schedule(NamedTuple):
 
 def edge_margin(namelist: Any, cell: float) -> float:
     """Return how far from the edge an ignition must lie for its disc to keep out of the boundary guard, in metres."""
-    refinement = _setting(namelist, "domains", "sr_x")
-    cell = _setting(namelist, "domains", "dx") / refinement or cell
+    nests, setting = _lineage(namelist), partial(_setting, namelist, "domains")
+    ratios = [setting("parent_grid_ratio", nest) for nest in nests[:-1]]
+    # WRF works a nest's cells out from domain 1's.
+    side = setting("dx", 0) / math.prod(ratios) if all(ratios) else setting("dx", nests[0])
+    cell = side / setting("sr_x", nests[0]) or cell
     guard = max(float(on_nest(namelist, "fire_boundary_guard", 8)), 0.0)
     return (guard + 1) * cell + float(on_nest(namelist, "fire_ignition_radius1"))
 
