@@ -45,3 +45,9 @@ def test_a_file_is_on_the_disk_before_it_gets_its_name(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda _: named_when_synced.append((tmp_path / "file").exists()))
     write_text(tmp_path / "file", "text")
     assert named_when_synced == [False, True]
+
+
+def test_a_firedrake_newer_than_the_tested_one_gets_a_warning(monkeypatch):
+    monkeypatch.setattr(metadata, "version", lambda name: "2027.4.0.dev0" if name == "firedrake" else "99.0")
+    with pytest.warns(UserWarning, match=r"tested with Firedrake 2026\.10"):
+        stack.check_versions.__wrapped__()

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 
 import pytest
 
@@ -65,3 +66,11 @@ def test_the_workflow_never_asks_which_kind_of_model_it_has():
         if module.startswith("hdsa_fe.workflow"):
             kinds = {"hdsa_fe.rom.projection.model", "hdsa_fe.rom.projection.enrichment"}
             assert not [other for other in imported if other in kinds or other.startswith("hdsa_fe.fom.forms")], module
+
+
+def test_firedrake_s_private_names_stand_in_one_module():
+    private = (
+        r"op2|node_set|execute_parloops|_original_arg|_ufl_expr_|dmhooks|\._ctx|tsfc|firedrake\.(assemble|formman)"
+    )
+    users = [path.name for path in (ROOT / "hdsa_fe").rglob("*.py") if re.search(private, path.read_text())]
+    assert users == ["internals.py"]

@@ -59,8 +59,9 @@ class Laplace:
         # Several scenarios each give a row of residuals, weighted so that their squares sum to one set's.
         self.readings, self._row_count = residuals.shape[-1], residuals.size
         self.misfit = float(np.sqrt(np.sum(residuals**2) / self.readings))
-        # All algebra is in units of the training range.
-        self._width, scaling = decisions.width, sparse.diags(decisions.width)
+        # All algebra is in units of the training range. An entry whose bounds are equal has no spread.
+        self._width = decisions.width * (decisions.lower < decisions.upper)
+        scaling = sparse.diags(self._width)
         self._prior = sparse.csc_matrix(scaling @ prior @ scaling + sparse.identity(decisions.size) / VAGUE**2)
         self._equalities, self.is_complete = decisions.constraints.equalities * self._width, True
         if decisions.size <= min(self._row_count, MOST_SOLVES):

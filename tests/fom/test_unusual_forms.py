@@ -172,3 +172,22 @@ def test_slepc_s_options_change_no_eigenvalue(options):
 def test_slepc_s_options_that_cannot_work_are_named(options):
     with inserted_options("hessian_", options), pytest.raises(hdsa.InputError, match=next(iter(options))):
         leading_pairs(pencil(lambda rows: rows * np.arange(60)), 4)
+
+
+def test_parameters_may_stretch_the_mesh_under_a_sensor(folder):
+    """u = z (L x − x² / 2) on a rod of the length L."""
+    space = fd.FunctionSpace(mesh := fd.UnitIntervalMesh(6), "CG", 2)
+    start = mesh.coordinates.dat.data_ro.copy()
+
+    def stretch(length):
+        mesh.coordinates.dat.data[:] = length[0] * start
+
+    model = hdsa.SteadyModel(space, poisson, ONE, bcs=fd.DirichletBC(space, 0, 1), parameters=stretch)
+    problem = hdsa.Problem(model, hdsa.Sensors(model, [0.5], [0.6], 0.1))
+    squares = hdsa.Functional(model, lambda u, t: u**2 * fd.dx)
+    for length in (1.0, 2.0):
+        hessian = hdsa.FullProblem(model, squares, [length]).at([0.7]).hessian()(np.ones((1, 1)))
+        assert hessian[0, 0] == pytest.approx(4 / 15 * length**5)
+    hdsa.train(problem, runs=4, parameters=[1.0]).save(folder / "rod.h5")
+    result = hdsa.Surrogate.load(folder / "rod.h5", problem).solve([1.5], 2)
+    assert result.decision == pytest.approx([0.6 / 0.625], rel=1e-4)

@@ -1,6 +1,7 @@
 """Readings at points, and the Laplace posterior."""
 
 import json
+from contextlib import nullcontext
 
 import firedrake as fd
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import scipy.linalg
 
 import hdsa_fe as hdsa
+from hdsa_fe.errors import on_root
 from hdsa_fe.optimization import laplace
 from tests.helpers import WORLD, affine_map, array_model, rod, through_the_chain
 
@@ -150,3 +152,34 @@ def test_a_file_gives_what_arrays_give(folder):
     ]:
         with pytest.raises(hdsa.InputError, match=word):
             read(text, noise)
+
+
+def test_a_moving_sensor_needs_no_table_of_all_times_and_places():
+    space = hdsa.StateSpace.from_arrays(grid=[np.linspace(0, 1, 20)], times=np.linspace(0, 1, 11))
+    shapes = np.array([np.outer(np.ones(11), np.linspace(0, 1, 20)), np.outer(space.times, np.ones(20))])
+    model = hdsa.ArrayModel(lambda z, _: np.tensordot(z, shapes, 1), space, hdsa.Vector(2, (0, 1)))
+    times = np.linspace(0, 1, 100_000)
+    sensor = hdsa.Sensors(model, times**2, 0.3 * times**2 + 0.6 * times, 0.1, times)
+    assert sensor(model.solve([0.3, 0.7]), [0.3, 0.7]) == pytest.approx(np.sum(times**2) / 2)
+    result = hdsa.train(hdsa.Problem(model, sensor), hdsa.ResponseSurface(1), 4).solve()
+    jacobian = np.column_stack([times**2, times]) / 0.1
+    assert result.decision == pytest.approx([0.3, 0.6], abs=1e-4)
+    assert np.allclose(result.laplace.covariance(), np.linalg.inv(jacobian.T @ jacobian), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x (m),Value [µg/m³],noise (µg/m³)\n0.2,1.5,0.1\n", None),
+        ("x,value,noise,unit,station\n0.2,1.5,0.1,µg/m3,a\n0.2,,0.1,ppm,b\n0.4,1.5,0.1,ug/m3,c\n", None),
+        ("x (km),value,noise\n0.2,1.5,0.1\n", "unit 'km'"),
+        ("x,value (mg/l),noise (%)\n0.2,1.5,5\n", "unit '%'"),
+        ("x,CharacteristicName,value,noise\n0.2,Nitrate,1.5,0.1\n0.2,Zinc,3,0.1\n", "Nitrate, Zinc"),
+        ("x,value,noise,Einheit\n0.2,1500,1,ug/L\n0.3,1.6,1,mg/L\n", "mg/L, ug/L"),
+    ],
+)
+def test_a_table_of_readings_has_one_quantity_in_one_unit(folder, text, message):
+    model = hdsa.ArrayModel(None, hdsa.StateSpace.from_arrays(grid=[[0, 1]]), hdsa.Vector(1, (0, 1)))
+    on_root(model.space.comm, (path := folder / "readings.csv").write_text, text)
+    with pytest.raises(hdsa.InputError, match=message) if message else nullcontext():
+        assert (hdsa.Sensors.from_csv(model, path).values == 1.5).all()

@@ -108,3 +108,11 @@ def test_a_search_within_bounds_finds_the_same_minimum(optimizer):
     whole, split = both(minimum)
     assert split.converged and split.value == pytest.approx(whole.value, rel=1e-5) and split.decision.max() == 8
     assert split.evaluations < 2 * whole.evaluations
+
+
+def test_one_rank_alone_can_draw_samples(monkeypatch):
+    monkeypatch.setattr(fields, "SPLIT_FROM", 1)
+    model = heated(COARSE)
+    result = hdsa.train(hdsa.Problem(model, hdsa.Tracking(model, 1.0, regularization=1e-3)), runs=4).solve(1.0)
+    alone = result.samples(3) if WORLD.rank == 0 else None
+    assert np.array_equal(WORLD.bcast(alone), result.samples(3))

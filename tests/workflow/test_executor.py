@@ -75,14 +75,14 @@ def test_a_failure_loses_none_of_the_other_runs(folder):
 
     def simulate(decision, parameters):
         if decision[0] == 0 and Path(name, "broken").exists():
-            raise hdsa.SimulatorError("no licence")
+            raise hdsa.InputError("no licence")
         time.sleep(0.3)
         return plain(decision, parameters)
 
     points, problem = [[0.2, 1], [-1, 0.3], [0, 0], [1, 1]], pooled(simulate, 4)
     (folder / "broken").touch()
     WORLD.barrier()
-    with pytest.raises(hdsa.SimulatorError, match="no licence"):
+    with pytest.raises(hdsa.InputError, match="no licence"):
         hdsa.train(problem, LINEAR, points, store=folder / "runs")
     WORLD.barrier()
     (folder / "broken").unlink(missing_ok=True)

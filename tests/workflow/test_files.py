@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
@@ -80,3 +81,18 @@ def test_a_campaign_in_steps_equals_one_call(folder, problem, surrogate):
 def test_what_cannot_fit_is_refused_early():
     with pytest.raises(hdsa.InputError, match="GB"):
         check_memory(1e11, 1000, WORLD)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("has_checksums", [True, False])
+def test_modes_that_an_interrupted_copy_has_left_as_zeros_are_refused(folder, problem, surrogate, has_checksums):
+    def damage():
+        with h5py.File(folder / "surrogate.h5", "r+") as file:
+            file["fields/modes/1"][-1, -40:] = 0.0
+            if not has_checksums:
+                del file["checksums"]
+
+    surrogate.save(folder / "surrogate.h5")
+    on_root(problem.comm, damage)
+    with pytest.raises(hdsa.InputError, match="is damaged"):
+        hdsa.Surrogate.load(folder / "surrogate.h5", problem)

@@ -13,7 +13,7 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.spaces.finite_elements import get_row, set_row
 
 #: A swing counts if its amplitude is this fraction of the range of its field's values.
-NOTICEABLE = 0.02
+NOTICEABLE = 0.05
 #: One window of so many steps is looked at in each of those stretches.
 WINDOW, STRETCH = 3, 6
 RINGS = (

@@ -123,6 +123,8 @@ def fitted(
     if isinstance(parameters, Spread) and training.each_parameters is not None:
         training = replace(training, spread=parameters)
     earlier_solves = model.linear_solves
+    if further:  # a design's decisions are rougher than optima, whose own runs will show whether a doubt holds there
+        model.doubts.clear()
     say(f"fitting the reduced model to {designed} runs")
     arguments = training, objective, method, run, further, problem.comm
     if training.spread is not None:

@@ -44,18 +44,18 @@ class TimeColumns:
     def __init__(self, table: Records, path: PathLike) -> None:
         self._units = {name: unit for name, unit in table.units.items() if name in TIME_COLUMNS}
         self._is_synoptic = {"station_id", "date_time"} <= set(table.units) and any("_set_" in n for n in table.units)
-        self._path, self._month_first = path, self._order(table)
+        self._month_first = self._order(table, path)
 
     def __bool__(self) -> bool:
         return bool(self._units)
 
-    def _order(self, table: Records) -> bool | None:
+    def _order(self, table: Records, path: PathLike) -> bool | None:
         """Tell whether dates begin with their month; None if nothing shows it."""
         dates = [found for _, row in table.rows for name in self._units if (found := DATE.match(row.get(name, "")))]
         hints = [unit[0] == "m" for unit in self._units.values() if re.match(r"(mm?\W?dd?|dd?\W?mm?)\W?y", unit)]
         hints += [int(each[2]) > 12 for each in dates if max(int(each[1]), int(each[2])) > 12]
         if len(orders := {*hints, *[True] * self._is_synoptic}) > 1:
-            raise InputError(f"{self._path} has dates that begin with the day, and others with the month")
+            raise InputError(f"{path} has dates that begin with the day, and others with the month")
         return orders.pop() if orders else None
 
     def _plain(self, cell: str) -> str:
