@@ -123,8 +123,9 @@ def fitted(
     if isinstance(parameters, Spread) and training.each_parameters is not None:
         training = replace(training, spread=parameters)
     earlier_solves = model.linear_solves
-    if further:  # a design's decisions are rougher than optima, whose own runs will show whether a doubt holds there
-        model.doubts.clear()
+    # A design's decisions are rougher than optima. If runs are made at those, they show whether a doubt holds there.
+    in_design, earlier_calls = dict(model.doubts), problem.comm.allreduce(model.calls)
+    model.doubts.clear()
     say(f"fitting the reduced model to {designed} runs")
     arguments = training, objective, method, run, further, problem.comm
     if training.spread is not None:
@@ -152,6 +153,8 @@ def fitted(
             record["at_members"] = True
     if type(chosen.recipe).restore is Reduction.restore:
         record["lacks_restore"] = True
+    if problem.comm.allreduce(model.calls) == earlier_calls:
+        model.doubts.update(in_design)
     if doubts := {code: text for own in problem.comm.allgather(model.doubts) for code, text in own.items()}:
         record["doubts"] = doubts
     if reason is not None:
