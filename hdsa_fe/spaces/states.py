@@ -145,6 +145,8 @@ class StateSpace:
         axes = []
         if grid is not None:
             axes = [increasing_times(axis, "each axis of the grid") for axis in grid]
+            if not axes:
+                raise InputError("the grid needs at least one axis")
             masses = [sparse.diags(trapezoid_weights(axis)) for axis in axes]
             mass, dimension = reduce(sparse.kron, masses), len(axes)
             stiffness = sum(

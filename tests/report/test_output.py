@@ -68,7 +68,7 @@ def test_of_two_jobs_that_report_into_one_folder_one_wins_whole(folder):
     assert not list(folder.glob(".*")) and list(folder.glob("fields/*.vtu"))
 
 
-def test_the_fields_are_all_of_this_result_and_of_no_other(tmp_path):
+def test_the_fields_are_all_of_this_result_and_of_no_other(folder):
     space, charge = fd.FunctionSpace(fd.UnitIntervalMesh(4), "CG", 1), fd.Constant(1.0)
 
     def residual(u, v, z):
@@ -76,8 +76,9 @@ def test_the_fields_are_all_of_this_result_and_of_no_other(tmp_path):
 
     model = hdsa.SteadyModel(space * space, residual, hdsa.Vector(1, (0, 2)), parameters=charge, names=["c+", "c-"])
     surrogate = hdsa.train(hdsa.Problem(model, hdsa.Tracking(model, 1.0)), runs=4, parameters=0.5)
-    surrogate.solve(0.5).report(tmp_path)
-    arrays = meshio.read(tmp_path / "fields/0_0.vtu").point_data
+    surrogate.solve(0.5).report(folder)
+    arrays = meshio.read(folder / "fields/0_0.vtu").point_data
     assert np.allclose(arrays["c_minus_rom"], -0.5 * arrays["c_plus_rom"])
-    surrogate.solve(-3.0, fom_runs=0).report(tmp_path)
-    assert not list(tmp_path.glob("fields/*"))
+    model.space.comm.barrier()
+    surrogate.solve(-3.0, fom_runs=0).report(folder)
+    assert not list(folder.glob("fields/*"))
