@@ -25,6 +25,7 @@ from hdsa_fe.optimization.objectives.functional import Functional as Functional
 from hdsa_fe.optimization.objectives.limits import Limit as Limit
 from hdsa_fe.optimization.objectives.penalties import Prior as Prior
 from hdsa_fe.optimization.objectives.penalties import Smoothness as Smoothness
+from hdsa_fe.optimization.objectives.penalties import Sparsity as Sparsity
 from hdsa_fe.optimization.objectives.sensors import Sensors as Sensors
 from hdsa_fe.optimization.objectives.tracking import Tracking as Tracking
 from hdsa_fe.optimization.reduced import ReducedProblem as ReducedProblem

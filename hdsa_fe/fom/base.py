@@ -156,6 +156,14 @@ class FullModel(ABC):
         return type(self).linearize is not FullModel.linearize
 
     @property
+    def is_linear(self) -> bool:
+        """Whether the state is known to be an affine function of the decision.
+
+        :meta private:
+        """
+        return False
+
+    @property
     def has_twin(self) -> bool:
         """Whether it gives `twin`.
 
@@ -235,6 +243,13 @@ class FullModel(ABC):
         :meta private:
         """
         return None
+
+    def data_mark(self, parameters: Array | None) -> str:
+        """Return a hash of its data that is quick to find again, and holds only within this process.
+
+        :meta private:
+        """
+        return ""
 
     def former_key(self, parameters: Array | None) -> FormerKey | None:
         """Return the key of the runs that record no identity, if such a key could repeat.

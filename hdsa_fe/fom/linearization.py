@@ -67,6 +67,15 @@ class Linearization(ABC):
         known = self.parameter_tangents()
         return None if known is None else np.tensordot(steps, known, 1)
 
+    def adjoints_until(self, duals: Array, outputs: Array) -> Array | None:
+        """Map (count, coordinates) duals, each as if at each of some outputs alone, to (outputs, count, decision size).
+
+        None unless that costs no more than one adjoint for each dual.
+
+        :meta private:
+        """
+        return None
+
     def gradient(self, dual: Array) -> Array:
         """Apply the adjoint to one (times, coordinates) dual, with the least memory.
 

@@ -110,6 +110,12 @@ def diagonal(matrix: Any) -> Array:
     return matrix.partition.whole(own + np.zeros(len(matrix.partition.positions)))
 
 
+def lumped(mass: Any) -> Array:
+    """Return a mass matrix's diagonal, scaled to its sum. The row sums of quadratic elements can vanish."""
+    values = diagonal(mass)
+    return values * np.sum(mass @ np.ones(len(values))) / values.sum()
+
+
 def _scaled(matrix: SplitMatrix, left: Array, right: Array | None) -> PETSc.Mat:
     result = matrix.assembled()
     vectors = result.createVecs()

@@ -83,13 +83,14 @@ class ConsistentPoint:
             + self._consistent.tilt
         )
 
-    def hessian(self) -> Operator:
+    def hessian(self, gauss_newton: bool = False) -> Operator:
         """Return the Hessian's action on (count, decision size) directions."""
-        plain, rate = self._point.hessian(), self._consistent.rate
+        plain, rate = self._point.hessian(gauss_newton), self._consistent.rate
+        matrix = self._consistent.objective.penalty_hessian(self.decision, gauss_newton)
         partner = self._growth * (self._point.gradient - self._in_penalty) + self._size / 2 * rate
 
         def action(directions: Array) -> Array:
-            penalty = directions @ self._consistent.problem.objective.penalty_matrix
+            penalty = directions @ matrix
             mixed = np.outer(directions @ rate, partner) + np.outer(directions @ partner, rate)
             return self._factor * (plain(directions) - penalty) + mixed + penalty
 

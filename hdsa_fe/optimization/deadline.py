@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -52,6 +53,24 @@ def has_time(comm: MPI.Comm, runs: float = 0.0) -> bool:
     deadline.has_cut |= not fits
     deadline.has_cut_a_search |= not (fits or runs)
     return fits
+
+
+@contextmanager
+def at_most(seconds: float | None) -> Iterator[None]:
+    """Give a block a time limit of its own, which `stop_now` can bring forward, within any that holds already."""
+    outer, end = _CURRENT.get(), math.inf if seconds is None else time.perf_counter() + seconds
+    own = Deadline(end, 0.0) if outer is None else Deadline(min(end, outer.end), outer.seconds_per_run)
+    with within(own):
+        yield
+    if outer is not None and time.perf_counter() >= outer.end:
+        outer.has_cut |= own.has_cut
+        outer.has_cut_a_search |= own.has_cut_a_search
+
+
+def stop_now() -> None:
+    """End the searches within the present time limit."""
+    if (deadline := _CURRENT.get()) is not None:
+        deadline.end = -math.inf
 
 
 def has_cut(comm: MPI.Comm, a_search: bool = False) -> bool:

@@ -1,4 +1,4 @@
-"""Newton's method within bounds for a few variables, with the whole Hessian from one block of actions.
+"""Newton's method for a few variables within bounds and constraints, with the Hessian from one block of actions.
 
 That block costs a reduced model about as much as a gradient or two. BFGS updates carry it from step to step.
 """
@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 
 from hdsa_fe.linalg.arrays import Array
 
@@ -56,6 +57,34 @@ def box_minimum(matrix: Array, slope: Array, lower: Array, upper: Array) -> Arra
     return step
 
 
+def polytope_minimum(matrix: Array, slope: Array, rows: Array, sides: Array) -> Array:
+    """Minimise the same under rows @ s ≤ sides, which zero keeps. That is a least distance, which NNLS finds."""
+    factor = scipy.linalg.cholesky(matrix, lower=True)
+    free = -scipy.linalg.cho_solve((factor, True), slope)
+    normals = scipy.linalg.solve_triangular(factor, rows.T, lower=True)
+    lengths, size = np.linalg.norm(normals, axis=0), np.sqrt(-slope @ free)
+    if not size > 0 or ((excesses := rows @ free - np.maximum(sides, 0.0)) <= 0).all():
+        return free
+    system = np.vstack([normals, excesses / size]) / np.where(lengths > 0, lengths, 1.0)
+    weights = scipy.optimize.nnls(system, np.eye(len(system))[-1], maxiter=30 * len(rows))[0]
+    # Ill conditioning blurs that solution, but not which sides hold. So the step is solved for on those.
+    held = weights > 0
+    step = scipy.linalg.lstsq(rows[held], np.maximum(sides[held], 0.0), cond=1e-11)[0]
+    if (along := scipy.linalg.null_space(rows[held], 1e-11)).size:
+        step -= along @ np.linalg.solve(along.T @ matrix @ along, along.T @ (slope + matrix @ step))
+    moves = rows @ step
+    return step * (np.maximum(sides, 0.0) / np.maximum(moves, 1e-300))[moves > sides + 1e-11].min(initial=1.0)
+
+
+def _step(matrix: Array, slope: Array, box: Array, inequalities: tuple[Array, Array] | None, point: Array) -> Array:
+    if inequalities is None:
+        return box_minimum(matrix, slope, *box)
+    (rows, sides), identity = inequalities, np.eye(len(slope))
+    return polytope_minimum(
+        matrix, slope, np.vstack([rows, identity, -identity]), np.concatenate([sides - rows @ point, box[1], -box[0]])
+    )
+
+
 def dense_newton(
     evaluate: Callable[[Array], tuple[float, Array]],
     hessian: Callable[[Array], Array],
@@ -63,6 +92,7 @@ def dense_newton(
     limits: Array,
     negligible: float,
     iterations: int,
+    inequalities: tuple[Array, Array] | None = None,
 ) -> bool:
     """Search from zero, in a trust region. Tell whether the quadratic model's own minimum is no longer worth a step.
 
@@ -74,6 +104,8 @@ def dense_newton(
         Is called after each step that is taken.
     limits : (2, size)
     negligible, iterations
+    inequalities
+        The rows and sides of rows @ point ≤ sides, which zero keeps.
     """
     point, radius = np.zeros(limits.shape[1]), 1.0
     (value, gradient), matrix, is_fresh = evaluate(point), None, False
@@ -82,7 +114,7 @@ def dense_newton(
             if not np.isfinite(matrix := hessian(point)).all():
                 return False
             matrix, is_fresh = _definite(matrix), True
-        step = box_minimum(matrix, gradient, *np.clip(limits - point, -radius, radius))
+        step = _step(matrix, gradient, np.clip(limits - point, -radius, radius), inequalities, point)
         curved, length = matrix @ step, np.abs(step).max()
         if not (predicted := -step @ (gradient + curved / 2)) > negligible:
             return bool(length < radius and np.isfinite(predicted))

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import InputError, NotFiniteError
 from hdsa_fe.fom.base import FullModel
+from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.fom.forms.linearized import Linearized
 from hdsa_fe.fom.forms.linearizer import linearizer_of
 from hdsa_fe.fom.forms.samples import Sample, samples_by_output
@@ -79,6 +80,14 @@ class FullProblem:
         """The Hessian actions so far."""
         return self._counts["hessians"]
 
+    @property
+    def has_hessian(self) -> bool:
+        """Whether its points are sure to have one.
+
+        :meta private:
+        """
+        return self.checkpoints is None and isinstance(self.model, FormModel)
+
     def with_objective(self, objective: Objective) -> FullProblem:
         """Return the problem of another objective. The two count their work together.
 
@@ -121,8 +130,12 @@ class FullPoint:
         self.problem._counts["adjoints"] += 1
         return full_gradient(self.problem.objective, self.linearization, self.decision)
 
-    def hessian(self) -> Operator:
-        """Return the Hessian's action on (count, decision size) directions."""
+    def hessian(self, gauss_newton: bool = False) -> Operator:
+        """Return the Hessian's action on (count, decision size) directions.
+
+        `gauss_newton` leaves out the model's second derivative.
+        """
+        penalty = self.problem.objective.penalty_hessian(self.decision, gauss_newton)
         block: dict[str, Array] = {}
 
         def curvature(tangents: Array) -> Array:
@@ -130,12 +143,15 @@ class FullPoint:
             block["in_decision"] = np.array(in_decision)
             return np.array(in_state)
 
-        through_model = self.linearization.hessian(self._duals().in_state, curvature)
+        def first_order(directions: Array) -> Array:
+            return self.linearization.adjoint(curvature(self.linearization.tangent(directions)))
+
+        through_model = first_order if gauss_newton else self.linearization.hessian(self._duals().in_state, curvature)
 
         def action(directions: Array) -> Array:
             self.problem._counts["hessians"] += len(directions)
             block["directions"] = directions
-            return through_model(directions) + block["in_decision"] + directions @ self.problem.objective.penalty_matrix
+            return through_model(directions) + block["in_decision"] + directions @ penalty
 
         return action
 

@@ -85,10 +85,20 @@ class Laplace:
     def _factors(self) -> Any:
         return scipy.sparse.linalg.splu(self._prior, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
 
-    def _from_prior(self, count: int, generator: np.random.Generator) -> Array:
+    @cached_property
+    def _prior_root(self) -> Any:
         factors = self._factors
-        noise = generator.standard_normal((count, len(self._width))) * np.sqrt(np.abs(factors.U.diagonal()))
-        return factors.solve((factors.L @ noise.T)[factors.perm_r]).T
+        return sparse.csr_matrix(factors.L @ sparse.diags(np.sqrt(np.abs(factors.U.diagonal()))))[factors.perm_r]
+
+    @cached_property
+    def _correction(self) -> tuple[Array, Array, Array]:
+        """The rows that are read, which of them have noise, and the change of a sample for a unit of each."""
+        rows = np.vstack([self._rows, self._equalities])
+        noisy, responses = np.arange(len(rows)) < len(self._rows), self._factors.solve(rows.T).T
+        return rows, noisy, scipy.linalg.pinvh(rows @ responses.T + np.diag(1.0 * noisy), rtol=1e-15) @ responses
+
+    def _from_prior(self, count: int, generator: np.random.Generator) -> Array:
+        return self._factors.solve(self._prior_root @ generator.standard_normal((count, len(self._width))).T).T
 
     def _informed(self, jacobian: Jacobian) -> Array:
         """Return G's rows along the combinations of readings that samples of the prior change most."""
@@ -119,12 +129,10 @@ class Laplace:
         if len(self._width) <= DENSE_ENTRIES:
             return generator.standard_normal((count, len(self._root))) @ self._root
         # Samples of the prior are corrected by what they would have read. Equalities are readings without noise.
-        rows = np.vstack([self._rows, self._equalities])
-        noisy, responses = np.arange(len(rows)) < len(self._rows), self._factors.solve(rows.T).T
+        rows, noisy, changes = self._correction
         drawn = self._from_prior(count, generator)
         read = drawn @ rows.T + noisy * generator.standard_normal((count, len(rows)))
-        weights = scipy.linalg.lstsq(rows @ responses.T + np.diag(1.0 * noisy), read.T, cond=1e-15)[0]
-        return (drawn - weights.T @ responses) * self._width
+        return (drawn - read @ changes) * self._width
 
     @cached_property
     def deviation(self) -> Array:

@@ -1,10 +1,11 @@
-"""Minimisation under constraints: an augmented Lagrangian around the solvers that know only bounds."""
+"""Minimisation under constraints: an augmented Lagrangian for the limits and constraints that a solver cannot keep."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,14 +15,20 @@ from hdsa_fe.errors import DivergenceError, InputError, warn
 from hdsa_fe.fom.forms.twin import Twin
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.counts import whole_number
-from hdsa_fe.optimization.deadline import has_time
+from hdsa_fe.optimization.asymptotes import ASYMPTOTES
+from hdsa_fe.optimization.choice import NAMED, automatic, is_quadratic, steps_for
+from hdsa_fe.optimization.deadline import at_most, has_time
 from hdsa_fe.optimization.dense import DENSE
+from hdsa_fe.optimization.descent import descend
 from hdsa_fe.optimization.full import FullProblem
 from hdsa_fe.optimization.inexact import INEXACT, in_few_steps
 from hdsa_fe.optimization.multipliers import Multipliers
+from hdsa_fe.optimization.newton_cg import NEWTON_CG, hessian_of
 from hdsa_fe.optimization.objectives.limits import limits_of, with_multipliers, without_multipliers
+from hdsa_fe.optimization.orthants import over_orthants
+from hdsa_fe.optimization.progress import Progress, reporting_to
 from hdsa_fe.optimization.risk import Risk, RiskPoint
-from hdsa_fe.optimization.solvers import HURRIED, OPTIMIZERS, Bounds, Differentiable, Optimum, comm_of, within_bounds
+from hdsa_fe.optimization.solvers import HURRIED, Bounds, Differentiable, Optimum, comm_of, within_bounds
 
 #: The most solves. A penalty parameter grows by the second number after one that has not cut the error by the third.
 ROUNDS, GROWTH, PROGRESS = 30, 6.0, 4.0
@@ -50,11 +57,14 @@ class Solution(NamedTuple):
 
 def minimize(
     problem: Differentiable,
-    start: ArrayLike,
+    start: ArrayLike | Optimum,
     bounds: tuple[Array, Array] | None = None,
-    optimizer: str = "quasi-newton",
+    optimizer: str = "automatic",
     tolerance: float = 1e-7,
     iterations: int = 500,
+    *,
+    callback: Callable[[Array, float], object] | None = None,
+    time_limit: float | None = None,
 ) -> Optimum:
     """Find a local minimum within the bounds, the constraints on the decision and the objective's limits.
 
@@ -65,32 +75,47 @@ def minimize(
     problem
         For example a `ReducedProblem` or a `FullProblem`. A model's `twin` is minimised as its `FullProblem`.
     start
-        A decision.
+        A decision, or an `Optimum`.
     bounds : ((decision size,), (decision size,)), optional
         The default is the decision space's.
     optimizer
         "quasi-newton" is SciPy's L-BFGS-B. "trust-region" is TAO's quasi-Newton trust region, which
         PETSc options with the prefix ``reduced_`` can change; Newton types get the exact Hessian.
         "newton" is TAO's Newton trust region, which suits an ill-conditioned problem with a cheap Hessian.
+        "newton-cg" is inexact Gauss-Newton, or Newton, preconditioned by the penalty or the mass matrix, so that its
+        iterations do not grow with a `Field`'s mesh. "mma" is the method of moving asymptotes, for designs under
+        linear constraints. "automatic" takes one of these two for a `Field`, Newton's method with the whole Hessian for
+        a few entries under linear constraints, and else "quasi-newton".
     tolerance
-        Stop when three iterations together lower the value by less than this fraction of it. The result
-        counts as converged only if the gradient there confirms it.
+        Stop when three iterations together lower the value by less than this fraction of it, or a Newton step promises
+        no more. The result counts as converged only if the gradient there confirms it.
     iterations
-        The most to take in each solve. Constraints and limits take several.
+        The most to take in each solve. Constraints and limits may take several.
+    callback : callable (decision, value)
+        Is called on every rank, with the flat decision at the start and after each iteration that improves it. If it
+        returns True, the search ends. Until the end, a decision may break a `Limit`, and its value includes the cost.
+    time_limit
+        Seconds after which the search ends, with its best decision so far.
     """
     iterations = whole_number(iterations, "iterations", 0)
-    if optimizer not in (*OPTIMIZERS, INEXACT, DENSE, HURRIED):
-        raise InputError(f"optimizer must be one of {OPTIMIZERS}, got {optimizer!r}")
-    decisions = problem.decisions
+    if optimizer not in (*NAMED, INEXACT, DENSE, HURRIED):
+        raise InputError(f"optimizer must be one of {NAMED}, got {optimizer!r}")
+    if time_limit is not None and not time_limit > 0:
+        raise InputError(f"the time limit must be positive, got {time_limit}")
+    decisions, progress = problem.decisions, Progress(callback, comm_of(problem))
     given = (decisions.lower, decisions.upper) if bounds is None else bounds
     lower, upper = (np.broadcast_to(np.ravel(side), decisions.size).astype(float) for side in given)
     if not (lower <= upper).all():
         raise InputError("no lower bound may exceed its upper bound")
-    arguments = decisions.flat(start), (lower, upper), optimizer, tolerance, iterations
-    optimum = _through_twin(problem, *arguments) if isinstance(problem, Twin) else solve(problem, *arguments).optimum
-    if (overshoot := decisions.overshoot(optimum.decision)) is not None:
+    first = decisions.flat(start.decision if isinstance(start, Optimum) else start)
+    arguments = first, (lower, upper), optimizer, tolerance, iterations
+    with reporting_to(progress), nullcontext() if callback is None and time_limit is None else at_most(time_limit):
+        optimum = (
+            _through_twin(problem, *arguments) if isinstance(problem, Twin) else solve(problem, *arguments).optimum
+        )
+    if isinstance(problem, FullProblem | Twin) and (overshoot := decisions.overshoot(optimum.decision)) is not None:
         warn(overshoot.code, overshoot, comm_of(problem))
-    return optimum
+    return replace(optimum, history=tuple(progress.history))
 
 
 def _through_twin(problem: Twin, *arguments: Any) -> Optimum:
@@ -117,15 +142,31 @@ def solve(
     `share` is as in `within_bounds`. It is not used with constraints or limits, whose multipliers need exact solves.
     """
 
-    def bounded(function: Differentiable, first: Array, tolerance: float, share: float = 0.0) -> Optimum:
-        if optimizer == INEXACT:
-            return in_few_steps(function, first, bounds)
-        return within_bounds(function, first, bounds, optimizer, tolerance, iterations, share)
+    optimizer = automatic(problem) if optimizer == "automatic" else optimizer
+    risk, constraints = problem if isinstance(problem, Risk) else Risk([problem]), problem.decisions.constraints
+    kinks = getattr(risk.objective, "kinks", 0.0)
+    # Two optimisers keep linear constraints in every step. For the others they get multipliers, as limits do.
+    is_kept = optimizer in (DENSE, ASYMPTOTES) and bool(constraints) and not np.any(kinks)
 
-    risk = problem if isinstance(problem, Risk) else Risk([problem])
-    if not problem.decisions.constraints and not limits_of(risk.objective):
+    def smooth(function: Differentiable, first: Array, box: Bounds, tolerance: float, share: float) -> Optimum:
+        if is_kept and not constraints.are_kept(first := constraints.nearest(first, *box)):
+            raise InputError("the constraints are infeasible: no decision within these bounds keeps them all")
+        if optimizer == INEXACT:
+            return in_few_steps(function, first, box)
+        if optimizer in (NEWTON_CG, ASYMPTOTES):
+            steps = steps_for(function, optimizer, box, is_quadratic(problem), is_kept)
+            return descend(function, steps, np.clip(first, *box), box, tolerance, iterations)
+        return within_bounds(function, first, box, optimizer, tolerance, iterations, share, is_kept and constraints)
+
+    def bounded(function: Differentiable, first: Array, tolerance: float, share: float = 0.0) -> Optimum:
+        within = partial(smooth, tolerance=tolerance, share=share)
+        if np.any(kinks):
+            return over_orthants(function, first, bounds, np.asarray(kinks), tolerance, within)
+        return within(function, first, bounds)
+
+    if (is_kept or not constraints) and not limits_of(risk.objective):
         return Solution(bounded(problem, start, tolerance, share), risk.objectives)
-    method = _MethodOfMultipliers(risk, np.clip(start, *bounds))
+    method = _MethodOfMultipliers(risk, np.clip(start, *bounds), is_kept)
     evaluations, errors = 0, np.full(2, np.inf)
     for _ in range(ROUNDS):
         found = bounded(method.augmented(), method.decision, tolerance / 10)
@@ -166,8 +207,9 @@ class _MethodOfMultipliers:
         What the limits' violations cost at present, in units of the objective's variation.
     """
 
-    def __init__(self, risk: Risk, start: Array) -> None:
-        self.risk, self.decision, self.constraints = risk, start, risk.decisions.constraints
+    def __init__(self, risk: Risk, start: Array, are_kept: bool) -> None:
+        self.risk, self.decision, self._are_kept = risk, start, are_kept
+        self.constraints = risk.decisions.constraints
         self.growth, self.penalty_cost = np.ones(2), 0.0
         self.limits = [limit for objective in risk.objectives for limit in limits_of(objective)]
         self.weights = np.repeat(risk.weights, len(limits_of(risk.objective)))
@@ -195,7 +237,7 @@ class _MethodOfMultipliers:
         pairs = zip(self.multipliers, self._first, strict=True)
         self.multipliers = [replace(each, penalty=self.growth[1] * first) for each, first in pairs]
         problem = self.risk.with_objectives(self._objectives())
-        return _Augmented(problem, self.linear) if self.constraints else problem
+        return _Augmented(problem, self.linear) if self.constraints and not self._are_kept else problem
 
     def update(self, decision: Array) -> Array:
         """Move the multipliers. Returns the errors of the constraints and the limits; up to 1 counts as none."""
@@ -243,7 +285,7 @@ class _Augmented:
 
     def __init__(self, problem: Differentiable, multipliers: Multipliers) -> None:
         self.problem, self.multipliers, self.decisions = problem, multipliers, problem.decisions
-        self.objective = getattr(problem, "objective", None)
+        self.objective, self.preconditioner = (getattr(problem, name, None) for name in ("objective", "preconditioner"))
 
     def at(self, decision: Array) -> _AugmentedPoint:
         return _AugmentedPoint(self.problem.at(decision), self.decisions.constraints.matrix, self.multipliers)
@@ -253,12 +295,13 @@ class _AugmentedPoint:
     def __init__(self, point: Any, matrix: Any, multipliers: Multipliers) -> None:
         self._point, self._matrix, self._multipliers, self.decision = point, matrix, multipliers, point.decision
         self._values = matrix @ point.decision
+        self.plain_value = point.value
         self.value = point.value + float(multipliers.costs(self._values).sum())
 
     @cached_property
     def gradient(self) -> Array:
         return self._point.gradient + self._multipliers.slopes(self._values) @ self._matrix
 
-    def hessian(self) -> Callable[[Array], Array]:
-        plain, curvatures = self._point.hessian(), self._multipliers.curvatures(self._values)
+    def hessian(self, gauss_newton: bool = False) -> Callable[[Array], Array]:
+        plain, curvatures = hessian_of(self._point, gauss_newton), self._multipliers.curvatures(self._values)
         return lambda block: plain(block) + (self._matrix @ block.T).T * curvatures @ self._matrix

@@ -163,6 +163,7 @@ class Point:
         """
         problem, slopes = self.problem, self.field_slopes
         block: dict[str, Array] = {}
+        penalty = problem.objective.penalty_hessian(self.physical, gauss_newton)
 
         def curvature(tangents: Array) -> Array:
             changes = Changes(tangents, block["coefficients"], block["physical"])
@@ -177,7 +178,7 @@ class Point:
         def action(directions: Array) -> Array:
             block["coefficients"] = directions @ slopes.T
             block["physical"] = physical = self._chain * directions
-            result = through_model(physical) + (problem.objective.penalty_matrix @ physical.T).T
+            result = through_model(physical) + (penalty @ physical.T).T
             result = self._chain * (result + block["in_decision"])
             if problem.squared and not gauss_newton:
                 result += 2 * self._physical_gradient * directions

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -22,6 +22,7 @@ from hdsa_fe.linalg.petsc import PETSc
 from hdsa_fe.linalg.shell import as_vector, shell_matrix
 from hdsa_fe.optimization.deadline import has_time
 from hdsa_fe.optimization.dense import DENSE, dense_newton
+from hdsa_fe.optimization.progress import Iterate, report
 from hdsa_fe.spaces.decisions import DecisionSpace
 
 #: SciPy takes the place of the first, unless the decision is split between ranks.
@@ -61,6 +62,7 @@ class Optimum:
     """The best (decision size,) decision found, its value, and the number of evaluations spent.
 
     `violation` is the most by which it passes a `Limit`, in tolerances. Beyond 1, none was found that keeps them.
+    `history` has the `value` and the `seconds` at the start and after each iteration of `minimize`.
     """
 
     decision: Array
@@ -68,6 +70,7 @@ class Optimum:
     evaluations: int
     converged: bool
     violation: float = 0.0
+    history: tuple[Iterate, ...] = field(default=(), repr=False, compare=False)
 
 
 def comm_of(problem: Differentiable) -> MPI.Comm:
@@ -84,9 +87,13 @@ class _Search:
         self.lower, self.upper = bounds
         self.best = self._latest = problem.at(start)
         self.evaluations, self._first_value = 1, self.best.value
+        report(self.best)
         self.width = problem.decisions.high - problem.decisions.low
         #: How much the objective changes over the training range, as far as its first slope shows.
         self.variation = float(np.abs(self.best.gradient * self.width).sum())
+
+    #: The linear constraints that it keeps, which only `DENSE` can.
+    constraints: Any = None
 
     def at(self, decision: Array) -> Any:
         if not np.array_equal(decision, self._latest.decision):
@@ -132,6 +139,15 @@ class _Pass:
         self.limits = np.where(free, offsets / np.where(free, self.unit, 1.0), [[-1.0], [1.0]])
         self.values = [self.offset]
 
+    @property
+    def inequalities(self) -> tuple[Array, Array] | None:
+        """The rows and sides of rows @ variable ≤ sides, if the search keeps constraints."""
+        if not (constraints := self.search.constraints):
+            return None
+        rows, values = constraints.matrix.toarray() * self.unit, constraints.matrix @ self.start
+        sides = np.append(constraints.upper - values, values - constraints.lower)
+        return np.vstack([rows, -rows])[np.isfinite(sides)], sides[np.isfinite(sides)]
+
     def point(self, variable: Array) -> Any:
         if not variable.any() and self.search.best.decision is self.start:
             return self.search.best
@@ -161,6 +177,7 @@ class _Pass:
     def has_stalled(self) -> bool:
         """Take note of an iteration, and tell whether the last few have not lowered the value, or time is up."""
         self.values.append(self.search.best.value)
+        report(self.search.best)
         if not has_time(comm_of(self.search.problem)):
             return True
         return self.has_levelled
@@ -214,7 +231,8 @@ def _attempted(attempt: _Pass, optimizer: str, iterations: int) -> bool:
     calls = attempt, attempt.has_stalled, attempt.linearize, attempt.hessian_action
 
     def by_newton(*own: Any) -> None:
-        is_minimum[0] = dense_newton(*own, attempt.limits, attempt.search.worth_pursuing / attempt.scale, iterations)  # type: ignore[call-arg]
+        negligible = attempt.search.worth_pursuing / attempt.scale
+        is_minimum[0] = dense_newton(*own, attempt.limits, negligible, iterations, attempt.inequalities)  # type: ignore[call-arg]
 
     if optimizer == DENSE:
         lead(comm, by_newton, attempt, attempt.hessian, attempt.has_stalled)
@@ -236,15 +254,16 @@ def within_bounds(
     tolerance: float,
     iterations: int,
     share: float = 0.0,
+    constraints: Any = None,
 ) -> Optimum:
-    """Do the work of `minimize` for a problem that has nothing but bounds.
+    """Do the work of `minimize` for a problem that has nothing but bounds, or for `DENSE` with constraints too.
 
     A solver also stops when its last three iterations lower the value f by less than share · min(f₀ − f, |f|). That
     suits a model whose error grows with the step. The gradient must still confirm the result, to the tolerance.
     """
     lower, upper = bounds
     search = _Search(problem, np.clip(start, lower, upper), (lower, upper), tolerance, share)
-    converged, reach = False, 1.0
+    search.constraints, converged, reach = constraints, False, 1.0
     for _ in range(PASSES):
         if not has_time(comm_of(problem)):
             break
@@ -254,7 +273,7 @@ def within_bounds(
         # At so loose a tolerance, one more gradient would refute nothing.
         converged |= optimizer == HURRIED and attempt.has_levelled
         iterations -= len(attempt.values) - 1
-        if converged or iterations <= 0 or not has_time(comm_of(problem)):
+        if converged or constraints or iterations <= 0 or not has_time(comm_of(problem)):
             break
         search.evaluations += 1
         if converged := is_settled(problem, search.best, (lower, upper), STATIONARITY_MARGIN * search.negligible):
@@ -263,6 +282,7 @@ def within_bounds(
         slope = -search.best.gradient @ _descent(problem, search.best, (lower, upper))
         shorter = reach if search.best.value < before else reach / 1e3
         reach = min(shorter, search.size / slope) if slope > 0 else shorter
+    report(search.best)
     return Optimum(search.best.decision, search.best.value, search.evaluations, converged)
 
 

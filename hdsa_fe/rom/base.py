@@ -79,6 +79,10 @@ class ReducedModel(ABC):
     #:
     #: :meta private:
     has_cheap_hessian = has_regressed_slopes = False
+    #: Whether its state is known to be an affine function of the decision.
+    #:
+    #: :meta private:
+    is_linear = False
     #: Whether what `refit` has learned holds at other parameters too.
     #:
     #: :meta private:

@@ -10,11 +10,11 @@ from typing import Any
 from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
 from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.counts import settle_counts
+from hdsa_fe.optimization.choice import NAMED, for_field, is_field
 from hdsa_fe.optimization.dense import DENSE, MOST_DENSE
 from hdsa_fe.optimization.inexact import INEXACT
 from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.optimization.objectives.limits import limits_of
-from hdsa_fe.optimization.solvers import OPTIMIZERS
 from hdsa_fe.optimization.sum_terms import is_reduced
 from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.workflow.online.updates import UPDATES
@@ -55,7 +55,7 @@ class Method:
         How many starting points the reduced optimisation tries.
     optimizer
         See `minimize`. "automatic" is Newton's method for a `Projection` whose Hessian is cheap, with the whole
-        Hessian if the decision has few entries, and else "quasi-newton".
+        Hessian if the decision has few entries and as in `minimize` for a `Field`, and else "quasi-newton".
     hyperparameters
         The default interpolates the runs, and trusts the far ones less.
     """
@@ -74,8 +74,8 @@ class Method:
         settle_counts(self, "modes", "batch", "starts")
         if not isinstance(self.update, Update) and self.update not in tuple(UPDATES):
             raise InputError(f"update must be one of {tuple(UPDATES)} or an instance of Update, got {self.update!r}")
-        if self.optimizer not in (choices := ("automatic", *OPTIMIZERS)):
-            raise InputError(f"optimizer must be one of {choices}, got {self.optimizer!r}")
+        if self.optimizer not in NAMED:
+            raise InputError(f"optimizer must be one of {NAMED}, got {self.optimizer!r}")
         for name in ("modes", "radius", "batch", "starts"):
             if getattr(self, name) is not None and not getattr(self, name) > 0:
                 raise InputError(f"{name} must be positive, got {getattr(self, name)}")
@@ -113,12 +113,14 @@ class Method:
             return self.optimizer
         decisions = objective.decisions
         if (
-            model.has_cheap_hessian
+            (model.has_cheap_hessian or decisions.constraints)
             and decisions.size <= MOST_DENSE
             and decisions.partition.comm.size == 1
             and is_reduced(objective, model)
         ):
             return DENSE
+        if is_field(decisions) and model.has_cheap_hessian and scenarios == 1:
+            return for_field(objective, model.is_linear)
         summands = [each for _, each in objective.summands()]
         is_cheap = all(each.quadratic or each.has_cheap_hessian or len(each.times) == 1 for each in summands)
         # Several scenarios are solved only loosely, for which Newton's method pays only beside stiff penalty terms.

@@ -159,6 +159,7 @@ class TrainingRecord(TypedDict):
     gradients_needed: NotRequired[int]
     adjoints: NotRequired[int]
     choice: NotRequired[str]
+    has_small_basis: NotRequired[bool]
     is_edited: NotRequired[bool]
     lacks_restore: NotRequired[bool]
     doubts: NotRequired[dict[str, str]]

@@ -24,6 +24,7 @@ from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.narration import narrated
 from hdsa_fe.workflow.online.driver import Driver
 from hdsa_fe.workflow.online.estimators.held_out import KEPT_ERRORS
+from hdsa_fe.workflow.online.field import FieldPhase
 from hdsa_fe.workflow.online.plans import Replan
 from hdsa_fe.workflow.online.session import Session
 from hdsa_fe.workflow.problem import Problem
@@ -128,6 +129,8 @@ class Surrogate(Trained):
         given = self.parameters if parameters is None else parameters
         limit = None if deadline is None else Deadline(started + deadline, self.record["seconds_per_run"])
         with within(limit), narrated(verbose, problem.comm):
+            if (phase := FieldPhase.of(self, objective or problem.objective, method, given, fom_runs)) is not None:
+                return phase.run(fom_runs, whole_number(seed, "the seed", 0), store, started, on_decision)
             session = Session(self, objective or problem.objective, method, seed, given, on_decision)
             return Driver(session, store if fom_runs else None, adjoint, started).run(fom_runs, limit, verbose)
 

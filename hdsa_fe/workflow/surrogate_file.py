@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ import numpy as np
 from hdsa_fe.errors import InputError, collective
 from hdsa_fe.files.storage import Archive, PathLike, write_archive
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.information import Information
+from hdsa_fe.optimization.metric import metric_of
 from hdsa_fe.optimization.offline import StoredObjective, marks_of_sum, restore, stored
 from hdsa_fe.optimization.solvers import Optimum
 from hdsa_fe.rom.base import AS_TRAINED, ReducedModel
@@ -46,6 +48,7 @@ def write_surrogate(
         ("model", trained.model.arrays()),
         ("objective", objective.arrays),
         ("attachments", attachments),
+        ("information", trained.information.arrays() if trained.information and trained.is_unchanged() else {}),
     ):
         arrays |= {f"{prefix}/{name}": values for name, values in group.items()}
     fields = {
@@ -64,7 +67,8 @@ def write_surrogate(
         "unknowns": space.size,
         "decision_shape": trained.problem.model.decisions.shape,
         "parameters": trained.parameters,
-        "optimum": trained.optimum and asdict(trained.optimum),
+        "optimum": trained.optimum
+        and {name: value for name, value in vars(trained.optimum).items() if name != "history"},
         "method": trained.method.settings(),
         "record": trained.record,
         "diagnostics": trained.model.diagnostics,
@@ -179,5 +183,9 @@ def read_surrogate(path: PathLike, problem: Problem, reduction: Reduction | None
     points, method = archive.arrays["points"][:, order], Method.from_settings(metadata["method"])
     marks = _objective_marks(archive, problem, model, parameters, basis_is_stored=model.basis is basis)
     trained = Trained(problem, model, reduction.kind, points, parameters, optimum, method, record, None, marks)
+    if (information := Information.restore(archive.group("information/"))) is not None:
+        trained = replace(trained, information=information, data_mark=problem.model.data_mark(parameters))
+        if problem.objective is not None:  # the prior's factors, and the informed directions in it
+            information.basis(metric_of(decisions, problem.objective.penalty_hessian(information.center, True)))
     _warm_up(trained)
     return trained

@@ -9,9 +9,12 @@ import numpy as np
 
 from hdsa_fe.errors import DivergenceError, warn
 from hdsa_fe.linalg.arrays import Array, digest
+from hdsa_fe.optimization.asymptotes import ASYMPTOTES
 from hdsa_fe.optimization.deadline import has_time
 from hdsa_fe.optimization.dense import DENSE
+from hdsa_fe.optimization.information import Information
 from hdsa_fe.optimization.minimization import minimize
+from hdsa_fe.optimization.newton_cg import NEWTON_CG
 from hdsa_fe.optimization.objectives.limits import limits_of
 from hdsa_fe.optimization.offline import marks_of_sum
 from hdsa_fe.optimization.reduced import ReducedProblem
@@ -26,6 +29,8 @@ from hdsa_fe.workflow.records import TrainingRecord, empty_record, gain
 
 #: The tolerance of a search in a hurry, and its most iterations.
 QUICK, QUICK_ITERATIONS = 5e-3, 60
+#: That of any other search for a `Field`, whose reduced model is never more right than this.
+FOR_FIELDS = 1e-5
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,19 @@ class Trained:
     start: Array | None = field(default=None, repr=False)
     #: The marks of the objective that training has optimised; None if the problem's is known to be another.
     objective_marks: str | None = field(default="", repr=False)
+    #: What the sensors of a large `Field` inform, and the full model's `data_mark` when that was learned or loaded.
+    #:
+    #: :meta private:
+    information: Information | None = field(default=None, repr=False)
+    #: :meta private:
+    data_mark: str = field(default="", repr=False)
+
+    def is_unchanged(self) -> bool:
+        """Tell whether the full model's data at the training parameters are still those of `information`. Collective.
+
+        :meta private:
+        """
+        return self.problem.comm.bcast(self.problem.model.data_mark(self.parameters) == self.data_mark)
 
     @property
     def choice(self) -> str:
@@ -120,11 +138,8 @@ def quick_optimum(problem: Differentiable, method: Method, hint: Array, optimize
         return None
     with suppress(DivergenceError):
         # Newton's method sees how far the minimum still is, and each step gains digits.
-        settings = (
-            (DENSE, SMALL_DECREASE / 10)
-            if optimizer == DENSE
-            else (HURRIED if optimizer == "newton" else "quasi-newton", QUICK)
-        )
+        own = {DENSE: (DENSE, SMALL_DECREASE / 10), NEWTON_CG: (NEWTON_CG, QUICK), "newton": (HURRIED, QUICK)}
+        settings = own.get(optimizer, (ASYMPTOTES if optimizer == ASYMPTOTES else "quasi-newton", QUICK))
         found = minimize(problem, problem.decisions.feasible(hint), None, *settings, QUICK_ITERATIONS)
         return found if found.converged or not has_time(comm_of(problem)) else None
     return None
@@ -147,7 +162,8 @@ def reduced_optimum(problem: ReducedProblem, method: Method, hint: Array | None 
         raise DivergenceError(
             "the reduced model diverges at every starting point; it needs more or other training runs"
         )
-    found = [minimize(problem, values[value], optimizer=optimizer) for value in sorted(values)[: method.starts]]
+    tolerance = FOR_FIELDS if optimizer in (NEWTON_CG, ASYMPTOTES) else 1e-7
+    found = [minimize(problem, values[value], None, optimizer, tolerance) for value in sorted(values)[: method.starts]]
     best = min(found, key=lambda optimum: (max(optimum.violation, 1), optimum.value))
     if not has_time(comm_of(problem)):  # the result says so
         pass

@@ -63,6 +63,8 @@ class Linearized:
         self._solver: DerivativeSolver | None = None
         self._solved: Any = None
         self._shares, self._token = False, object()
+        #: Nobody else writes to these, so they outlast `begin`.
+        self._slopes: dict[NodalMap, tuple[int, Slope]] = {}
         self.begin()
 
     def at_knots(self, decisions: Array) -> Array:
@@ -256,7 +258,9 @@ class Linearized:
             return nodal.slope()
 
         key = state if nodal.varies else self._epochs[max(state - 1, 0)]
-        return self._remembered(nodal, key, slope)(rows, transposed)
+        if self._slopes.get(nodal, (None,))[0] != key:
+            self._slopes[nodal] = key, slope()
+        return self._slopes[nodal][1](rows, transposed)
 
     def dirichlet_by_inputs(self, state: int, rows: Array, transposed: bool) -> Array:
         """Do the same for a state's Dirichlet values."""
@@ -333,7 +337,8 @@ class Linearized:
         spread += sources
         return sweep_backward(self, spread, self._controlled)
 
-    def _add_gradients(self, at_knots: Array, state: int, multipliers: Array) -> None:
+    def add_gradients(self, at_knots: Array, state: int, multipliers: Array) -> None:
+        """Add what a state's (count, local_size) multipliers give to (count, knots, own inputs) gradients."""
         if state:
             duals = self.by_inputs(state - 1, multipliers * self.free_after(state - 1), True)
         else:
@@ -349,7 +354,7 @@ class Linearized:
         self.begin()
         at_knots = np.zeros((multipliers.shape[1], *self._decision.shape[1:]))
         for state, rows in enumerate(multipliers):
-            self._add_gradients(at_knots, state, rows)
+            self.add_gradients(at_knots, state, rows)
         return self.whole(at_knots)
 
     @stop_annotating()
@@ -368,7 +373,7 @@ class Linearized:
                 duals[state] += self.model.nullspace.centered(dual_of(outputs[state]), transposed=True)
             if state:
                 step_backward(self, state - 1, duals, self._controlled)
-            self._add_gradients(at_knots, state, duals[state])
+            self.add_gradients(at_knots, state, duals[state])
             del duals[state]
         return self.whole(at_knots)[0]
 

@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 import numpy as np
+from firedrake.adjoint import stop_annotating
 
+from hdsa_fe.fom.forms.analysis import data_of, degree
 from hdsa_fe.fom.forms.base import FormModel
+from hdsa_fe.fom.forms.invariant import is_invariant, shifted_gradients
 from hdsa_fe.fom.forms.linearized import Linearized, along_run
 from hdsa_fe.fom.forms.linearizer import linearizer_of
+from hdsa_fe.fom.forms.marks import Marker, mark_of
 from hdsa_fe.fom.forms.second_derivatives import SecondDerivatives
 from hdsa_fe.fom.linearization import Linearization, Operator
-from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.arrays import Array, digest
+
+#: The adjoints that are swept together hold at most about so many numbers.
+SWEPT_NUMBERS = 2**25
 
 
 class Solved(Linearization):
@@ -29,9 +36,17 @@ class Solved(Linearization):
     def adjoint(self, duals: Array) -> Array:
         return self.operator.gradients(self.operator.adjoint(duals.swapaxes(0, 1)))
 
+    def adjoints_until(self, duals: Array, outputs: Array) -> Array | None:
+        if not is_invariant(self.operator):
+            return None
+        together = max(SWEPT_NUMBERS // (self.operator.discrete.steps * self.operator.model.space.size), 1)
+        blocks = np.split(duals, range(together, len(duals), together))
+        return np.concatenate([shifted_gradients(self.operator, each, self._outputs[outputs]) for each in blocks], 1)
+
     def gradient(self, dual: Array) -> Array:
         found = self.operator.sharing().gradient(dual.__getitem__)
-        self.operator.close()
+        if not self.operator.discrete.steady:  # a shared solver stays, for the Hessian actions that may follow
+            self.operator.close()
         return found
 
     def hessian(self, dual: Array, curvature: Operator) -> Operator:
@@ -59,8 +74,35 @@ class Solved(Linearization):
         return np.array([(newton_step(step) - newton_step(-step)) / 2 for step in steps])
 
 
+def _is_linear(model: FormModel) -> bool:
+    discrete = linearizer_of(model).discrete
+    pieces = [piece for each in (discrete.initial, discrete.dirichlet) if each is not None for piece in each.pieces]
+    forms = [discrete.form, *(piece.expression for piece in pieces)]
+    return all(degree(each, [*discrete.slots, model.inputs]) <= 1 for each in forms)
+
+
+def _marker(model: FormModel) -> Marker:
+    discrete = linearizer_of(model).discrete
+    data = data_of(discrete.form, [model.inputs, *discrete.slots, discrete.clock])
+    return Marker([model.mesh.coordinates, *data], model.space.comm)
+
+
 class AdjointModel(FormModel):
     """A UFL model that has the discrete adjoint of its own steps."""
+
+    @property
+    def is_linear(self) -> bool:
+        """:meta private:"""
+        return self.derived(_is_linear)
+
+    @stop_annotating()
+    def data_mark(self, parameters: Array | None) -> str:
+        """:meta private:"""
+        self.set_parameters(parameters)
+        discrete = linearizer_of(self).discrete
+        skipped = [self.inputs, *discrete.slots, discrete.clock, discrete.dirichlet and discrete.dirichlet.clock]
+        given = mark_of(discrete.given(), skipped, self.space.comm)
+        return digest(given, self.derived(_marker)())
 
     def linearize(self, decision: Array, trajectory: Array, parameters: Array | None) -> Solved:
         """Return the derivatives of the discrete equations along a run. Collective."""

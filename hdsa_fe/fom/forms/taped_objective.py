@@ -44,4 +44,4 @@ class _Penalty:
         return [self.objective.penalty(rows[0]).gradient]
 
     def curvature(self, rows: list[Array], changes: list[Array]) -> list[Array]:
-        return [self.objective.penalty_matrix @ changes[0]]
+        return [self.objective.penalty_hessian(rows[0]) @ changes[0]]

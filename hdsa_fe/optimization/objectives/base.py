@@ -255,6 +255,21 @@ class Objective(ABC):
         gradient = self.penalty_matrix @ (decision - self.reference)
         return Penalty(float(gradient @ (decision - self.reference)) / 2, gradient)
 
+    def penalty_hessian(self, decision: Array, gauss_newton: bool = False) -> Any:
+        """Return the penalty's Hessian at a flat decision, as a matrix. With `gauss_newton`, a safer one may stand in.
+
+        :meta private:
+        """
+        return self.penalty_matrix
+
+    @property
+    def kinks(self) -> Array | float:
+        """The (decision size,) weights of the penalty's terms in |z|, or zero.
+
+        :meta private:
+        """
+        return 0.0
+
     def support_duals(
         self, trajectory: Array, decision: Array, change: tuple[Array, Array] | None
     ) -> tuple[Array, Array | float]:
@@ -394,6 +409,16 @@ class Sum(Stateless):
         found = [(factor, each.penalty(decision)) for factor, each in self._summands]
         value = sum(factor * penalty.value for factor, penalty in found)
         return Penalty(value, np.sum([factor * penalty.gradient for factor, penalty in found], axis=0))
+
+    def penalty_hessian(self, decision: Array, gauss_newton: bool = False) -> Any:
+        found = [(factor, each, each.penalty_hessian(decision, gauss_newton)) for factor, each in self._summands]
+        if all(matrix is each.penalty_matrix for _, each, matrix in found):
+            return self.penalty_matrix
+        return sum(factor * matrix for factor, _, matrix in found)
+
+    @property
+    def kinks(self) -> Array | float:
+        return sum(factor * each.kinks for factor, each in self._summands)
 
 
 def history_of(objective: Objective, trajectory: Array, decision: ArrayLike | None) -> Array:

@@ -1,4 +1,4 @@
-"""Objectives that only penalise the decision: its roughness, or its distance from a Gaussian prior's mean."""
+"""Objectives that only penalise the decision: its roughness, its L¹ norm, or a Gaussian prior."""
 
 from __future__ import annotations
 
@@ -13,10 +13,12 @@ from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array, finite_array
 from hdsa_fe.linalg.operators import interval_stiffness
-from hdsa_fe.linalg.split_matrix import around, diagonal, over_knots, scaled
-from hdsa_fe.optimization.objectives.base import Stateless
+from hdsa_fe.linalg.split_matrix import around, lumped, over_knots, scaled
+from hdsa_fe.optimization.objectives.base import Penalty, Stateless
+from hdsa_fe.optimization.objectives.variation import InSpace, InTime
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.fields import Field
+from hdsa_fe.spaces.parameters import Joint
 
 
 def _per_entry(values: ArrayLike, decisions: DecisionSpace, name: str) -> Array:
@@ -51,22 +53,88 @@ class Smoothness(Stateless):
         The two weights; give one or both. In a discontinuous `Field` the jumps count as gradients.
     reference
         A number or a decision.
+    total_variation
+        Integrate the slopes' lengths, and not half their squares, which keeps sharp edges and switches. Slopes too
+        small to cross 3 % of the training range are rounded off.
     """
 
     def __init__(
-        self, model: FullModel, *, space: float | None = None, time: float | None = None, reference: ArrayLike = 0.0
+        self,
+        model: FullModel,
+        *,
+        space: float | None = None,
+        time: float | None = None,
+        reference: ArrayLike = 0.0,
+        total_variation: bool = False,
     ) -> None:
         decisions = model.decisions
         super().__init__(model, reference=_per_entry(reference, decisions, "the reference"))
         if space is None and time is None:
             raise InputError("Smoothness needs a weight: space for a Field, or time for a decision that varies in time")
         mass, stiffness = decisions.input_matrices
+        self._variations: list[tuple[float, InSpace | InTime]] = []
+        self.keeps_its_sign = bool(total_variation)
         if space is not None:
             weight = _positive(space, "the weight space", isinstance(decisions, Field), IN_SPACE)
-            self.penalty_matrix += weight * over_knots(sparse.diags(decisions.time_weights), stiffness)
+            if total_variation:
+                self._variations.append((weight, InSpace(decisions)))  # type: ignore[arg-type]
+            else:
+                self.penalty_matrix += weight * over_knots(sparse.diags(decisions.time_weights), stiffness)
         if time is not None:
             weight = _positive(time, "the weight time", len(decisions.knots) > 1, IN_TIME)
-            self.penalty_matrix += weight * over_knots(interval_stiffness(decisions.knots), mass)
+            if total_variation:
+                self._variations.append((weight, InTime(decisions)))
+            else:
+                self.penalty_matrix += weight * over_knots(interval_stiffness(decisions.knots), mass)
+        self._size = decisions.size
+
+    def penalty(self, decision: Array) -> Penalty:
+        value, gradient = super().penalty(decision)
+        for weight, variation in self._variations:  # estimated parameters may follow the decision's own entries
+            own = variation.penalty((decision - self.reference)[: self._size])
+            value, gradient = value + weight * own.value, gradient + weight * _padded(own.gradient, len(decision))
+        return Penalty(value, gradient)
+
+    def penalty_hessian(self, decision: Array, gauss_newton: bool = False) -> Any:
+        """:meta private:"""
+        found = self.penalty_matrix
+        for weight, variation in self._variations:
+            own = variation.hessian((decision - self.reference)[: self._size], gauss_newton)
+            found = found + weight * (self.decisions.padded(own) if isinstance(self.decisions, Joint) else own)
+        return found
+
+
+class Sparsity(Stateless):
+    """The L¹ penalty weight · |z|, summed over channels and integrated over space and time. Optima have exact zeros.
+
+    Parameters
+    ----------
+    model
+    weight
+        A number, or one for each entry. An entry stays at zero unless the rest of the objective pulls harder.
+    """
+
+    keeps_its_sign = True
+
+    def __init__(self, model: FullModel, weight: ArrayLike) -> None:
+        super().__init__(model)
+        weights, mass = _per_entry(weight, model.decisions, "the weight"), model.decisions.matrices.mass
+        if (weights < 0).any():
+            raise InputError("the weight of Sparsity must not be negative")
+        self._weights = weights * lumped(mass)
+
+    @property
+    def kinks(self) -> Array:
+        """:meta private:"""
+        return _padded(self._weights, self.decisions.size)
+
+    def penalty(self, decision: Array) -> Penalty:
+        """Return the penalty at a flat decision, and its gradient, which is taken as zero at a kink."""
+        return Penalty(float(self.kinks @ np.abs(decision)), self.kinks * np.sign(decision))
+
+
+def _padded(values: Array, size: int) -> Array:
+    return np.pad(values, (0, size - len(values)))
 
 
 class Prior(Stateless):
@@ -118,8 +186,5 @@ def _matern_precision(field: Field, length: float) -> Any:
     order = 2 - dimension / 2
     smoothness = length**2 / (8 * order)
     elliptic = smoothness * stiffness + mass
-    # A diagonal M keeps the product sparse. Its row sums would not do, since those of quadratic elements can vanish.
-    lumped = diagonal(mass)
-    lumped = lumped * np.sum(mass @ np.ones(len(lumped))) / lumped.sum()
     variance = math.gamma(order) / (4 * np.pi * smoothness) ** (dimension / 2)
-    return variance * around(elliptic, 1 / lumped)
+    return variance * around(elliptic, 1 / lumped(mass))  # a diagonal M keeps the product sparse

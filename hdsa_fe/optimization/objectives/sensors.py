@@ -16,6 +16,7 @@ from hdsa_fe.files.storage import PathLike
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.fom.forms.marks import Marker
+from hdsa_fe.fom.linearization import Linearization
 from hdsa_fe.linalg.arrays import Array, finite_array
 from hdsa_fe.linalg.counts import optional_number
 from hdsa_fe.linalg.memory import require_memory
@@ -26,6 +27,8 @@ from hdsa_fe.rom.pod import Basis
 
 #: About so many tables of all outputs and places are held at once.
 COPIES = 4
+#: The adjoints of one block hold about so many numbers.
+BLOCK = 2**21
 
 
 def _with_gaps(values: Any, name: str) -> Array:
@@ -195,6 +198,30 @@ class Sensors(Objective):
         near = np.unique(self.matrix.indices)
         return total((self.matrix[:, near] @ rows.T[near]).T, self.space.comm)
 
+    @property
+    def pairs(self) -> int:
+        """The number of distinct pairs of a time and a place.
+
+        :meta private:
+        """
+        return len(self._means)
+
+    def keys(self) -> Array:
+        """Return a row for each pair that says what is read: the field, the component, the time and three coordinates.
+
+        :meta private:
+        """
+        what = np.tile([self.fields.start or 0, self._component or 0], (self.pairs, 1))
+        places = np.pad(self.places, ((0, 0), (0, max(3 - self.places.shape[1], 0))))
+        return np.column_stack([what, self.times[self._sample_of], places[self._place_of]]) + 0.0
+
+    def by_reading(self) -> Any:
+        """Return the sparse (pairs, readings) matrix that gives each reading in multiples of its noise.
+
+        :meta private:
+        """
+        return sparse.csr_matrix((1 / self.noise, (self._pair_of, np.arange(len(self.noise)))))
+
     def at_pairs(self, table: Array) -> Array:
         """Return the (pairs,) values in an (outputs, places) table at the times and places that were read.
 
@@ -224,7 +251,11 @@ class Sensors(Objective):
         """
         return self._precisions[pairs] * changes
 
-    def _along(self, trajectory: Array) -> Array:
+    def along(self, trajectory: Array) -> Array:
+        """Return the (pairs,) values that are read of a trajectory. Collective.
+
+        :meta private:
+        """
         return self.at_pairs(self.read(trajectory[:, self.support]))
 
     def whitened(self, trajectory: Array) -> Array:
@@ -232,7 +263,7 @@ class Sensors(Objective):
 
         :meta private:
         """
-        return self._along(trajectory)[self._pair_of] / self.noise
+        return self.along(trajectory)[self._pair_of] / self.noise
 
     def whitened_transposed(self, duals: Array) -> Array:
         """Apply the transpose of `whitened`.
@@ -243,10 +274,32 @@ class Sensors(Objective):
         result[:, self.support] = self.to_table(np.bincount(self._pair_of, duals / self.noise)) @ self.matrix
         return result
 
+    def slopes_through(self, linearization: Linearization, most: float) -> Array | None:
+        """Return the (pairs, decision size) derivative of `at_pairs` along a full run, if so many adjoints will do.
+
+        :meta private:
+        """
+        if len(self.places) <= most and len(self.places) < len(self._means):
+            outputs, rows = np.unique(self.sampling.indices), np.zeros((len(self.places), self.space.local_size))
+            rows[:, self.support] = self.matrix.toarray()
+            if (table := linearization.adjoints_until(rows, outputs)) is not None:
+                columns = (outputs[:, None] * len(rows) + np.arange(len(rows))).ravel()
+                return self._picking[:, columns] @ table.reshape(len(columns), -1)
+        if len(self._means) > most:
+            return None
+        found, together = [], max(BLOCK // (len(self.space.times) * self.space.size), 1)
+        for start in range(0, len(self._means), together):
+            picks = self._picking[start : start + together]
+            duals = np.zeros((picks.shape[0], len(self.space.times), self.space.local_size))
+            tables = picks.reshape(-1, len(self.places)).tocsr() @ self.matrix
+            duals[..., self.support] = tables.toarray().reshape(*duals.shape[:2], -1)
+            found.append(linearization.adjoint(duals))
+        return np.vstack(found)
+
     def history(self, trajectory: Array, decision: ArrayLike | None = None) -> Array:
         if not self._is_plain:
             return super().history(trajectory, decision)
-        return np.bincount(self._sample_of, self.misfits(self._along(trajectory))[0])
+        return np.bincount(self._sample_of, self.misfits(self.along(trajectory))[0])
 
     def support_duals(
         self, trajectory: Array, decision: Array, change: tuple[Array, Array] | None
@@ -254,7 +307,7 @@ class Sensors(Objective):
         """:meta private:"""
         if not self._is_plain:
             return super().support_duals(trajectory, decision, change)
-        forces = self.misfits(self._along(trajectory))[1] if change is None else self.weighed(self._along(change[0]))
+        forces = self.misfits(self.along(trajectory))[1] if change is None else self.weighed(self.along(change[0]))
         return self.to_table(forces) @ self.matrix, 0.0
 
     @property
@@ -295,7 +348,7 @@ class SensorTerm(LiftedTerm):
     def __init__(self, objective: Sensors, basis: Basis | None) -> None:
         super().__init__(objective, basis)
         self._modes = None if self.basis is None else objective.read(self.basis.modes[0])
-        self._read_fields = np.empty((0, len(objective._means)))
+        self._read_fields = np.empty((0, objective.pairs))
 
     def with_fields(self, fields: Sequence[Array]) -> Self:
         other, objective = super().with_fields(fields), self.objective

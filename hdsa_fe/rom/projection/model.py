@@ -98,6 +98,11 @@ class ProjectedModel(ReducedModel):
         return other
 
     @property
+    def is_linear(self) -> bool:  # type: ignore[override]
+        """See `ReducedModel`."""
+        return self.equations.model.is_linear
+
+    @property
     def pieces(self) -> Pieces:
         """What the models at any parameters on this basis share."""
         return self.basis.pieces(self.equations)

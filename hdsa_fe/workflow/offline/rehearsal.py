@@ -48,7 +48,7 @@ def _gradients_needed(reduced: ReducedProblem, start: Array, found: Optimum) -> 
         return point
 
     traced = SimpleNamespace(at=at, decisions=reduced.decisions, objective=reduced.objective)
-    minimize(traced, start, tolerance=TOLERANCE, iterations=ITERATIONS)
+    minimize(traced, start, optimizer="quasi-newton", tolerance=TOLERANCE, iterations=ITERATIONS)
     near = (count for count, value in enumerate(values, 1) if value <= found.value + NEAR * abs(found.value))
     return next(near, len(values))
 

@@ -28,9 +28,11 @@ from hdsa_fe.rom.ready import as_reduction
 from hdsa_fe.rom.reduction import Reduction, TrainingSet
 from hdsa_fe.spaces.fields import Field
 from hdsa_fe.spaces.parameters import Members, Spread
+from hdsa_fe.workflow.full_steps import can_take_steps
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.narration import narrated, say
 from hdsa_fe.workflow.offline.design import Design, central, check_runs, training_design
+from hdsa_fe.workflow.offline.fields import trained_for_field
 from hdsa_fe.workflow.offline.greedy import GreedyTrainer
 from hdsa_fe.workflow.offline.rehearsal import rehearse
 from hdsa_fe.workflow.offline.selection import Candidate, Supplier, Trainer
@@ -115,8 +117,12 @@ def fitted(
     method: Method,
     run: Supplier,
     further: int,
+    runs: Any = (),
 ) -> Surrogate:
-    """Learn from the design's runs, and from up to `further` more. The record lacks what the runs cost. Collective."""
+    """Learn from the design's runs, and from up to `further` more. The record lacks what the runs cost. Collective.
+
+    `runs` is the argument of `train`, if that makes the runs itself.
+    """
     model, values = problem.model, central(problem.model, parameters)
     objective = None if problem.objective is None else problem.objective.at(values)
     training, designed = replace(training, model=model, parameters=values), len(training.points)
@@ -132,7 +138,11 @@ def fitted(
         trainer: Trainer = GreedyTrainer(*arguments, spread=training.spread, designed=designed)
     else:
         trainer = Trainer(*arguments)
-    if reduction is None:
+    for_field = None
+    if reduction is None and np.ndim(runs) == 0 and can_take_steps(problem, objective):
+        for_field = trained_for_field(problem, trainer, is_capped=runs is not None)
+        chosen, reason = for_field.candidate, for_field.reason
+    elif reduction is None:
         chosen, reason = trainer.chosen()
     else:
         chosen, reason = trainer.improved(Candidate("", reduction, reduction.trained(training))), None
@@ -163,6 +173,9 @@ def fitted(
     surrogate = Surrogate(
         problem, chosen.model, chosen.recipe.kind, points, values, chosen.optimum, method, record, None, marks
     )
+    if for_field is not None:
+        record["has_small_basis"], record["runs"] = for_field.has_small_basis, record["runs"] + for_field.steps
+        surrogate = replace(surrogate, information=for_field.information, data_mark=model.data_mark(values))
     rehearse(surrogate, training.spread)
     if solves := model.linear_solves - earlier_solves:
         record["adjoints"] = solves
@@ -230,7 +243,8 @@ def train(
             training = TrainingSet(
                 space, model.decisions, design.points, given, seed, each_parameters=design.each_parameters
             )
-        surrogate = fitted(problem, training, reduction, parameters, method, partial(_supplied, runner), design.further)
+        supplier = partial(_supplied, runner)
+        surrogate = fitted(problem, training, reduction, parameters, method, supplier, design.further, runs)
         record = surrogate.record
         record["runs"] += len(design.points) - len(training.points)
         record["reused"], record["seconds"] = runner.reused, time.perf_counter() - started

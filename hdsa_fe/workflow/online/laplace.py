@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sparse
 
 from hdsa_fe.errors import Diagnostic, DivergenceError
 from hdsa_fe.fom.linearization import Linearization
@@ -13,8 +14,10 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import total
 from hdsa_fe.linalg.split_matrix import gathered
 from hdsa_fe.optimization.deadline import has_time
-from hdsa_fe.optimization.laplace import Jacobian, Laplace
+from hdsa_fe.optimization.information import MOST_NUMBERS, Informed
+from hdsa_fe.optimization.laplace import MOST_SOLVES, Jacobian, Laplace
 from hdsa_fe.optimization.objectives.base import Objective
+from hdsa_fe.optimization.objectives.penalties import Prior
 from hdsa_fe.optimization.objectives.sensors import Sensors
 from hdsa_fe.optimization.reduced import Point
 from hdsa_fe.workflow.online.estimate import Estimate
@@ -127,13 +130,60 @@ def sensor_posterior(loop: Loop, estimate: Estimate) -> SensorPosterior:
         jacobians, residuals = zip(*(_linearized(loop, estimate, int(each), readings) for each in numbers), strict=True)
         if None in jacobians:
             return SensorPosterior(warnings=(_partial("with square_root, only a model with an adjoint gets one."),))
-        factors, prior = np.sqrt(shares[numbers]), gathered(objective.penalty_matrix) / readings.factor
+        factors, prior = (
+            np.sqrt(shares[numbers]),
+            gathered(objective.penalty_hessian(estimate.decision, True)) / readings.factor,
+        )
         weighted = factors[:, None] * np.array(residuals)
         laplace = Laplace(loop.decisions, estimate.decision, _stacked(jacobians, factors), prior, weighted)
     except DivergenceError as error:
         return SensorPosterior(warnings=(_partial(f"there is no Laplace posterior, since {error}."),))
     solves = sum(each.solves for each in jacobians if isinstance(each, _ThroughFull))
     return SensorPosterior(laplace, solves, tuple(_warnings(laplace, objective)))
+
+
+def _of_pairs(objective: Objective, decision: Array, pairs: Jacobian, read: Array) -> SensorPosterior:
+    """Return the posterior from the derivative and the (pairs,) values of all that the sensors read."""
+    readings = _Readings(objective)
+    spread = sparse.block_diag([weight * each.by_reading() for weight, each in readings.parts], format="csr")
+    wanted = np.concatenate([each.values / each.noise for _, each in readings.parts])
+    weights = np.concatenate([np.full(len(each.values), weight) for weight, each in readings.parts])
+    jacobian = Jacobian(lambda block: pairs.forward(block) @ spread, lambda duals: pairs.transposed(duals @ spread.T))
+    prior = gathered(objective.penalty_hessian(decision, True)) / readings.factor
+    laplace = Laplace(objective.decisions, decision, jacobian, prior, read @ spread / weights - wanted)
+    return SensorPosterior(laplace, 0, tuple(_warnings(laplace, objective)))
+
+
+def posterior_from(informed: Informed, decision: Array) -> SensorPosterior:
+    """Return the posterior of a linear model from its stored map."""
+    pairs = Jacobian(informed.forward, informed.transposed)
+    return _of_pairs(informed.objective, decision, pairs, informed.at(decision).readings)
+
+
+def posterior_along(
+    objective: Objective, decision: Array, linearization: Linearization, trajectory: Array
+) -> SensorPosterior:
+    """Return the posterior with the derivative along a full run, and the residuals of a trajectory. Collective."""
+    if not (readings := _Readings(objective)).parts:
+        return SensorPosterior()
+    sensors = [each for _, each in readings.parts]
+    try:
+        is_small = sum(each.pairs for each in sensors) * len(decision) <= MOST_NUMBERS
+        parts = [each.slopes_through(linearization, MOST_SOLVES) if is_small else None for each in sensors]
+        if all(part is not None for part in parts):
+            slopes, read = np.vstack(parts), np.concatenate([each.along(trajectory) for each in sensors])  # type: ignore[arg-type]
+            return _of_pairs(
+                objective, decision, Jacobian(lambda rows: rows @ slopes.T, lambda rows: rows @ slopes), read
+            )
+        jacobian, prior = (
+            _stacked([_ThroughFull(linearization, readings)], np.ones(1)),
+            objective.penalty_hessian(decision, True),
+        )
+        residuals = readings.residuals(trajectory)
+        laplace = Laplace(objective.decisions, decision, jacobian, gathered(prior) / readings.factor, residuals)
+    except DivergenceError as error:
+        return SensorPosterior(warnings=(_partial(f"there is no Laplace posterior, since {error}."),))
+    return SensorPosterior(laplace, 0, tuple(_warnings(laplace, objective)))
 
 
 def _partial(reason: str) -> Diagnostic:
@@ -149,7 +199,8 @@ def _warnings(laplace: Laplace, objective: Objective) -> Iterator[Diagnostic]:
             f"Poor fit: the readings are missed by {laplace.misfit:.2g} times their noise, so the Laplace posterior is "
             "too narrow. Check the noise levels, the prior and the model, or allow more runs.",
         )
-    if vague := int((laplace.deviation.ravel() > 10 * objective.decisions.width).sum()):
+    has_prior = any(isinstance(each, Prior) for _, each in objective.summands())
+    if vague := not has_prior and int((laplace.deviation.ravel() > 10 * objective.decisions.width).sum()):
         text = f"Undetermined: the readings and the prior leave {vague} entries of the decision open. Add a Prior."
         yield Diagnostic("undetermined", text)
     if others := [type(each).__name__ for _, each in objective.state_summands() if not isinstance(each, Sensors)]:
