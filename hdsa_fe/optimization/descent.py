@@ -21,6 +21,8 @@ MOST_FAILURES = 8
 LEAST_SIZE = 1e-9
 #: A first-order method has about so many of its present steps' gains still before it.
 STEPS_AHEAD = 20
+#: A function is far from quadratic if a step of less than the first share of its value misses by the second.
+SHORT, MISSED = 0.1, 0.6
 
 
 class Descent:
@@ -38,16 +40,18 @@ class Descent:
         The point of least value.
     ratio, failures
         The last step's actual over its predicted decrease, or None; how many steps in a row have failed.
+    is_rough
+        Whether even a short Newton step has missed its prediction. A small prediction may then be a mere plateau.
     """
 
     def __init__(
         self, steps: NewtonCG | Asymptotes, first: Any, bounds: Bounds, comm: MPI.Comm, tolerance: float
     ) -> None:
-        self.steps, self.best, self._bounds, self._comm, self._tolerance = steps, first, bounds, comm, tolerance
+        self.steps, self.best, self._bounds, self._comm, self.tolerance = steps, first, bounds, comm, tolerance
         self._move: Move | None = None
         self.ratio: float | None = None
         self.failures, self._first_value = 0, comm.bcast(first.value)
-        self._promised = np.inf
+        self._promised, self.is_rough = np.inf, False
         # A large constant in the objective must not end the search.
         self._variation = comm.bcast(float(np.abs(first.gradient * steps.decisions.width).sum()))
         report(first)
@@ -55,7 +59,7 @@ class Descent:
     def negligible(self, value: float) -> float:
         """Return the loss that counts as none at a value."""
         size = max(min(abs(value), self._variation), LEAST_SIZE * min(abs(self._first_value), self._variation))
-        return self._comm.bcast(max(self._tolerance * size, ROUNDING * abs(value)))
+        return self._comm.bcast(max(self.tolerance * size, ROUNDING * abs(value)))
 
     @property
     def move(self) -> Move:
@@ -89,6 +93,8 @@ class Descent:
         move = self.move
         actual = self._comm.bcast(-np.inf if point is None else self.best.value - point.value)
         self.ratio, self._promised = actual / move.decrease, self._promised if self.failures else self.gap
+        if isinstance(self.steps, NewtonCG) and move.is_whole and move.decrease < SHORT * abs(self.best.value):
+            self.is_rough |= not abs(self.ratio - 1) <= MISSED
         if actual > 0:
             self.steps.judge(move, self.best, actual)
             self.best, self._move, self.failures, self._promised = point, None, 0, np.inf

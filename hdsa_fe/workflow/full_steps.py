@@ -26,8 +26,8 @@ from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.records import Run
 from hdsa_fe.workflow.runs import Outcome
 
-#: The share of the objective that is not worth another run.
-TOLERANCE = 1e-3
+#: The share of the objective that is not worth another run, and that if the objective is far from quadratic.
+TOLERANCE, IF_ROUGH = 1e-3, 1e-6
 
 
 def can_take_steps(problem: Problem, objective: Objective | None) -> bool:
@@ -49,6 +49,8 @@ class FullSteps:
         Makes a run at or next to a decision.
     informed
         What training has learned about the objective's sensors, if anything.
+    is_rough
+        Whether training has found the objective far from quadratic, as in `Descent`.
 
     Attributes
     ----------
@@ -67,9 +69,11 @@ class FullSteps:
         parameters: Array | None,
         run: Callable[[Array], tuple[Array, Outcome]],
         informed: Informed | None = None,
+        is_rough: bool = False,
     ) -> None:
         self.full, self._run, self._comm = FullProblem(problem.model, objective, parameters), run, problem.comm
         self.descent: Descent | None = None
+        self.is_rough = is_rough
         self.runs: list[Run] = []
         self.failure: HdsaError | None = None
         objective, decisions, self.is_quadratic = self.full.objective, self.full.decisions, is_quadratic(self.full)
@@ -103,7 +107,9 @@ class FullSteps:
         """Make one run: at the start, halfway from there to another flat decision after each failure, or at a step."""
         if (descent := self.descent) is not None:
             descent.tell(self._point(descent.trial, descent.best.value - descent.move.decrease))
+            self.is_rough |= descent.is_rough
+            descent.tolerance = IF_ROUGH if self.is_rough else TOLERANCE
             return
         first = self.full.decisions.feasible(retreat + (start - retreat) / 2 ** len(self.runs)) if self.runs else start
         if (point := self._point(first, None)) is not None:
-            self.descent = Descent(self.steps, point, self._bounds, self._comm, TOLERANCE)
+            self.descent = Descent(self.steps, point, self._bounds, self._comm, IF_ROUGH if self.is_rough else TOLERANCE)

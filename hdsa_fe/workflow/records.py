@@ -160,6 +160,7 @@ class TrainingRecord(TypedDict):
     adjoints: NotRequired[int]
     choice: NotRequired[str]
     has_small_basis: NotRequired[bool]
+    is_rough: NotRequired[bool]
     is_edited: NotRequired[bool]
     lacks_restore: NotRequired[bool]
     doubts: NotRequired[dict[str, str]]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
@@ -26,6 +26,8 @@ from hdsa_fe.spaces.history import step_epochs
 
 #: A derivative that changes at each step is not assembled for this many rows, since its actions cost less.
 FEW_ROWS = 8
+#: The derivative in a field is stored for every step after so many actions, if all of them have at most so many rows.
+REPEATED, STORED_ROWS = 4, 2**20
 Pattern = PETSc.Mat.Structure
 
 
@@ -65,6 +67,8 @@ class Linearized:
         self._shares, self._token = False, object()
         #: Nobody else writes to these, so they outlast `begin`.
         self._slopes: dict[NodalMap, tuple[int, Slope]] = {}
+        self._in_field: dict[int, PETSc.Mat] = {}
+        self._actions: Counter[int] = Counter()
         self.begin()
 
     def at_knots(self, decisions: Array) -> Array:
@@ -222,6 +226,8 @@ class Linearized:
         if self._solver is not None and not self._shares:
             self._solver.destroy()
         self._solver, self._solved, self._shares = None, None, False
+        while self._in_field:
+            self._in_field.popitem()[1].destroy()
 
     def _nothing(self, rows: Array, transposed: bool) -> Array:
         return np.zeros((len(rows), self._decision.shape[2] if transposed else self.model.space.local_size))
@@ -232,6 +238,12 @@ class Linearized:
         derivative, is_field = self.linearizer.in_inputs, self.linearizer.field is not None
         if derivative is None:
             return self._nothing(rows, transposed)
+        if is_field and derivative.varies and self.model.space.size * self.discrete.steps <= STORED_ROWS:
+            self._actions[step] += 1
+            if self._actions[step] == REPEATED:
+                self._in_field[step] = self._assembled(derivative, step).copy()
+            if step in self._in_field:
+                return multiply(self._in_field[step], rows, transposed)
         if derivative.varies and 0 < len(rows) < (FEW_ROWS if is_field else self.model.decisions.inputs):
             self.enter(step)
             return derivative.act(rows, transposed)

@@ -29,6 +29,7 @@ class ForField(NamedTuple):
     has_small_basis: bool
     information: Information | None
     steps: int
+    is_rough: bool = False
 
 
 class _Search:
@@ -82,6 +83,7 @@ def trained_for_field(problem: Problem, trainer: Trainer, is_capped: bool) -> Fo
             trainer.budget -= len(search.steps.runs)
         if search.steps.descent is not None:
             target = search.steps.descent.best.trajectory()
+            trainer.known_optimum = search.steps.descent.best.decision, target
     outlook = problem.comm.bcast(basis_outlook(training, target))
     if outlook.is_small or len(training.points) < 3:
         candidate, reason = trainer.chosen()
@@ -104,6 +106,5 @@ def trained_for_field(problem: Problem, trainer: Trainer, is_capped: bool) -> Fo
     if not outlook.is_small:
         best = Optimum(descent.best.decision, descent.best.value, len(search.steps.runs), descent.has_converged)
         candidate = replace(candidate, optimum=best)
-    return ForField(
-        candidate, reason, outlook.is_small, search.information, len(search.steps.runs) - before * is_capped
-    )
+    steps = len(search.steps.runs) - before * is_capped
+    return ForField(candidate, reason, outlook.is_small, search.information, steps, search.steps.is_rough)

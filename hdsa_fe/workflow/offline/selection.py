@@ -90,6 +90,8 @@ class Trainer:
         How many more of those may be made.
     comm
         All ranks. They take the first one's numbers, so that rounding cannot send groups different ways.
+    known_optimum
+        The full model's optimum at the training parameters and its trajectory, if it has been found.
     """
 
     training: TrainingSet
@@ -98,6 +100,7 @@ class Trainer:
     run: Supplier
     budget: int
     comm: MPI.Comm
+    known_optimum: tuple[Array, Array] | None = None
 
     def _optimized(self, candidate: Candidate) -> Candidate:
         if self.objective is None:
@@ -192,10 +195,21 @@ class Trainer:
             f"of {len(fitted)} regressions, the better at its optimum of the {len(finalists)} best on held-out runs",
         )
 
+    def _projected(self) -> Candidate:
+        """Fit a projection. With the full optimum in its basis, it need not find its way there run by run."""
+        recipe = Projection()
+        model: ReducedModel = recipe.fit(self.training)
+        if self.known_optimum is None or self.objective is None:
+            return Candidate("", recipe, model)
+        decision, trajectory = self.known_optimum
+        self.training = self.training.extended(decision[None], np.array([self.training.parameters]), [trajectory])
+        model = recipe.extended(model, self.training, [self.objective], len(self.training.points) - 1)
+        return self._optimized(Candidate("", recipe, model, Optimum(decision, np.inf, 0, False)))
+
     def chosen(self) -> tuple[Candidate, str]:
         """Return the model to use, and why."""
         try:
-            projected = self.improved(Candidate("", Projection(), Projection().fit(self.training)), reserve=FINALISTS)
+            projected = self.improved(self._projected(), reserve=FINALISTS)
         except (NotProjectable, DivergenceError) as error:
             regressed, comparison = self._best_regression()
             regressed = self.improved(regressed)

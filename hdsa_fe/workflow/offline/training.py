@@ -175,6 +175,7 @@ def fitted(
     )
     if for_field is not None:
         record["has_small_basis"], record["runs"] = for_field.has_small_basis, record["runs"] + for_field.steps
+        record["is_rough"] = for_field.is_rough
         surrogate = replace(surrogate, information=for_field.information, data_mark=model.data_mark(values))
     rehearse(surrogate, training.spread)
     if solves := model.linear_solves - earlier_solves:

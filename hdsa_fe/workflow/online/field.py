@@ -32,7 +32,7 @@ from hdsa_fe.workflow.full_steps import TOLERANCE, FullSteps, can_take_steps
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.online.laplace import SensorPosterior, posterior_along, posterior_from
 from hdsa_fe.workflow.online.plans import Replan
-from hdsa_fe.workflow.result.diagnostics import Evidence, Reference, diagnose
+from hdsa_fe.workflow.result.diagnostics import ROUGH, Evidence, Reference, diagnose
 from hdsa_fe.workflow.result.result import Result
 from hdsa_fe.workflow.runs import Outcome, Runner
 from hdsa_fe.workflow.trained import Trained, reduced_optimum
@@ -104,8 +104,8 @@ class FieldPhase:
 
     def _after_steps(self, steps: FullSteps, descent: Descent) -> _Found:
         """Go one step beyond the best run if that step can be trusted."""
-        best, is_first_order = descent.best, isinstance(steps.steps, Asymptotes)
-        if descent.failures or is_first_order or not has_time(self.problem.comm) or descent.is_over:
+        best, is_unsure = descent.best, steps.is_rough or isinstance(steps.steps, Asymptotes)
+        if descent.failures or is_unsure or not has_time(self.problem.comm) or descent.is_over:
             return _Found(best.decision, best.value)
         decrease = descent.move.decrease
         error = 1.0 if descent.ratio is None else min(max(2 * abs(descent.ratio - 1), LEAST_ERROR), 1.0)
@@ -129,7 +129,8 @@ class FieldPhase:
             decision = runner.near(decision, self.parameters)
             return decision, runner.attempt([decision])[0]
 
-        steps = FullSteps(problem, self.objective, self.parameters, run, self.informed)
+        is_rough = self.surrogate.record.get("is_rough", False)
+        steps = FullSteps(problem, self.objective, self.parameters, run, self.informed, is_rough)
         retreat = self.decisions.feasible(self.surrogate.points.mean(axis=0))
         while len(steps.runs) < budget and has_time(comm, 1) and not steps.is_over and has_time(comm, 1):
             steps.advance(start, retreat)
@@ -224,7 +225,9 @@ class FieldPhase:
             converged, found.gap or 0.0, True, [{}], 0, reference, is_judged=True, is_cut_short=is_cut_short
         )
         unrun = [Diagnostic("no_run", UNRUN)] if found.gap is None and result.stop != "deadline" else []
-        return (*unrun, *diagnose(result, evidence, sensors.warnings))
+        warnings = (*unrun, *diagnose(result, evidence, sensors.warnings))
+        is_silent = all(each.code != "not_converged" for each in warnings)
+        return (*warnings, ROUGH) if steps.is_rough and is_silent and not converged else warnings
 
 
 def _predicted_state(point: Any, decision: Array) -> Array:

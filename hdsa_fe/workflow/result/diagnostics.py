@@ -167,6 +167,13 @@ def _failed_prediction(failure: Failure, scale: float, shown: Callable[[float], 
     )
 
 
+ROUGH = Diagnostic(
+    "not_converged",
+    "Not converged: even short steps on the full model have missed their predictions, so this may be a plateau well "
+    "above the minimum. Allow more runs.",
+)
+
+
 def _not_converged(gap: float, scale: float) -> Diagnostic:
     amount = f"about {_percent(gap / scale)}" if gap < scale else "as much as its present size"
     return Diagnostic("not_converged", f"Not converged: the objective may still fall by {amount}. Allow more runs.")
@@ -194,6 +201,8 @@ def _before_any_run(result: Outcome, evidence: Evidence) -> Iterator[Diagnostic]
     if not (evidence.start_is_minimum or evidence.is_cut_short):
         text = "Not converged: the search on the reduced model has ended on a slope, as it may at a kink or a fold."
         yield Diagnostic("not_converged", text)
+    if result.surrogate.record.get("is_rough") and evidence.gap is not None:
+        yield ROUGH
     scale = abs(result.predicted_value or 0.0)
     if evidence.is_judged and evidence.gap is not None and evidence.gap <= FAR_IF_JUDGED * scale:
         return
