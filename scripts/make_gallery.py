@@ -12,8 +12,9 @@ from pathlib import Path
 from PIL import Image
 
 from hdsa_fe.applications.wildfire.presentation import present
-from hdsa_fe.report.figures import decision_plot, laplace_plots
+from hdsa_fe.report.figures import decision_plot
 from hdsa_fe.report.page import Plot
+from hdsa_fe.report.posterior import laplace_plots
 from hdsa_fe.report.states import state_plots
 
 ROOT = Path(__file__).resolve().parents[1]

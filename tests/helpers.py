@@ -163,3 +163,22 @@ def least_squares_of(parameters):
     slopes = np.array([rod_states(unit, parameters).ravel() for unit in np.eye(10)]).T
     penalty = np.diag(np.sqrt(1e-3 * np.repeat(in_knots, 2)))
     return np.vstack([root @ slopes, penalty]), np.append(root.sum(axis=1), np.zeros(10))
+
+
+def aquifer(cells):
+    """A log-permeability on a square. Returns the model, the misfit of 20 heads at a recharge, and a prior."""
+    space, recharge = fd.FunctionSpace(fd.UnitSquareMesh(cells, cells), "CG", 1), fd.Constant(1.0)
+    field, places = hdsa.Field(space, training_range=(-1, 1)), np.random.default_rng(0).uniform(0.1, 0.9, (20, 2))
+
+    def residual(u, v, z):
+        return (fd.exp(z) * fd.dot(fd.grad(u), fd.grad(v)) - recharge * v) * fd.dx(degree=2)
+
+    rivers = [fd.DirichletBC(space, 1, 1), fd.DirichletBC(space, 0, 2)]
+    model = hdsa.SteadyModel(space, residual, field, bcs=rivers, parameters=recharge)
+
+    def misfit(rate):
+        heads = model.solve(np.sin(4 * field.points[:, 0]) * np.cos(3 * field.points[:, 1]), rate)
+        exact = fd.PointEvaluator(space.mesh(), places).evaluate(model.function(heads[0]))
+        return hdsa.Sensors(model, places, exact + 0.01 * np.random.default_rng(1).normal(size=20), 0.01)
+
+    return model, misfit, hdsa.Prior(model, 1.0, length=0.5)

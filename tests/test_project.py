@@ -52,6 +52,13 @@ def test_the_sensors_find_the_source_within_its_band(monkeypatch, tmp_path):
     assert result.decision.argmax() in truth.argsort()[-4:]
 
 
+def test_the_heads_give_the_permeability_within_its_band(monkeypatch, tmp_path):
+    found = script(monkeypatch, "permeability_from_heads", tmp_path, 17)
+    result = found["result"]
+    best = hdsa.minimize(hdsa.FullProblem(found["model"], result.objective, found["today"]), 0 * result.decision)
+    assert result.objective_value < 1.002 * best.value and found["inside"] >= 0.9 and not result.warnings
+
+
 def test_replanning_follows_the_wind(monkeypatch, tmp_path):
     found = script(monkeypatch, "shifting_wind", tmp_path, 8)
     result = found["result"]

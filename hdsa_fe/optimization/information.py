@@ -132,6 +132,11 @@ class Informed:
         self._inverses: dict[str, Callable[[Array], Array]] = {}
 
     @property
+    def factors(self) -> tuple[Array, Array]:
+        """The (pairs, directions) and the (directions, decision size) factor of the readings' derivative."""
+        return self._left, self._stored.rows
+
+    @property
     def is_whole(self) -> bool:
         """Whether the objective has nothing but sensors and penalties, which need no direction that was left out."""
         penalty = self.objective.penalty_hessian(self._stored.center, True)

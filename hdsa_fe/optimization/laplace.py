@@ -29,10 +29,14 @@ VAGUE = 1e4
 
 
 class Jacobian(NamedTuple):
-    """The map from (count, decision size) directions to (count, readings) changes in units of noise; its transpose."""
+    """The map from (count, decision size) directions to (count, readings) changes in units of noise; its transpose.
+
+    `rows` are a few (count, decision size) rows with the map's own Gram matrix, if those are known.
+    """
 
     forward: Callable[[Array], Array]
     transposed: Callable[[Array], Array]
+    rows: Array | None = None
 
 
 def _in_blocks(action: Callable[[Array], Array], size: int) -> Array:
@@ -64,7 +68,9 @@ class Laplace:
         scaling = sparse.diags(self._width)
         self._prior = sparse.csc_matrix(scaling @ prior @ scaling + sparse.identity(decisions.size) / VAGUE**2)
         self._equalities, self.is_complete = decisions.constraints.equalities * self._width, True
-        if decisions.size <= min(self._row_count, MOST_SOLVES):
+        if jacobian.rows is not None:
+            self._rows = jacobian.rows * self._width
+        elif decisions.size <= min(self._row_count, MOST_SOLVES):
             self._rows = np.asarray(np.linalg.qr(_in_blocks(jacobian.forward, decisions.size).T * self._width, "r"))
         elif self._row_count <= MOST_SOLVES:
             self._rows = _in_blocks(jacobian.transposed, self._row_count) * self._width

@@ -256,7 +256,8 @@ class _MethodOfMultipliers:
         """Put the decision on its constraints exactly, and judge it there."""
         decision = self.decision
         if self.constraints:
-            landed = self.constraints.landed(decision, self.linear.values, *bounds)
+            at_kink = (decision == 0) & (getattr(self.risk.objective, "kinks", 0.0) > 0)
+            landed = self.constraints.landed(decision, self.linear.values, *np.where(at_kink, 0.0, bounds))
             decision = landed if self.constraints.are_kept(landed) else self.constraints.nearest(decision, *bounds)
             if not self.constraints.are_kept(decision):
                 raise InputError("the constraints are infeasible: no decision within these bounds keeps them all")

@@ -99,17 +99,6 @@ def decision_plot(result: Result, shown: Callable[[Array], Array] = np.asarray, 
     )
 
 
-def laplace_plots(result: Result) -> list[Plot]:
-    """Show the 95 % intervals that the sensors' noise and the prior leave."""
-    if result.laplace is None:
-        return []
-    ends = result.decision + 1.96 * np.multiply.outer([-1, 1], result.laplace.deviation)
-    caption = (
-        "The band is the Laplace posterior's: what the sensors' noise and the prior leave open if the model is right."
-    )
-    return [decision_plot(result, ends=ends)._replace(title="What the readings determine", caption=caption)]
-
-
 def prediction_plots(result: Result, interval: tuple[float, float] | None = None) -> list[Plot]:
     """Show each run's objective beside what was predicted for it, and the decision's if it was no run."""
     actual = [run.value for run in result.runs]

@@ -21,6 +21,7 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.report import figures
 from hdsa_fe.report.page import Plot, render
 from hdsa_fe.report.paraview import write_fields
+from hdsa_fe.report.posterior import laplace_plots
 from hdsa_fe.report.states import state_plots
 from hdsa_fe.spaces.decisions import DecisionSpace, TimeSeries, Vector
 from hdsa_fe.spaces.fields import Field
@@ -117,7 +118,7 @@ def write_report(
     elif page:
         plots = [
             figures.decision_plot(result, shown),
-            *figures.laplace_plots(result),
+            *laplace_plots(result),
             *figures.prediction_plots(result),
         ]
         plots += state_plots(result) + figures.history_plots(result)

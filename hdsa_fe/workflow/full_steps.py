@@ -112,4 +112,6 @@ class FullSteps:
             return
         first = self.full.decisions.feasible(retreat + (start - retreat) / 2 ** len(self.runs)) if self.runs else start
         if (point := self._point(first, None)) is not None:
-            self.descent = Descent(self.steps, point, self._bounds, self._comm, IF_ROUGH if self.is_rough else TOLERANCE)
+            self.descent = Descent(
+                self.steps, point, self._bounds, self._comm, IF_ROUGH if self.is_rough else TOLERANCE
+            )

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import hdsa_fe as hdsa
 from hdsa_fe.optimization.deadline import Deadline, within
-from hdsa_fe.optimization.dense import DENSE, box_minimum
+from hdsa_fe.optimization.dense import DENSE, box_minimum, polytope_minimum
 from hdsa_fe.optimization.solvers import HURRIED
 
 pytestmark = pytest.mark.parallel
@@ -63,3 +63,18 @@ def test_every_search_stops_at_a_deadline(optimizer):
     with within(deadline := Deadline(0.0, 1.0)):
         found = hdsa.minimize(valley(), [-1.2, 2.0], optimizer=optimizer)
     assert found.evaluations == 1 and not found.converged and deadline.has_cut
+
+
+@given(st.integers(0, 10**6))
+def test_a_step_within_a_polytope_is_scipy_s(seed):
+    generator = np.random.default_rng(seed)
+    root, rows, slope = generator.normal(size=(8, 6)), generator.normal(size=(9, 6)), 5 * generator.normal(size=6)
+    matrix, sides = root.T @ root, generator.uniform(size=9) * (generator.uniform(size=9) < 0.7)
+
+    def value(step):
+        return step @ (slope + matrix @ step / 2)
+
+    within = scipy.optimize.LinearConstraint(rows, ub=sides)
+    best = scipy.optimize.minimize(value, np.zeros(6), method="SLSQP", constraints=within, tol=1e-12)
+    step = polytope_minimum(matrix, slope, rows, sides)
+    assert (rows @ step <= sides + 1e-9).all() and value(step) == pytest.approx(best.fun, abs=1e-6)

@@ -11,6 +11,7 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.information import Information
 from hdsa_fe.optimization.solvers import Optimum
 from hdsa_fe.rom.projection.outlook import basis_outlook
+from hdsa_fe.rom.reduction import TrainingSet
 from hdsa_fe.rom.response_surface import ResponseSurface
 from hdsa_fe.workflow.full_steps import FullSteps
 from hdsa_fe.workflow.narration import say
@@ -71,40 +72,49 @@ class _Search:
             steps.steps.preconditioner = informed.preconditioner
 
 
+def _against_projection(training: TrainingSet, search: _Search | None) -> str | None:
+    """Return why no projection is worth building, or None if one is. Collective."""
+    advice = "Allow online runs, which solve spends on the full model's own steps"
+    is_mapped = search is not None and search.information is not None
+    if is_mapped and training.spread is None and len(training.space.times) > 1:
+        return f"the stored map of the sensors is exact at these parameters, so no basis is built. {advice} at others"
+    descent = None if search is None else search.steps.descent
+    outlook = basis_outlook(training, training.trajectories[-1] if descent is None else descent.best.trajectory())
+    if outlook.is_small or len(training.points) < 3:
+        return None
+    return (
+        f"no small basis exists: the {outlook.modes} modes that would still be quick miss "
+        f"{100 * outlook.error:.0f} % of what a new decision changes. {advice}"
+    )
+
+
 def trained_for_field(problem: Problem, trainer: Trainer, is_capped: bool) -> ForField:
     """Choose the model of a large `Field`. `is_capped` says that the user has set the number of runs. Collective."""
     training, search, budget = trainer.training, None, trainer.budget
-    target = training.trajectories[-1]
     if trainer.objective is not None and budget > 1:
         search = _Search(problem, trainer)
         with suppress(DivergenceError):
             search.go_on(min(FIRST_STEPS, budget // 2) if is_capped else FIRST_STEPS)
         if is_capped:
             trainer.budget -= len(search.steps.runs)
-        if search.steps.descent is not None:
-            target = search.steps.descent.best.trajectory()
-            trainer.known_optimum = search.steps.descent.best.decision, target
-    outlook = problem.comm.bcast(basis_outlook(training, target))
-    if outlook.is_small or len(training.points) < 3:
+        if (descent := search.steps.descent) is not None:
+            trainer.known_optimum = descent.best.decision, descent.best.trajectory()
+    reason = problem.comm.bcast(_against_projection(training, search))
+    if is_projected := reason is None:
         candidate, reason = trainer.chosen()
     else:
-        reason = (
-            f"no small basis exists: the {outlook.modes} modes that would still be quick miss "
-            f"{100 * outlook.error:.0f} % of what a new decision changes. Allow online runs, which solve spends on the "
-            "full model's own steps"
-        )
         say(reason)
         candidate = Candidate("", recipe := ResponseSurface(None), recipe.fit(training))
     if search is None or (descent := search.steps.descent) is None:
-        return ForField(candidate, reason, outlook.is_small, None, 0)
+        return ForField(candidate, reason, is_projected, None, 0)
     before = len(search.steps.runs)
     with suppress(DivergenceError):
-        if not outlook.is_small:
+        if not is_projected:
             search.go_on(budget if is_capped else MOST_STEPS)
         if not problem.model.is_linear:
             search.learn()
-    if not outlook.is_small:
+    if not is_projected:
         best = Optimum(descent.best.decision, descent.best.value, len(search.steps.runs), descent.has_converged)
         candidate = replace(candidate, optimum=best)
     steps = len(search.steps.runs) - before * is_capped
-    return ForField(candidate, reason, outlook.is_small, search.information, steps, search.steps.is_rough)
+    return ForField(candidate, reason, is_projected, search.information, steps, search.steps.is_rough)

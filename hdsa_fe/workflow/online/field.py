@@ -42,7 +42,7 @@ ON_THE_MAP, MAP_ERROR = 1e-6, 1e-4
 #: A prediction misses its decrease by twice as much as the last one did, but by at least this share.
 LEAST_ERROR = 0.1
 UNRUN = (
-    "No run: training has found no small basis, and has no exact map for these parameters and readings, so this "
+    "No run: training has built no small basis, and has no exact map for these parameters and readings, so this "
     "decision is only a start. Allow runs, which go to the full model's own steps."
 )
 
@@ -227,7 +227,7 @@ class FieldPhase:
         unrun = [Diagnostic("no_run", UNRUN)] if found.gap is None and result.stop != "deadline" else []
         warnings = (*unrun, *diagnose(result, evidence, sensors.warnings))
         is_silent = all(each.code != "not_converged" for each in warnings)
-        return (*warnings, ROUGH) if steps.is_rough and is_silent and not converged else warnings
+        return (*warnings, ROUGH) if steps.is_rough and steps.runs and is_silent and not converged else warnings
 
 
 def _predicted_state(point: Any, decision: Array) -> Array:

@@ -142,13 +142,17 @@ def sensor_posterior(loop: Loop, estimate: Estimate) -> SensorPosterior:
     return SensorPosterior(laplace, solves, tuple(_warnings(laplace, objective)))
 
 
-def _of_pairs(objective: Objective, decision: Array, pairs: Jacobian, read: Array) -> SensorPosterior:
-    """Return the posterior from the derivative and the (pairs,) values of all that the sensors read."""
+def _of_pairs(objective: Objective, decision: Array, factors: Sequence[Array], read: Array) -> SensorPosterior:
+    """Return the posterior from the (pairs,) values of all that is read, and its derivative or two factors of that."""
     readings = _Readings(objective)
     spread = sparse.block_diag([weight * each.by_reading() for weight, each in readings.parts], format="csr")
     wanted = np.concatenate([each.values / each.noise for _, each in readings.parts])
     weights = np.concatenate([np.full(len(each.values), weight) for weight, each in readings.parts])
-    jacobian = Jacobian(lambda block: pairs.forward(block) @ spread, lambda duals: pairs.transposed(duals @ spread.T))
+    slopes = spread.T @ factors[0]
+    is_whole = len(factors) == 1
+    if not is_whole:  # a rotation of the readings leaves as few as there are directions
+        slopes = np.linalg.qr(slopes, "r") @ factors[1]
+    jacobian = Jacobian(lambda block: block @ slopes.T, lambda duals: duals @ slopes, None if is_whole else slopes)
     prior = gathered(objective.penalty_hessian(decision, True)) / readings.factor
     laplace = Laplace(objective.decisions, decision, jacobian, prior, read @ spread / weights - wanted)
     return SensorPosterior(laplace, 0, tuple(_warnings(laplace, objective)))
@@ -156,8 +160,7 @@ def _of_pairs(objective: Objective, decision: Array, pairs: Jacobian, read: Arra
 
 def posterior_from(informed: Informed, decision: Array) -> SensorPosterior:
     """Return the posterior of a linear model from its stored map."""
-    pairs = Jacobian(informed.forward, informed.transposed)
-    return _of_pairs(informed.objective, decision, pairs, informed.at(decision).readings)
+    return _of_pairs(informed.objective, decision, informed.factors, informed.at(decision).readings)
 
 
 def posterior_along(
@@ -172,9 +175,7 @@ def posterior_along(
         parts = [each.slopes_through(linearization, MOST_SOLVES) if is_small else None for each in sensors]
         if all(part is not None for part in parts):
             slopes, read = np.vstack(parts), np.concatenate([each.along(trajectory) for each in sensors])  # type: ignore[arg-type]
-            return _of_pairs(
-                objective, decision, Jacobian(lambda rows: rows @ slopes.T, lambda rows: rows @ slopes), read
-            )
+            return _of_pairs(objective, decision, [slopes], read)
         jacobian, prior = (
             _stacked([_ThroughFull(linearization, readings)], np.ones(1)),
             objective.penalty_hessian(decision, True),

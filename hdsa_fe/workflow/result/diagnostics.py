@@ -201,10 +201,10 @@ def _before_any_run(result: Outcome, evidence: Evidence) -> Iterator[Diagnostic]
     if not (evidence.start_is_minimum or evidence.is_cut_short):
         text = "Not converged: the search on the reduced model has ended on a slope, as it may at a kink or a fold."
         yield Diagnostic("not_converged", text)
-    if result.surrogate.record.get("is_rough") and evidence.gap is not None:
-        yield ROUGH
     scale = abs(result.predicted_value or 0.0)
     if evidence.is_judged and evidence.gap is not None and evidence.gap <= FAR_IF_JUDGED * scale:
+        if result.surrogate.record.get("is_rough"):
+            yield ROUGH
         return
     yield from _outside(result, evidence, confirmed=False)
     yield from _poor_model(evidence.model_errors)
@@ -219,6 +219,8 @@ def _before_any_run(result: Outcome, evidence: Evidence) -> Iterator[Diagnostic]
         yield Diagnostic("untested", text)
     if evidence.gap is not None and (evidence.is_judged or evidence.gap > FAR * scale):
         yield _not_converged(evidence.gap, scale)
+    elif result.surrogate.record.get("is_rough") and result.predicted_value is not None:
+        yield ROUGH
 
 
 def _after_runs(result: Outcome, evidence: Evidence, reference: Reference) -> Iterator[Diagnostic]:
