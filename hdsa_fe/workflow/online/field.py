@@ -20,6 +20,7 @@ from hdsa_fe.errors import Diagnostic, DivergenceError, warn
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.asymptotes import Asymptotes
+from hdsa_fe.optimization.choice import is_quadratic
 from hdsa_fe.optimization.deadline import has_cut, has_time
 from hdsa_fe.optimization.descent import Descent
 from hdsa_fe.optimization.information import Informed
@@ -89,7 +90,9 @@ class FieldPhase:
 
     def _on_the_map(self, start: Array) -> Array:
         bounds = self.decisions.lower, self.decisions.upper
-        return solve(self.informed, start, bounds, NEWTON_CG, ON_THE_MAP).optimum.decision
+        is_free = np.isinf(bounds).all() and not self.decisions.constraints and not np.any(self.objective.kinks)
+        steps = 1 if is_free and is_quadratic(self.informed) else 500
+        return solve(self.informed, start, bounds, NEWTON_CG, ON_THE_MAP, steps).optimum.decision
 
     def _start(self, is_exact: bool) -> Array:
         surrogate, decisions, hint = self.surrogate, self.decisions, self.surrogate.hint(self.parameters)
