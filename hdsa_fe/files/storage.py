@@ -165,7 +165,8 @@ def write_archive(
 
     def create() -> Path:
         draft = _draft(Path(path))
-        with h5py.File(draft, "w") as file:
+        # Nobody else knows the draft. A lock could outlive it in a program that another thread is just starting.
+        with h5py.File(draft, "w", locking=False) as file:
             file.attrs.update(kind=kind, format_version=FORMAT_VERSION)
             file["metadata"], file["contents"] = to_json(metadata), to_json(list(arrays))
             single = {name: _single(values) for name, values in arrays.items() if _is_single(values)}
@@ -182,7 +183,7 @@ def write_archive(
     draft = on_root(comm, create)
     try:
         driver = {"driver": "mpio", "comm": comm} if comm.size > 1 else {}
-        with collective(comm), h5py.File(draft, "r+", **driver) as file:
+        with collective(comm), h5py.File(draft, "r+", locking=False, **driver) as file:
             for name, (place, piece) in pieces.items():
                 for rows in _panels(piece):
                     file[f"fields/{name}"][rows, place] = piece[rows]

@@ -25,8 +25,8 @@ class Metric:
     ----------
     mark
         Tells it from other matrices.
-    is_penalty
-        Whether it is the penalty's Hessian itself, and so no larger than the Gauss-Newton Hessian.
+    has_penalty, is_penalty
+        Whether it has the scale of a penalty; whether it is that one's Hessian itself, and so at most Gauss-Newton's.
     """
 
     def __init__(self, decisions: DecisionSpace, penalty: Any, mark: str) -> None:
@@ -34,6 +34,7 @@ class Metric:
         self.mark, self._partition, self._solver = mark, decisions.partition, None
         size = 0.0 if penalty is None else float(diagonal(penalty).sum())
         self.is_penalty = size > 0 and ones @ (penalty @ ones) > SINGULAR * size and diagonal(penalty).min() > 0
+        self.has_penalty = size > 0
         factor = size / diagonal(mass).sum()
         self._diagonal = (factor or 1.0) * diagonal(mass)
         if size <= 0 or np.allclose(penalty @ probe, factor * (mass @ probe), rtol=1e-9, atol=0):

@@ -28,8 +28,10 @@ MOST_ITERATIONS, MOST_SETS = 500, 12
 FIRST_FORCING, OF_ERROR = 0.01, 0.1
 #: Gauss-Newton gives way to Newton when a step gains less than the first share of the value, and misses by the second.
 SLOW, MISSED = 0.1, 0.5
-#: A learned preconditioner may underrate what is left by this factor. So many directions are kept for the uncertainty.
-LEARNED_MARGIN, KEPT_DIRECTIONS = 3.0, 15
+#: The bound on what is left may be this many times what counts as little, if an estimate says that it is little.
+LOOSENESS = 10.0
+#: So many directions are kept for the uncertainty.
+KEPT_DIRECTIONS = 15
 Action = Callable[[Array], Array]
 
 
@@ -85,6 +87,24 @@ class NewtonCG:
     def _apply(self, direction: Array) -> Array:
         return self._hessian(direction[None])[0]
 
+    def _is_done(self, residual: Array, size: float, gains: list[float], enough: float) -> bool:
+        """Tell whether little enough is left to gain. `size` is the residual's square in the preconditioner.
+
+        The Hessian is no less than the penalty's, so half the square in that bounds what is left. A learned
+        preconditioner alone would overlook the directions that the readings no longer inform.
+        """
+        metric, is_learned = self._metric, self.preconditioner is not None
+        if metric.is_penalty and not (is_learned or self._is_exact) and size / 2 <= enough:
+            return True
+        window = max(2, len(gains) // 3)  # the latter third of the iterations gains about as much as is left
+        has_stalled = len(gains) > window and sum(gains[-window:]) <= enough
+        if not (has_stalled or (is_learned and metric.is_penalty and size / 2 <= enough)):
+            return False
+        if not (metric.is_penalty or (is_learned and metric.has_penalty)):
+            return True
+        square = self._dot(residual, metric.solve(residual[None])[0]) if is_learned else size
+        return square / 2 <= LOOSENESS * enough
+
     def _conjugate_gradients(self, slope: Array, free: Array, enough: Callable[[float], float]) -> tuple[Move, Array]:
         """Minimise the model over the free entries. Returns the move, and the Hessian's action on its step."""
         precondition = self._metric.solve if self.preconditioner is None else self.preconditioner(self._metric)
@@ -92,12 +112,7 @@ class NewtonCG:
         gains: list[float] = []
         direction = precondition(residual[None])[0] * free
         size = self._dot(residual, direction)
-        # The Hessian is no less than the penalty's, so half the size bounds what is left to gain.
-        is_bounded = self._metric.is_penalty and not self._is_exact
-        margin = 1.0 if self.preconditioner is None else LEARNED_MARGIN
-        while size > 0:
-            if is_bounded and (gains or margin == 1) and margin * size / 2 <= enough(sum(gains)):
-                break
+        while size > 0 and not self._is_done(residual, size, gains, enough(sum(gains))):
             if len(gains) == MOST_ITERATIONS or not has_time(self._comm):
                 return Move(step, sum(gains), False), curved
             curvature = self._dot(direction, applied := self._apply(direction))
@@ -109,9 +124,7 @@ class NewtonCG:
             if curvature > 0:
                 self._directions.append(direction / np.sqrt(curvature))
             gains.append(length * size - length**2 * curvature / 2)
-            # The latter third of the iterations gains about as much as is left.
-            window = max(2, len(gains) // 3)
-            if not curvature > 0 or (len(gains) > window and sum(gains[-window:]) <= enough(sum(gains))):
+            if not curvature > 0:
                 break
             residual = residual - length * applied * free
             smoothed, earlier = precondition(residual[None])[0] * free, size

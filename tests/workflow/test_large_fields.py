@@ -67,21 +67,27 @@ def test_new_readings_get_the_exact_posterior_from_the_stored_map(monkeypatch, d
     assert result.report(folder / "out").is_file() and result.samples(3).shape == (3, 321)
 
 
-def test_one_run_gives_the_posterior_at_other_parameters(drift, folder):
-    objective, mean, covariance = drift.case(0.45, 0.4)
-    result = drift.surrogate.solve(0.4, 1, objective=objective)
+@pytest.mark.parametrize("speed", [0.4, -0.3])
+def test_one_run_gives_the_posterior_at_other_parameters(drift, folder, speed):
+    """Against the wind of training, what that has learned is a misleading preconditioner."""
+    objective, mean, covariance = drift.case(0.45, speed)
+    result = drift.surrogate.solve(speed, 1, objective=objective)
     assert result.predicted_value == pytest.approx(result.validate().objective_value, rel=1e-5)
-    assert result.predicted_value < 1.003 * hdsa.FullProblem(drift.model, objective, 0.4).at(mean).value
+    assert result.predicted_value < 1.003 * hdsa.FullProblem(drift.model, objective, speed).at(mean).value
     assert np.allclose(result.laplace.covariance(), covariance, rtol=0, atol=1e-5 * covariance.max())
     assert not result.warnings and result.report(folder / "out").is_file()
 
 
-def test_the_stored_map_is_not_trusted_once_a_constant_has_changed(drift):
+def test_the_stored_map_is_not_trusted_once_a_constant_has_changed(drift, folder):
     objective, _, _ = drift.case(0.45, 0.3)
+    drift.surrogate.save(folder / "surrogate.h5")
     drift.diffusivity.assign(2e-2)
     try:
-        result = drift.surrogate.solve(0.3, 0, objective=objective).validate()
-        assert result.warnings or result.objective_value < 1.02 * true_optimum(result)
+        loaded = hdsa.Surrogate.load(folder / "surrogate.h5", drift.surrogate.problem)
+        for surrogate in (drift.surrogate, loaded):
+            assert "no_run" in codes(surrogate.solve(0.3, 0, objective=objective))
+            result = surrogate.solve(0.3, 2, objective=objective).validate()
+            assert result.objective_value < 1.003 * true_optimum(result)
     finally:
         drift.diffusivity.assign(2e-3)
 
