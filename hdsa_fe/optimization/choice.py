@@ -20,6 +20,8 @@ from hdsa_fe.spaces.decisions import DecisionSpace
 
 #: What users may ask for.
 NAMED = ("automatic", *OPTIMIZERS, NEWTON_CG, ASYMPTOTES)
+#: Up to so many entries of a `Field`, searches on a projection that learns from each run are still cheap.
+SMALL_FIELD = 600
 
 
 def is_field(decisions: DecisionSpace) -> bool:

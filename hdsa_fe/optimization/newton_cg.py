@@ -9,6 +9,7 @@ from __future__ import annotations
 import inspect
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.deadline import has_time
 from hdsa_fe.optimization.metric import metric_of
+from hdsa_fe.optimization.objectives.sensors import Sensors
+from hdsa_fe.optimization.objectives.tracking import Tracking
 from hdsa_fe.optimization.solvers import Bounds
 from hdsa_fe.spaces.decisions import DecisionSpace
 
@@ -73,6 +76,9 @@ class NewtonCG:
     ) -> None:
         self.decisions, self._objective, self._bounds, self._comm = decisions, objective, bounds, comm
         self._forcing, self._is_exact = 0.0 if is_quadratic else FIRST_FORCING, False
+        # Only in a fit do small residuals make Gauss-Newton nearly exact. A compliance has no such curvature at all.
+        is_fit = objective is None or any(isinstance(each, Sensors | Tracking) for _, each in objective.summands())
+        self._wants_exact = not (is_fit or is_quadratic)
         self.preconditioner = preconditioner
         self._directions: deque[Array] = deque(maxlen=KEPT_DIRECTIONS)
 
@@ -147,6 +153,10 @@ class NewtonCG:
 
     def propose(self, point: Any, negligible: Callable[[float], float]) -> Move:
         """Minimise a point's quadratic model within the bounds. `negligible(value)` is the loss that counts as none."""
+        if self._wants_exact and not self._is_exact:
+            with suppress(InputError):  # a model may have no second derivative
+                point.hessian()
+                self._is_exact = True
         self._hessian, total, gained = hessian_of(point, not self._is_exact), np.zeros(len(point.decision)), 0.0
         penalty = None if self._objective is None else self._objective.penalty_hessian(point.decision, True)
         self._metric, slope = metric_of(self.decisions, penalty), point.gradient
@@ -178,9 +188,4 @@ class NewtonCG:
         """Learn from the decrease that a move from a point has given."""
         error = abs(actual - move.decrease) / move.decrease
         self._forcing = min(OF_ERROR * error, 0.1)
-        if not self._is_exact and actual < SLOW * abs(point.value) and error > MISSED:
-            try:
-                point.hessian()
-            except InputError:
-                return
-            self._is_exact = True
+        self._wants_exact = actual < SLOW * abs(point.value) and error > MISSED

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from hdsa_fe.errors import HdsaError
 from hdsa_fe.files.runs import Trajectories
@@ -20,6 +21,7 @@ from hdsa_fe.optimization.newton_cg import NewtonCG
 from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.optimization.objectives.limits import limits_of
 from hdsa_fe.rom.projection.equations import DECISION_MODES
+from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.fields import Field
 from hdsa_fe.workflow.narration import say
 from hdsa_fe.workflow.problem import Problem
@@ -28,6 +30,8 @@ from hdsa_fe.workflow.runs import Outcome
 
 #: The share of the objective that is not worth another run, and that if the objective is far from quadratic.
 TOLERANCE, IF_ROUGH = 1e-3, 1e-6
+#: A design that expects to gain less than this share is tried from another start, if so many runs are left.
+CRAWLING, FOR_ANOTHER_START = 0.03, 10
 
 
 def can_take_steps(problem: Problem, objective: Objective | None) -> bool:
@@ -37,6 +41,11 @@ def can_take_steps(problem: Problem, objective: Objective | None) -> bool:
         isinstance(decisions, Field) and decisions.inputs > DECISION_MODES and model.has_twin and model.has_adjoint
     )
     return is_large and (objective is None or not (limits_of(objective) or objective.jumps()))
+
+
+def middle_of(decisions: DecisionSpace, comm: MPI.Comm) -> Array:
+    """Return the feasible middle of the training range. A design's own mean is rough, which a prior makes dear."""
+    return comm.bcast(decisions.feasible((decisions.low + decisions.high) / 2))
 
 
 class FullSteps:
@@ -60,6 +69,8 @@ class FullSteps:
         All so far; the error of the last that failed.
     is_quadratic
         Whether a step's prediction is exact.
+    minima
+        The least value from each start of a design, once another start has been tried.
     """
 
     def __init__(
@@ -74,6 +85,7 @@ class FullSteps:
         self.full, self._run, self._comm = FullProblem(problem.model, objective, parameters), run, problem.comm
         self.descent: Descent | None = None
         self.is_rough = is_rough
+        self.minima: list[float] = []
         self.runs: list[Run] = []
         self.failure: HdsaError | None = None
         objective, decisions, self.is_quadratic = self.full.objective, self.full.decisions, is_quadratic(self.full)
@@ -102,6 +114,34 @@ class FullSteps:
     def is_over(self) -> bool:
         """Whether no further run would help."""
         return self.descent is not None and self.descent.is_over
+
+    @property
+    def crawls(self) -> bool:
+        """Whether this is a design, which has many local minima, and is near one."""
+        if not isinstance(self.steps, Asymptotes) or self.descent is None:
+            return False
+        return self.descent.gap < CRAWLING * abs(self.descent.best.value)
+
+    def try_another_start(self, start: Array, goes_on: Callable[[], bool]) -> None:
+        """Search again from a flat decision until that crawls too, or `goes_on()` is false. Keep the better search."""
+        assert self.descent is not None
+        self.minima = [self.descent.best.value]
+        if np.array_equal(start, self.runs[0].decision) or (point := self._point(start, None)) is None:
+            return
+        earlier, steps = self.descent, Asymptotes(self.full.decisions, self._bounds, self._comm, keeps=True)
+        self.descent = Descent(steps, point, self._bounds, self._comm, TOLERANCE)
+        while goes_on() and not (self.is_over or self.crawls):
+            self.advance(start, start)
+        self.minima.append(self.descent.best.value)
+        self.descent = min(earlier, self.descent, key=lambda each: each.best.value)
+
+    @property
+    def may_be_local(self) -> bool:
+        """Whether this is a design for which no second start has agreed, or led to the end."""
+        if not isinstance(self.steps, Asymptotes) or self.descent is None:
+            return False
+        do_agree = len(self.minima) == 2 and np.ptp(self.minima) < CRAWLING * abs(min(self.minima))
+        return not (do_agree or (self.minima and self.is_over))
 
     def advance(self, start: Array, retreat: Array) -> None:
         """Make one run: at the start, halfway from there to another flat decision after each failure, or at a step."""

@@ -10,7 +10,7 @@ from typing import Any
 from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
 from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.counts import settle_counts
-from hdsa_fe.optimization.choice import NAMED, for_field, is_field
+from hdsa_fe.optimization.choice import NAMED, SMALL_FIELD, for_field, is_field
 from hdsa_fe.optimization.dense import DENSE, MOST_DENSE
 from hdsa_fe.optimization.inexact import INEXACT
 from hdsa_fe.optimization.objectives.base import Objective
@@ -119,7 +119,8 @@ class Method:
             and is_reduced(objective, model)
         ):
             return DENSE
-        if is_field(decisions) and model.has_cheap_hessian and scenarios == 1:
+        is_hard = decisions.size > SMALL_FIELD or bool(decisions.constraints)
+        if is_field(decisions) and is_hard and model.has_cheap_hessian and scenarios == 1:
             return for_field(objective, model.is_linear)
         summands = [each for _, each in objective.summands()]
         is_cheap = all(each.quadratic or each.has_cheap_hessian or len(each.times) == 1 for each in summands)

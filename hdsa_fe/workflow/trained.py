@@ -138,7 +138,7 @@ def quick_optimum(problem: Differentiable, method: Method, hint: Array, optimize
         return None
     with suppress(DivergenceError):
         # Newton's method sees how far the minimum still is, and each step gains digits.
-        own = {DENSE: (DENSE, SMALL_DECREASE / 10), NEWTON_CG: (NEWTON_CG, QUICK), "newton": (HURRIED, QUICK)}
+        own = {DENSE: (DENSE, SMALL_DECREASE / 10), NEWTON_CG: (NEWTON_CG, QUICK / 5), "newton": (HURRIED, QUICK)}
         settings = own.get(optimizer, (ASYMPTOTES if optimizer == ASYMPTOTES else "quasi-newton", QUICK))
         found = minimize(problem, problem.decisions.feasible(hint), None, *settings, QUICK_ITERATIONS)
         return found if found.converged or not has_time(comm_of(problem)) else None

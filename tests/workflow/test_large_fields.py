@@ -95,19 +95,19 @@ def test_the_stored_map_is_not_trusted_once_a_constant_has_changed(drift, folder
 @pytest.mark.parametrize("is_split", [False, True])
 def test_a_coefficient_is_found_in_few_runs(monkeypatch, folder, is_split):
     monkeypatch.setattr(fields, "SPLIT_FROM", 1 if is_split else 10**9)
-    model, misfit, prior = aquifer(17)
+    model, misfit, prior = aquifer(24)
     surrogate = hdsa.train(hdsa.Problem(model, misfit(1.0) + prior), parameters=1.0)
     objective = misfit(3.0) + prior
     result = surrogate.solve(3.0, 6, objective=objective)
     assert surrogate.kind == "projection" and result.stop == "converged" and not result.warnings
     assert result.objective_value < 1.003 * true_optimum(result) and result.report(folder / "out").is_file()
     point = hdsa.FullProblem(model, objective, 3.0).at(result.decision)
-    variances = np.diag(np.linalg.inv(point.hessian(gauss_newton=True)(np.eye(324))))
+    variances = np.diag(np.linalg.inv(point.hessian(gauss_newton=True)(np.eye(625))))
     assert np.allclose(result.laplace.deviation**2, variances, rtol=1e-4)
 
 
 def test_steps_keep_a_budget_and_leave_exact_zeros():
-    model, misfit, prior = aquifer(17)
+    model, misfit, prior = aquifer(24)
     model.decisions.constrain(model.decisions.total, 0.1, 0.1)
     objective = misfit(1.0) + prior + hdsa.Sparsity(model, 30.0)
     result = hdsa.train(hdsa.Problem(model, objective), runs=8, parameters=1.0).solve(1.1, 8).validate()
@@ -125,3 +125,18 @@ def test_training_says_when_no_small_basis_exists_and_runs_make_up_for_it():
     assert "no small basis" in surrogate.choice and codes(surrogate.solve(1.5, 0)) == ["no_run"]
     result = surrogate.solve(1.5, 8).validate()
     assert result.objective_value < 1.003 * true_optimum(result) and not result.warnings
+
+
+def test_spare_runs_free_a_design_from_the_local_minimum_of_training():
+    """Each cell has two wells. The parameter swaps their depths, and leaves the shallow one a local minimum."""
+    space, tilt = fd.FunctionSpace(fd.UnitIntervalMesh(620), "DG", 0), fd.Constant(1.0)
+    field = hdsa.Field(space, bounds=(-1, 1))
+    field.constrain(field.total, upper=0.9)
+    model = hdsa.SteadyModel(space, lambda u, v, z: (u + u**3 / 100 - z) * v * fd.dx, field, parameters=tilt)
+    objective = hdsa.Functional(model, lambda u, t: (1 + 4 * (u**2 - 0.5) ** 2 + 0.3 * tilt * u) * fd.dx)
+    surrogate = hdsa.train(hdsa.Problem(model, objective), parameters=1.0)
+    assert codes(surrogate.solve(-1.0, 9)) == ["local_minimum"]
+    result = surrogate.solve(-1.0, 40)
+    wells = np.roots([16, 0, -8, -0.3]).real
+    assert result.objective_value == pytest.approx((1 + 4 * (wells**2 - 0.5) ** 2 - 0.3 * wells).min(), rel=2e-3)
+    assert result.runs[0].value > 1.2 * result.objective_value and not result.warnings

@@ -13,7 +13,7 @@ from hdsa_fe.optimization.solvers import Optimum
 from hdsa_fe.rom.projection.outlook import basis_outlook
 from hdsa_fe.rom.reduction import TrainingSet
 from hdsa_fe.rom.response_surface import ResponseSurface
-from hdsa_fe.workflow.full_steps import FullSteps
+from hdsa_fe.workflow.full_steps import FullSteps, middle_of
 from hdsa_fe.workflow.narration import say
 from hdsa_fe.workflow.offline.selection import Candidate, Trainer
 from hdsa_fe.workflow.problem import Problem
@@ -38,7 +38,7 @@ class _Search:
 
     def __init__(self, problem: Problem, trainer: Trainer) -> None:
         assert trainer.objective is not None
-        self._trainer, parameters = trainer, trainer.training.parameters
+        parameters = trainer.training.parameters
 
         def run(decision: Array) -> tuple[Array, object]:
             points, outcomes = trainer.run(decision[None], [parameters])
@@ -46,13 +46,8 @@ class _Search:
 
         self.steps = FullSteps(problem, trainer.objective, parameters, run)  # type: ignore[arg-type]
         self._middle = problem.model.decisions.feasible(trainer.training.points.mean(axis=0))
-        self._start = self._smooth_start()
+        self._start = middle_of(problem.model.decisions, problem.comm)
         self.information: Information | None = None
-
-    def _smooth_start(self) -> Array:
-        """Return the middle of the training range. The design's own mean is rough, which a prior makes dear."""
-        decisions = self._trainer.training.decisions
-        return self._trainer.comm.bcast(decisions.feasible((decisions.low + decisions.high) / 2))
 
     def go_on(self, most: int) -> None:
         """Take steps until there are so many runs. A linear model's sensors give its optimum after the first."""

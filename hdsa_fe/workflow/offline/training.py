@@ -22,6 +22,7 @@ from hdsa_fe.files.storage import PathLike
 from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.linalg.counts import whole_number
 from hdsa_fe.linalg.memory import check_memory
+from hdsa_fe.optimization.choice import SMALL_FIELD
 from hdsa_fe.optimization.offline import marks_of_sum, prepare
 from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.rom.ready import as_reduction
@@ -175,7 +176,9 @@ def fitted(
     )
     if for_field is not None:
         record["has_small_basis"], record["runs"] = for_field.has_small_basis, record["runs"] + for_field.steps
-        record["is_rough"] = for_field.is_rough
+        record["is_rough"] = for_field.is_rough and (
+            model.decisions.size > SMALL_FIELD or not for_field.has_small_basis
+        )
         surrogate = replace(surrogate, information=for_field.information, data_mark=model.data_mark(values))
     rehearse(surrogate, training.spread)
     if solves := model.linear_solves - earlier_solves:

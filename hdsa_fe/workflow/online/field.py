@@ -20,7 +20,7 @@ from hdsa_fe.errors import Diagnostic, DivergenceError, warn
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.asymptotes import Asymptotes
-from hdsa_fe.optimization.choice import is_quadratic
+from hdsa_fe.optimization.choice import SMALL_FIELD, is_quadratic
 from hdsa_fe.optimization.deadline import has_cut, has_time
 from hdsa_fe.optimization.descent import Descent
 from hdsa_fe.optimization.information import Informed
@@ -29,7 +29,7 @@ from hdsa_fe.optimization.newton_cg import NEWTON_CG
 from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.spaces.parameters import Spread
-from hdsa_fe.workflow.full_steps import TOLERANCE, FullSteps, can_take_steps
+from hdsa_fe.workflow.full_steps import FOR_ANOTHER_START, TOLERANCE, FullSteps, can_take_steps, middle_of
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.online.laplace import SensorPosterior, posterior_along, posterior_from
 from hdsa_fe.workflow.online.plans import Replan
@@ -45,6 +45,11 @@ LEAST_ERROR = 0.1
 UNRUN = (
     "No run: training has built no small basis, and has no exact map for these parameters and readings, so this "
     "decision is only a start. Allow runs, which go to the full model's own steps."
+)
+LOCAL = Diagnostic(
+    "local_minimum",
+    "Local minimum: a design under a constraint may have a far better one, and no search from another start has "
+    "agreed with this one. Allow more runs, which then go to such a search.",
 )
 
 
@@ -78,7 +83,8 @@ class FieldPhase:
         if not can_take_steps(surrogate.problem, objective):
             return None
         phase = cls(surrogate, objective, method, given)
-        return phase if runs or not surrogate.record["has_small_basis"] or phase.is_exact() else None
+        is_dear = runs > 0 and objective.decisions.size > SMALL_FIELD
+        return phase if is_dear or not surrogate.record["has_small_basis"] or phase.is_exact() else None
 
     def is_exact(self) -> bool:
         """Tell whether the stored map is that of today's model."""
@@ -96,7 +102,7 @@ class FieldPhase:
 
     def _start(self, is_exact: bool) -> Array:
         surrogate, decisions, hint = self.surrogate, self.decisions, self.surrogate.hint(self.parameters)
-        start = decisions.feasible((decisions.low + decisions.high) / 2 if hint is None else hint)
+        start = middle_of(decisions, self.problem.comm) if hint is None else decisions.feasible(hint)
         if surrogate.record["has_small_basis"] and not is_exact:
             with suppress(DivergenceError):
                 reduced = ReducedProblem(surrogate.model.at(self.problem.model, self.parameters), self.objective)
@@ -135,8 +141,16 @@ class FieldPhase:
         is_rough = self.surrogate.record.get("is_rough", False)
         steps = FullSteps(problem, self.objective, self.parameters, run, self.informed, is_rough)
         retreat = self.decisions.feasible(self.surrogate.points.mean(axis=0))
-        while len(steps.runs) < budget and has_time(comm, 1) and not steps.is_over and has_time(comm, 1):
+
+        def goes_on() -> bool:
+            return len(steps.runs) < budget and has_time(comm, 1)
+
+        is_restarted = False
+        while goes_on() and not steps.is_over and goes_on():  # finding the next step takes time too
             steps.advance(start, retreat)
+            if not is_restarted and budget - len(steps.runs) >= FOR_ANOTHER_START and steps.crawls and goes_on():
+                is_restarted = True
+                steps.try_another_start(middle_of(self.decisions, comm), goes_on)
             if is_exact and steps.descent is not None and self._confirms(steps.descent.best):
                 break
         if (descent := steps.descent) is None and steps.failure is not None:
@@ -230,7 +244,9 @@ class FieldPhase:
         unrun = [Diagnostic("no_run", UNRUN)] if found.gap is None and result.stop != "deadline" else []
         warnings = (*unrun, *diagnose(result, evidence, sensors.warnings))
         is_silent = all(each.code != "not_converged" for each in warnings)
-        return (*warnings, ROUGH) if steps.is_rough and steps.runs and is_silent and not converged else warnings
+        if steps.is_rough and steps.runs and is_silent and not converged:
+            return *warnings, ROUGH
+        return (*warnings, LOCAL) if is_silent and steps.may_be_local else warnings
 
 
 def _predicted_state(point: Any, decision: Array) -> Array:
