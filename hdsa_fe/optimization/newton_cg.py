@@ -63,6 +63,11 @@ class NewtonCG:
         Whether the quadratic model is known to be exact, so that one step should reach the minimum.
     preconditioner : callable (metric) -> action, optional
         Gives an inverse that is nearer the Hessian's than the metric's own.
+
+    Attributes
+    ----------
+    is_exact
+        Whether it has gone over to the whole Hessian.
     """
 
     def __init__(
@@ -75,7 +80,7 @@ class NewtonCG:
         preconditioner: Any = None,
     ) -> None:
         self.decisions, self._objective, self._bounds, self._comm = decisions, objective, bounds, comm
-        self._forcing, self._is_exact = 0.0 if is_quadratic else FIRST_FORCING, False
+        self._forcing, self.is_exact = 0.0 if is_quadratic else FIRST_FORCING, False
         # Only in a fit do small residuals make Gauss-Newton nearly exact. A compliance has no such curvature at all.
         is_fit = objective is None or any(isinstance(each, Sensors | Tracking) for _, each in objective.summands())
         self._wants_exact = not (is_fit or is_quadratic)
@@ -100,7 +105,7 @@ class NewtonCG:
         preconditioner alone would overlook the directions that the readings no longer inform.
         """
         metric, is_learned = self._metric, self.preconditioner is not None
-        if metric.is_penalty and not (is_learned or self._is_exact) and size / 2 <= enough:
+        if metric.is_penalty and not (is_learned or self.is_exact) and size / 2 <= enough:
             return True
         window = max(2, len(gains) // 3)  # the latter third of the iterations gains about as much as is left
         has_stalled = len(gains) > window and sum(gains[-window:]) <= enough
@@ -109,7 +114,8 @@ class NewtonCG:
         if not (metric.is_penalty or (is_learned and metric.has_penalty)):
             return True
         square = self._dot(residual, metric.solve(residual[None])[0]) if is_learned else size
-        return square / 2 <= LOOSENESS * enough
+        # Nothing has tested a first step, so its whole decrease counts as in doubt anyway.
+        return square / 2 <= max(LOOSENESS * enough, sum(gains) / 2 if self._forcing == FIRST_FORCING else 0.0)
 
     def _conjugate_gradients(self, slope: Array, free: Array, enough: Callable[[float], float]) -> tuple[Move, Array]:
         """Minimise the model over the free entries. Returns the move, and the Hessian's action on its step."""
@@ -153,11 +159,11 @@ class NewtonCG:
 
     def propose(self, point: Any, negligible: Callable[[float], float]) -> Move:
         """Minimise a point's quadratic model within the bounds. `negligible(value)` is the loss that counts as none."""
-        if self._wants_exact and not self._is_exact:
+        if self._wants_exact and not self.is_exact:
             with suppress(InputError):  # a model may have no second derivative
                 point.hessian()
-                self._is_exact = True
-        self._hessian, total, gained = hessian_of(point, not self._is_exact), np.zeros(len(point.decision)), 0.0
+                self.is_exact = True
+        self._hessian, total, gained = hessian_of(point, not self.is_exact), np.zeros(len(point.decision)), 0.0
         penalty = None if self._objective is None else self._objective.penalty_hessian(point.decision, True)
         self._metric, slope = metric_of(self.decisions, penalty), point.gradient
 

@@ -32,6 +32,8 @@ from hdsa_fe.spaces.finite_elements import (
 SPLIT_FROM = 10_000
 #: A field may pass its bounds between its nodes by this fraction of its training range.
 OVERSHOOT = 0.005
+#: The largest draw of up to so many numbers is kept, since each new basis of a projection asks for it again.
+KEPT_NUMBERS = 2**22
 
 
 class Field(DecisionSpace):
@@ -65,6 +67,7 @@ class Field(DecisionSpace):
         if len(function_space) > 1 or not is_nodal(function_space):
             raise InputError("a Field needs Lagrange elements, continuous or not, in a space that is not mixed")
         self.function_space = function_space = unrestricted(function_space)
+        self._last_drawn: tuple[Any, Array] = None, np.empty(0)
         field = field_space(function_space, "decision")
         self.layout, self.names, self.field_space = field.layout, ["value"], field
         if knots is not None:
@@ -168,5 +171,10 @@ class Field(DecisionSpace):
             places = np.column_stack([np.tile(places, (len(self.knots), 1)), times])
         waves = 5 * generator.standard_normal((count, places.shape[1], 24))
         phases = generator.uniform(0, 2 * np.pi, (count, 24))
+        if (key := (waves.tobytes(), places.shape)) == self._last_drawn[0]:
+            return self._last_drawn[1].copy()
         fields = [np.cos(places @ wave + phase).sum(axis=1) for wave, phase in zip(waves, phases, strict=True)]
-        return (1 + np.tanh(np.array(fields) / 5)) / 2
+        drawn = (1 + np.tanh(np.array(fields) / 5)) / 2
+        if self._last_drawn[1].size <= drawn.size <= KEPT_NUMBERS:
+            self._last_drawn = key, drawn.copy()
+        return drawn

@@ -29,7 +29,9 @@ from hdsa_fe.workflow.records import TrainingRecord, empty_record, gain
 
 #: The tolerance of a search in a hurry, and its most iterations.
 QUICK, QUICK_ITERATIONS = 5e-3, 60
-#: That of any other search for a `Field`, whose reduced model is never more right than this.
+#: The most iterations of such a search for a `Field`.
+FOR_NEWTON = 12
+#: The tolerance of any other search for a `Field`, whose reduced model is never more right than this.
 FOR_FIELDS = 1e-5
 
 
@@ -140,8 +142,12 @@ def quick_optimum(problem: Differentiable, method: Method, hint: Array, optimize
         # Newton's method sees how far the minimum still is, and each step gains digits.
         own = {DENSE: (DENSE, SMALL_DECREASE / 10), NEWTON_CG: (NEWTON_CG, QUICK / 5), "newton": (HURRIED, QUICK)}
         settings = own.get(optimizer, (ASYMPTOTES if optimizer == ASYMPTOTES else "quasi-newton", QUICK))
-        found = minimize(problem, problem.decisions.feasible(hint), None, *settings, QUICK_ITERATIONS)
-        return found if found.converged or not has_time(comm_of(problem)) else None
+        # A field's Newton search that needs many steps is following the model's errors, which a longer one would too.
+        has_kinks = np.any(getattr(getattr(problem, "objective", None), "kinks", 0.0))
+        is_final = optimizer == NEWTON_CG and not (problem.decisions.constraints or has_kinks)
+        most = FOR_NEWTON if is_final else QUICK_ITERATIONS
+        found = minimize(problem, problem.decisions.feasible(hint), None, *settings, most)
+        return found if found.converged or is_final or not has_time(comm_of(problem)) else None
     return None
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.choice import SMALL_FIELD
 from hdsa_fe.optimization.information import Information
 from hdsa_fe.optimization.solvers import Optimum
 from hdsa_fe.rom.projection.outlook import basis_outlook
@@ -20,6 +21,8 @@ from hdsa_fe.workflow.problem import Problem
 
 #: By default, the most steps before the basis is judged, and the most in all if there is no small one.
 FIRST_STEPS, MOST_STEPS = 8, 60
+#: A large field's projection is built anew at most so often. Each time costs dozens of runs.
+ROUNDS = 2
 
 
 class ForField(NamedTuple):
@@ -94,6 +97,7 @@ def trained_for_field(problem: Problem, trainer: Trainer, is_capped: bool) -> Fo
             trainer.budget -= len(search.steps.runs)
         if (descent := search.steps.descent) is not None:
             trainer.known_optimum = descent.best.decision, descent.best.trajectory()
+            trainer.rounds = ROUNDS if training.decisions.size > SMALL_FIELD else None
     reason = problem.comm.bcast(_against_projection(training, search))
     if is_projected := reason is None:
         candidate, reason = trainer.chosen()

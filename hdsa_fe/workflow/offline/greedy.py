@@ -94,8 +94,10 @@ class GreedyTrainer(Trainer):
         full = self.training.model
         tests: list[Test] = []
         assert full is not None
-        drawn = self.spread.draw(self.budget, np.random.default_rng([self.training.seed, 2]))
-        for each in np.array_split(np.array([full.checked_parameters(row) for row in drawn]), min(BATCHES, len(drawn))):
+        count = self.budget if self.rounds is None else min(self.budget, FEWEST_TESTS + self.rounds)
+        drawn = self.spread.draw(count, np.random.default_rng([self.training.seed, 2]))
+        batches = min(self.rounds or BATCHES, len(drawn))
+        for each in np.array_split(np.array([full.checked_parameters(row) for row in drawn]), batches):
             candidate = self._batch(candidate, each, tests)
             worst = max(test.objective_error for test in tests[-2 * FEWEST_TESTS :])
             if len(tests) >= FEWEST_TESTS and worst < ACCURATE:

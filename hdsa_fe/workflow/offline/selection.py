@@ -92,6 +92,8 @@ class Trainer:
         All ranks. They take the first one's numbers, so that rounding cannot send groups different ways.
     known_optimum
         The full model's optimum at the training parameters and its trajectory, if it has been found.
+    rounds
+        If the model is to give only a start, the most times that it learns from runs at its optima.
     """
 
     training: TrainingSet
@@ -101,12 +103,14 @@ class Trainer:
     budget: int
     comm: MPI.Comm
     known_optimum: tuple[Array, Array] | None = None
+    rounds: int | None = None
 
     def _optimized(self, candidate: Candidate) -> Candidate:
         if self.objective is None:
             return candidate
         hint = candidate.optimum.decision if candidate.optimum is not None else None
-        optimum = reduced_optimum(ReducedProblem(candidate.model, self.objective), self.method, hint)
+        problem = ReducedProblem(candidate.model, self.objective)
+        optimum = reduced_optimum(problem, self.method, hint, hurry=self.rounds is not None)
         return replace(candidate, optimum=self.comm.bcast(optimum))
 
     def _run_at(self, decision: Array) -> tuple[Array, Array]:
@@ -152,6 +156,7 @@ class Trainer:
     def improved(self, candidate: Candidate, reserve: int = 0) -> Candidate:
         """Spend runs at a model's optimum, until it was accurate there and the optimum no longer falls."""
         candidate = candidate if candidate.optimum else self._optimized(candidate)
+        reserve = reserve if self.rounds is None else max(self.budget - self.rounds, 0)
         while self.objective is not None and self.budget > reserve and not _is_accurate(candidate):
             before, candidate = self.budget, self._tried(candidate)
             if self.budget == before or not np.isfinite(candidate.test.value):  # type: ignore[union-attr]
@@ -215,7 +220,7 @@ class Trainer:
             regressed = self.improved(regressed)
             return regressed, f"{regressed.description}; {comparison}{_judged(regressed)}. No projection, since {error}"
         is_inaccurate = projected.test is not None and projected.test.objective_error > INACCURATE
-        if is_inaccurate and self.training.each_parameters is None:
+        if is_inaccurate and self.training.each_parameters is None and self.rounds is None:
             with suppress(InputError):
                 regressed, _ = self._best_regression()
                 if _is_better(regressed, projected):

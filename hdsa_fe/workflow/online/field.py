@@ -22,10 +22,10 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.asymptotes import Asymptotes
 from hdsa_fe.optimization.choice import SMALL_FIELD, is_quadratic
 from hdsa_fe.optimization.deadline import has_cut, has_time
-from hdsa_fe.optimization.descent import Descent
+from hdsa_fe.optimization.descent import SHORT, Descent
 from hdsa_fe.optimization.information import Informed
 from hdsa_fe.optimization.minimization import solve
-from hdsa_fe.optimization.newton_cg import NEWTON_CG
+from hdsa_fe.optimization.newton_cg import NEWTON_CG, NewtonCG
 from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.spaces.parameters import Spread
@@ -118,8 +118,12 @@ class FieldPhase:
             return _Found(best.decision, best.value)
         decrease = descent.move.decrease
         error = 1.0 if descent.ratio is None else min(max(2 * abs(descent.ratio - 1), LEAST_ERROR), 1.0)
+        # The whole Hessian may be nearly singular, and then promises much for a step that goes astray.
+        is_wild = isinstance(steps.steps, NewtonCG) and steps.steps.is_exact and decrease > SHORT * abs(best.value)
         if steps.is_quadratic:
             error = 1e-6
+        elif is_wild or (descent.ratio is not None and error == 1):
+            return _Found(best.decision, best.value)
         value = best.value - decrease
         reach = error * decrease
         return _Found(
