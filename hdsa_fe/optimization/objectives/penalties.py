@@ -105,7 +105,7 @@ class Smoothness(Stateless):
 
 
 class Sparsity(Stateless):
-    """The L¹ penalty weight · |z|, summed over channels and integrated over space and time. Optima have exact zeros.
+    """The L¹ penalty weight · abs(z), summed over channels and integrated over space and time. It gives exact zeros.
 
     Parameters
     ----------
