@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -17,8 +18,10 @@ from hdsa_fe.linalg.memory import check_memory
 from hdsa_fe.optimization.deadline import Deadline, within
 from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.rom.base import ReducedModel
+from hdsa_fe.rom.projection.recipe import Projection
+from hdsa_fe.rom.projection.scalars import NotProjectable
 from hdsa_fe.rom.ready import as_reduction
-from hdsa_fe.rom.reduction import Reduction
+from hdsa_fe.rom.reduction import Reduction, TrainingSet
 from hdsa_fe.spaces.parameters import Members, Uncertain
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.narration import narrated
@@ -69,7 +72,21 @@ class Surrogate(Trained):
         It needs the `parameters` of those runs if the reduced model is a `Projection`, or the objective contains them.
         They may be of any kind that `solve` takes.
         """
-        return Session(self, objective or self.problem.objective, method or self.method, seed, parameters)
+        objective, method = objective or self.problem.objective, method or self.method
+        return Session(self._for_the_loop, objective, method, seed, parameters)
+
+    @cached_property
+    def _for_the_loop(self) -> Surrogate:
+        """Itself, or if training has built no basis, a projection on the runs as its response surface recalls them."""
+        if self.record.get("has_small_basis", True):
+            return self
+        full, recipe = self.problem.model, Projection()
+        runs = [self.model.predict(point) for point in self.points]
+        training = TrainingSet(full.space, full.decisions, self.points, runs, 0, full, self.parameters)
+        try:
+            return replace(self, model=recipe.fit(training), kind=recipe.kind, objective_marks=None)
+        except NotProjectable:
+            return self
 
     def solve(
         self,
@@ -131,7 +148,7 @@ class Surrogate(Trained):
         with within(limit), narrated(verbose, problem.comm):
             if (phase := FieldPhase.of(self, objective or problem.objective, method, given, fom_runs)) is not None:
                 return phase.run(fom_runs, whole_number(seed, "the seed", 0), store, started, on_decision)
-            session = Session(self, objective or problem.objective, method, seed, given, on_decision)
+            session = Session(self._for_the_loop, objective or problem.objective, method, seed, given, on_decision)
             return Driver(session, store if fom_runs else None, adjoint, started).run(fom_runs, limit, verbose)
 
     def save(

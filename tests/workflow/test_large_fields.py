@@ -78,6 +78,14 @@ def test_one_run_gives_the_posterior_at_other_parameters(drift, folder, speed):
     assert not result.warnings and result.report(folder / "out").is_file()
 
 
+def test_a_surrogate_without_a_basis_still_serves_members(drift):
+    objective, mean, _ = drift.case(0.45, 0.4)
+    members, best = hdsa.Members([0.399, 0.401]), hdsa.FullProblem(drift.model, objective, 0.4).at(mean).value
+    assert drift.surrogate.solve(members, 0, objective=objective).warnings
+    result = drift.surrogate.solve(members, 4, objective=objective)
+    assert hdsa.FullProblem(drift.model, objective, 0.4).at(result.decision).value < 1.02 * best
+
+
 def test_the_stored_map_is_not_trusted_once_a_constant_has_changed(drift, folder):
     objective, _, _ = drift.case(0.45, 0.3)
     drift.surrogate.save(folder / "surrogate.h5")
