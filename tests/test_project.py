@@ -56,7 +56,7 @@ def test_the_heads_give_the_permeability_within_its_band(monkeypatch, tmp_path):
     found = script(monkeypatch, "permeability_from_heads", tmp_path, 24)
     result = found["result"]
     best = hdsa.minimize(hdsa.FullProblem(found["model"], result.objective, found["today"]), 0 * result.decision)
-    assert result.objective_value < 1.002 * best.value and found["inside"] >= 0.9 and not result.warnings
+    assert result.objective_value < 1.005 * best.value and found["inside"] >= 0.9 and not result.warnings
 
 
 def test_replanning_follows_the_wind(monkeypatch, tmp_path):

@@ -33,6 +33,8 @@ FIRST_FORCING, OF_ERROR = 0.01, 0.1
 SLOW, MISSED = 0.1, 0.5
 #: The bound on what is left may be this many times what counts as little, if an estimate says that it is little.
 LOOSENESS = 10.0
+#: A fit's whole Hessian is not followed along a direction with less than this share of the penalty's curvature.
+FLAT = 0.25
 #: So many directions are kept for the uncertainty.
 KEPT_DIRECTIONS = 15
 Action = Callable[[Array], Array]
@@ -82,8 +84,10 @@ class NewtonCG:
         self.decisions, self._objective, self._bounds, self._comm = decisions, objective, bounds, comm
         self._forcing, self.is_exact = 0.0 if is_quadratic else FIRST_FORCING, False
         # Only in a fit do small residuals make Gauss-Newton nearly exact. A compliance has no such curvature at all.
-        is_fit = objective is None or any(isinstance(each, Sensors | Tracking) for _, each in objective.summands())
-        self._wants_exact = not (is_fit or is_quadratic)
+        self._is_fit = objective is None or any(
+            isinstance(each, Sensors | Tracking) for _, each in objective.summands()
+        )
+        self._wants_exact = not (self._is_fit or is_quadratic)
         self.preconditioner = preconditioner
         self._directions: deque[Array] = deque(maxlen=KEPT_DIRECTIONS)
 
@@ -128,6 +132,11 @@ class NewtonCG:
             if len(gains) == MOST_ITERATIONS or not has_time(self._comm):
                 return Move(step, sum(gains), False), curved
             curvature = self._dot(direction, applied := self._apply(direction))
+            if self._floor is not None and curvature < (least := FLAT * self._dot(direction, self._floor @ direction)):
+                if not gains:  # the penalty's curvature says how far to go
+                    length = FLAT * size / least
+                    return Move(length * direction, length * size / 2, False), length * applied
+                return Move(step, sum(gains), False), curved
             if not curvature > 0 and gains:
                 break
             # Along a direction without curvature, the step goes half the training range.
@@ -166,6 +175,7 @@ class NewtonCG:
         self._hessian, total, gained = hessian_of(point, not self.is_exact), np.zeros(len(point.decision)), 0.0
         penalty = None if self._objective is None else self._objective.penalty_hessian(point.decision, True)
         self._metric, slope = metric_of(self.decisions, penalty), point.gradient
+        self._floor = penalty if self.is_exact and self._is_fit and self._metric.is_penalty else None
 
         def enough(more: float) -> float:
             return max(negligible(point.value - gained - more), self._forcing * (gained + more))

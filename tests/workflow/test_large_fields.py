@@ -78,6 +78,7 @@ def test_one_run_gives_the_posterior_at_other_parameters(drift, folder, speed):
     assert not result.warnings and result.report(folder / "out").is_file()
 
 
+@pytest.mark.once
 def test_a_surrogate_without_a_basis_still_serves_members(drift):
     objective, mean, _ = drift.case(0.45, 0.4)
     members, best = hdsa.Members([0.399, 0.401]), hdsa.FullProblem(drift.model, objective, 0.4).at(mean).value
@@ -114,6 +115,7 @@ def test_a_coefficient_is_found_in_few_runs(monkeypatch, folder, is_split):
     assert np.allclose(result.laplace.deviation**2, variances, rtol=1e-4)
 
 
+@pytest.mark.once
 def test_steps_keep_a_budget_and_leave_exact_zeros():
     model, misfit, prior = aquifer(24)
     model.decisions.constrain(model.decisions.total, 0.1, 0.1)
@@ -135,6 +137,7 @@ def test_training_says_when_no_small_basis_exists_and_runs_make_up_for_it():
     assert result.objective_value < 1.003 * true_optimum(result) and not result.warnings
 
 
+@pytest.mark.once
 def test_spare_runs_free_a_design_from_the_local_minimum_of_training():
     """Each cell has two wells. The parameter swaps their depths, and leaves the shallow one a local minimum."""
     space, tilt = fd.FunctionSpace(fd.UnitIntervalMesh(620), "DG", 0), fd.Constant(1.0)
