@@ -63,6 +63,24 @@ class Measurement(NamedTuple):
     remainder: float
 
 
+class Compressed(NamedTuple):
+    """A model that sees a decision only through its products with a few duals. Everything is collective.
+
+    Attributes
+    ----------
+    duals : (products, own entries)
+    products, transposed
+        Map (count, decision size) decisions to (count, products), and the transpose of that.
+    linearize
+        Solves at (products,) values, and differentiates in those.
+    """
+
+    duals: Array
+    products: Callable[[Array], Array]
+    transposed: Callable[[Array], Array]
+    linearize: Callable[[Array], Linearization]
+
+
 class ReducedModel(ABC):
     """A cheap, twice differentiable map from a decision to a trajectory. A subclass gives `linearize`."""
 
@@ -147,6 +165,13 @@ class ReducedModel(ABC):
 
         :meta private:
         """
+
+    def compressed(self, near: Array) -> Compressed | None:
+        """Return it as a function of fewer numbers, if it is one, for use near a flat decision. Collective.
+
+        :meta private:
+        """
+        return None
 
     def other_states(self, decision: Array) -> list[Array]:
         """Return the (times, coordinates) states that also solve its equations at a flat decision, if it finds any.

@@ -11,9 +11,11 @@ import numpy as np
 from hdsa_fe.errors import InputError, collective
 from hdsa_fe.files.storage import Archive, PathLike, write_archive
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.active_subspace import ActiveSubspace
 from hdsa_fe.optimization.information import Information
 from hdsa_fe.optimization.metric import metric_of
 from hdsa_fe.optimization.offline import StoredObjective, marks_of_sum, restore, stored
+from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.optimization.solvers import Optimum
 from hdsa_fe.rom.base import AS_TRAINED, ReducedModel
 from hdsa_fe.rom.flow_map.recipe import FlowMap
@@ -187,5 +189,7 @@ def read_surrogate(path: PathLike, problem: Problem, reduction: Reduction | None
         trained = replace(trained, information=information, data_mark=problem.model.data_mark(parameters))
         if problem.objective is not None:  # the prior's factors, and the informed directions in it
             information.basis(metric_of(decisions, problem.objective.penalty_hessian(information.center, True)))
+            if optimum is not None and record.get("has_small_basis"):
+                ActiveSubspace.of(ReducedProblem(model, problem.objective.at(parameters)), optimum.decision)
     _warm_up(trained)
     return trained

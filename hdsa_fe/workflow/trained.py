@@ -9,6 +9,7 @@ import numpy as np
 
 from hdsa_fe.errors import DivergenceError, warn
 from hdsa_fe.linalg.arrays import Array, digest
+from hdsa_fe.optimization.active_subspace import ActiveSubspace
 from hdsa_fe.optimization.asymptotes import ASYMPTOTES
 from hdsa_fe.optimization.deadline import has_time
 from hdsa_fe.optimization.dense import DENSE
@@ -146,7 +147,13 @@ def quick_optimum(problem: Differentiable, method: Method, hint: Array, optimize
         has_kinks = np.any(getattr(getattr(problem, "objective", None), "kinks", 0.0))
         is_final = optimizer == NEWTON_CG and not (problem.decisions.constraints or has_kinks)
         most = FOR_NEWTON if is_final else QUICK_ITERATIONS
-        found = minimize(problem, problem.decisions.feasible(hint), None, *settings, most)
+        start = problem.decisions.feasible(hint)
+        if is_final and isinstance(problem, ReducedProblem) and (small := ActiveSubspace.of(problem, start)):
+            found = small.optimum(settings[1], most)
+            start = problem.decisions.feasible(found.decision)
+            if comm_of(problem).bcast(np.array_equal(start, found.decision)):
+                return found
+        found = minimize(problem, start, None, *settings, most)
         return found if found.converged or is_final or not has_time(comm_of(problem)) else None
     return None
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import hdsa_fe as hdsa
+from hdsa_fe.optimization.active_subspace import ActiveSubspace
 from hdsa_fe.spaces import fields
 from tests.helpers import affine_map, aquifer, true_optimum
 
@@ -113,6 +114,15 @@ def test_a_coefficient_is_found_in_few_runs(monkeypatch, folder, is_split):
     point = hdsa.FullProblem(model, objective, 3.0).at(result.decision)
     variances = np.diag(np.linalg.inv(point.hessian(gauss_newton=True)(np.eye(625))))
     assert np.allclose(result.laplace.deviation**2, variances, rtol=1e-4)
+
+    # The search in the few directions that the projection sees ends where one over all entries does.
+    reduced, start = hdsa.ReducedProblem(surrogate.model.at(model, 3.0), objective), result.decision / 2
+    small = ActiveSubspace.of(reduced, start)
+    found, whole = small.optimum(1e-10, 50), hdsa.minimize(reduced, start, tolerance=1e-10)
+    assert small.decisions.size <= 300 and found.value == pytest.approx(reduced.at(found.decision).value, rel=1e-8)
+    assert found.value == pytest.approx(whole.value, rel=1e-7) and np.allclose(
+        found.decision, whole.decision, atol=1e-3
+    )
 
 
 @pytest.mark.once

@@ -229,6 +229,13 @@ class Sensors(Objective):
         """
         return self._picking @ table.ravel()
 
+    def at_pairs_of(self, tables: Array) -> Array:
+        """Apply `at_pairs` to (count, outputs · places) flat tables.
+
+        :meta private:
+        """
+        return (self._picking @ tables.T).T
+
     def to_table(self, duals: Array) -> Array:
         """Apply the transpose of `at_pairs`.
 
@@ -369,6 +376,10 @@ class SensorTerm(LiftedTerm):
         return Evaluation(float(values.sum()), *self._transposed(forces, x))
 
     def curvature(self, x: Array, k: Array, changes: Changes) -> Duals:
+        if self._modes is not None and len(x) == 1:  # one product serves a whole block of a steady model
+            read = self.objective.at_pairs_of(self._modes)
+            forces = self.objective.weighed(changes.state[:, 0, self.seen] @ read + changes.fields @ self._read_fields)
+            return Duals(self._padded((forces @ read.T)[:, None], changes.state), forces @ self._read_fields.T)
         moved = (self._read(*change) for change in zip(changes.state, changes.fields, strict=True))
         in_x, in_k = zip(*(self._transposed(self.objective.weighed(each), x) for each in moved), strict=True)
         return Duals(np.array(in_x), np.array(in_k))

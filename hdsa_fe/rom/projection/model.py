@@ -17,7 +17,7 @@ from hdsa_fe.fom.forms.linearized import Linearized
 from hdsa_fe.linalg.accuracy import SINGLE, enough
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import multiply, total
-from hdsa_fe.rom.base import ReducedModel
+from hdsa_fe.rom.base import Compressed, ReducedModel
 from hdsa_fe.rom.pieces import Piece, Pieces, marks_of
 from hdsa_fe.rom.pod import Basis
 from hdsa_fe.rom.projection.assembly import Assembly
@@ -270,6 +270,14 @@ class ProjectedModel(ReducedModel):
         if self._last is None or self._last[0] != key:
             self._last = key, self.system.solve(decision)
         return self._last[1]
+
+    def compressed(self, near: Array) -> Compressed | None:
+        if (compression := self.system.compression) is None or len(self.decisions.knots) > 1:
+            return None
+        plain = copy.copy(self.system)
+        plain.compression, guesses = None, self.system.guesses(near) if self.discrete.steady else None
+        products = partial(compressed, compression=compression)
+        return Compressed(compression.duals, products, compression.transposed, partial(plain.solve, guesses=guesses))
 
     def other_states(self, decision: Array) -> list[Array]:
         """Start Newton's method from the full model's own guess, and from the runs that are least like the solution."""
