@@ -48,7 +48,7 @@ class DecisionPrior:
 class OwnPrior:
     """A prior's methods on (count, own entries) blocks.
 
-    With an (own entries,) mask `free`, it is the prior of a split `Field` that is held at zero elsewhere.
+    With an (own entries,) mask `free`, it is the prior of a large `Field` that is held at zero elsewhere.
     """
 
     def __init__(self, prior: DecisionPrior, free: Array | None = None) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -152,9 +153,11 @@ class Search:
             raise InputError(f"the number of Hessian modes must be positive, got {modes}")
         partition, metric = self.partition, None if self.prior is None else self.prior.own
         least = int(self.free.sum()) - (0 if self.held is None else len(self.held))
-        if isinstance(partition, Split) and modes is not None and least > 2 * modes + 2:
+        is_split = isinstance(partition, Split)
+        if (is_split or least > DENSE_METRIC) and modes is not None and least > 2 * modes + 2:
+            # The prior that is held at the bounds has an exact inverse, which the whole one's restriction lacks.
             metric = metric if self.prior is None or self.free.all() else OwnPrior(self.prior, partition.own(self.free))
-            values, vectors = self._split(modes, partition, metric)
+            values, vectors = self._split(modes, partition, metric) if is_split else self._whole(modes, metric)
         else:
             values, vectors = self._whole(modes)
             vectors = partition.own(vectors)
@@ -166,7 +169,7 @@ class Search:
         duals = metric.precision(vectors) * partition.own(self.free) if metric and len(values) else vectors
         return Projector(values, vectors, duals, partition)
 
-    def _whole(self, modes: int | None) -> Pairs:
+    def _whole(self, modes: int | None, held_prior: OwnPrior | None = None) -> Pairs:
         """Return pairs with whole vectors. The first rank leads, since rounding could send others another way."""
         subspace = Subspace(self.free, self.held)
         if modes is None and subspace.size > DENSE_LIMIT:
@@ -177,18 +180,19 @@ class Search:
         def restricted(action: Operator) -> Operator:
             return lambda block: subspace.restrict(action(subspace.embed(block)))
 
-        found = [Pairs(np.empty(0), np.empty((0, 0)))]
+        found, prior = [Pairs(np.empty(0), np.empty((0, 0)))], held_prior or self.prior
+        is_exact = held_prior is not None and subspace.size == self.free.sum()
 
         def search(hessian: Operator, *metric: Operator) -> None:
-            found[0] = _pairs(subspace.size, modes, self.in_blocks, *map(restricted, (hessian, *metric)))
+            found[0] = _pairs(subspace.size, modes, self.in_blocks, is_exact, *map(restricted, (hessian, *metric)))
 
         if subspace.size:
-            metric = () if self.prior is None else (self.prior.precision, self.prior.covariance)
+            metric = () if prior is None else (prior.precision, prior.covariance)
             lead(self.comm, search, self.hessian, *metric)
         values, vectors = self.comm.bcast(found[0])
         return Pairs(values, subspace.embed(vectors))
 
-    def _split(self, modes: int, partition: Split, metric: OwnPrior | None) -> Pairs:
+    def _split(self, modes: int, partition: Any, metric: OwnPrior | None) -> Pairs:
         """Return pairs with own entries, from a search in which no rank holds more than one whole vector."""
         free, generator = partition.own(self.free), np.random.default_rng(0)
         held = np.empty((0, free.sum())) if self.held is None else partition.own(self.held)[:, free]
@@ -230,6 +234,7 @@ def _pairs(
     size: int,
     modes: int | None,
     in_blocks: bool,
+    is_exact: bool,
     hessian: Operator,
     weigh: Operator | None = None,
     inverse: Operator | None = None,
@@ -248,7 +253,7 @@ def _pairs(
         values, columns = scipy.linalg.eigh((matrix + matrix.T) / 2, weigh and dense(weigh))
         return Pairs(values, columns.T)
     if weigh is None or size > DENSE_METRIC:
-        return leading_pairs(Pencil(hessian, draw, size, weigh, inverse), modes, in_blocks)
+        return leading_pairs(Pencil(hessian, draw, size, weigh, inverse, is_exact=is_exact), modes, in_blocks)
     # In the coordinates of W's Cholesky factor the problem is a plain one. A time series' has few diagonals.
     metric = dense(weigh)
     diagonals = range(scipy.linalg.bandwidth(metric)[0] + 1)

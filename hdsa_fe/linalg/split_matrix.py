@@ -160,9 +160,11 @@ def over_knots(in_time: Any, matrix: Any) -> Any:
 def inverse(matrix: Any, dimension: int, free: Array | None = None) -> Callable[[Array], Array]:
     """Return the inverse of a definite matrix on (count, own entries) rows.
 
-    A split one takes the `dimension` of its mesh, and perhaps an (own entries,) mask, outside which it is diagonal.
+    Outside an (own entries,) mask it is taken as diagonal. A split one takes the `dimension` of its mesh.
     """
     if not isinstance(matrix, SplitMatrix):
+        if free is not None:
+            matrix = sparse.diags(1.0 * free) @ matrix @ sparse.diags(1.0 * free) + sparse.diags(1.0 * ~free)
         solve = scipy.sparse.linalg.splu(matrix.tocsc()).solve
         return lambda rows: solve(rows.T).T
     whole = matrix.assembled()

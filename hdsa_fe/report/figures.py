@@ -207,7 +207,7 @@ def spectrum_plots(result: Result) -> list[Plot]:
         axes.xaxis.get_major_locator().set_params(integer=True)
 
     if result.distribution is not None and len(result.distribution.projector.values):
-        plots.append(Plot("Hessian spectrum", "The directions in which the objective curves most.", hessian, 3))
+        plots.append(Plot("Hessian spectrum", "The objective's curvature along the modes of the samples.", hessian, 3))
     return plots
 
 

@@ -151,3 +151,13 @@ def test_blocks_of_vectors_find_the_same_eigenvalues(spectrum):
     leading = np.array(sorted(spectrum, key=abs)[:-11:-1])
     assert np.allclose(found.values, leading[leading > 0], rtol=1e-3) and max(counts) > 10
     assert len(counts) < 12 or spectrum[0] > 5  # those two are left to Krylov's method
+
+
+def test_many_free_entries_get_the_modes_of_the_prior_that_is_held_at_the_bounds(monkeypatch):
+    monkeypatch.setattr("hdsa_fe.discrepancy.projector.DENSE_METRIC", 10)
+    prior, generator = DecisionPrior(hdsa.TimeSeries(np.arange(60.0), 1, (0, 1))), np.random.default_rng(0)
+    root, free = generator.normal(size=(60, 60)), generator.random(60) < 0.7
+    found = hdsa.hessian_projector(lambda rows: rows @ root @ root.T, free, 4, prior)
+    pencil = (matrix[np.ix_(free, free)] for matrix in (root @ root.T, prior.precision(np.eye(60))))
+    assert np.allclose(found.values, scipy.linalg.eigvalsh(*pencil)[:-5:-1], rtol=1e-5)
+    assert np.allclose(found.vectors @ found.duals.T, np.eye(4), atol=1e-6) and not found.vectors[:, ~free].any()
