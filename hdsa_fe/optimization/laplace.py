@@ -31,7 +31,7 @@ VAGUE = 1e4
 class Jacobian(NamedTuple):
     """The map from (count, decision size) directions to (count, readings) changes in units of noise; its transpose.
 
-    `rows` are a few (count, decision size) rows with the map's own Gram matrix, if those are known.
+    `rows` are (count, decision size) rows with the map's own Gram matrix, if those are known.
     """
 
     forward: Callable[[Array], Array]
@@ -69,13 +69,23 @@ class Laplace:
         self._prior = sparse.csc_matrix(scaling @ prior @ scaling + sparse.identity(decisions.size) / VAGUE**2)
         self._equalities, self.is_complete = decisions.constraints.equalities * self._width, True
         if jacobian.rows is not None:
-            self._rows = jacobian.rows * self._width
+            self._known = jacobian
         elif decisions.size <= min(self._row_count, MOST_SOLVES):
             self._rows = np.asarray(np.linalg.qr(_in_blocks(jacobian.forward, decisions.size).T * self._width, "r"))
         elif self._row_count <= MOST_SOLVES:
             self._rows = _in_blocks(jacobian.transposed, self._row_count) * self._width
         else:
-            self._rows = self._informed(jacobian)
+            self._rows, self.is_complete = self._informed(jacobian)
+
+    @cached_property
+    def _rows(self) -> Array:
+        """Rows with G's Gram matrix. Of many that are known, fewer are found when the spread is first asked for."""
+        assert self._known.rows is not None
+        if len(self._known.rows) > MOST_SOLVES:
+            rows, is_complete = self._informed(self._known)
+            if is_complete:
+                return rows
+        return self._known.rows * self._width
 
     def of_decision(self, decisions: DecisionSpace) -> Laplace:
         """Return the marginal of the leading entries, which are a decision of that space.
@@ -106,20 +116,20 @@ class Laplace:
     def _from_prior(self, count: int, generator: np.random.Generator) -> Array:
         return self._factors.solve(self._prior_root @ generator.standard_normal((count, len(self._width))).T).T
 
-    def _informed(self, jacobian: Jacobian) -> Array:
-        """Return G's rows along the combinations of readings that samples of the prior change most."""
-        generator, found = np.random.default_rng(0), np.empty((0, self._row_count))
+    def _informed(self, jacobian: Jacobian) -> tuple[Array, bool]:
+        """Return G's rows along the readings that samples of the prior change most, and whether those are enough."""
+        generator = np.random.default_rng(0)
+        found = np.empty((0, self._row_count if jacobian.rows is None else len(jacobian.rows)))
         rows: list[Array] = []
         while len(found) < MOST_SOLVES:
             changes = jacobian.forward(self._from_prior(BLOCK, generator) * self._width)
             changes -= changes @ found.T @ found
             if rows and np.sum(changes**2) / BLOCK < LEFT_OUT:
-                return np.vstack(rows)
+                return np.vstack(rows), True
             fresh = np.linalg.qr(np.vstack([found, changes]).T)[0].T[len(found) :]
             found = np.vstack([found, fresh])
             rows.append(jacobian.transposed(fresh) * self._width)
-        self.is_complete = False
-        return np.vstack(rows)
+        return np.vstack(rows), False
 
     @cached_property
     def _root(self) -> Array:

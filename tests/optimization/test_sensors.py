@@ -58,7 +58,8 @@ def test_a_linear_inversion_agrees_with_dense_algebra(folder):
 
 
 @pytest.mark.parametrize(("entries", "solves"), [(2000, 500), (10, 500), (2000, 55)])
-def test_the_posterior_is_the_same_by_each_method(monkeypatch, entries, solves):
+@pytest.mark.parametrize("is_held", [False, True])
+def test_the_posterior_is_the_same_by_each_method(monkeypatch, entries, solves, is_held):
     """Dense algebra, corrected samples of the prior, and a Jacobian of low rank; each within an equality."""
     monkeypatch.setattr(laplace, "DENSE_ENTRIES", entries)
     monkeypatch.setattr(laplace, "MOST_SOLVES", solves)
@@ -66,7 +67,7 @@ def test_the_posterior_is_the_same_by_each_method(monkeypatch, entries, solves):
     decisions.constrain(decisions.total, 1, 1)
     prior = hdsa.Prior(array_model(None, decisions=decisions), 1.0, duration=0.5).penalty_matrix
     matrix = 5 * np.exp(-30 * (np.linspace(0, 1, 70)[:, None] - decisions.knots) ** 2)
-    jacobian = laplace.Jacobian(lambda rows: rows @ matrix.T, lambda rows: rows @ matrix)
+    jacobian = laplace.Jacobian(lambda rows: rows @ matrix.T, lambda rows: rows @ matrix, matrix if is_held else None)
     found = laplace.Laplace(decisions, np.ones(60), jacobian, prior, np.ones(70))
     free = scipy.linalg.null_space(decisions.total.reshape(1, -1))
     covariance = free @ np.linalg.inv(free.T @ (matrix.T @ matrix + prior) @ free) @ free.T

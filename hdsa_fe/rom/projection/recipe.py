@@ -78,12 +78,19 @@ class Projection(Reduction):
             ) from None
 
     def fit(self, training: TrainingSet) -> ReducedBasisModel:
+        return self.fitted(training, HELD_OUT)
+
+    def fitted(self, training: TrainingSet, tests: int) -> ReducedBasisModel:
+        """Do the work of `fit`, in which up to so many runs test the model before they join it.
+
+        :meta private:
+        """
         assert training.model is not None
         space, points, count = training.space, training.points, len(training.points)
         self.check(space, training.decisions, count)
         equations, parameters = equations_of(training.model, training.parameters), training.parameters
         equations.check(parameters)
-        fitted = count - min(HELD_OUT, count // 4)
+        fitted = count - min(tests, count // 4)
         first = replace(training, points=points[:fitted], trajectories=training.trajectories[:fitted])
         rows = _sketched(first.trajectories, space, count)
         basis = spanned(space, rows)

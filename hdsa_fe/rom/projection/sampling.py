@@ -192,7 +192,7 @@ def _corrections(rule: Rule, survey: _Survey, fitted: Array) -> Array:
     gram[np.diag_indices(points)] += 1e-9 * np.trace(gram) / points or 1.0
     change, free = np.zeros(points), np.ones(points, dtype=bool)
     for _ in range(8):
-        factors = scipy.linalg.cho_factor(gram[free][:, free], check_finite=False)
+        factors = scipy.linalg.cho_factor(gram[np.ix_(free, free)].T, overwrite_a=True, check_finite=False)
         change[free] = scipy.linalg.cho_solve(factors, (load - gram @ (change * ~free))[free])
         if not (low := change < LEAST_FACTOR - 1).any():
             break

@@ -203,9 +203,10 @@ class Trainer:
     def _projected(self) -> Candidate:
         """Fit a projection. With the full optimum in its basis, it need not find its way there run by run."""
         recipe = Projection()
-        model: ReducedModel = recipe.fit(self.training)
         if self.known_optimum is None or self.objective is None:
-            return Candidate("", recipe, model)
+            return Candidate("", recipe, recipe.fit(self.training))
+        # A test on the design's runs would need a quadrature rule of its own, and runs at optima say more.
+        model: ReducedModel = recipe.fitted(self.training, tests=0)
         decision, trajectory = self.known_optimum
         self.training = self.training.extended(decision[None], np.array([self.training.parameters]), [trajectory])
         model = recipe.extended(model, self.training, [self.objective], len(self.training.points) - 1)

@@ -149,10 +149,9 @@ def _of_pairs(objective: Objective, decision: Array, factors: Sequence[Array], r
     wanted = np.concatenate([each.values / each.noise for _, each in readings.parts])
     weights = np.concatenate([np.full(len(each.values), weight) for weight, each in readings.parts])
     slopes = spread.T @ factors[0]
-    is_whole = len(factors) == 1
-    if not is_whole:  # a rotation of the readings leaves as few as there are directions
+    if len(factors) > 1:  # a rotation of the readings leaves as few as there are directions
         slopes = np.linalg.qr(slopes, "r") @ factors[1]
-    jacobian = Jacobian(lambda block: block @ slopes.T, lambda duals: duals @ slopes, None if is_whole else slopes)
+    jacobian = Jacobian(lambda block: block @ slopes.T, lambda duals: duals @ slopes, slopes)
     prior = gathered(objective.penalty_hessian(decision, True)) / readings.factor
     laplace = Laplace(objective.decisions, decision, jacobian, prior, read @ spread / weights - wanted)
     return SensorPosterior(laplace, 0, tuple(_warnings(laplace, objective)))
