@@ -67,6 +67,13 @@ class Linearization(ABC):
         known = self.parameter_tangents()
         return None if known is None else np.tensordot(steps, known, 1)
 
+    def along_step(self, step: Array) -> tuple[Array, Array]:
+        """Return the (times, coordinates) changes of first and of second order. The default takes the latter as zero.
+
+        :meta private:
+        """
+        return self.tangent(step[None])[0], 0 * self.state
+
     def adjoints_until(self, duals: Array, outputs: Array) -> Array | None:
         """Map (count, coordinates) duals, each as if at each of some outputs alone, to (outputs, count, decision size).
 

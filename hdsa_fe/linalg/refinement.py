@@ -18,6 +18,8 @@ from hdsa_fe.linalg.petsc import PETSc
 #: A residual may be the first fraction of the right-hand side, plus the second of the terms that cancel in it.
 OF_LOAD, OF_TERMS = 1e-8, 1e-11
 MOST_REFINEMENTS = 8
+#: Factors that have passed so many checks in a row are checked only once in so many solves.
+TRUSTED = 10
 
 
 class Refinement:
@@ -26,6 +28,8 @@ class Refinement:
     def __init__(self, matrix: PETSc.Mat, fields: Sequence[slice]) -> None:
         self._matrix, self._fields, self._comm = matrix, fields, matrix.comm.tompi4py()
         self._source, self._target = matrix.createVecs()
+        #: For the matrix and its transpose: the state of its values, and the solves since one had to be refined.
+        self._passed = {False: (-1, 0), True: (-1, 0)}
 
     def _product(self, row: Array, transposed: bool) -> Array:
         self._source.array[:] = row
@@ -63,3 +67,18 @@ class Refinement:
         if np.linalg.norm(missed) <= np.linalg.norm(allowed):
             return solutions
         raise DivergenceError("a tangent or adjoint solve leaves a large residual; the equations may be singular")
+
+    def solve_by_factors(self, solve: Callable[[Array, bool], Array], rows: Array, transposed: bool) -> Array:
+        """Do the same for a direct solver, whose accuracy hardly depends on the rows, in a long sweep."""
+        (state, passed), calls = self._passed[transposed], []
+        passed *= state == (now := self._matrix.stateGet())
+
+        def counted(loads: Array, transposed: bool) -> Array:
+            calls.append(None)
+            return solve(loads, transposed)
+
+        self._passed[transposed] = now, 0
+        is_trusted = passed > TRUSTED and passed % TRUSTED
+        solutions = counted(rows, transposed) if is_trusted else self.solve(counted, rows, transposed)
+        self._passed[transposed] = now, (passed + 1) * (len(calls) == 1)
+        return solutions

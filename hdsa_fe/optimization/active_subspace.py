@@ -25,7 +25,7 @@ from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.optimization.solvers import Optimum, comm_of
 from hdsa_fe.optimization.state_terms import Changes
 from hdsa_fe.rom.base import Compressed
-from hdsa_fe.spaces.decisions import Vector
+from hdsa_fe.spaces.decisions import DecisionSpace, Vector
 
 #: So many whole fields are held at once.
 BLOCK = 30
@@ -53,13 +53,13 @@ class ActiveSubspace:
     def __init__(self, problem: ReducedProblem, compressed: Compressed, metric: Metric, start: Array) -> None:
         self.objective, self.term, self.compressed, self._metric = problem.objective, problem.term, compressed, metric
         self.root = comm_of(problem).bcast(_root(problem.model.basis, compressed, metric))
-        self.decisions = Vector(len(self.root), training_range=(-1, 1))
+        self.decisions: DecisionSpace = Vector(len(self.root), training_range=(-1, 1))
         self._origin = start - metric.solve(self.objective.penalty(start).gradient[None])[0]
         self.least_penalty = self.objective.penalty(self._origin).value
         self.offset, at_start = compressed.products(np.array([self._origin, start]))
         self._inverse = self.root / np.sum(self.root**2, axis=1, keepdims=True)
         self._start = self._inverse @ (at_start - self.offset)
-        self._first: _Point | None = None
+        self._latest: _Point | None = None
 
     @classmethod
     def of(cls, problem: ReducedProblem, start: Array) -> ActiveSubspace | None:
@@ -77,15 +77,13 @@ class ActiveSubspace:
 
     def at(self, coordinates: Array) -> _Point:
         """Solve the reduced model at (directions,) coordinates."""
-        point = _Point(self, coordinates)
-        self._first = self._first or point
-        return point
+        self._latest = _Point(self, coordinates)
+        return self._latest
 
-    @cached_property
-    def _preconditioner(self) -> Callable[[Array], Array]:
-        """The inverse of the whole Gauss-Newton Hessian at the start, which is one block of actions here."""
-        assert self._first is not None
-        matrix = self._first.hessian(gauss_newton=True)(np.eye(self.decisions.size))
+    def _preconditioner(self, _: Metric) -> Callable[[Array], Array]:
+        """Invert the whole Gauss-Newton Hessian at the latest point, which is one block of actions here."""
+        assert self._latest is not None
+        matrix = self._latest.hessian(gauss_newton=True)(np.eye(self.decisions.size))
         try:
             factor = scipy.linalg.cho_factor(matrix)
         except np.linalg.LinAlgError:  # the objective is not convex in the state
@@ -95,7 +93,7 @@ class ActiveSubspace:
     def optimum(self, tolerance: float, iterations: int) -> Optimum:
         """Search from the start, and return the optimum as a whole decision. It may lie outside the bounds."""
         bounds = self.decisions.lower, self.decisions.upper
-        steps = NewtonCG(self.decisions, None, bounds, comm_of(self), preconditioner=lambda _: self._preconditioner)
+        steps = NewtonCG(self.decisions, None, bounds, comm_of(self), preconditioner=self._preconditioner)
         found = descend(self, steps, self._start, bounds, tolerance, iterations)
         duals = self.compressed.transposed(found.decision[None] @ self._inverse)
         return replace(found, decision=self._origin + self._metric.solve(duals)[0])

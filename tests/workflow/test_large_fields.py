@@ -161,3 +161,13 @@ def test_spare_runs_free_a_design_from_the_local_minimum_of_training():
     wells = np.roots([16, 0, -8, -0.3]).real
     assert result.objective_value == pytest.approx((1 + 4 * (wells**2 - 0.5) ** 2 - 0.3 * wells).min(), rel=2e-3)
     assert result.runs[0].value > 1.2 * result.objective_value and not result.warnings
+
+
+def test_the_change_along_a_step_is_right_to_second_order():
+    model = aquifer(24)[0]
+    decision, step = np.sin(3 * model.decisions.points.T)
+    linearization, errors = model.solve_linearized(decision, np.array(1.0)), []
+    for length in (0.1, 0.05):
+        predicted = linearization.state + sum(linearization.along_step(length * step))
+        errors.append(model.space.norm(model.solve(decision + length * step, 1.0) - predicted))
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(3, abs=0.15)

@@ -316,8 +316,11 @@ class Linearized:
         return equations.residual(self.stencils[step, STATE, :2] @ [new, current]) * self.free_after(step)
 
     @stop_annotating()
-    def error(self) -> Array:
-        """Return, to first order, the (steps + 1, local_size) change that would make the states solve the equations."""
+    def error(self, near: Linearized | None = None) -> Array:
+        """Return, to first order, the (steps + 1, local_size) change that would make the states solve the equations.
+
+        The factors of a linearisation along states `near` them may serve in the place of new ones.
+        """
         self.begin()
         self.model.linear_solves += 1
         self.enter_state(0)
@@ -330,7 +333,13 @@ class Linearized:
         # The stepper takes the Dirichlet values that follow the inputs from those, and not from the states.
         is_stored = self._stepper is not None and self.discrete.dirichlet is None and self.linearizer.field is None
         residual = self._residual_by_matrices if is_stored else self.residual
-        return self._swept(start[None], lambda step: residual(step)[None], dirichlet)[:, 0]
+        if near is None:
+            return self._swept(start[None], lambda step: residual(step)[None], dirichlet)[:, 0]
+        steps = range(self.discrete.steps)  # the two share the forms, so they take turns
+        loads = [residual(step)[None] for step in steps]
+        held = [] if self.discrete.dirichlet is None else list(map(dirichlet, steps))
+        near.begin()
+        return near._swept(start[None], loads.__getitem__, held.__getitem__)[:, 0]
 
     @property
     def _controlled(self) -> Array | None:

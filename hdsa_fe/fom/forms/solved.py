@@ -36,6 +36,14 @@ class Solved(Linearization):
     def adjoint(self, duals: Array) -> Array:
         return self.operator.gradients(self.operator.adjoint(duals.swapaxes(0, 1)))
 
+    def along_step(self, step: Array) -> tuple[Array, Array]:
+        operator, (states, scheme) = self.operator, self._run
+        first = operator.tangent(step[None])[:, 0]
+        moved = Linearized(
+            operator.linearizer, operator.parameters, self._decision + step, states + first, scheme, False
+        )
+        return first[self._outputs], moved.error(operator)[self._outputs]
+
     def adjoints_until(self, duals: Array, outputs: Array) -> Array | None:
         if not is_invariant(self.operator):
             return None

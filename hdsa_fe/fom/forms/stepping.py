@@ -144,7 +144,8 @@ class TimeStepper:
         with own_errors() if linear.getType() == "preonly" else self._in_context():
             if checks_itself(self.options):
                 return solve_rows(linear, rows, transposed) / grid.theta
-            return self._refinement.solve(partial(solve_rows, linear), rows, transposed) / grid.theta
+            checked = self._refinement.solve_by_factors if linear.getType() == "preonly" else self._refinement.solve
+            return checked(partial(solve_rows, linear), rows, transposed) / grid.theta
 
     def _fail(self, step: int, cause: str) -> NoReturn:
         self._factored_shift = 0.0  # the factors may be at fault, so the next run must check its own

@@ -25,7 +25,7 @@ from hdsa_fe.optimization.deadline import has_cut, has_time
 from hdsa_fe.optimization.descent import SHORT, Descent
 from hdsa_fe.optimization.information import Informed
 from hdsa_fe.optimization.minimization import solve
-from hdsa_fe.optimization.newton_cg import NEWTON_CG, NewtonCG
+from hdsa_fe.optimization.newton_cg import NEWTON_CG
 from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.spaces.parameters import Spread
@@ -40,8 +40,8 @@ from hdsa_fe.workflow.trained import Trained, reduced_optimum
 
 #: The tolerance of a search on the stored map, and the relative error of the objective that it predicts.
 ON_THE_MAP, MAP_ERROR = 1e-6, 1e-4
-#: A prediction misses its decrease by twice as much as the last one did, but by at least this share.
-LEAST_ERROR = 0.1
+#: A step is trusted to no better than this share of its decrease, and is tried at these shares of its length.
+LEAST_ERROR, LENGTHS = 0.1, np.linspace(0, 1, 11)
 UNRUN = (
     "No run: training has built no small basis, and has no exact map for these parameters and readings, so this "
     "decision is only a start. Allow runs, which go to the full model's own steps."
@@ -116,19 +116,30 @@ class FieldPhase:
         best, is_unsure = descent.best, steps.is_rough or isinstance(steps.steps, Asymptotes)
         if descent.failures or is_unsure or not has_time(self.problem.comm) or descent.is_over:
             return _Found(best.decision, best.value)
-        decrease = descent.move.decrease
-        error = 1.0 if descent.ratio is None else min(max(2 * abs(descent.ratio - 1), LEAST_ERROR), 1.0)
-        # The whole Hessian may be nearly singular, and then promises much for a step that goes astray.
-        is_wild = isinstance(steps.steps, NewtonCG) and steps.steps.is_exact and decrease > SHORT * abs(best.value)
+        step, decrease = descent.trial - best.decision, descent.move.decrease
         if steps.is_quadratic:
-            error = 1e-6
-        elif is_wild or (descent.ratio is not None and error == 1):
+            value = best.value - decrease
+            return _Found(
+                descent.trial, value, 1e-6 * decrease, TOLERANCE * abs(value) if descent.move.is_whole else decrease
+            )
+        if descent.ratio is None and decrease > SHORT * abs(best.value) and not steps.steps.is_exact:
+            # So long a first step of Gauss-Newton is worth taking even if it misses, and gets a warning anyway.
+            return _Found(descent.trial, best.value - decrease, decrease, decrease)
+        # Along a curved valley a step overshoots, which the state's change of second order shows without a run.
+        try:
+            first, second = best.linearization.along_step(step)
+        except DivergenceError:
             return _Found(best.decision, best.value)
-        value = best.value - decrease
-        reach = error * decrease
-        return _Found(
-            descent.trial, value, reach, max(reach, TOLERANCE * abs(value)) if descent.move.is_whole else decrease
-        )
+        states = (best.trajectory() + length * (first + length * second) for length in LENGTHS)
+        values = [
+            self.objective(state, best.decision + length * step) for state, length in zip(states, LENGTHS, strict=True)
+        ]
+        length, value = self.problem.comm.bcast((LENGTHS[np.nanargmin(values)], float(np.nanmin(values))))
+        if length == 0:
+            return _Found(best.decision, best.value)
+        reach = abs(best.value - length * (2 - length) * decrease - value) + LEAST_ERROR * decrease
+        gap = max(reach, value - best.value + decrease, TOLERANCE * abs(value)) if descent.move.is_whole else decrease
+        return _Found(descent.trial if length == 1 else best.decision + length * step, value, reach, gap)
 
     def run(
         self, budget: int, seed: int, store: PathLike | None, started: float, announce: Callable[[Array], object] | None
