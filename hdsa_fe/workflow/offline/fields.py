@@ -21,8 +21,8 @@ from hdsa_fe.workflow.problem import Problem
 
 #: By default, the most steps before the basis is judged, and the most in all if there is no small one.
 FIRST_STEPS, MOST_STEPS = 8, 60
-#: A large field's projection is built anew at most so often. Each time costs dozens of runs.
-ROUNDS = 2
+#: A large field's projection learns from its own optima only so often. Each time costs about a hundred runs.
+ROUNDS = 1
 
 
 class ForField(NamedTuple):
