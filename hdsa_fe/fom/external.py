@@ -189,6 +189,8 @@ class CommandModel(ArrayModel):
         Seconds after which the program and all its children are ended.
     settings
         As in `ArrayModel`. The template, and the files that the command names, count already.
+    keep_folders
+        If false, a run's folder is removed once its output has been read. That of a run that failed always stays.
     """
 
     #: The names in a template that are no part of it.
@@ -206,6 +208,7 @@ class CommandModel(ArrayModel):
         template: PathLike | None = None,
         timeout: float | None = None,
         settings: Any = None,
+        keep_folders: bool = True,
     ) -> None:
         if isinstance(command, str | os.PathLike) or not command:
             raise InputError("the command must be a list: the program, then each argument. No shell reads it.")
@@ -217,6 +220,7 @@ class CommandModel(ArrayModel):
         self.command = [os.fspath(word) for word in command]
         self.folder, self.output, self.prepare, self.timeout = Path(folder).absolute(), output, prepare, timeout
         self.template = None if template is None else Path(template).absolute()
+        self.keep_folders = keep_folders
         self.shield(self.folder)
 
     def shield(self, folder: Path) -> None:
@@ -278,8 +282,17 @@ class CommandModel(ArrayModel):
         folder = Path(tempfile.mkdtemp(prefix=f"run-{digest(decision, parameters)[:8]}-", dir=self.folder))
         self.stage(folder, decision, parameters)
         return Task(
-            self._work(folder, parameters), lambda _: self.collect(folder), self._words, partial(ask_to_stop, folder)
+            self._work(folder, parameters), lambda _: self._read(folder), self._words, partial(ask_to_stop, folder)
         )
+
+    def _read(self, folder: Path) -> Any:
+        found = self.collect(folder)
+        if self.keep_folders:
+            return found
+        # A reader may have mapped the file, and output that is refused must stay to be looked at.
+        whole = np.array(whole_trajectory(found, self.space))
+        shutil.rmtree(folder, ignore_errors=True)
+        return whole
 
     def _evaluate(self, decision: Array, parameters: Array | None) -> Any:
         task = self.task(decision, parameters)

@@ -40,11 +40,19 @@ def test_a_template_s_old_output_is_no_result(tmp_path, reader):
     assert (run(f"cp {case}/snapshots.npy {case}/out.h5 .") == 1).all()  # the same numbers, written anew
 
 
-def failing(folder, condition):
+def failing(folder, condition, **options):
     script = f"import json, numpy; (z,) = json.load(open('input.json'))['decision']; assert not ({condition}); "
     script += "numpy.save('snapshots.npy', numpy.full((1, 3), z))"
-    model = hdsa.CommandModel([sys.executable, "-c", script], SPACE, DECISIONS, folder)
+    model = hdsa.CommandModel([sys.executable, "-c", script], SPACE, DECISIONS, folder, **options)
     return hdsa.Problem(model, hdsa.Tracking(model, 0.3))
+
+
+def test_only_the_folders_of_runs_that_were_read_are_removed(tmp_path):
+    model = failing(tmp_path, "z > 0.8", keep_folders=False).model
+    assert model.solve([0.5]).tolist() == [[0.5] * 3] and not list(tmp_path.iterdir())
+    with pytest.raises(hdsa.SimulatorError):
+        model.solve([0.9])
+    assert [(folder / "input.json").exists() for folder in tmp_path.iterdir()] == [True]
 
 
 def test_a_program_that_fails_in_a_corner_is_left_out(tmp_path):
