@@ -21,6 +21,7 @@ from hdsa_fe.optimization.checks import check_derivatives as check_derivatives
 from hdsa_fe.optimization.full import FullProblem as FullProblem
 from hdsa_fe.optimization.minimization import minimize as minimize
 from hdsa_fe.optimization.objectives.base import Objective as Objective
+from hdsa_fe.optimization.objectives.cost import Cost as Cost
 from hdsa_fe.optimization.objectives.functional import Functional as Functional
 from hdsa_fe.optimization.objectives.limits import Limit as Limit
 from hdsa_fe.optimization.objectives.penalties import Prior as Prior
@@ -32,6 +33,7 @@ from hdsa_fe.optimization.reduced import ReducedProblem as ReducedProblem
 from hdsa_fe.report.output import write_report as write_report
 from hdsa_fe.rom.base import ReducedModel as ReducedModel
 from hdsa_fe.rom.flow_map.recipe import FlowMap as FlowMap
+from hdsa_fe.rom.gaussian_process.recipe import GaussianProcess as GaussianProcess
 from hdsa_fe.rom.inference.recipe import OperatorInference as OperatorInference
 from hdsa_fe.rom.inference.terms import Bilinear as Bilinear
 from hdsa_fe.rom.inference.terms import Constant as Constant

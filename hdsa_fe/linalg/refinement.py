@@ -70,7 +70,8 @@ class Refinement:
 
     def solve_by_factors(self, solve: Callable[[Array, bool], Array], rows: Array, transposed: bool) -> Array:
         """Do the same for a direct solver, whose accuracy hardly depends on the rows, in a long sweep."""
-        (state, passed), calls = self._passed[transposed], []
+        state, passed = self._passed[transposed]
+        calls: list[None] = []
         passed *= state == (now := self._matrix.stateGet())
 
         def counted(loads: Array, transposed: bool) -> Array:

@@ -15,6 +15,7 @@ from hdsa_fe.errors import DivergenceError, InputError, warn
 from hdsa_fe.fom.forms.twin import Twin
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.counts import whole_number
+from hdsa_fe.linalg.differentiation import soft_peaks
 from hdsa_fe.optimization.asymptotes import ASYMPTOTES
 from hdsa_fe.optimization.choice import NAMED, automatic, is_quadratic, steps_for
 from hdsa_fe.optimization.deadline import at_most, has_time
@@ -36,6 +37,8 @@ ROUNDS, GROWTH, PROGRESS = 30, 6.0, 4.0
 CONSTRAINT_ERROR, LIMIT_ERROR = 1e-6, 0.01
 #: The limits cannot be kept if their error has stopped falling, and costs this many times the objective's variation.
 HOPELESS = 1e3
+#: A peak is smoothed over these shares of its entries' deviation, one search after the other.
+PEAK_WIDTHS = (0.1, 0.02, 0.004, 0.0008)
 
 
 class Solution(NamedTuple):
@@ -141,7 +144,26 @@ def solve(
 
     `share` is as in `within_bounds`. It is not used with constraints or limits, whose multipliers need exact solves.
     """
+    risk = problem if isinstance(problem, Risk) else Risk([problem])
+    if getattr(risk.objective, "has_peaks", False) is None:  # its function shows them when it is first called
+        violation_at(risk, risk.at(np.clip(start, *bounds)))
+    if not getattr(risk.objective, "has_peaks", False):
+        return _solved(problem, start, bounds, optimizer, tolerance, iterations, share)
+    evaluations, searched = 0, problem
+    for width in PEAK_WIDTHS:
+        with soft_peaks(width):
+            found = _solved(searched, start, bounds, optimizer, max(tolerance, width / 1e3), iterations, 0.0)
+        start, evaluations = found.optimum.decision, evaluations + found.optimum.evaluations
+        searched = risk.with_objectives(found.objectives) if limits_of(risk.objective) else problem
+    plain = risk.with_objectives(list(map(without_multipliers, risk.objectives)))
+    point = plain.at(start)
+    exact = replace(found.optimum, value=point.value, evaluations=evaluations, violation=violation_at(plain, point))
+    return found._replace(optimum=exact)
 
+
+def _solved(
+    problem: Any, start: Array, bounds: Bounds, optimizer: str, tolerance: float, iterations: int, share: float
+) -> Solution:
     optimizer = automatic(problem) if optimizer == "automatic" else optimizer
     risk, constraints = problem if isinstance(problem, Risk) else Risk([problem]), problem.decisions.constraints
     kinks = getattr(risk.objective, "kinks", 0.0)

@@ -30,6 +30,8 @@ DESIGN_COPIES = 5
 QUICK_HALTON = 300
 #: The training range of an entry with equal bounds reaches this fraction of its size to either side.
 PINNED = 1e-6
+#: A plan may pass a bound by this fraction of the training range, as one whose digits were rounded does.
+ROUNDED = 1e-4
 
 
 class Matrices(NamedTuple):
@@ -231,6 +233,18 @@ class DecisionSpace:
         if values.shape not in (self.shape, (self.size,)):
             raise InputError(f"{name} must have shape {self.shape}, got {values.shape}")
         return values.ravel()
+
+    def checked_plan(self, plan: Any) -> Array:
+        """Return a decision, or that of a result, as a flat one at which the full model may run.
+
+        :meta private:
+        """
+        given = self.flat(getattr(plan, "decision", plan), "the start")
+        if (distance := self.distance(self.feasible(given), given)) > ROUNDED:
+            raise InputError(
+                f"the start breaks the bounds or the constraints, by {100 * distance:.2g} % of the training range"
+            )
+        return self.admissible(given)
 
     def interpolation(self, times: ArrayLike) -> Array:
         """Return the (times, knots) matrix that gives the model's inputs from a (knots, inputs) decision."""

@@ -109,7 +109,7 @@ class StateSpace:
     @classmethod
     def from_arrays(
         cls,
-        size: int | None = None,
+        size: int | Sequence[int] | None = None,
         times: ArrayLike = (0.0,),
         *,
         mass: Any = None,
@@ -124,7 +124,7 @@ class StateSpace:
         Parameters
         ----------
         size
-            Entries in one field, if there is neither a mass matrix nor a grid.
+            Entries in one field, if there is neither a mass matrix nor a grid; or in each of the named fields.
         times : (times,)
             The output times; one time means a steady problem.
         mass, stiffness : (size, size) sparse, optional
@@ -138,8 +138,16 @@ class StateSpace:
         comm
             The ranks over which the entries are spread.
         """
-        size, dimension = optional_number(size, "size"), whole_number(dimension, "dimension")
         names = name_list(names)
+        if isinstance(size, (Sequence, np.ndarray)) and np.ndim(size) == 1:
+            sizes = list(size)
+            if len(sizes) != len(names) or any(each is not None for each in (mass, stiffness, grid)):
+                raise InputError(f"give one name for each of the {len(sizes)} sizes, and neither matrices nor a grid")
+            spaces = {each: cls.from_arrays(each, dimension=dimension, comm=comm) for each in sizes}
+            return cls(
+                [replace(spaces[each].fields[0], name=name) for each, name in zip(sizes, names, strict=True)], times
+            )
+        size, dimension = optional_number(size, "size"), whole_number(dimension, "dimension")
         if sum(choice is not None for choice in (size, mass, grid)) != 1:
             raise InputError("describe the state by exactly one of size, mass and grid")
         axes = []

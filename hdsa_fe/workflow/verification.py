@@ -15,6 +15,7 @@ from hdsa_fe.linalg.counts import whole_number
 from hdsa_fe.optimization.checks import Check, Checks, check_convergence, check_model
 from hdsa_fe.optimization.full import FullProblem
 from hdsa_fe.optimization.objectives.base import Objective, history_of
+from hdsa_fe.optimization.objectives.checked import is_users
 from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.spaces.decisions import DecisionSpace
@@ -55,10 +56,6 @@ class _RayPoint(Linearization):
     @property
     def has_second_derivative(self) -> bool:
         return True
-
-
-def _is_users(item: object) -> bool:
-    return not type(item).__module__.startswith("hdsa_fe.")
 
 
 def _of_objective(
@@ -128,7 +125,7 @@ def verify(
     ----------
     problem
         A model with an adjoint gets Taylor tests. A UFL model also gets a comparison of its solver and adjoint with
-        the taped twin, and convergence in time. Your own `Objective` gets Taylor tests apart from any model.
+        the taped twin, and convergence in time. Your own `Objective` or `Cost` gets Taylor tests apart from any model.
     surrogate
         Its reduced model gets Taylor tests.
     parameters
@@ -149,7 +146,7 @@ def verify(
     if model.has_adjoint or surrogate is None:
         objective = objective.at(values := model.checked_parameters(parameters))
     decision = model.decisions.for_sampling.design(1, np.random.default_rng(seed))[0]
-    if any(_is_users(each) for _, each in objective.summands()):
+    if any(is_users(each) or each.spans_times for _, each in objective.summands()):
         checks += _of_objective(model, surrogate, objective, values, decision, seed + 1)
     if surrogate is not None:
         checks += check_model(ReducedProblem(surrogate.model, objective), decision, seed + 1, "reduced")
@@ -160,7 +157,11 @@ def verify(
     if model.has_adjoint:
         full = FullProblem(model, objective, parameters)
         checks += check_model(full, decision, seed + 1, "full", noise=1e-10)
-        checks += _against_twin(full, decision) if model.has_twin else []
+        checks += (
+            _against_twin(full, decision)
+            if model.has_twin and not any(each.spans_times for _, each in objective.summands())
+            else []
+        )
     if model.time_order is not None:
 
         def sampled(factor: int) -> ArrayLike:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array
 
 
@@ -39,6 +40,10 @@ def samples_by_output(objective: Any) -> list[list[tuple[Sample, float]]]:
     """Return each term under the first output that is not before its time, with the share of the output before."""
     terms: list[list[tuple[Sample, float]]] = [[] for _ in objective.space.times]
     for factor, each in objective.state_summands():
+        if each.spans_times:
+            raise InputError(
+                "a Cost needs the whole trajectory at once, so it goes with neither a twin nor checkpoints"
+            )
         for sample, shares in enumerate(each.sampling.toarray()):
             output = np.flatnonzero(shares)[-1]
             terms[output].append((Sample(each, sample, factor), 1 - shares[output]))

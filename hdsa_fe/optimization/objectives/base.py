@@ -75,6 +75,10 @@ class Objective(ABC):
     #: If J is a sum of squares that means little to a reader, reports give √(root_scale J), in that unit.
     root_scale: float | None = None
     unit = ""
+    #: Whether it is no sum over times, but one term that sees the whole trajectory.
+    #:
+    #: :meta private:
+    spans_times = False
     #: Stands for its f_j among a basis' pieces, if `marks` shows every change of theirs. Copies share it.
     #:
     #: :meta private:
@@ -111,6 +115,29 @@ class Objective(ABC):
         """The entries of a row that f_j depends on."""
         parts = self.space.slices[self.fields]
         return slice(parts[0].start, parts[-1].stop)
+
+    @property
+    def state_size(self) -> int:
+        """The number of leading entries, in what f_j takes, that are this rank's part of the state.
+
+        :meta private:
+        """
+        return self.support.stop - self.support.start
+
+    @property
+    def has_peaks(self) -> bool | None:
+        """Whether it takes a largest or a least value, which `soft_peaks` smooths; None until it is evaluated.
+
+        :meta private:
+        """
+        return False
+
+    def least(self, decision: Array) -> float:
+        """Return a value below which no state brings J at a flat decision.
+
+        :meta private:
+        """
+        return -np.inf
 
     @abstractmethod
     def densities(self, states: Array, samples: Sequence[int]) -> Array:
@@ -353,6 +380,9 @@ class Stateless(Objective):
     def state_summands(self) -> list[Summand]:
         return []
 
+    def least(self, decision: Array) -> float:
+        return self.penalty(decision).value
+
 
 class Sum(Stateless):
     """Σ factor · objective. Its `times`, `weights` and `history` are those of its summands, one after the other."""
@@ -388,6 +418,17 @@ class Sum(Stateless):
         other = copy.copy(self)
         other._summands = [Summand(factor, each.expanded()) for factor, each in self._summands]
         return other
+
+    @property
+    def has_peaks(self) -> bool | None:
+        found = [each.has_peaks for _, each in self._summands]
+        return any(found) or (None if None in found else False)
+
+    def least(self, decision: Array) -> float:
+        is_bounded = all(factor >= 0 or isinstance(each, Stateless) for factor, each in self._summands)
+        return (
+            sum(factor * each.least(decision) for factor, each in self._summands if factor) if is_bounded else -np.inf
+        )
 
     def jumps(self) -> bool:
         return any(each.jumps() for _, each in self._summands)

@@ -46,6 +46,7 @@ class Limit(Stateless):
     ----------
     limited
         The model. Or a `Functional`, whose form is then limited at each of its times, as a mean or an outflow can be.
+        Or a `Cost`, whose value is then limited, such as a peak or a total.
     lower, upper : number, (local entries,) or (times, local entries)
         For this rank's entries of the field. Infinite values leave a node or a component free.
     field
@@ -54,7 +55,7 @@ class Limit(Stateless):
         The default is every output.
     tolerance
         By how much a full run may pass it. The default is a thousandth of the range of its values within the limit,
-        or for a `Functional` of the larger side.
+        or for a `Functional` or a `Cost` of the larger side.
     """
 
     quadratic = False
@@ -73,7 +74,9 @@ class Limit(Stateless):
         self._inner = limited if isinstance(limited, Objective) else None
         if self._inner is not None:
             if isinstance(limited, Stateless) or field is not None or times is not None:
-                raise InputError("a Limit of an objective takes a single Functional, and neither field nor times")
+                raise InputError(
+                    "a Limit of an objective takes a single Functional or Cost, and neither field nor times"
+                )
             times = self._inner.times
         ones = np.ones(len(limited.space.times)) if times is None else None
         super().__init__(limited, times=times, weights=ones)  # type: ignore[arg-type]
@@ -86,6 +89,7 @@ class Limit(Stateless):
             self._comm, size = self.space.comm, self.support.stop - self.support.start
         else:
             self.fields, self.sees_decision = self._inner.fields, self._inner.sees_decision
+            self.spans_times = self._inner.spans_times
             self._comm, size, self._name = MPI.COMM_SELF, 1, f"the limit on the {type(limited).__name__}"
         with collective(self.space.comm):
             sides = self._side(lower, -np.inf, size), self._side(upper, np.inf, size)
@@ -98,7 +102,7 @@ class Limit(Stateless):
             raise InputError("a limit needs a finite lower or upper side")
         self._size = largest(np.nan_to_num(sides, posinf=0.0, neginf=0.0), self._comm)
         if self._inner is not None and not self._size and tolerance is None:
-            raise InputError("a limit of zero on a Functional has no scale; give its tolerance")
+            raise InputError(f"a limit of zero on a {type(limited).__name__} has no scale; give its tolerance")
 
     def _select(self, field: str | None) -> None:
         if field is None and len(self.space.fields) > 1:
@@ -126,6 +130,24 @@ class Limit(Stateless):
         other: Any = super().widened(joint)
         other._inner = self._inner and self._inner.widened(joint)
         return other
+
+    @property
+    def has_peaks(self) -> bool | None:
+        return self._inner is not None and self._inner.has_peaks
+
+    @property
+    def _spanning(self) -> Objective | None:
+        """The limited objective, if it takes all times at once."""
+        return self._inner if self.spans_times else None
+
+    def sample(self, trajectories: Array) -> Array:
+        return self._spanning.sample(trajectories) if self._spanning else super().sample(trajectories)
+
+    def with_inputs(self, states: Array, decision: Array | None) -> Array:
+        return self._spanning.with_inputs(states, decision) if self._spanning else super().with_inputs(states, decision)
+
+    def spread_apart(self, duals: Array) -> tuple[Array, Array | float]:
+        return self._spanning.spread_apart(duals) if self._spanning else super().spread_apart(duals)
 
     def marks(self) -> list[str]:
         return [] if self._inner is None else self._inner.marks()
@@ -205,7 +227,7 @@ class Limit(Stateless):
         multipliers, quantities = self._multipliers(samples), self._quantities(states, samples)
         if self._inner is None:
             return multipliers.curvatures(quantities) * changes
-        slopes, size = self._inner.slopes(states, samples), self.support.stop - self.support.start
+        slopes, size = self._inner.slopes(states, samples), self._inner.state_size
         products = slopes * changes
         moved = total(products[:, :size].sum(axis=1), self.space.comm) + products[:, size:].sum(axis=1)
         second_order = multipliers.slopes(quantities) * self._inner.curvatures(states, changes, samples)

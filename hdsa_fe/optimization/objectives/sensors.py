@@ -303,6 +303,9 @@ class Sensors(Objective):
             found.append(linearization.adjoint(duals))
         return np.vstack(found)
 
+    def least(self, decision: Array) -> float:
+        return self.penalty(decision).value if self._is_plain else -np.inf
+
     def history(self, trajectory: Array, decision: ArrayLike | None = None) -> Array:
         if not self._is_plain:
             return super().history(trajectory, decision)

@@ -73,6 +73,9 @@ class Tracking(Objective):
             self._marked = self.target, self.weight, digest(self.space.comm.allgather(digest(self.target, self.weight)))
         return [self._marked[2]]
 
+    def least(self, decision: Array) -> float:
+        return self.penalty(decision).value if type(self).densities is Tracking.densities else -np.inf
+
     def _apply(self, rows: Array) -> Array:
         """Apply the Hessian to a few rows."""
         weighted = self.weight * rows
