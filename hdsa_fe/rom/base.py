@@ -101,6 +101,10 @@ class ReducedModel(ABC):
     #:
     #: :meta private:
     is_linear = False
+    #: Whether `refit` reproduces the runs, so that what it leaves of them says nothing about its error.
+    #:
+    #: :meta private:
+    interpolates = False
     #: Whether what `refit` has learned holds at other parameters too.
     #:
     #: :meta private:
@@ -165,6 +169,13 @@ class ReducedModel(ABC):
 
         :meta private:
         """
+
+    def likely_errors(self, decision: Array) -> Array | None:
+        """Return (count, times, coordinates) equally likely errors at a flat decision, if it knows its uncertainty.
+
+        :meta private:
+        """
+        return None
 
     def compressed(self, near: Array) -> Compressed | None:
         """Return it as a function of fewer numbers, if it is one, for use near a flat decision. Collective.

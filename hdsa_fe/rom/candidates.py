@@ -10,6 +10,7 @@ import numpy as np
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.fom.forms.base import FormModel
+from hdsa_fe.rom.gaussian_process.recipe import GaussianProcess
 from hdsa_fe.rom.inference.polynomial import midpoint_inputs
 from hdsa_fe.rom.inference.recipe import RANGE_MODES, OperatorInference
 from hdsa_fe.rom.inference.terms import Constant, Input, Linear, Pointwise, Term
@@ -63,7 +64,9 @@ def regressions(training: TrainingSet) -> dict[str, Reduction]:
     names, runs = training.space.names, len(training.points)
     found: dict[str, Reduction] = {f"degree {degree}": ResponseSurface(degree) for degree in (1, 2)}
     found["Gaussians"] = ResponseSurface(None)
+    found["causal" if len(training.space.times) > 1 else "steady"] = GaussianProcess()
     if len(training.space.times) > 2:
+        found["recurrent"] = GaussianProcess(recurrent=True)
         found["linear terms"] = OperatorInference({name: [Constant(), Input(), *map(Linear, names)] for name in names})
         if training.each_parameters is not None:
             with suppress(InputError):  # a field that no run has excited has no basis

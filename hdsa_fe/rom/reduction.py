@@ -121,6 +121,14 @@ class Reduction(ABC):
     #:
     #: :meta private:
     is_greedy, takes_ranges = False, True
+    #: Whether online runs correct its models' slopes, and not only their values.
+    #:
+    #: :meta private:
+    adapts = False
+    #: Its held-out error counts so many times when models compete, for how poorly it follows other parameters.
+    #:
+    #: :meta private:
+    handicap = 3.0
     #: Over a range: the further runs for each parameter that varies, and the share of all runs that is made at optima.
     #:
     #: :meta private:

@@ -64,7 +64,8 @@ class OperatorInference(Reduction):
 
     kind = "operator inference"
     default_runs = 5
-    follows_knots = True
+    follows_knots = adapts = True
+    handicap = 1.0
 
     def __post_init__(self) -> None:
         settle_counts(self, "substeps")
