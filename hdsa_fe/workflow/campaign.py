@@ -23,7 +23,7 @@ from hdsa_fe.rom.reduction import Reduction, TrainingSet
 from hdsa_fe.spaces.parameters import Members, Spread, Uncertain
 from hdsa_fe.storage.requests import Request, Requests, Waiting
 from hdsa_fe.workflow.method import Method
-from hdsa_fe.workflow.offline.design import central, training_design, training_points
+from hdsa_fe.workflow.offline.design import Design, central, training_design, training_points
 from hdsa_fe.workflow.offline.training import fitted, train
 from hdsa_fe.workflow.online.plans import Replan
 from hdsa_fe.workflow.online.replay import Replay
@@ -56,33 +56,46 @@ class Campaign:
         self, reduction: Reduction | None, runs: Any, parameters: ArrayLike | None, seed: int
     ) -> dict[str, Array]:
         values = self.model.checked_parameters(parameters)
-        keys, planned = self._requests.keys(values), {}
-        for index, point in enumerate(training_points(self.problem, reduction, runs, seed)):
-            name = f"training-{index:03d}-{digest(keys.current, point)[:8]}"
-            if keys.former is not None and self._requests.posted(name) is None:
-                former = f"training-{index:03d}-{digest(keys.former.key, point)[:8]}"
-                name = former if self._requests.former_request(former, keys, values) else name
-            planned[name] = point
-        return planned
+        keys, designs = self._requests.keys(values), []
+        for is_former in (False, True):
+            planned = {}
+            for index, point in enumerate(training_points(self.problem, reduction, runs, seed, is_former)):
+                name = f"training-{index:03d}-{digest(keys.current, point)[:8]}"
+                if keys.former is not None and self._requests.posted(name) is None:
+                    former = f"training-{index:03d}-{digest(keys.former.key, point)[:8]}"
+                    name = former if self._requests.former_request(former, keys, values) else name
+                planned[name] = point
+            designs.append(planned)
+        return designs[self._begun([list(planned)[-1:] for planned in designs])]
+
+    def _begun(self, names: Sequence[Sequence[str]]) -> int:
+        """Return which design to go on with, today's or an earlier release's, from requests that each would post."""
+        posted = [any(self._requests.posted(name) is not None for name in each) for each in names]
+        return int(posted[1] and not posted[0])
 
     def _trained_over(
         self, reduction: Reduction | None, runs: Any, spread: Spread, seed: int, method: Method
     ) -> Surrogate:
         """Replay training over a range of parameters."""
-        started, design, numbers = (
-            time.perf_counter(),
-            training_design(self.problem, reduction, runs, spread, seed),
-            itertools.count(),
-        )
+        started, model, numbers = time.perf_counter(), self.model, itertools.count()
+
+        def name(number: int, design: Design, parameters: Any) -> str:
+            return f"training-{number:03d}-{digest(self._requests.keys(parameters).current, design.points)[:8]}"
+
+        def last(design: Design) -> list[str]:
+            own = central(model, spread) if design.each_parameters is None else design.each_parameters[-1]
+            return [name(len(design.points) - 1, design, own)]
+
+        designs = [
+            training_design(self.problem, reduction, runs, spread, seed, is_former) for is_former in (False, True)
+        ]
+        design = designs[self._begun(list(map(last, designs)))]
 
         def run(points: Array, each: Sequence[Any]) -> tuple[Array, list[Any]]:
-            names = [
-                f"training-{next(numbers):03d}-{digest(self._requests.keys(own).current, design.points)[:8]}"
-                for own in each
-            ]
+            names = [name(next(numbers), design, own) for own in each]
             return self._requests.answered(names, points, each)
 
-        each, model = design.each_parameters, self.model
+        each = design.each_parameters
         points, files = run(
             design.points, [central(model, spread)] * len(design.points) if each is None else list(each)
         )

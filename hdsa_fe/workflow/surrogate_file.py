@@ -19,6 +19,7 @@ from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.optimization.solvers import Optimum
 from hdsa_fe.rom.base import AS_TRAINED, ReducedModel
 from hdsa_fe.rom.flow_map.recipe import FlowMap
+from hdsa_fe.rom.gaussian_process.recipe import GaussianProcess
 from hdsa_fe.rom.inference.recipe import OperatorInference
 from hdsa_fe.rom.pod import Basis
 from hdsa_fe.rom.projection.recipe import Projection
@@ -31,7 +32,8 @@ from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.trained import Trained
 
 STORED_REDUCTIONS = {
-    recipe.kind: recipe for recipe in (OperatorInference(), FlowMap(), ResponseSurface(), Projection())
+    recipe.kind: recipe
+    for recipe in (OperatorInference(), FlowMap(), GaussianProcess(), ResponseSurface(), Projection())
 }
 
 

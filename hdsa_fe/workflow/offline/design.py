@@ -14,6 +14,7 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.counts import whole_number
 from hdsa_fe.rom.candidates import intrusive_reduction
 from hdsa_fe.rom.reduction import Reduction
+from hdsa_fe.spaces.decisions import DecisionSpace, Vector
 from hdsa_fe.spaces.parameters import Spread
 from hdsa_fe.workflow.problem import Problem
 
@@ -23,6 +24,12 @@ MOST_RUNS = 20_000
 MOST_VARIED = 6
 #: The most runs at the reduced optimum, and the fewest and the most of a design for a model that is regressed.
 AT_OPTIMA, FEWEST_DESIGNED, MOST_DESIGNED = 8, 12, 32
+#: Beyond that, the design of a decision of up to the first number of entries has the second more runs than entries.
+MOST_RESOLVED, SPARE = 200, 4
+#: Over a range, such a problem gets this many times the runs.
+OVER_A_RANGE = 1.5
+#: Each knot of a time series also moves on its own, over this share of the training range.
+JITTER = 0.5
 
 
 class Design(NamedTuple):
@@ -33,11 +40,26 @@ class Design(NamedTuple):
     further: int
 
 
-def designed_runs(model: FullModel) -> int:
+def resolves_slopes(model: FullModel, reduction: Reduction | None) -> bool:
+    """Tell whether the design is to show the slope in every entry, which only runs can for a regression."""
+    return reduction is None and intrusive_reduction(model) is None and model.decisions.size <= MOST_RESOLVED
+
+
+def designed_runs(model: FullModel, resolves: bool) -> int:
     """Return the size of the training design when no reduction is named."""
     if (reduction := intrusive_reduction(model)) is not None:
         return reduction.default_runs
-    return int(np.clip(2 * math.comb(model.decisions.size + 2, 2), FEWEST_DESIGNED, MOST_DESIGNED))
+    usual = int(np.clip(2 * math.comb(model.decisions.size + 2, 2), FEWEST_DESIGNED, MOST_DESIGNED))
+    return max(usual, model.decisions.size + SPARE) if resolves else usual
+
+
+def _of_full_rank(decisions: DecisionSpace, points: Array, generator: np.random.Generator) -> Array:
+    """Roughen a design whose smooth series or fields span too few directions."""
+    extents = np.linalg.svd((points - points.mean(axis=0)) / decisions.width, compute_uv=False)
+    if isinstance(decisions, Vector) or extents[min(len(points) - 1, decisions.freedom) - 1] > 0.02 * extents[0]:
+        return points
+    moved = points + JITTER * decisions.width * (generator.random(points.shape) - 0.5)
+    return np.array([decisions.admissible(row) for row in np.clip(moved, decisions.low, decisions.high)])
 
 
 def check_runs(reduction: Reduction | None, model: FullModel, runs: int) -> None:
@@ -48,16 +70,24 @@ def check_runs(reduction: Reduction | None, model: FullModel, runs: int) -> None
         raise InputError(f"{runs} training runs are too few for any reduced model")
 
 
-def training_points(problem: Problem, reduction: Reduction | None, runs: int | ArrayLike | None, seed: int) -> Array:
-    """Return the (runs, decision size) decisions of the training runs: those given, or a design of that many."""
+def training_points(
+    problem: Problem, reduction: Reduction | None, runs: int | ArrayLike | None, seed: int, is_former: bool = False
+) -> Array:
+    """Return the (runs, decision size) decisions of the training runs: those given, or a design of that many.
+
+    `is_former` asks for the design of the release 6e9f06b, with which a stored campaign may have begun.
+    """
     model, decisions = problem.model, problem.model.decisions
+    resolves = resolves_slopes(model, reduction) and not is_former
     if runs is None:
-        runs = designed_runs(model) if reduction is None else reduction.default_runs
+        runs = designed_runs(model, resolves) if reduction is None else reduction.default_runs
     if isinstance(runs, int | np.integer):
         if runs > MOST_RUNS:
             raise InputError(f"{runs} training runs are more than the limit of {MOST_RUNS}")
         check_runs(reduction, model, int(runs))
-        return decisions.design(int(runs), np.random.default_rng(seed)) if runs > 0 else np.empty((0, decisions.size))
+        generator = np.random.default_rng(seed)
+        points = decisions.design(int(runs), generator) if runs > 0 else np.empty((0, decisions.size))
+        return _of_full_rank(decisions, points, generator) if resolves and runs > decisions.freedom else points
     given = [decisions.flat(run, "a training decision") for run in runs]  # type: ignore[union-attr]
     points = np.reshape(given, (len(given), decisions.size))
     check_runs(reduction, model, len(points))
@@ -79,9 +109,14 @@ def central(model: FullModel, parameters: ArrayLike | Spread | None) -> Array | 
 
 
 def training_design(
-    problem: Problem, reduction: Reduction | None, runs: Any, parameters: ArrayLike | Spread | None, seed: int
+    problem: Problem,
+    reduction: Reduction | None,
+    runs: Any,
+    parameters: ArrayLike | Spread | None,
+    seed: int,
+    is_former: bool = False,
 ) -> Design:
-    """Take the arguments of `train`."""
+    """Take the arguments of `train`, and `is_former` as `training_points` does."""
     if np.isscalar(runs):
         runs = whole_number(runs, "runs")
     model = problem.model
@@ -92,20 +127,31 @@ def training_design(
     ):
         further = _runs_at_optima(problem, reduction, runs)
         return Design(
-            training_points(problem, reduction, runs - further if further and runs else runs, seed), None, further
+            training_points(problem, reduction, runs - further if further and runs else runs, seed, is_former),
+            None,
+            further,
         )
     if reduction is not None and not reduction.takes_ranges:
         name = type(reduction).__name__
         raise InputError(f"a {name} cannot be trained over a range of parameters; leave the reduction to train")
-    expected = reduction or intrusive_reduction(model) or Reduction
+    expected, resolves = (
+        reduction or intrusive_reduction(model) or Reduction,
+        resolves_slopes(model, reduction) and not is_former,
+    )
     if runs is None:
         varied = min(int(np.count_nonzero(np.ptp(parameters.range, axis=0))), MOST_VARIED)
-        usual = designed_runs(model) if reduction is None else reduction.default_runs
-        runs = usual + varied * expected.runs_per_parameter
-    further = 0
-    if isinstance(runs, int | np.integer) and problem.objective is not None and runs <= MOST_RUNS:
-        further = max(min(int(runs * expected.greedy_share), int(runs) - 3), 0)
+        usual = designed_runs(model, resolves) if reduction is None else reduction.default_runs
+        runs = max(usual + varied * expected.runs_per_parameter, int(OVER_A_RANGE * (usual + AT_OPTIMA)) * resolves)
+    further, centered = 0, 0
+    if isinstance(runs, int | np.integer) and runs <= MOST_RUNS:
+        # Slopes are best seen where nothing else changes, so the runs that show them have the central parameters.
+        if resolves and runs >= model.decisions.size + 2 + 2 * SPARE:
+            centered = model.decisions.size + 2
+        if problem.objective is not None:
+            further = max(min(int(runs * expected.greedy_share), int(runs) - (centered + SPARE if centered else 3)), 0)
         runs -= further
-    points = training_points(problem, reduction, runs, seed)
-    drawn = parameters.draw(len(points), np.random.default_rng([seed, 1]))
+    points = training_points(problem, reduction, runs, seed, is_former)
+    drawn = [parameters.mean] * centered + list(
+        parameters.draw(len(points) - centered, np.random.default_rng([seed, 1]))
+    )
     return Design(points, np.array([model.checked_parameters(row) for row in drawn]), further)

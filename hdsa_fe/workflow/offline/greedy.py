@@ -15,7 +15,7 @@ from hdsa_fe.optimization.solvers import Optimum
 from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.spaces.parameters import Spread
 from hdsa_fe.workflow.narration import say
-from hdsa_fe.workflow.offline.selection import ACCURATE, Candidate, Test, Trainer, judged
+from hdsa_fe.workflow.offline.selection import Candidate, Test, Trainer, judged
 from hdsa_fe.workflow.trained import blended, reduced_optimum
 
 #: The runs at optima are made in this many batches, whose runs can go side by side.
@@ -86,6 +86,15 @@ class GreedyTrainer(Trainer):
                 model = candidate.recipe.extended(model, self.training, goals, self.designed)
         return replace(candidate, model=model)
 
+    def _finished(self, candidate: Candidate) -> Candidate:
+        return candidate
+
+    def _succeeding(self, rival: Candidate, earlier: Candidate) -> Candidate:
+        """The other's errors at optima stand for its own, which no run is left to show."""
+        if earlier.test is not None:
+            rival.model.diagnostics["optimum_miss"] = earlier.test.objective_error
+        return replace(rival, test=earlier.test)
+
     def improved(self, candidate: Candidate, reserve: int = 0) -> Candidate:
         """Spend runs at optima, until the latest were all predicted well. The model is kept whatever they show."""
         candidate = candidate if candidate.optimum else self._optimized(candidate)
@@ -99,8 +108,7 @@ class GreedyTrainer(Trainer):
         batches = min(self.rounds or BATCHES, len(drawn))
         for each in np.array_split(np.array([full.checked_parameters(row) for row in drawn]), batches):
             candidate = self._batch(candidate, each, tests)
-            worst = max(test.objective_error for test in tests[-2 * FEWEST_TESTS :])
-            if len(tests) >= FEWEST_TESTS and worst < ACCURATE:
+            if len(tests) >= FEWEST_TESTS and all(map(self._predicts, tests[-2 * FEWEST_TESTS :])):
                 break
         latest = [(test.objective_error, test.state_error) for test in tests[-max(FEWEST_TESTS, len(tests) // 3) :]]
         objective_error, error = np.sqrt(np.mean(np.square(latest), axis=0)).tolist()

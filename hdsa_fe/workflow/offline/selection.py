@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,18 +22,27 @@ from hdsa_fe.optimization.trust_region import SMALL_STEP
 from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.rom.candidates import regressions
 from hdsa_fe.rom.inference.recipe import OperatorInference
+from hdsa_fe.rom.pod import POD
 from hdsa_fe.rom.projection.recipe import Projection
 from hdsa_fe.rom.projection.scalars import NotProjectable
-from hdsa_fe.rom.reduction import Reduction, TrainingSet
+from hdsa_fe.rom.reduction import Reduction, TrainingSet, relative_error
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.narration import say
 from hdsa_fe.workflow.runs import Outcome
+from hdsa_fe.workflow.stake import COMPARED, most_at_stake
 from hdsa_fe.workflow.trained import reduced_optimum
 
 #: A model is accurate at its optimum if it predicts the objective there this well, and inaccurate beyond the second.
 ACCURATE, INACCURATE = 0.01, 0.05
 #: Of the regressions with the least held-out errors, this many are tried at their optima.
 FINALISTS = 2
+#: A late rival of a model that adapts must be this many times better on held-out runs.
+LATE = 2.0
+#: One run at each optimum overrules a model that adapts only by this share of what is at stake.
+CLEARLY = 0.5
+#: Held-out errors below the first number are as good as none. An inaccurate model that is the second number of times
+#: worse than the best is not fitted again.
+EXACT, HOPELESS = 1e-4, 5.0
 
 Supplier = Callable[[Array, Sequence[Any]], tuple[Array, list[Outcome]]]
 
@@ -72,6 +82,11 @@ class Candidate:
         """The error on held-out runs."""
         return self.model.diagnostics.get("held_out_error") or 0.0
 
+    @property
+    def rank(self) -> float:
+        """That error with its handicap, in digits that rounding does not reach."""
+        return round((self.held_out + EXACT) * self.recipe.handicap, 6)
+
 
 @dataclass
 class Trainer:
@@ -104,6 +119,34 @@ class Trainer:
     comm: MPI.Comm
     known_optimum: tuple[Array, Array] | None = None
     rounds: int | None = None
+    _hopeless: set[str] = field(default_factory=set, init=False)
+
+    @cached_property
+    def _in_design(self) -> list[float]:
+        """The objective of the first few runs."""
+        assert self.objective is not None
+        objective, training = self.objective.expanded(), self.training
+        return self.comm.bcast(
+            [objective(training.trajectories[run], point) for run, point in enumerate(training.points[:COMPARED])]
+        )
+
+    def _stake(self, value: float) -> float:
+        """Return the size against which a change of the objective near an optimum is judged."""
+        return min(abs(value), most_at_stake(value, self._in_design))
+
+    def _is_accurate(self, candidate: Candidate) -> bool:
+        test, optimum = candidate.test, candidate.optimum
+        if test is None or optimum is None:
+            return False
+        return self._predicts(test) and test.value - optimum.value < ACCURATE * self._stake(test.value)
+
+    def _predicts(self, test: Test) -> bool:
+        return test.objective_error * abs(test.value) < ACCURATE * self._stake(test.value)
+
+    def _is_better(self, first: Candidate, second: Candidate, margin: float = ACCURATE) -> bool:
+        if first.test is None or second.test is None:
+            return False
+        return first.test.value + margin * self._stake(first.test.value) < second.test.value
 
     def _optimized(self, candidate: Candidate) -> Candidate:
         if self.objective is None:
@@ -157,7 +200,7 @@ class Trainer:
         """Spend runs at a model's optimum, until it was accurate there and the optimum no longer falls."""
         candidate = candidate if candidate.optimum else self._optimized(candidate)
         reserve = reserve if self.rounds is None else max(self.budget - self.rounds, 0)
-        while self.objective is not None and self.budget > reserve and not _is_accurate(candidate):
+        while self.objective is not None and self.budget > reserve and not self._is_accurate(candidate):
             before, candidate = self.budget, self._tried(candidate)
             if self.budget == before or not np.isfinite(candidate.test.value):  # type: ignore[union-attr]
                 break
@@ -168,20 +211,39 @@ class Trainer:
             }
         return candidate
 
-    def _best_regression(self) -> tuple[Candidate, str]:
-        """Return the regression whose optimum is truly best, and how it compares with the others."""
+    def _regressions(self) -> list[Candidate]:
+        """Return all that can be fitted to the runs so far, the most promising first."""
         fitted = []
         for description, recipe in regressions(self.training).items():
+            if description in self._hopeless:
+                continue
             say(f"fitting a regression: {description}")
             with suppress(DivergenceError):
                 fitted.append(Candidate(description, recipe, recipe.fit(self.training)))
-        errors = self.comm.bcast([round(candidate.held_out, 6) for candidate in fitted])
-        fitted = [fitted[index] for index in np.argsort(errors, kind="stable")]
-        # Operator inference goes first if it is good, since it alone can adapt to other parameters.
-        adaptive = [
-            each for each in fitted if isinstance(each.recipe, OperatorInference) and each.held_out < INACCURATE
-        ]
-        fitted.sort(key=lambda candidate: not (adaptive and candidate is adaptive[0]))
+        ranks = self.comm.bcast([candidate.rank for candidate in fitted])
+        self._hopeless |= {
+            each.description
+            for each, rank in zip(fitted, ranks, strict=True)
+            if rank > HOPELESS * min(ranks) + INACCURATE
+        }
+        fitted = [fitted[index] for index in np.argsort(ranks, kind="stable")]
+        return sorted(fitted, key=self._precedence)
+
+    def _precedence(self, candidate: Candidate) -> int:
+        """Other parameters will cost more than a few per cent, so a model that adapts goes first if it is good.
+
+        Where operator inference holds, it adapts best: each time step of one run then shows how the dynamics changed.
+        """
+        is_good = candidate.recipe.adapts and candidate.held_out < INACCURATE
+        if is_good and isinstance(candidate.recipe, OperatorInference):
+            coordinates, squares = self.training.reduced(POD(1e-8))[1]
+            is_good = candidate.held_out < INACCURATE * relative_error(coordinates.mean(axis=0), coordinates, squares)
+            return self.comm.bcast(0 if is_good else 1)
+        return self.comm.bcast(1 if is_good else 2)
+
+    def _best_regression(self) -> tuple[Candidate, str]:
+        """Return the regression whose optimum is truly best, and how it compares with the others."""
+        fitted = self._regressions()
         finalists = []
         for candidate in fitted[:FINALISTS]:
             with suppress(DivergenceError):
@@ -194,11 +256,49 @@ class Trainer:
             return finalists[0], f"the least held-out error of {len(fitted)} regressions"
         best, *others = map(self._tried, finalists)
         for other in others:
-            best = other if _is_better(other, best, INACCURATE if adaptive else ACCURATE) else best
+            best = other if self._is_better(other, best, CLEARLY if best.recipe.adapts else ACCURATE) else best
         return (
             best,
             f"of {len(fitted)} regressions, the better at its optimum of the {len(finalists)} best on held-out runs",
         )
+
+    def _regressed(self) -> tuple[Candidate, str]:
+        """Choose a regression, improve it, and choose again: the design's runs may have been too few to tell."""
+        designed, (first, comparison) = len(self.training.points), self._best_regression()
+        first = self.improved(first, reserve=1)
+        if len(self.training.points) > designed:
+            rivals = self._regressions()
+            own = next((each for each in rivals if each.description == first.description), None)
+            if own is not None and self.comm.bcast((LATE if own.recipe.adapts else 1.0) * rivals[0].rank < own.rank):
+                with suppress(DivergenceError):
+                    return self._succeeding(
+                        self._optimized(rivals[0]), first
+                    ), f"the least held-out error of {len(rivals)} regressions, after the runs at optima"
+        return self._finished(first), comparison
+
+    def _finished(self, candidate: Candidate) -> Candidate:
+        """Spend the run that was kept for a late rival."""
+        return self.improved(candidate)
+
+    def _succeeding(self, rival: Candidate, earlier: Candidate) -> Candidate:
+        """Return a model that takes another's place."""
+        return self.improved(rival)
+
+    def best_run(self, model: ReducedModel) -> dict[str, Any] | None:
+        """Return the record of the best run that keeps the limits at the central parameters, if there is one."""
+        training, objective, found = self.training, self.objective, []
+        for number, point in enumerate(training.points if objective is not None else ()):
+            if training.each_parameters is None or np.all(training.each_parameters[number] == training.parameters):
+                trajectory = training.trajectories[number]
+                if worst_breach(objective, trajectory, point).violation <= 1:  # type: ignore[arg-type]
+                    found.append((objective(trajectory, point), number))  # type: ignore[misc]
+        if not (found := self.comm.bcast(found)):
+            return None
+        value, number = min(found)
+        with suppress(DivergenceError):
+            predicted = ReducedProblem(model, objective).at(training.points[number]).value  # type: ignore[arg-type]
+            return {"number": number, "value": value, "predicted": self.comm.bcast(predicted)}
+        return None
 
     def _projected(self) -> Candidate:
         """Fit a projection. With the full optimum in its basis, it need not find its way there run by run."""
@@ -217,33 +317,19 @@ class Trainer:
         try:
             projected = self.improved(self._projected(), reserve=FINALISTS)
         except (NotProjectable, DivergenceError) as error:
-            regressed, comparison = self._best_regression()
-            regressed = self.improved(regressed)
+            regressed, comparison = self._regressed()
             return regressed, f"{regressed.description}; {comparison}{_judged(regressed)}. No projection, since {error}"
         is_inaccurate = projected.test is not None and projected.test.objective_error > INACCURATE
         if is_inaccurate and self.training.each_parameters is None and self.rounds is None:
             with suppress(InputError):
                 regressed, _ = self._best_regression()
-                if _is_better(regressed, projected):
+                if self._is_better(regressed, projected):
                     regressed = self.improved(regressed)
                     return (
                         regressed,
                         f"{regressed.description}; its optimum was better than the projection's{_judged(regressed)}",
                     )
         return projected, f"it follows the forms at any parameters{_judged(projected)}"
-
-
-def _is_accurate(candidate: Candidate) -> bool:
-    test, optimum = candidate.test, candidate.optimum
-    if test is None or optimum is None:
-        return False
-    return test.objective_error < ACCURATE and test.value - optimum.value < ACCURATE * abs(test.value)
-
-
-def _is_better(first: Candidate, second: Candidate, margin: float = ACCURATE) -> bool:
-    if first.test is None or second.test is None:
-        return False
-    return first.test.value + margin * abs(first.test.value) < second.test.value
 
 
 def _judged(candidate: Candidate) -> str:

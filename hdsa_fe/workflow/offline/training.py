@@ -170,6 +170,9 @@ def fitted(
         record["doubts"] = doubts
     if reason is not None:
         record["choice"] = reason
+    # A model with the equations measures its own error, and needs no run as a floor.
+    if not chosen.model.enrichment().has_gradients and for_field is None and (best := trainer.best_run(chosen.model)):
+        record["best_run"] = best
     marks = None if objective is None else marks_of_sum(objective)
     surrogate = Surrogate(
         problem, chosen.model, chosen.recipe.kind, points, values, chosen.optimum, method, record, None, marks
