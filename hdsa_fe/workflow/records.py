@@ -133,6 +133,8 @@ class TrainingRecord(TypedDict):
         L-BFGS-B would need to come within 1 % of the optimum, as counted on the reduced model.
     adjoints
         The tangent and adjoint solves with the full operator.
+    best_run
+        Of the runs at the central parameters: the `number` of the best, its `value`, and the model's `predicted` one.
     choice
         Why `train` chose this reduction, if it was left to.
     is_edited
@@ -158,6 +160,7 @@ class TrainingRecord(TypedDict):
     seconds_per_adjoint: NotRequired[float]
     gradients_needed: NotRequired[int]
     adjoints: NotRequired[int]
+    best_run: NotRequired[dict[str, Any]]
     choice: NotRequired[str]
     has_small_basis: NotRequired[bool]
     is_rough: NotRequired[bool]

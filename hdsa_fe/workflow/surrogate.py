@@ -66,14 +66,15 @@ class Surrogate(Trained):
         method: Method | None = None,
         seed: int = 0,
         parameters: ArrayLike | Uncertain | Members | Replan | None = None,
+        start: ArrayLike | Result | None = None,
     ) -> Session:
         """Start an online phase whose full runs the caller makes. Collective.
 
         It needs the `parameters` of those runs if the reduced model is a `Projection`, or the objective contains them.
-        They may be of any kind that `solve` takes.
+        They may be of any kind that `solve` takes, and `start` is as there.
         """
         objective, method = objective or self.problem.objective, method or self.method
-        return Session(self._for_the_loop, objective, method, seed, parameters)
+        return Session(self._for_the_loop, objective, method, seed, parameters, start=start)
 
     @cached_property
     def _for_the_loop(self) -> Surrogate:
@@ -101,6 +102,7 @@ class Surrogate(Trained):
         store: PathLike | None = None,
         verbose: bool = False,
         on_decision: Callable[[Array], object] | None = None,
+        start: ArrayLike | Result | None = None,
     ) -> Result:
         """Optimise with the reduced model, then correct the optimum from a few full runs. Collective.
 
@@ -132,6 +134,9 @@ class Surrogate(Trained):
         on_decision : callable (decision)
             Is called on every rank as soon as the decision is final, before its uncertainty and the warnings are
             worked out.
+        start
+            Your present plan, or an earlier result. The first run is made there, and the result keeps it unless the
+            runs or the model show a gain.
         """
         fom_runs = whole_number(fom_runs, "fom_runs")
         started, problem = time.perf_counter(), self.problem
@@ -147,8 +152,10 @@ class Surrogate(Trained):
         limit = None if deadline is None else Deadline(started + deadline, self.record["seconds_per_run"])
         with within(limit), narrated(verbose, problem.comm):
             if (phase := FieldPhase.of(self, objective or problem.objective, method, given, fom_runs)) is not None:
-                return phase.run(fom_runs, whole_number(seed, "the seed", 0), store, started, on_decision)
-            session = Session(self._for_the_loop, objective or problem.objective, method, seed, given, on_decision)
+                return phase.run(fom_runs, whole_number(seed, "the seed", 0), store, started, on_decision, start)
+            session = Session(
+                self._for_the_loop, objective or problem.objective, method, seed, given, on_decision, start
+            )
             return Driver(session, store if fom_runs else None, adjoint, started).run(fom_runs, limit, verbose)
 
     def save(

@@ -15,11 +15,13 @@ from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.deadline import has_cut
 from hdsa_fe.optimization.minimization import solve
+from hdsa_fe.optimization.objectives.checked import has_wrong_slopes, is_users
+from hdsa_fe.optimization.trust_region import SMALL_STEP
 from hdsa_fe.workflow.narration import say
+from hdsa_fe.workflow.online.choice import assessed, decided
 from hdsa_fe.workflow.online.correction import Correction
 from hdsa_fe.workflow.online.estimate import Estimate
-from hdsa_fe.workflow.online.estimators.combined import Assessment, assess, is_confirmed_better
-from hdsa_fe.workflow.online.estimators.unrun import before_any_run
+from hdsa_fe.workflow.online.estimators.combined import Assessment
 from hdsa_fe.workflow.online.laplace import SensorPosterior, sensor_posterior
 from hdsa_fe.workflow.online.loop import Loop
 from hdsa_fe.workflow.online.updates.base import LOOSE_TOLERANCE
@@ -35,22 +37,6 @@ class Costs(NamedTuple):
     started: float
     full_seconds: float
     seconds_per_run: float
-
-
-def _decided(loop: Loop) -> Estimate | None:
-    """Return the estimate, or the best sweep if a measurement shows that to be better.
-
-    None before any run, and if the corrected model diverges at the runs.
-    """
-    if loop.sweeps.best is None:
-        return None
-    try:
-        estimate = loop.estimate()
-        return (
-            estimate if estimate.passed_up is not None or is_confirmed_better(loop, estimate) else loop.at_best_sweep()
-        )
-    except DivergenceError:
-        return None
 
 
 def _stop(loop: Loop, estimate: Estimate | None, otherwise: str) -> str:
@@ -89,6 +75,9 @@ def _evidence(loop: Loop, estimate: Estimate | None, assessment: Assessment | No
         "is_covered": scenarios.joint is not None
         or all(scenarios.surrogate.covers(each.parameters) for each in scenarios.each),
         "has_other_states": assessment is not None and assessment.has_other_states,
+        "are_ignored": scenarios.are_ignored,
+        "most_at_stake": loop.most_at_stake,
+        "has_gradients": has_equations,
         "start_is_minimum": loop.start_is_minimum,
         "is_cut_short": has_cut(loop.comm, a_search=True),
     }
@@ -108,6 +97,17 @@ def _evidence(loop: Loop, estimate: Estimate | None, assessment: Assessment | No
     return Evidence(estimate.converged, gap, assessment.is_tested, errors, failed_runs, reference, loop.failure, **more)
 
 
+def _has_wrong_slopes(result: Result) -> bool:
+    """Test the summands that the user has written, near the state that is expected."""
+    if not (own := [each for _, each in result.objective.summands() if is_users(each)]):
+        return False
+    trajectory = next((run.trajectory for run in result.runs if run.trajectory is not None), None)
+    with suppress(DivergenceError):
+        trajectory = result.surrogate.model.predict(result.decision.ravel()) if trajectory is None else trajectory
+        return any(has_wrong_slopes(each, trajectory, result.decision.ravel()) for each in own)
+    return False
+
+
 def _outlook(loop: Loop, estimate: Estimate | None, values: Array, mean_start: Array) -> Outlook:
     """Compare the decision with the plan for the mean parameters, member by member."""
     scenarios, sweeps, numbers = loop.scenarios, loop.sweeps, range(len(loop.scenarios))
@@ -116,10 +116,7 @@ def _outlook(loop: Loop, estimate: Estimate | None, values: Array, mean_start: A
     plan, rival, is_alone = loop.start if estimate is None else estimate.decision, values, len(scenarios) == 1
     if not is_alone:
         if estimate is None:
-            plan, corrections = (
-                mean_start,
-                [Correction(each.reduced, each.reduced) for each in loop.proposer.correctors],
-            )
+            plan, corrections = mean_start, loop.proposer.uncorrected()
         else:
             mean, bounds = loop.proposer.across.problem(-1), (loop.decisions.lower, loop.decisions.upper)
             found = solve(mean, plan, bounds, loop.proposer.optimizer, LOOSE_TOLERANCE).optimum
@@ -153,26 +150,22 @@ def conclude(
 
     `mean_start` is the reduced optimum for the mean parameters, and `stop` why the caller has stopped.
     """
-    scenarios, estimate, record = loop.scenarios, _decided(loop), loop.scenarios.surrogate.record
-    best = loop.sweeps.best
-    point = estimate.decision if estimate is not None else loop.start if best is None else best.decision
+    scenarios, record, best = loop.scenarios, loop.scenarios.surrogate.record, loop.sweeps.best
+    (point, estimate, floor), found = decided(loop)
     seconds = {"offline": record["seconds"], "decision": time.perf_counter() - costs.started}
     if announce is not None:
         announce(scenarios.decision_of(point).copy())
 
     say("the decision is final; working out its uncertainty")
-    assessment, sensors, values, predicted, state = None, SensorPosterior(), None, None, None
+    (values, predicted, assessment), sensors, state = found or assessed(loop, estimate), SensorPosterior(), None
     if best is None:
-        values, assessment = before_any_run(loop)
-        predicted = None if values is None or assessment is None else scenarios.combined(values)
         state = partial(loop.proposer.correctors[0].model.predict, point)
     elif estimate is not None:
         with suppress(DivergenceError):
-            assessment, sensors = assess(loop, estimate), sensor_posterior(loop, estimate)
-        values, predicted, state = estimate.values, estimate.predicted, partial(estimate.state)
-    else:
-        values = best.values
-    is_verified = best is not None and best.is_verified and (estimate is None or estimate.passed_up is not None)
+            sensors = sensor_posterior(loop, estimate) if assessment is not None else sensors
+        state = partial(estimate.corrections[0].state, point)
+    is_run = best is not None and floor is None and (estimate is None or estimate.passed_up is not None)
+    is_verified = is_run and loop.best.is_verified
     values = np.full(len(scenarios), np.inf) if values is None else values
     fields: dict[str, Any] = {
         "surrogate": scenarios.surrogate,
@@ -207,7 +200,13 @@ def conclude(
         lessons=scenarios.snapshots,
         **fields,
     )
-    warnings = diagnose(result, _evidence(loop, estimate, assessment), sensors.warnings)
+    evidence = _evidence(loop, estimate, assessment)._replace(
+        keeps_plan=loop.plan is not None and loop.decisions.distance(point, loop.plan) < SMALL_STEP,
+        has_wrong_slopes=_has_wrong_slopes(result),
+    )
+    if evidence.has_wrong_slopes and result.stop == "converged":
+        result = replace(result, stop="stalled")
+    warnings = diagnose(result, evidence, sensors.warnings)
     seconds = seconds | {"online": time.perf_counter() - costs.started, "online_fom": costs.full_seconds}
     seconds |= {"per_run": costs.seconds_per_run} if costs.seconds_per_run else {}
     return replace(result, warnings=warnings, seconds=seconds)

@@ -92,10 +92,6 @@ class Estimate:
         """That of the discrepancy, if there is only one scenario."""
         return self.corrections[0].posterior if len(self.corrections) == 1 else None
 
-    def state(self) -> Array:
-        """Return the (times, local_size) trajectory that the first scenario expects at the decision. Collective."""
-        return self.corrections[0].state(self.decision)
-
 
 class Proposer:
     """Corrects each scenario, combines them, and lets the update take a step. Everything is collective."""
@@ -133,6 +129,10 @@ class Proposer:
     def offline(self, decision: Array) -> Risk:
         """Return the combined problem before any run. Its values have their usual size at the decision."""
         return self.scenarios.risk([corrector.reduced for corrector in self.correctors], decision)
+
+    def uncorrected(self) -> list[Correction]:
+        """Return each scenario's model before any run."""
+        return [Correction(each.reduced, each.reduced) for each in self.correctors]
 
     def _corrections(self, sweeps: Sweeps, center: Array) -> list[Correction]:
         anchors = {number: sweeps.anchor(number, center) for number in range(len(self.correctors))}

@@ -33,7 +33,7 @@ from hdsa_fe.workflow.full_steps import FOR_ANOTHER_START, TOLERANCE, FullSteps,
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.online.laplace import SensorPosterior, posterior_along, posterior_from
 from hdsa_fe.workflow.online.plans import Replan
-from hdsa_fe.workflow.result.diagnostics import ROUGH, Evidence, Reference, diagnose
+from hdsa_fe.workflow.result.diagnostics import ROUGH, Evidence, Reference, diagnose, with_runs
 from hdsa_fe.workflow.result.result import Result
 from hdsa_fe.workflow.runs import Outcome, Runner
 from hdsa_fe.workflow.trained import Trained, reduced_optimum
@@ -44,12 +44,12 @@ ON_THE_MAP, MAP_ERROR = 1e-6, 1e-4
 LEAST_ERROR, LENGTHS = 0.1, np.linspace(0, 1, 11)
 UNRUN = (
     "No run: training has built no small basis, and has no exact map for these parameters and readings, so this "
-    "decision is only a start. Allow runs, which go to the full model's own steps."
+    "decision is only a start. Allow about 3 runs, which go to the full model's own steps."
 )
 LOCAL = Diagnostic(
     "local_minimum",
     "Local minimum: a design under a constraint may have a far better one, and no search from another start has "
-    "agreed with this one. Allow more runs, which then go to such a search.",
+    f"agreed with this one. Allow about {4 * FOR_ANOTHER_START} more runs, which then go to such a search.",
 )
 
 
@@ -142,11 +142,18 @@ class FieldPhase:
         return _Found(descent.trial if length == 1 else best.decision + length * step, value, reach, gap)
 
     def run(
-        self, budget: int, seed: int, store: PathLike | None, started: float, announce: Callable[[Array], object] | None
+        self,
+        budget: int,
+        seed: int,
+        store: PathLike | None,
+        started: float,
+        announce: Callable[[Array], object] | None,
+        plan: Any = None,
     ) -> Result:
         """Make up to so many runs, and return the result."""
         problem, comm, is_exact = self.problem, self.problem.comm, self.is_exact()
-        start, earlier_solves = self._start(is_exact), problem.model.linear_solves
+        plan = None if plan is None else self.decisions.checked_plan(plan)
+        start, earlier_solves = self._start(is_exact) if plan is None or is_exact else plan, problem.model.linear_solves
         runner = Runner(problem, self.parameters, store if budget else None)
 
         def run(decision: Array) -> tuple[Array, Outcome]:
@@ -189,12 +196,15 @@ class FieldPhase:
         sensors = self._posterior(found, steps, is_exact)
         stop = "converged" if converged else "stalled" if is_verified and steps.is_over else "budget"
         counts = {"offline": self.surrogate.record["runs"], "online": len(steps.runs), "validation": 0}
+        interval = None
+        if found.value is not None:
+            interval = max(found.value - found.reach, self.objective.least(found.decision)), found.value + found.reach
         result = Result(
             decision=found.decision.reshape(self.decisions.shape),
             rom_decision=start.reshape(self.decisions.shape),
             objective_value=found.value if is_verified else None,
             predicted_value=found.value,
-            objective_interval=None if found.value is None else (found.value - found.reach, found.value + found.reach),
+            objective_interval=interval,
             verified=is_verified,
             stop="deadline" if has_cut(comm) else stop,
             runs=tuple(steps.runs),
@@ -260,7 +270,7 @@ class FieldPhase:
         warnings = (*unrun, *diagnose(result, evidence, sensors.warnings))
         is_silent = all(each.code != "not_converged" for each in warnings)
         if steps.is_rough and steps.runs and is_silent and not converged:
-            return *warnings, ROUGH
+            return *warnings, *with_runs([ROUGH], FOR_ANOTHER_START)
         return (*warnings, LOCAL) if is_silent and steps.may_be_local else warnings
 
 

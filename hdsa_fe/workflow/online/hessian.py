@@ -12,7 +12,9 @@ from hdsa_fe.discrepancy.hyperparameters import Hyperparameters
 from hdsa_fe.discrepancy.projector import Projector, Search
 from hdsa_fe.errors import IndefiniteHessianError
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.differentiation import soft_peaks
 from hdsa_fe.optimization.dense import MOST_DENSE
+from hdsa_fe.optimization.minimization import PEAK_WIDTHS
 from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.optimization.risk import RiskPoint
 
@@ -69,11 +71,12 @@ class HessianModes:
         free = (decision > decisions.lower + margin) & (decision < decisions.upper - margin)
         free |= point.points[0].problem.squared
         hessian, held = point.hessian(gauss_newton=gauss_newton), decisions.constraints.holding(decision)
-        if self._is_formed:
-            hessian = partial(_times, hessian(np.eye(decisions.size)))
         metric = self.decision_prior if self._prior_metric else None
-        search = Search(hessian, free, held, metric, decisions.partition, self._comm, self._in_blocks)
-        return search.projector(self._count, strict=not gauss_newton)
+        with soft_peaks(PEAK_WIDTHS[0]):  # an exact peak has no curvature
+            if self._is_formed:
+                hessian = partial(_times, hessian(np.eye(decisions.size)))
+            search = Search(hessian, free, held, metric, decisions.partition, self._comm, self._in_blocks)
+            return search.projector(self._count, strict=not gauss_newton)
 
     def of_estimate(self, point: RiskPoint, is_exact: bool) -> Projector:
         """Return the exact Hessian's modes if the model's second derivatives are exact, and else Gauss-Newton's.
@@ -95,4 +98,5 @@ class HessianModes:
         decisions, hessian = self.decisions, point.hessian(gauss_newton=True)
         free, held = decisions.lower < decisions.upper, decisions.constraints.equalities
         search = Search(hessian, free, held, self.decision_prior, decisions.partition, self._comm, self._in_blocks)
-        return search.projector(self._count or EXPLORED_MODES, strict=False).vectors
+        with soft_peaks(PEAK_WIDTHS[0]):
+            return search.projector(self._count or EXPLORED_MODES, strict=False).vectors

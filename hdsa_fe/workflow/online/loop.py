@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,16 +14,18 @@ from hdsa_fe.optimization.minimization import solve
 from hdsa_fe.optimization.risk import RiskPoint
 from hdsa_fe.optimization.trust_region import BOUNDARY, SMALL_DECREASE, SMALL_STEP, TrustRegion
 from hdsa_fe.workflow.method import Method
-from hdsa_fe.workflow.online.correction import Correction
 from hdsa_fe.workflow.online.estimate import LEAST_MERIT_WEIGHT, Estimate, Proposer
 from hdsa_fe.workflow.online.estimators import estimator_for
 from hdsa_fe.workflow.online.spending import Spender
 from hdsa_fe.workflow.online.sweeps import Sweep, Sweeps
 from hdsa_fe.workflow.records import Run
 from hdsa_fe.workflow.result.diagnostics import Failure
+from hdsa_fe.workflow.stake import COMPARED, most_at_stake
 
 #: With more unknown directions than this, a failed step is followed by a shorter one, and not by runs along them.
 MOST_PROBES = 20
+#: A failed step is itself a run near the optimum, which corrects the slope. Only so many in a row call for probes.
+FAILURES = 2
 
 
 class Loop:
@@ -35,6 +38,8 @@ class Loop:
     proposer, method
     start : (decision size,)
         The reduced optimum.
+    plan : (decision size,), optional
+        The user's own, which then gets the first run.
 
     Attributes
     ----------
@@ -47,14 +52,14 @@ class Loop:
         False if the search for the reduced optimum has ended on a slope.
     """
 
-    def __init__(self, proposer: Proposer, method: Method, start: Array) -> None:
+    def __init__(self, proposer: Proposer, method: Method, start: Array, plan: Array | None = None) -> None:
         self.proposer, self.method, self.start, self.scenarios = proposer, method, start, proposer.scenarios
         self.decisions, self.comm = self.scenarios.decisions, self.scenarios.surrogate.problem.comm
         self.sweeps, self.region = Sweeps(self.scenarios), TrustRegion(self.decisions, method.radius)
         self.estimators = [estimator_for(corrector, self.sweeps, method) for corrector in proposer.correctors]
         self.spender = Spender(proposer, self.sweeps)
         self.failure: Failure | None = None
-        self.start_is_minimum = True
+        self.start_is_minimum, self.plan, self._failures = True, plan, 0
         self._proposal: Estimate | None = None
         self._is_for_a_run = False
         #: The proposal from which the present batch was asked for.
@@ -66,6 +71,13 @@ class Loop:
         assert self.sweeps.best is not None
         return self.sweeps.best
 
+    @cached_property
+    def most_at_stake(self) -> float:
+        """See `hdsa_fe.workflow.stake`."""
+        points = [self.start, *self.scenarios.surrogate.points[:COMPARED]]
+        value, *in_design = map(self.proposer.uncorrected()[0].value, points)
+        return self.comm.bcast(most_at_stake(value, in_design))
+
     def add(self, decision: Array, runs: dict[int, Run]) -> None:
         """Keep some scenarios' runs at a decision with what was predicted for them, and judge the step there."""
         sweeps, earlier = self.sweeps, self.sweeps.lacking(decision, set(runs))
@@ -73,8 +85,7 @@ class Loop:
         if sweeps.best is not None and (leads or earlier is not None):
             self._forecast = self._proposal if self._can_step() else None
         forecast, best = self._forecast, sweeps.best
-        offline = [Correction(each.reduced, each.reduced) for each in self.proposer.correctors]
-        corrections = offline if forecast is None else forecast.corrections
+        corrections = self.proposer.uncorrected() if forecast is None else forecast.corrections
         expected = self.comm.bcast(np.array([each.value(decision) for each in corrections]))
         if forecast is None or forecast.predicted is not None:
             known = {number: float(expected[number]) for number in runs if np.isfinite(expected[number])}
@@ -103,6 +114,7 @@ class Loop:
         )
         self.region.judge(step, max(promised, 0.0), before - after)
         actual = np.inf if sweep.is_rejected else sweeps.value(sweep)
+        self._failures = (self._failures + 1) * self.region.failed
         self.failure = Failure(sweeps.value(best), predicted, actual) if self.region.failed else None
 
     def add_derivatives(self, scenario: int, gradient: Array, tangents: Array | None) -> None:
@@ -140,7 +152,8 @@ class Loop:
         # At the region's boundary, a decrease may be small only because the region is.
         if proposal.predicted is None or self._step() > BOUNDARY * self.region.radius:
             return False
-        return proposal.decrease < SMALL_DECREASE * abs(self.sweeps.value(self.best))
+        least = proposal.decrease / SMALL_DECREASE
+        return least < abs(self.sweeps.value(self.best)) and least < self.most_at_stake
 
     def _unknown_directions(self, settled: bool) -> int:
         """Return in how many directions nothing confirms the corrected model's slope at the best sweep."""
@@ -172,7 +185,7 @@ class Loop:
         settled, center = self._is_settled(), self.best.decision
         unknown = self._unknown_directions(settled)
         affordable = unknown < min(remaining_sweeps or MOST_PROBES, MOST_PROBES)
-        if unknown and (settled or (self.region.failed and affordable)):
+        if unknown and (settled or (self._failures >= FAILURES and affordable)):
             candidates = np.eye(len(center)) if len(center) <= MOST_PROBES else self._directions(center)
             probe = self.comm.bcast(self.region.probe(center, self.sweeps.informative_points(), candidates, settled))
             if probe is not None and self.sweeps.nearest(probe) > 0:
@@ -180,9 +193,9 @@ class Loop:
         return None if settled else self.proposal().decision
 
     def _retreat(self) -> Array:
-        """Return the reduced optimum, moved halfway to the middle of training for each batch that has failed."""
-        if not (failures := len(self.sweeps) // self.method.batch):
-            return self.start
+        """Return the plan, and then the reduced optimum, halfway nearer the middle of training after each failure."""
+        if (failures := len(self.sweeps) // self.method.batch - (self.plan is not None)) <= 0:
+            return self.plan if failures and self.plan is not None else self.start
         trained, decisions = self.scenarios.surrogate.points, self.decisions
         middle = trained.mean(axis=0) if len(trained) else (decisions.low + decisions.high) / 2
         return decisions.admissible(middle + (self.start - middle) / 2**failures)

@@ -112,6 +112,30 @@ class Scenarios:
             return False
         return trained.has_trained_objective and self.each[0].model.is_as_trained
 
+    @property
+    def is_as_in_training(self) -> bool:
+        """Whether there is one scenario, with the central parameters of training and the problem's own objective."""
+        own, trained = self.each[0].parameters, self._trained.parameters
+        if len(self) > 1 or self.joint is not None or self._plan is not None or not self._is_own_objective:
+            return False
+        return not self._trained.record.get("is_edited") and np.array_equal(np.ravel(own), np.ravel(trained))  # type: ignore[arg-type]
+
+    @property
+    def are_ignored(self) -> bool:
+        """Whether some parameters are not those of training, and the reduced model takes no notice."""
+        trained = self._trained
+        if self.joint is not None or trained.parameters is None or not len(trained.points):
+            return False
+        return any(each.model is trained.model and not trained.covers(each.parameters) for each in self.each)
+
+    def plan_of(self, start: Any) -> Array | None:
+        """Return the point of the argument `start`: a decision, or a result that has one."""
+        if start is None:
+            return None
+        if self.joint is None:
+            return self.decisions.checked_plan(start)
+        return self.joint.space.join(self.joint.space.inner.checked_plan(start), self.joint.uncertain.mean)
+
     def is_covered(self, scenario: int) -> bool:
         """Tell whether training has covered a scenario's parameters. It has tried none that shift."""
         parameters = self.each[scenario].parameters

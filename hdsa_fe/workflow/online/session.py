@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -59,6 +59,7 @@ class Session:
         seed: int,
         parameters: Parameters = None,
         on_decision: Callable[[Array], object] | None = None,
+        start: Any = None,
     ) -> None:
         seed = whole_number(seed, "the seed", 0)
         self._started, self._announce = time.perf_counter(), on_decision
@@ -73,9 +74,9 @@ class Session:
         self.seconds_per_run = surrogate.record["seconds_per_run"]
         proposer = Proposer(scenarios, method)
         say("optimising the reduced model")
-        self._has_converged = True
+        self._has_converged, self._plan = True, scenarios.plan_of(start)
         self._mean_start = self._agreed(self._mean_optimum(proposer))
-        self._loop = Loop(proposer, method, self._reduced_optimum(proposer))
+        self._loop = Loop(proposer, method, self._reduced_optimum(proposer), self._plan)
         self._loop.start_is_minimum = self._comm.bcast(self._has_converged)
         #: The decision and the runs of a sweep that is being told.
         self._open: tuple[Array, dict[int, Run]] | None = None
@@ -94,9 +95,10 @@ class Session:
             return surrogate.start
         _, objective, model = scenarios.mean
         reduced = corrector.reduced if len(scenarios) == 1 else ReducedProblem(model, objective)
+        hint = scenarios.hint() if self._plan is None else self._plan
         try:
             known = None if self._may_hurry else surrogate.optimum_for(reduced, self.method)
-            found = known or reduced_optimum(reduced, self.method, scenarios.hint(), self._may_hurry)
+            found = known or reduced_optimum(reduced, self.method, hint, self._may_hurry)
             self._has_converged = found.converged or found.violation > 1  # limits have warnings of their own
             return found.decision
         except DivergenceError:
@@ -154,6 +156,8 @@ class Session:
         :meta private:
         """
         loop = self.loop
+        if loop.plan is not None:  # the first run is at the plan
+            return self.decisions.distance(point, loop.plan) < SMALL_STEP
         if not np.array_equal(self.decisions.admissible(point), point):
             return False
         if self.decisions.distance(point, loop.start) >= SMALL_STEP:

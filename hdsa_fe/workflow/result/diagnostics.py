@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +18,8 @@ from hdsa_fe.workflow.result.outcome import Outcome
 CONFIRMED, FAR, FAR_IF_UNTESTED = 0.02, 0.1, 0.25
 #: One from the full equations may be half the true one.
 FAR_IF_JUDGED = FAR / 2
-#: A reduced model is poor if its state, or its sampled terms, are off by these fractions.
-POOR_STATE, POOR_SAMPLING = 0.1, 0.01
+#: A reduced model is poor if its state, its sampled terms or its objective are off by these fractions.
+POOR_STATE, POOR_SAMPLING, POOR_OBJECTIVE = 0.1, 0.01, 0.25
 #: How far a decision may lie outside the training range, as a fraction of it: an entry of a `Vector`, another decision
 #: in the root mean square, and any that is confirmed.
 OUTSIDE, OUTSIDE_ON_AVERAGE, FAR_OUTSIDE = 0.02, 0.2, 1.0
@@ -27,6 +27,8 @@ OUTSIDE, OUTSIDE_ON_AVERAGE, FAR_OUTSIDE = 0.02, 0.2, 1.0
 LEAST_SCALE = 1e-4
 #: An estimate this many standard deviations from its prior's mean speaks against the prior or the model.
 UNEXPECTED = 3.0
+#: A run leaves about this share of the gap, or the second if it brings a gradient.
+LEFT, LEFT_WITH_GRADIENT = 0.5, 0.1
 #: The warnings that a validation run answers.
 ANSWERED_BY_A_RUN = ("unconfirmed_gain", "unchecked_limit", "broken_limit", "infeasible")
 
@@ -76,6 +78,12 @@ class Evidence(NamedTuple):
         As in `Loop`.
     is_cut_short
         Whether the deadline has stopped a search.
+    are_ignored, most_at_stake
+        As in `Scenarios` and in `Loop`.
+    has_gradients
+        Whether each run brings the full gradient.
+    keeps_plan, has_wrong_slopes
+        Whether the decision is the user's start; whether the user's own objective has failed a test.
     """
 
     converged: bool
@@ -91,20 +99,58 @@ class Evidence(NamedTuple):
     has_diverged: bool = False
     start_is_minimum: bool = True
     is_cut_short: bool = False
+    are_ignored: bool = False
+    most_at_stake: float = np.inf
+    has_gradients: bool = True
+    keeps_plan: bool = False
+    has_wrong_slopes: bool = False
+
+    def stake(self, value: float) -> float:
+        """Return the size against which a change of an objective with some value is judged."""
+        return max(min(abs(value), self.most_at_stake), np.finfo(float).tiny)
 
 
 def diagnose(result: Outcome, evidence: Evidence, of_sensors: Sequence[Diagnostic]) -> tuple[Diagnostic, ...]:
     """Return what a user should know before acting on a result. Collective."""
     reference = evidence.reference
     of_decision = _before_any_run(result, evidence) if reference is None else _after_runs(result, evidence, reference)
-    return (
+    found = (
         *limit_warnings(result),
+        *_of_given(evidence),
         *of_decision,
         *_of_kinks(result, evidence),
         *_of_full_model(result),
         *of_sensors,
         *_of_estimated_parameters(result),
     )
+    return with_runs(found, _runs_needed(result, evidence))
+
+
+def _runs_needed(result: Outcome, evidence: Evidence) -> int:
+    """Return about how many more online runs would confirm the decision."""
+    stake = evidence.stake(result.predicted_value or result.objective_value or 0.0)
+    share = 1.0 if evidence.gap is None else float(np.clip(evidence.gap / stake, 2 * CONFIRMED, 10.0))
+    sweeps = np.ceil(np.log(CONFIRMED / share) / np.log(LEFT_WITH_GRADIENT if evidence.has_gradients else LEFT))
+    return int(sweeps) * (1 if result.members is None else len(result.members.weights))
+
+
+def with_runs(warnings: Iterable[Diagnostic], count: int) -> tuple[Diagnostic, ...]:
+    """Return the warnings, in which each call for more runs says about how many."""
+    words = f"llow about {count} more run{'s' * (count > 1)}"
+    return tuple(Diagnostic(each.code, each.replace("llow more runs", words)) for each in warnings)
+
+
+def _of_given(evidence: Evidence) -> Iterator[Diagnostic]:
+    """Yield the warnings about the user's own objective and plan."""
+    if evidence.has_wrong_slopes:
+        yield Diagnostic(
+            "wrong_slopes",
+            "Wrong slopes: your objective's slopes are not the derivative of its densities, so the decision is no "
+            "minimum of it. Find the slip with verify, or state the objective as a Cost.",
+        )
+    if evidence.keeps_plan and not evidence.converged:
+        text = "Kept the plan: nothing shows a gain beyond the model's error, so this is your start. Allow more runs."
+        yield Diagnostic("kept_plan", text)
 
 
 def _of_kinks(result: Outcome, evidence: Evidence) -> Iterator[Diagnostic]:
@@ -144,13 +190,14 @@ def _poor_model(model_errors: Sequence[Mapping[str, Any]]) -> Iterator[Diagnosti
     for key, limit, where in (
         ("held_out_error", POOR_STATE, "on held-out runs"),
         ("optimum_error", POOR_STATE, "at its own optimum"),
+        ("optimum_miss", POOR_OBJECTIVE, "in the objective at an optimum of training"),
         ("online_error", POOR_STATE, "at the best online run"),
         ("sampling_error", POOR_SAMPLING, "in its sampled terms"),
     ):
         if (worst := max(each.get(key) or 0.0 for each in model_errors)) > limit:
             found.append(f"{_percent(worst)} {where}")
     if found:
-        text = f"Poor reduced model: it was off by {' and '.join(found)}. Allow more runs, offline or online."
+        text = f"Poor reduced model: it was off by {' and '.join(found)}. Allow more runs, or train with twice as many."
         yield Diagnostic("poor_reduced_model", text)
 
 
@@ -174,8 +221,8 @@ ROUGH = Diagnostic(
 )
 
 
-def _not_converged(gap: float, scale: float) -> Diagnostic:
-    amount = f"about {_percent(gap / scale)}" if gap < scale else "as much as its present size"
+def _not_converged(gap: float, value: float) -> Diagnostic:
+    amount = f"about {100 * gap / abs(value):.2g} %" if gap < abs(value) else "as much as its present size"
     return Diagnostic("not_converged", f"Not converged: the objective may still fall by {amount}. Allow more runs.")
 
 
@@ -201,7 +248,7 @@ def _before_any_run(result: Outcome, evidence: Evidence) -> Iterator[Diagnostic]
     if not (evidence.start_is_minimum or evidence.is_cut_short):
         text = "Not converged: the search on the reduced model has ended on a slope, as it may at a kink or a fold."
         yield Diagnostic("not_converged", text)
-    scale = abs(result.predicted_value or 0.0)
+    scale = evidence.stake(result.predicted_value or 0.0)
     if evidence.is_judged and evidence.gap is not None and evidence.gap <= FAR_IF_JUDGED * scale:
         if result.surrogate.record.get("is_rough"):
             yield ROUGH
@@ -218,7 +265,7 @@ def _before_any_run(result: Outcome, evidence: Evidence) -> Iterator[Diagnostic]
         )
         yield Diagnostic("untested", text)
     if evidence.gap is not None and (evidence.is_judged or evidence.gap > FAR * scale):
-        yield _not_converged(evidence.gap, scale)
+        yield _not_converged(evidence.gap, result.predicted_value or 0.0)
     elif result.surrogate.record.get("is_rough") and result.predicted_value is not None:
         yield ROUGH
 
@@ -227,7 +274,8 @@ def _after_runs(result: Outcome, evidence: Evidence, reference: Reference) -> It
     assert result.objective_interval is not None
     best, highest, gap, shown = reference.best, result.objective_interval[1], evidence.gap, result.objective.shown
     expected = result.predicted_value if result.objective_value is None else result.objective_value
-    scale = max(abs(best if expected is None else expected), LEAST_SCALE * abs(reference.first), np.finfo(float).tiny)
+    size = max(abs(best if expected is None else expected), LEAST_SCALE * abs(reference.first))
+    scale = evidence.stake(size)
     confirmed = evidence.converged or (evidence.is_tested and gap is not None and gap < CONFIRMED * scale)
     is_near = evidence.is_judged and gap is not None and gap <= FAR_IF_JUDGED * scale
     if not is_near:
@@ -242,7 +290,7 @@ def _after_runs(result: Outcome, evidence: Evidence, reference: Reference) -> It
         )
     if evidence.failure is not None and not evidence.converged:
         yield from _failed_prediction(evidence.failure, scale, shown)
-    if not highest <= best + CONFIRMED * abs(best) and reference.keeps_limits:
+    if not highest <= best + CONFIRMED * evidence.stake(best) and reference.keeps_limits:
         unrun = "has not been run" if result.members is None else "has not been run for every member"
         yield Diagnostic(
             "unconfirmed_gain",
@@ -255,7 +303,7 @@ def _after_runs(result: Outcome, evidence: Evidence, reference: Reference) -> It
         return
     far = FAR_IF_JUDGED if evidence.is_judged else FAR if evidence.is_tested else FAR_IF_UNTESTED
     if gap is not None and gap > far * scale:
-        yield _not_converged(gap, scale)
+        yield _not_converged(gap, size)
     elif result.verified and not evidence.is_tested:
         text = "Not converged: the model sees nothing better, but no run has tested its slope. Allow more runs."
         yield Diagnostic("not_converged", text)
@@ -269,7 +317,13 @@ def _outside(result: Outcome, evidence: Evidence, confirmed: bool) -> Iterator[D
         result.runs or surrogate.parameters is None or not len(surrogate.points)
     )
     is_covered = evidence.is_covered if result.uncertain is None else surrogate.covers(result.parameters)
-    if not (confirmed or is_covered or is_made_up):
+    if evidence.are_ignored and not result.runs:
+        yield Diagnostic(
+            "outside_training_range",
+            "Outside the training range: the reduced model was trained at other parameters, and ignores these. Nothing "
+            "is known of the objective here. Allow more runs, or train with a range around them.",
+        )
+    elif not (confirmed or is_covered or is_made_up):
         yield Diagnostic(
             "outside_training_range",
             "Outside the training range: the parameters are not among those of training, so the intervals may be "

@@ -15,11 +15,13 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.objectives.limits import worst_breach
 from hdsa_fe.optimization.risk import risk_of
 from hdsa_fe.workflow.records import Run, worst_of
-from hdsa_fe.workflow.result.diagnostics import ANSWERED_BY_A_RUN, CONFIRMED, limit_warnings
+from hdsa_fe.workflow.result.diagnostics import ANSWERED_BY_A_RUN, CONFIRMED, limit_warnings, with_runs
 from hdsa_fe.workflow.result.outcome import Outcome
 from hdsa_fe.workflow.runs import Runner
 
 Kind = TypeVar("Kind", bound=Outcome)
+#: The run that shows a miss would be repeated, and about one more would mend it.
+AFTER_A_MISS = 2
 
 
 def _sweep(result: Outcome, runner: Runner, decision: Array) -> tuple[Array, Run]:
@@ -65,7 +67,9 @@ def validated(result: Kind, store: PathLike | None) -> Kind:
     counts = result.fom_runs | {"validation": runner.solved + runner.reused}
     result = replace(result, objective_value=value, validation=run, members=members, fom_runs=counts)
     kept = [text for text in result.warnings if getattr(text, "code", None) not in ANSWERED_BY_A_RUN]
-    return replace(result, warnings=(*limit_warnings(result), *_worse(result, value), *kept))
+    return replace(
+        result, warnings=(*with_runs([*limit_warnings(result), *_worse(result, value)], AFTER_A_MISS), *kept)
+    )
 
 
 def _rivals(result: Outcome) -> Iterator[tuple[str, float, float, str]]:

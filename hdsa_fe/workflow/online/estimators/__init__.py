@@ -11,14 +11,13 @@ from hdsa_fe.workflow.online.sweeps import Sweeps
 
 def estimator_for(corrector: Corrector, sweeps: Sweeps, method: Method) -> ErrorEstimator:
     """Return a scenario's estimator, which takes the strongest evidence that there is."""
-    held_out = corrector.model.diagnostics.get("held_out_error") or 0.0
     sources = (
         DualWeightedResidual(
             corrector,
             sweeps.scenarios.surrogate.problem.comm,
             method.optimizer_for(corrector.model, corrector.objective),
         ),
-        PredictionErrors(held_out),
+        PredictionErrors(corrector.model),
         ObjectiveErrors(sweeps),
     )
     return FirstOf(sources) if method.hyperparameters.calibrated else PriorsAlone(FirstOf(sources))

@@ -70,7 +70,7 @@ def is_confirmed_better(loop: Loop, estimate: Estimate) -> bool:
 
 
 def interval_of(
-    loop: Loop, errors: Sequence[ErrorEstimate], points: Sequence[Point]
+    loop: Loop, errors: Sequence[ErrorEstimate], points: Sequence[Point], decision: Array
 ) -> tuple[tuple[float, float], bool]:
     """Return the interval, and whether other steady states matter at the scenarios' points.
 
@@ -81,7 +81,8 @@ def interval_of(
         (low, high), others = error.interval, point.other_values()
         if low == high:  # a run has shown the state. Yet the full model may reach a better one from another decision
             others, has_others = [], has_others or any(value < low - BETTER_STATE * abs(low) for value in others)
-        ends.append([low, high, *others])
+        least = -np.inf if low == high else point.problem.objective.least(decision)
+        ends.append([max(low, least), max(high, least), *others])
         has_others |= bool(others)
     return (loop.scenarios.combined(list(map(min, ends))), loop.scenarios.combined(list(map(max, ends)))), has_others
 
@@ -130,7 +131,7 @@ def assess(loop: Loop, estimate: Estimate) -> Assessment:
     is_tested = all(error.is_tested for error in errors)
     if not estimate.is_thorough and all(error.gap is not None for error in errors):
         gap = float(estimate.point.shares @ [error.gap for error in errors])
-    interval, has_others = interval_of(loop, errors, estimate.point.points)
+    interval, has_others = interval_of(loop, errors, estimate.point.points, estimate.decision)
     return agreed(loop, Assessment(_widened(loop, spread, misfit), interval, gap, is_tested, has_others))
 
 

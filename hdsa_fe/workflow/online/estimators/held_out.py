@@ -12,7 +12,10 @@ from hdsa_fe.discrepancy.calibration import NORMAL, Effects, even, expected_loss
 from hdsa_fe.discrepancy.updates import carried
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.workflow.online.correction import Correction
+from hdsa_fe.optimization.objectives.limits import has_active_limit
+from hdsa_fe.optimization.reduced import Point
+from hdsa_fe.rom.base import ReducedModel
+from hdsa_fe.workflow.online.correction import Correction, discrepancy
 from hdsa_fe.workflow.online.estimators.base import ErrorEstimate, ErrorEstimator, Query
 from hdsa_fe.workflow.online.sweeps import Sweeps
 from hdsa_fe.workflow.records import Run
@@ -20,12 +23,28 @@ from hdsa_fe.workflow.trained import QUICK
 
 #: The estimate follows this many of the latest predictions. Each takes the memory of a run.
 KEPT_ERRORS = 4
-#: Before any has been tested, a prediction is trusted to no better than these shares of its decrease or of its value.
-UNTESTED_DECREASE, UNTESTED_VALUE = 0.1, 0.05
+#: Before any has been tested, a prediction is trusted to no better than the first share of its decrease. If the run has
+#: corrected the slopes, the loss need be no more than the second share of the value.
+UNTESTED_DECREASE, UNTESTED_VALUE = 0.2, 0.05
 #: Runs can explore a decision with this many entries in every direction.
 FEW_ENTRIES = 12
 #: A few tests do not show that the objective is right to less than this share.
 LEAST_MISS = 1e-3
+
+
+def own_range(point: Point) -> tuple[float, float]:
+    """Return how far the objective may fall and rise at 95 %, by the errors that the reduced model itself expects."""
+    if (errors := point.problem.model.likely_errors(point.physical)) is None:
+        return 0.0, 0.0
+    (state, fields), changes = point.arguments, []
+    value = point.term.evaluate(state, fields).value
+    for error in errors:
+        with suppress(DivergenceError):
+            changes.append([point.term.evaluate(state + sign * error, fields).value - value for sign in (1, -1)])
+    forward, backward = np.reshape(changes or [[0.0, 0.0]], (-1, 2)).T
+    # An optimiser seeks out the errors that flatter the model, and what it misses mostly costs.
+    linear, quadratic = NORMAL * np.sqrt(np.mean((forward - backward) ** 2)) / 2, np.mean(forward + backward) / 2
+    return float(linear - min(quadratic, 0.0)), float(linear + NORMAL**2 * max(quadratic, 0.0))
 
 
 class PredictionErrors(ErrorEstimator):
@@ -33,12 +52,12 @@ class PredictionErrors(ErrorEstimator):
 
     Parameters
     ----------
-    held_out_error
-        The reduced model's relative error in training.
+    model
+        The offline one.
     """
 
-    def __init__(self, held_out_error: float) -> None:
-        self._held_out_error = held_out_error
+    def __init__(self, model: ReducedModel) -> None:
+        self._model, self._held_out_error = model, model.diagnostics.get("held_out_error") or 0.0
         #: The errors of the predicted states, each divided by the standard deviation that it was given.
         self._state_errors: deque[Array] = deque(maxlen=KEPT_ERRORS)
         self._value_errors: deque[float] = deque(maxlen=KEPT_ERRORS)
@@ -56,12 +75,25 @@ class PredictionErrors(ErrorEstimator):
         if (posterior := query.correction.posterior) is None:
             return None
         is_tested, variable = bool(self._state_errors), query.correction.variable(query.decision)
-        effects = Effects.of(self._state_errors or [self._first_error(query)], query.point, query.modes())
-        least = 0.0 if is_tested else min(UNTESTED_DECREASE * query.decrease, UNTESTED_VALUE * abs(query.value))
-        low, high = effects.interval(query.value, posterior.variance_factor(variable))
-        interval = min(low, query.value - NORMAL * least), max(high, query.value + NORMAL * least)
+        errors = self._state_errors or [self._first_error(query)]
+        effects = plain_effects = Effects.of(errors, query.point, query.modes())
+        plain = query.point
+        if has_active_limit(plain.problem.objective):  # its terms move the optimum, but are no part of the value
+            plain = query.correction.problem.at(query.point.decision)
+            plain_effects = Effects.of(errors, plain, query.modes())
+        low, high = plain_effects.interval(query.value, posterior.variance_factor(variable))
+        least = 0.0 if is_tested else UNTESTED_DECREASE * query.decrease
+        fall, rise = own_range(plain) if query.run is None else (0.0, 0.0)
+        # An objective of the decision alone is known exactly.
+        reach = NORMAL * least if low < high else 0.0
+        interval = (
+            query.value - np.hypot(max(query.value - low, reach), fall),
+            query.value + np.hypot(max(high - query.value, reach), rise),
+        )
         if query.run is not None:
             interval = query.run.value, query.run.value
+        if plain.problem.model.has_regressed_slopes:  # the one run has corrected those too
+            least = min(least, UNTESTED_VALUE * abs(query.value))
         return ErrorEstimate(interval, partial(self._covariance, query, effects, least), is_tested)
 
     def _covariance(self, query: Query, effects: Effects, least_loss: float) -> Array:
@@ -95,8 +127,11 @@ class PredictionErrors(ErrorEstimator):
         else:
             norms = np.sqrt(np.sum(np.square(states), axis=2) @ space.time_weights)
         share = min(np.sqrt(np.mean(np.square(norms[1:]))) / (norms[0] or 1.0), 1.0)
-        held_out = self._held_out_error * norms[0] / (posterior.first_norm or np.inf)
-        return posterior.discrepancies[0] * np.hypot(share, held_out)
+        missed, size = posterior.discrepancies[0], posterior.first_norm
+        if problem.model.interpolates and query.correction.anchor is not None:
+            missed = discrepancy(query.correction.anchor, self._model)
+            size = space.norm(missed)
+        return missed * np.hypot(share, self._held_out_error * norms[0] / (size or np.inf))
 
 
 class ObjectiveErrors(ErrorEstimator):
@@ -112,7 +147,8 @@ class ObjectiveErrors(ErrorEstimator):
         error = self._in_training(query) if self._sweeps.best is None else self._in_other_scenarios(query)
         if error is None:
             return None
-        interval = query.value - NORMAL * error, query.value + NORMAL * error
+        fall, rise = own_range(query.point) if self._sweeps.best is None else (0.0, 0.0)
+        interval = query.value - max(NORMAL * error, fall), query.value + max(NORMAL * error, rise)
         known = self._sweeps.scenarios.surrogate.model.diagnostics if self._sweeps.best is None else {}
         gap = max(error, known.get("optimum_gap", 0.0) * abs(query.value))
         return ErrorEstimate(interval, lambda: even(query.modes(), 2 * gap), self._sweeps.best is not None, gap=gap)

@@ -71,10 +71,13 @@ def before_any_run(loop: Loop) -> tuple[Array | None, Assessment | None]:
             return values, None
         errors.append(error)
 
+    if loop.scenarios.are_ignored and not measured:  # nothing says what those do to the objective
+        errors = [error._replace(interval=(-np.inf, np.inf)) for error in errors]
+
     def distribution() -> Gaussian:
         return within_range(Gaussian(loop.start, modes(), covariance_of(point.shares, errors)), loop.decisions.width)
 
-    interval, has_others = interval_of(loop, errors, point.points)
+    interval, has_others = interval_of(loop, errors, point.points, loop.start)
     rest = interval, float(point.shares @ [error.gap for error in errors]), bool(measured), has_others
     if loop.comm.size == 1:
         return values, Assessment(Deferred(loop.start, distribution), *rest)

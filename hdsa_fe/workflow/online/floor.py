@@ -1,0 +1,78 @@
+"""The decision that a result keeps unless something shows a gain: the user's plan, or the best run of training."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from hdsa_fe.discrepancy.calibration import NORMAL
+from hdsa_fe.discrepancy.updates import Deferred
+from hdsa_fe.errors import DivergenceError
+from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.minimization import violation_at
+from hdsa_fe.workflow.online.correction import discrepancy
+from hdsa_fe.workflow.online.estimators.combined import Assessment
+from hdsa_fe.workflow.online.loop import Loop
+
+#: The full model has changed since training if an online run is this many times further off than training's were.
+CHANGED = 3.0
+
+
+class Floor(NamedTuple):
+    """A flat decision that has no online run, and its objective."""
+
+    decision: Array
+    value: float
+
+    def assessed(self, found: Assessment | None, predicted: float | None, is_exact: bool) -> Assessment | None:
+        """Return its assessment, from that of the decision whose place it takes."""
+        if found is None or predicted is None:
+            return None
+        low, high = (self.value,) * 2 if is_exact else np.add(found.interval, self.value - predicted).tolist()
+        moved = Deferred(self.decision, partial(replace, found.distribution, mean=self.decision))
+        gap = None if found.gap is None else found.gap + max(self.value - predicted, 0.0)
+        return found._replace(distribution=moved, interval=(low, high), gap=gap)
+
+
+def shows_gain(gain: float, predicted: float | None, assessment: Assessment | None) -> bool:
+    """Tell whether a predicted gain exceeds one standard deviation of the prediction."""
+    return assessment is not None and predicted is not None and gain > (assessment.interval[1] - predicted) / NORMAL
+
+
+def unrun_plan(loop: Loop) -> Floor | None:
+    """Return the user's plan as the offline model sees it, unless it breaks a limit there. Collective."""
+    if loop.plan is None:
+        return None
+    try:
+        problem = loop.proposer.offline(loop.plan)
+        point = problem.at(loop.plan)
+    except DivergenceError:
+        return Floor(loop.plan, np.nan)
+    is_broken = violation_at(problem, point) > 1 and not loop.scenarios.are_ignored
+    return loop.comm.bcast(None if is_broken else Floor(loop.plan, loop.scenarios.combined(point.values)))
+
+
+def best_of_training(loop: Loop) -> Floor | None:
+    """Return the best run of training, if it is a run of today's problem. Collective."""
+    scenarios, corrector = loop.scenarios, loop.proposer.correctors[0]
+    surrogate, known = scenarios.surrogate, scenarios.surrogate.record.get("best_run")
+    if known is None or not scenarios.is_as_in_training or loop.proposer.update.is_linear:
+        return None
+    decision, errors = surrogate.points[known["number"]], surrogate.model.diagnostics
+    if not np.allclose(scenarios.decisions.feasible(decision), decision, rtol=1e-9, atol=0):
+        return None
+    with suppress(DivergenceError):
+        # Any other objective would show in what the model predicts for that run.
+        point = corrector.reduced.at(decision)
+        is_same = np.isclose(point.value, known["predicted"], rtol=1e-7, atol=0)
+        usual = max(errors.get("held_out_error") or 0.0, errors.get("optimum_error") or 0.0, 1e-6)
+        for run in loop.sweeps.succeeded(0)[:1]:
+            norm = corrector.objective.space.norm
+            size = max(norm(run.trajectory), norm(point.trajectory()))  # type: ignore[arg-type]
+            is_same &= norm(discrepancy(run, corrector.model)) <= CHANGED * usual * size
+        return loop.comm.bcast(Floor(decision, known["value"]) if is_same else None)
+    return None
