@@ -42,7 +42,17 @@ def test_the_first_run_is_at_the_plan_and_an_earlier_result_is_one(surrogate):
     second = surrogate.solve([1.3, 0.5], 1, start=first).validate()
     assert np.array_equal(second.runs[0].decision, first.decision)
     assert second.objective_value <= first.objective_value * (1 + 1e-9)
-    assert surrogate.session(start=first).ask()[0].tolist() == first.decision.tolist()
+    assert surrogate.session(parameters=[1.3, 0.5], start=first).ask()[0].tolist() == first.decision.tolist()
+
+
+def test_a_plan_that_training_has_beaten_gets_a_run_only_if_the_optimum_disappoints(surrogate):
+    plan, model = [0.3, 0.4, 0.5], surrogate.problem.model
+    for offset, is_asked in ((0.0, False), (1.0, True)):
+        session = surrogate.session(start=plan)
+        (first,) = session.ask()
+        assert np.allclose(first, surrogate.optimum.decision)
+        session.tell(first, model.solve(first, [1.0, 0.3]) + offset)
+        assert any(each.tolist() == plan for each in session.ask()) == is_asked
 
 
 def test_a_projection_keeps_an_optimal_plan_and_leaves_a_poor_one():

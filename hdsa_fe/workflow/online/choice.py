@@ -82,7 +82,7 @@ def decided(loop: Loop) -> tuple[Choice, Assessed | None]:
         found = assessed(loop, estimate)
         if not shows_gain(estimate.decrease, *found[1:]):
             choice, found = Choice(best.decision, loop.at_best_sweep()), None  # type: ignore[union-attr]
-    trained, plan = best_of_training(loop), unrun_plan(loop) if best is None else None
+    trained, plan = best_of_training(loop), unrun_plan(loop) if best is None or loop.wants_plan_run else None
     if (trained is None and plan is None) or (best is not None and estimate is None):
         return choice, found
     found = found or assessed(loop, choice.estimate)

@@ -16,6 +16,7 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.minimization import violation_at
 from hdsa_fe.workflow.online.correction import discrepancy
 from hdsa_fe.workflow.online.estimators.combined import Assessment
+from hdsa_fe.workflow.online.estimators.unrun import before_any_run
 from hdsa_fe.workflow.online.loop import Loop
 
 #: The full model has changed since training if an online run is this many times further off than training's were.
@@ -54,6 +55,20 @@ def unrun_plan(loop: Loop) -> Floor | None:
         return Floor(loop.plan, np.nan)
     is_broken = violation_at(problem, point) > 1 and not loop.scenarios.are_ignored
     return loop.comm.bcast(None if is_broken else Floor(loop.plan, loop.scenarios.combined(point.values)))
+
+
+def value_if_beaten(loop: Loop) -> float | None:
+    """Return the plan's objective in the offline model, if that lies above the reduced optimum's interval. Collective.
+
+    The runs are then better spent near the optimum. Only training's own tests count here, which cost nothing.
+    """
+    scenarios = loop.scenarios
+    if loop.plan is None or not scenarios.is_tested or not all(map(scenarios.is_covered, range(len(scenarios)))):
+        return None
+    if (assessment := before_any_run(loop)[1]) is None:
+        return None
+    value = np.inf if (plan := unrun_plan(loop)) is None else plan.value
+    return value if assessment.interval[1] < value else None
 
 
 def best_of_training(loop: Loop) -> Floor | None:

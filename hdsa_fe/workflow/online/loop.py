@@ -39,7 +39,7 @@ class Loop:
     start : (decision size,)
         The reduced optimum.
     plan : (decision size,), optional
-        The user's own, which then gets the first run.
+        The user's own. It gets the first run, unless it has a `plan_value`.
 
     Attributes
     ----------
@@ -48,6 +48,8 @@ class Loop:
         Each scenario's error estimator.
     failure
         The last step, if it failed.
+    plan_value
+        The plan's objective in the offline model, if training shows that the reduced optimum beats it.
     start_is_minimum
         False if the search for the reduced optimum has ended on a slope.
     """
@@ -60,6 +62,7 @@ class Loop:
         self.spender = Spender(proposer, self.sweeps)
         self.failure: Failure | None = None
         self.start_is_minimum, self.plan, self._failures = True, plan, 0
+        self.plan_value: float | None = None
         self._proposal: Estimate | None = None
         self._is_for_a_run = False
         #: The proposal from which the present batch was asked for.
@@ -70,6 +73,18 @@ class Loop:
         """The sweep of least merit. A run must have succeeded."""
         assert self.sweeps.best is not None
         return self.sweeps.best
+
+    @property
+    def wants_plan_run(self) -> bool:
+        """Whether the plan has no run, and nothing shows that it is beaten."""
+        if self.plan is None or any(
+            self.decisions.distance(each.decision, self.plan) < SMALL_STEP for each in self.sweeps
+        ):
+            return False
+        return self.plan_value is None or (len(self.sweeps) > 0 and not self._least_value() < self.plan_value)
+
+    def _least_value(self) -> float:
+        return np.inf if self.sweeps.best is None else self.sweeps.value(self.best)
 
     @cached_property
     def most_at_stake(self) -> float:
@@ -180,6 +195,8 @@ class Loop:
 
     def _next_decision(self, remaining_sweeps: int | None) -> Array | None:
         """Return the estimate, a decision along an unexplored direction, or None if neither would help."""
+        if self.wants_plan_run:
+            return self.plan
         if self.sweeps.best is None:
             return self._retreat()
         settled, center = self._is_settled(), self.best.decision
@@ -193,9 +210,9 @@ class Loop:
         return None if settled else self.proposal().decision
 
     def _retreat(self) -> Array:
-        """Return the plan, and then the reduced optimum, halfway nearer the middle of training after each failure."""
+        """Return the reduced optimum, halfway nearer the middle of training after each failure."""
         if (failures := len(self.sweeps) // self.method.batch - (self.plan is not None)) <= 0:
-            return self.plan if failures and self.plan is not None else self.start
+            return self.start
         trained, decisions = self.scenarios.surrogate.points, self.decisions
         middle = trained.mean(axis=0) if len(trained) else (decisions.low + decisions.high) / 2
         return decisions.admissible(middle + (self.start - middle) / 2**failures)
