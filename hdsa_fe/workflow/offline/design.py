@@ -28,6 +28,8 @@ AT_OPTIMA, FEWEST_DESIGNED, MOST_DESIGNED = 8, 12, 32
 MOST_RESOLVED, SPARE = 200, 4
 #: Over a range, such a problem gets this many times the runs.
 OVER_A_RANGE = 1.5
+#: The runs that surround the best one are this share of the training range away from it.
+NEARBY = 0.2
 #: Each knot of a time series also moves on its own, over this share of the training range.
 JITTER = 0.5
 
@@ -60,6 +62,13 @@ def _of_full_rank(decisions: DecisionSpace, points: Array, generator: np.random.
         return points
     moved = points + JITTER * decisions.width * (generator.random(points.shape) - 0.5)
     return np.array([decisions.admissible(row) for row in np.clip(moved, decisions.low, decisions.high)])
+
+
+def surrounding(decisions: DecisionSpace, center: Array) -> Array:
+    """Return (count, decision size) decisions that each leave a flat one in one entry, towards the middle."""
+    steps = NEARBY * decisions.width * np.where(2 * center > decisions.low + decisions.high, -1, 1)
+    points = np.array([decisions.admissible(center + row) for row in np.diag(steps)])
+    return points[[decisions.distance(point, center) > 0 for point in points]][: decisions.freedom]
 
 
 def check_runs(reduction: Reduction | None, model: FullModel, runs: int) -> None:
@@ -126,6 +135,10 @@ def training_design(
         or not np.ptp(parameters.range, axis=0).any()
     ):
         further = _runs_at_optima(problem, reduction, runs)
+        if further and runs is None and resolves_slopes(model, reduction) and not is_former:
+            runs, freedom = designed_runs(model, True) + further, model.decisions.freedom
+            if runs - further >= 2 * freedom + SPARE:  # there is room to show the slopes near the optimum too
+                further += freedom
         return Design(
             training_points(problem, reduction, runs - further if further and runs else runs, seed, is_former),
             None,

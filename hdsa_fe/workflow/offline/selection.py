@@ -14,11 +14,12 @@ from mpi4py import MPI
 from hdsa_fe.errors import DivergenceError, HdsaError, InputError
 from hdsa_fe.files.runs import Trajectories
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.optimization.minimization import solve
 from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.optimization.objectives.limits import TOLERANCE, worst_breach
 from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.optimization.solvers import Optimum
-from hdsa_fe.optimization.trust_region import SMALL_STEP
+from hdsa_fe.optimization.trust_region import SMALL_STEP, TrustRegion
 from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.rom.candidates import regressions
 from hdsa_fe.rom.inference.recipe import OperatorInference
@@ -28,6 +29,7 @@ from hdsa_fe.rom.projection.scalars import NotProjectable
 from hdsa_fe.rom.reduction import Reduction, TrainingSet, relative_error
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.narration import say
+from hdsa_fe.workflow.offline.design import surrounding
 from hdsa_fe.workflow.runs import Outcome
 from hdsa_fe.workflow.stake import COMPARED, most_at_stake
 from hdsa_fe.workflow.trained import reduced_optimum
@@ -43,6 +45,10 @@ CLEARLY = 0.5
 #: Held-out errors below the first number are as good as none. An inaccurate model that is the second number of times
 #: worse than the best is not fitted again.
 EXACT, HOPELESS = 1e-4, 5.0
+#: So many runs at optima are kept for after those that surround the best run.
+AFTER_SURROUNDING = 5
+#: Once an optimum has disappointed, the next runs stay within this share of the training range of the best one.
+REACH = 0.25
 
 Supplier = Callable[[Array, Sequence[Any]], tuple[Array, list[Outcome]]]
 
@@ -55,6 +61,12 @@ class Test(NamedTuple):
     state_error: float
 
 
+def _merit(objective: Objective, trajectory: Array, point: Array) -> float:
+    """Return a run's objective, raised if it breaks a limit. Collective."""
+    value = objective(trajectory, point)
+    return value + abs(value) * TOLERANCE * worst_breach(objective, trajectory, point).violation
+
+
 def judged(model: ReducedModel, objective: Objective, optimum: Optimum, trajectory: Array) -> Test:
     """Compare a model with the run at its optimum. Collective."""
     space, point, objective = objective.space, optimum.decision, objective.expanded()
@@ -63,8 +75,8 @@ def judged(model: ReducedModel, objective: Objective, optimum: Optimum, trajecto
     # A broken limit counts as an error of that share of the state's span.
     violation = worst_breach(objective, trajectory, point).violation
     objective_error = max(objective_error, TOLERANCE * (violation - optimum.violation))
-    value += abs(value) * TOLERANCE * violation
-    return Test(value, objective_error, space.norm(predicted - trajectory) / (space.norm(trajectory) or 1.0))
+    state_error = space.norm(predicted - trajectory) / (space.norm(trajectory) or 1.0)
+    return Test(_merit(objective, trajectory, point), objective_error, state_error)
 
 
 @dataclass(frozen=True)
@@ -120,6 +132,7 @@ class Trainer:
     known_optimum: tuple[Array, Array] | None = None
     rounds: int | None = None
     _hopeless: set[str] = field(default_factory=set, init=False)
+    _merits: list[float] = field(default_factory=list, init=False)
 
     @cached_property
     def _in_design(self) -> list[float]:
@@ -179,13 +192,42 @@ class Trainer:
         runs = Trajectories(training.space, [training.trajectories.items[index] for index in order])
         return replace(training, points=training.points[order], trajectories=runs)
 
+    def _center(self) -> Array:
+        """Return the decision of the run of least merit."""
+        assert self.objective is not None
+        objective, training = self.objective.expanded(), self.training
+        for number in range(len(self._merits), len(training.points)):
+            self._merits.append(
+                self.comm.bcast(_merit(objective, training.trajectories[number], training.points[number]))
+            )
+        return training.points[np.argmin(self._merits)]
+
+    def _within_reach(self, candidate: Candidate) -> Optimum | None:
+        """Return a regression's optimum near the best run, if its last one was worse than that run and is far off."""
+        assert self.objective is not None and candidate.optimum is not None
+        if (
+            candidate.test is None
+            or isinstance(candidate.recipe, Projection)
+            or self.training.each_parameters is not None
+        ):
+            return None
+        decisions, center = self.training.decisions, self._center()
+        if candidate.test.value <= min(self._merits) or decisions.distance(candidate.optimum.decision, center) <= REACH:
+            return None
+        problem, box = ReducedProblem(candidate.model, self.objective), TrustRegion(decisions, REACH).around(center)
+        return self.comm.bcast(
+            solve(problem, center, box, self.method.optimizer_for(problem.model, self.objective)).optimum
+        )
+
     def _tried(self, candidate: Candidate) -> Candidate:
         """Judge a model by a run at its optimum, and let it learn from that run."""
         assert self.objective is not None and candidate.optimum is not None
         model = candidate.model
         try:
-            point, trajectory = self._run_at(self.training.decisions.admissible(candidate.optimum.decision))
-            test = judged(model, self.objective, replace(candidate.optimum, decision=point), trajectory)
+            near = self._within_reach(candidate)
+            optimum = near or candidate.optimum
+            point, trajectory = self._run_at(self.training.decisions.admissible(optimum.decision))
+            test = judged(model, self.objective, replace(optimum, decision=point), trajectory)
         except DivergenceError:
             return replace(candidate, test=Test(np.inf, 1.0, 1.0))
         say(f"a run at the reduced optimum: the objective was off by {100 * test.objective_error:.2g} %")
@@ -194,7 +236,8 @@ class Trainer:
         with suppress(DivergenceError):
             model = candidate.recipe.extended(model, self._with_last(point), [self.objective], 0)
             candidate = self._optimized(replace(candidate, model=model))
-        return replace(candidate, test=self.comm.bcast(test))
+        # A run that was held back says nothing of the model at its own optimum.
+        return candidate if near else replace(candidate, test=self.comm.bcast(test))
 
     def improved(self, candidate: Candidate, reserve: int = 0) -> Candidate:
         """Spend runs at a model's optimum, until it was accurate there and the optimum no longer falls."""
@@ -265,7 +308,7 @@ class Trainer:
     def _regressed(self) -> tuple[Candidate, str]:
         """Choose a regression, improve it, and choose again: the design's runs may have been too few to tell."""
         designed, (first, comparison) = len(self.training.points), self._best_regression()
-        first = self.improved(first, reserve=1)
+        first = self.improved(self._surrounded(first), reserve=1)
         if len(self.training.points) > designed:
             rivals = self._regressions()
             own = next((each for each in rivals if each.description == first.description), None)
@@ -275,6 +318,23 @@ class Trainer:
                         self._optimized(rivals[0]), first
                     ), f"the least held-out error of {len(rivals)} regressions, after the runs at optima"
         return self._finished(first), comparison
+
+    def _surrounded(self, candidate: Candidate) -> Candidate:
+        """Run around the best run, if the budget allows. A few runs over the whole range blur the slopes there."""
+        decisions = self.training.decisions
+        reserve = decisions.freedom + AFTER_SURROUNDING
+        if self.objective is None or self.training.each_parameters is not None or self.budget < reserve:
+            return candidate
+        candidate = self.improved(candidate, reserve)
+        if candidate.held_out < EXACT or not len(points := surrounding(decisions, self._center())):
+            return candidate
+        self.budget -= len(points)
+        points, outcomes = self.run(points, [self.training.parameters] * len(points))
+        kept = [number for number, outcome in enumerate(outcomes) if not isinstance(outcome, HdsaError)]
+        self.training = self.training.extended(points[kept], None, [outcomes[number] for number in kept])
+        with suppress(DivergenceError):
+            candidate = self._optimized(replace(candidate, model=candidate.recipe.trained(self.training), test=None))
+        return candidate
 
     def _finished(self, candidate: Candidate) -> Candidate:
         """Spend the run that was kept for a late rival."""

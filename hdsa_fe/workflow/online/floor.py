@@ -14,8 +14,10 @@ from hdsa_fe.discrepancy.updates import Deferred
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.minimization import violation_at
+from hdsa_fe.optimization.reduced import Point
 from hdsa_fe.workflow.online.correction import discrepancy
 from hdsa_fe.workflow.online.estimators.combined import Assessment
+from hdsa_fe.workflow.online.estimators.held_out import own_range
 from hdsa_fe.workflow.online.estimators.unrun import before_any_run
 from hdsa_fe.workflow.online.loop import Loop
 
@@ -71,23 +73,48 @@ def value_if_beaten(loop: Loop) -> float | None:
     return value if assessment.interval[1] < value else None
 
 
-def best_of_training(loop: Loop) -> Floor | None:
-    """Return the best run of training, if it is a run of today's problem. Collective."""
-    scenarios, corrector = loop.scenarios, loop.proposer.correctors[0]
-    surrogate, known = scenarios.surrogate, scenarios.surrogate.record.get("best_run")
-    if known is None or not scenarios.is_as_in_training or loop.proposer.update.is_linear:
+def _best_run(loop: Loop) -> tuple[Floor, Point] | None:
+    """Return the best run of training and the model's view of it, if the objective and the bounds are as then."""
+    scenarios, known = loop.scenarios, loop.scenarios.surrogate.record.get("best_run")
+    if known is None or loop.proposer.update.is_linear:
         return None
-    decision, errors = surrogate.points[known["number"]], surrogate.model.diagnostics
+    decision = scenarios.surrogate.points[known["number"]]
     if not np.allclose(scenarios.decisions.feasible(decision), decision, rtol=1e-9, atol=0):
         return None
     with suppress(DivergenceError):
+        point = loop.proposer.correctors[0].reduced.at(decision)
         # Any other objective would show in what the model predicts for that run.
-        point = corrector.reduced.at(decision)
-        is_same = np.isclose(point.value, known["predicted"], rtol=1e-7, atol=0)
+        if loop.comm.bcast(np.isclose(point.value, known["predicted"], rtol=1e-7, atol=0)):
+            return Floor(decision, known["value"]), point
+    return None
+
+
+def safe_start(loop: Loop) -> Array:
+    """Return the reduced optimum, or the best run of training if the model cannot tell that it is better. Collective.
+
+    This is for parameters that the model ignores, at which it has no floor.
+    """
+    if len(loop.scenarios) > 1 or not loop.scenarios.are_ignored or (found := _best_run(loop)) is None:
+        return loop.start
+    best, point = found[0], loop.proposer.correctors[0].reduced.at(loop.start)
+    if point.problem.model.likely_errors(point.physical) is None:
+        return loop.start
+    miss = (point.problem.model.diagnostics.get("optimum_miss") or 0.0) * abs(point.value)
+    is_better = best.value - point.value > max(NORMAL * miss, own_range(point)[1])
+    return loop.comm.bcast(loop.start if is_better else best.decision)
+
+
+def best_of_training(loop: Loop) -> Floor | None:
+    """Return the best run of training, if it is a run of today's problem. Collective."""
+    if not loop.scenarios.is_as_in_training or (found := _best_run(loop)) is None:
+        return None
+    (best, point), corrector = found, loop.proposer.correctors[0]
+    errors, is_same = loop.scenarios.surrogate.model.diagnostics, True
+    with suppress(DivergenceError):
         usual = max(errors.get("held_out_error") or 0.0, errors.get("optimum_error") or 0.0, 1e-6)
         for run in loop.sweeps.succeeded(0)[:1]:
             norm = corrector.objective.space.norm
             size = max(norm(run.trajectory), norm(point.trajectory()))  # type: ignore[arg-type]
             is_same &= norm(discrepancy(run, corrector.model)) <= CHANGED * usual * size
-        return loop.comm.bcast(Floor(decision, known["value"]) if is_same else None)
+        return loop.comm.bcast(best if is_same else None)
     return None

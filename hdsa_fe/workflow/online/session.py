@@ -25,7 +25,7 @@ from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.narration import say
 from hdsa_fe.workflow.online.conclusion import Costs, conclude
 from hdsa_fe.workflow.online.estimate import Estimate, Proposer
-from hdsa_fe.workflow.online.floor import value_if_beaten
+from hdsa_fe.workflow.online.floor import safe_start, value_if_beaten
 from hdsa_fe.workflow.online.loop import Loop
 from hdsa_fe.workflow.online.plans import Replan
 from hdsa_fe.workflow.online.scenarios import Scenarios
@@ -79,6 +79,7 @@ class Session:
         self._mean_start = self._agreed(self._mean_optimum(proposer))
         self._loop = Loop(proposer, method, self._reduced_optimum(proposer), self._plan)
         self._loop.start_is_minimum = self._comm.bcast(self._has_converged)
+        self._loop.start = safe_start(self._loop)
         self._loop.plan_value = value_if_beaten(self._loop)
         #: The decision and the runs of a sweep that is being told.
         self._open: tuple[Array, dict[int, Run]] | None = None
