@@ -135,8 +135,8 @@ class Surrogate(Trained):
             Is called on every rank as soon as the decision is final, before its uncertainty and the warnings are
             worked out.
         start
-            Your present plan, or an earlier result. The first run is made there, and the result keeps it unless the
-            runs or the model show a gain.
+            Your present plan, or an earlier result. The result keeps it unless the runs or the model show a gain. It
+            gets the first run, unless training has shown that it is beaten at these parameters.
         """
         fom_runs = whole_number(fom_runs, "fom_runs")
         started, problem = time.perf_counter(), self.problem

@@ -67,7 +67,7 @@ def test_it_has_nothing_to_say_of_a_model_without_equations(tilted):
 def test_an_error_that_was_seen_sets_the_interval_at_the_same_step(tilted):
     """After one observation, the standardised error is that very error, so the interval follows in closed form."""
     loop, step, objective = told(tilted, [0.5], [np.zeros(2)]), np.array([0.4, 0]), tilted.problem.objective
-    asked, estimator = query(loop, step), PredictionErrors(0.0)
+    asked, estimator = query(loop, step), PredictionErrors(tilted.model)
     assert not estimator.estimate(asked).is_tested
     (run,) = told(tilted, [0.5], [step]).sweeps.runs()
     estimator.observe(asked.correction, run)
@@ -83,7 +83,7 @@ def test_the_optimum_s_covariance_grows_with_the_square_of_the_errors(tilted):
     loop, step = told(tilted, [0.5], [np.zeros(2)]), np.array([0.4, 0])
     asked, (run,), covariances = query(loop, step), told(tilted, [0.5], [step]).sweeps.runs(), []
     for factor in (1, 3):
-        estimator, predicted = PredictionErrors(0.0), asked.correction.state(step)
+        estimator, predicted = PredictionErrors(tilted.model), asked.correction.state(step)
         estimator.observe(
             asked.correction, type(run)(step, run.value, predicted + factor * (run.trajectory - predicted))
         )
@@ -117,7 +117,7 @@ def test_the_priors_alone_give_the_paper_s_covariance(tilted):
     loop = told(tilted, [0.5], [np.zeros(2)], method=method)
     asked = query(loop, np.zeros(2))
     modes, posterior = asked.modes(), asked.correction.posterior
-    found = modes.vectors.T @ PriorsAlone(PredictionErrors(0.0)).estimate(asked).covariance() @ modes.vectors
+    found = modes.vectors.T @ PriorsAlone(PredictionErrors(tilted.model)).estimate(asked).covariance() @ modes.vectors
     inverse = np.linalg.inv(asked.point.hessian(gauss_newton=True)(np.eye(2)))
     shape = inverse @ posterior.decision_prior.kernel(np.eye(2)) @ inverse
     assert np.trace(found) > 0 and found / np.trace(found) == pytest.approx(shape / np.trace(shape), rel=1e-4)

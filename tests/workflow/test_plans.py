@@ -86,6 +86,12 @@ def test_a_poor_model_returns_no_worse_than_the_best_run_of_training(runs, folde
     assert np.array_equal(other.decision, other.rom_decision)
 
 
+def test_training_shows_each_slope_beside_its_best_run(surrogate):
+    steps = surrogate.points[:, None] - surrogate.points
+    moves_one = np.isclose(np.sort(np.abs(steps)), [0, 0, 0.4]).all(axis=2)
+    assert moves_one.sum(axis=1).max() == 3 and len(surrogate.points) <= 28
+
+
 def test_a_fixed_cost_silences_no_warning_and_each_says_how_many_runs(surrogate):
     model, found = surrogate.problem.model, []
     for fixed in (0.0, 1000.0):

@@ -154,5 +154,5 @@ def test_a_gain_that_is_small_only_because_the_region_is_shows_no_convergence():
 
 
 def test_an_objective_that_reaches_zero_gets_no_warning():
-    result = trained(decay, decay([0.3, -0.4], [0.5])).solve([0.5], 3).validate()
-    assert result.objective_value < 1e-4 * result.runs[0].value and not result.warnings
+    result = trained(decay, decay([0.3, -0.4], [0.5])).solve([0.5], 4).validate()
+    assert result.objective_value < 1e-6 * result.runs[0].value and not result.warnings

@@ -19,7 +19,7 @@ from hdsa_fe.optimization.objectives.checked import has_wrong_slopes, is_users
 from hdsa_fe.optimization.trust_region import SMALL_STEP
 from hdsa_fe.workflow.narration import say
 from hdsa_fe.workflow.online.choice import assessed, decided
-from hdsa_fe.workflow.online.correction import Correction
+from hdsa_fe.workflow.online.correction import Correction, discrepancy
 from hdsa_fe.workflow.online.estimate import Estimate
 from hdsa_fe.workflow.online.estimators.combined import Assessment
 from hdsa_fe.workflow.online.laplace import SensorPosterior, sensor_posterior
@@ -64,7 +64,10 @@ def _model_errors(loop: Loop, number: int, correction: Correction) -> dict[str, 
     anchor, posterior = correction.anchor, correction.posterior
     if anchor is None or posterior is None or not loop.method.hyperparameters.calibrated:
         return known  # priors that were given say what to expect
-    return known | {"online_error": posterior.first_norm / (corrector.objective.space.norm(anchor.trajectory) or 1.0)}  # type: ignore[arg-type]
+    norm = corrector.objective.space.norm
+    # A model that interpolates its online runs has no discrepancy left there.
+    missed = norm(discrepancy(anchor, corrector.model)) if corrector.model.interpolates else posterior.first_norm
+    return known | {"online_error": missed / (norm(anchor.trajectory) or 1.0)}  # type: ignore[arg-type]
 
 
 def _evidence(loop: Loop, estimate: Estimate | None, assessment: Assessment | None) -> Evidence:
