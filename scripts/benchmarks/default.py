@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from rival import NEAR, decided, descent, seconds_to
+from rival import NEAR, box_around, decided, descent, seconds_to
 from timing import timed
 
 import hdsa_fe as hdsa
@@ -26,17 +26,10 @@ def _cases():
         yield name, hdsa.Problem(case.model, case.objective), case.offline, case.online
 
 
-def _box(offline, online):
-    """Reach a fifth beyond both. What is positive stays so."""
-    low, high = np.atleast_1d(np.minimum(offline, online)), np.atleast_1d(np.maximum(offline, online))
-    wider = (high - low) / 5
-    return hdsa.Box(np.where(low > 0, np.maximum(low - wider, low / 2), low - wider), high + wider)
-
-
 def _race(problem, offline, online, path):
     """Return the seconds of a run, of each training and of loading, each of our decisions, and the rival's trace."""
     model = problem.model
-    training, surrogate = timed(partial(hdsa.train, problem, parameters=_box(offline, online)))
+    training, surrogate = timed(partial(hdsa.train, problem, parameters=box_around(offline, online)))
     surrogate.save(path)
     loading = timed(lambda: hdsa.Surrogate.load(path, problem).solve(offline, 0))[0]
     at_point, narrow = timed(partial(hdsa.train, problem, parameters=offline))

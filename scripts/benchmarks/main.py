@@ -15,6 +15,7 @@ del sys.argv[1:]  # PETSc would read them
 
 # isort: split
 import default
+import fields
 import growth
 import large
 import online
@@ -23,6 +24,7 @@ from timing import Bench
 
 PARTS = {
     "default": default.against_full_optimization,
+    "inversions": fields.against_full_optimization,
     "online": online.real_time,
     "no-run": online.no_run,
     "rival": online.against_full_optimization,

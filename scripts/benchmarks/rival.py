@@ -4,6 +4,8 @@ import time
 from contextlib import suppress
 from types import SimpleNamespace
 
+import numpy as np
+
 import hdsa_fe as hdsa
 
 #: A decision is good enough within this factor of the least objective.
@@ -14,19 +16,28 @@ class _Reached(Exception):
     pass
 
 
-def descent(problem, parameters, start, target=None):
+def box_around(offline, online):
+    """Reach a fifth beyond both. What is positive stays so."""
+    low, high = np.atleast_1d(np.minimum(offline, online)), np.atleast_1d(np.maximum(offline, online))
+    wider = (high - low) / 5
+    return hdsa.Box(np.where(low > 0, np.maximum(low - wider, low / 2), low - wider), high + wider)
+
+
+def descent(problem, parameters, start, target=None, time_limit=None):
     """Return each value with the seconds that it took to reach, until the optimum or a target."""
     full, trace, started = hdsa.FullProblem(problem.model, problem.objective, parameters), [], time.perf_counter()
 
     def at(decision):
         point = full.at(decision)
-        trace.append((point.value, time.perf_counter() - started))
+        if full.decisions.constraints.are_kept(decision):
+            trace.append((point.value, time.perf_counter() - started))
         if target is not None and point.value <= target:
             raise _Reached
         return point
 
     with suppress(_Reached):
-        hdsa.minimize(SimpleNamespace(at=at, decisions=full.decisions, objective=full.objective), start, tolerance=1e-5)
+        traced = SimpleNamespace(at=at, decisions=full.decisions, objective=full.objective)
+        hdsa.minimize(traced, start, tolerance=1e-5, time_limit=time_limit)
     return trace
 
 
