@@ -5,6 +5,7 @@ import runpy
 import sys
 
 import pytest
+import scipy.optimize
 
 import hdsa_fe as hdsa
 from tests.applications.test_contaminant import SHIPPED_MESH
@@ -64,6 +65,21 @@ def test_replanning_follows_the_wind(monkeypatch, tmp_path):
     result = found["result"]
     assert result.objective_value < 0.9 * found["kept"] and len(result.parameters) == 4
     assert result.decision[3].argmin() == 0 and result.decision[8].argmin() == 2
+
+
+def test_the_furnace_wins_nearly_all_that_its_plan_loses(monkeypatch, tmp_path):
+    found = script(monkeypatch, "cantera_furnace", tmp_path)
+    result, low, high = found["result"], found["LOW"], found["HIGH"]
+
+    def cost(unit):
+        flows = low + unit * (high - low)
+        return found["cost"](found["simulate"](flows, found["SHIFTS"][0]), flows)
+
+    start = (result.decision.ravel() - low) / (high - low)
+    best = scipy.optimize.minimize(
+        cost, start, method="SLSQP", bounds=[(0, 1)] * 22, options={"eps": 1e-4, "maxiter": 6}
+    )
+    assert result.objective_value - best.fun < 0.02 * (result.runs[0].value - best.fun)
 
 
 def test_the_gallery_shows_every_script():

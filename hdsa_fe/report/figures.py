@@ -51,7 +51,8 @@ def decision_plot(result: Result, shown: Callable[[Array], Array] = np.asarray, 
     rows = -(-channels // columns)
 
     def series(figure: Any) -> None:
-        grid = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
+        widths = space.width.reshape(space.shape).max(axis=0)  # channels in other units would lie flat
+        grid = figure.subplots(rows, columns, sharey=bool(widths.max() < 3 * widths.min()), squeeze=False).ravel()
         for channel, axes in enumerate(grid):
             if channel < channels:
                 curves(axes, space.knots, np.s_[:, channel])
