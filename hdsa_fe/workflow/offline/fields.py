@@ -16,7 +16,8 @@ from hdsa_fe.rom.reduction import TrainingSet
 from hdsa_fe.rom.response_surface import ResponseSurface
 from hdsa_fe.workflow.full_steps import FullSteps, middle_of
 from hdsa_fe.workflow.narration import say
-from hdsa_fe.workflow.offline.selection import Candidate, Trainer
+from hdsa_fe.workflow.offline.candidate import Candidate
+from hdsa_fe.workflow.offline.selection import Trainer
 from hdsa_fe.workflow.problem import Problem
 
 #: By default, the most steps before the basis is judged, and the most in all if there is no small one.

@@ -15,7 +15,8 @@ from hdsa_fe.optimization.solvers import Optimum
 from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.spaces.parameters import Spread
 from hdsa_fe.workflow.narration import say
-from hdsa_fe.workflow.offline.selection import Candidate, Test, Trainer, judged
+from hdsa_fe.workflow.offline.candidate import Candidate, Test, judged
+from hdsa_fe.workflow.offline.selection import Trainer
 from hdsa_fe.workflow.trained import blended, reduced_optimum
 
 #: The runs at optima are made in this many batches, whose runs can go side by side.

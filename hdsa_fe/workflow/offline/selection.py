@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -16,7 +16,7 @@ from hdsa_fe.files.runs import Trajectories
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.minimization import solve
 from hdsa_fe.optimization.objectives.base import Objective
-from hdsa_fe.optimization.objectives.limits import TOLERANCE, worst_breach
+from hdsa_fe.optimization.objectives.limits import worst_breach
 from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.optimization.solvers import Optimum
 from hdsa_fe.optimization.trust_region import SMALL_STEP, TrustRegion
@@ -26,9 +26,10 @@ from hdsa_fe.rom.inference.recipe import OperatorInference
 from hdsa_fe.rom.pod import POD
 from hdsa_fe.rom.projection.recipe import Projection
 from hdsa_fe.rom.projection.scalars import NotProjectable
-from hdsa_fe.rom.reduction import Reduction, TrainingSet, relative_error
+from hdsa_fe.rom.reduction import TrainingSet, relative_error
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.narration import say
+from hdsa_fe.workflow.offline.candidate import EXACT, Candidate, Test, judged, merit
 from hdsa_fe.workflow.offline.design import surrounding
 from hdsa_fe.workflow.runs import Outcome
 from hdsa_fe.workflow.stake import COMPARED, most_at_stake
@@ -42,62 +43,14 @@ FINALISTS = 2
 LATE = 2.0
 #: One run at each optimum overrules a model that adapts only by this share of what is at stake.
 CLEARLY = 0.5
-#: Held-out errors below the first number are as good as none. An inaccurate model that is the second number of times
-#: worse than the best is not fitted again.
-EXACT, HOPELESS = 1e-4, 5.0
+#: An inaccurate model that is this many times worse than the best is not fitted again.
+HOPELESS = 5.0
 #: So many runs at optima are kept for after those that surround the best run.
 AFTER_SURROUNDING = 5
 #: Once an optimum has disappointed, the next runs stay within this share of the training range of the best one.
 REACH = 0.25
 
 Supplier = Callable[[Array, Sequence[Any]], tuple[Array, list[Outcome]]]
-
-
-class Test(NamedTuple):
-    """A full run at a model's optimum: its objective, and the model's relative errors in that and in the state."""
-
-    value: float
-    objective_error: float
-    state_error: float
-
-
-def _merit(objective: Objective, trajectory: Array, point: Array) -> float:
-    """Return a run's objective, raised if it breaks a limit. Collective."""
-    value = objective(trajectory, point)
-    return value + abs(value) * TOLERANCE * worst_breach(objective, trajectory, point).violation
-
-
-def judged(model: ReducedModel, objective: Objective, optimum: Optimum, trajectory: Array) -> Test:
-    """Compare a model with the run at its optimum. Collective."""
-    space, point, objective = objective.space, optimum.decision, objective.expanded()
-    value, predicted = objective(trajectory, point), model.predict(point)
-    objective_error = abs(objective(predicted, point) - value) / (abs(value) or 1.0)
-    # A broken limit counts as an error of that share of the state's span.
-    violation = worst_breach(objective, trajectory, point).violation
-    objective_error = max(objective_error, TOLERANCE * (violation - optimum.violation))
-    state_error = space.norm(predicted - trajectory) / (space.norm(trajectory) or 1.0)
-    return Test(_merit(objective, trajectory, point), objective_error, state_error)
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """A fitted model, with its optimum and the last test if there are any."""
-
-    description: str
-    recipe: Reduction
-    model: ReducedModel
-    optimum: Optimum | None = None
-    test: Test | None = None
-
-    @property
-    def held_out(self) -> float:
-        """The error on held-out runs."""
-        return self.model.diagnostics.get("held_out_error") or 0.0
-
-    @property
-    def rank(self) -> float:
-        """That error with its handicap, in digits that rounding does not reach."""
-        return round((self.held_out + EXACT) * self.recipe.handicap, 6)
 
 
 @dataclass
@@ -198,7 +151,7 @@ class Trainer:
         objective, training = self.objective.expanded(), self.training
         for number in range(len(self._merits), len(training.points)):
             self._merits.append(
-                self.comm.bcast(_merit(objective, training.trajectories[number], training.points[number]))
+                self.comm.bcast(merit(objective, training.trajectories[number], training.points[number]))
             )
         return training.points[np.argmin(self._merits)]
 

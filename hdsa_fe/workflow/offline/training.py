@@ -32,11 +32,12 @@ from hdsa_fe.spaces.parameters import Members, Spread
 from hdsa_fe.workflow.full_steps import can_take_steps
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.narration import narrated, say
+from hdsa_fe.workflow.offline.candidate import Candidate
 from hdsa_fe.workflow.offline.design import Design, central, check_runs, training_design
 from hdsa_fe.workflow.offline.fields import trained_for_field
 from hdsa_fe.workflow.offline.greedy import GreedyTrainer
 from hdsa_fe.workflow.offline.rehearsal import rehearse
-from hdsa_fe.workflow.offline.selection import Candidate, Supplier, Trainer
+from hdsa_fe.workflow.offline.selection import Supplier, Trainer
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.records import empty_record
 from hdsa_fe.workflow.runs import Outcome, Runner
