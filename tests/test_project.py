@@ -58,6 +58,10 @@ def test_the_heads_give_the_permeability_within_its_band(monkeypatch, tmp_path):
     result = found["result"]
     best = hdsa.minimize(hdsa.FullProblem(found["model"], result.objective, found["today"]), 0 * result.decision)
     assert result.objective_value < 1.005 * best.value and found["inside"] >= 0.9 and not result.warnings
+    # With no run, only an adjoint shows what the directions outside the basis could gain.
+    unrun = found["surrogate"].solve(0.1, 0, objective=(objective := found["misfit"](0.1) + found["prior"]))
+    best = hdsa.minimize(hdsa.FullProblem(found["model"], objective, 0.1), unrun.decision)
+    assert unrun.warnings or unrun.validate().objective_value < 1.06 * best.value
 
 
 def test_replanning_follows_the_wind(monkeypatch, tmp_path):

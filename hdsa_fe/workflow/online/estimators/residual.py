@@ -86,7 +86,9 @@ class DualWeightedResidual(ErrorEstimator):
         value, found = solved
         run = Run(decision, value, found.trajectory, predicted=predicted)
         loss = self._comm.bcast(loss_from_errors(corrector.objective.space, corrector.model, run))
-        is_in_doubt = self._comm.bcast(IN_DOUBT[0] * abs(value) < loss < IN_DOUBT[1] * abs(value))
+        # No error of the state shows what the directions of a field that the model overlooks could gain.
+        least = IN_DOUBT[0] if corrector.model.compressed(decision) is None else 0.0
+        is_in_doubt = self._comm.bcast(least * abs(value) < loss < IN_DOUBT[1] * abs(value))
         can_solve = is_in_doubt and not limits_of(corrector.objective) and has_time(self._comm, SOLVE_COST)
         if can_solve and (gradient := found.gradient()) is not None:
             loss = max(2 * self._decrease(run, gradient), CONTRACTION * loss)  # the curvature may be off by half
