@@ -156,13 +156,9 @@ class Trainer:
         return training.points[np.argmin(self._merits)]
 
     def _within_reach(self, candidate: Candidate) -> Optimum | None:
-        """Return a regression's optimum near the best run, if its last one was worse than that run and is far off."""
+        """Return an interpolant's optimum near the best run, if its last one was worse than that run and is far off."""
         assert self.objective is not None and candidate.optimum is not None
-        if (
-            candidate.test is None
-            or isinstance(candidate.recipe, Projection)
-            or self.training.each_parameters is not None
-        ):
+        if candidate.test is None or not candidate.model.interpolates or self.training.each_parameters is not None:
             return None
         decisions, center = self.training.decisions, self._center()
         if candidate.test.value <= min(self._merits) or decisions.distance(candidate.optimum.decision, center) <= REACH:
