@@ -16,6 +16,7 @@ from hdsa_fe.fom.external import CommandModel as CommandModel
 from hdsa_fe.fom.forms.steady import SteadyModel as SteadyModel
 from hdsa_fe.fom.forms.transient import TransientModel as TransientModel
 from hdsa_fe.fom.linearization import Linearization as Linearization
+from hdsa_fe.fom.taped.model import TapedModel as TapedModel
 from hdsa_fe.optimization.checks import check_convergence as check_convergence
 from hdsa_fe.optimization.checks import check_derivatives as check_derivatives
 from hdsa_fe.optimization.full import FullProblem as FullProblem
@@ -30,6 +31,7 @@ from hdsa_fe.optimization.objectives.penalties import Sparsity as Sparsity
 from hdsa_fe.optimization.objectives.sensors import Sensors as Sensors
 from hdsa_fe.optimization.objectives.tracking import Tracking as Tracking
 from hdsa_fe.optimization.reduced import ReducedProblem as ReducedProblem
+from hdsa_fe.report.figure import plot_result as plot_result
 from hdsa_fe.report.output import write_report as write_report
 from hdsa_fe.rom.base import ReducedModel as ReducedModel
 from hdsa_fe.rom.flow_map.recipe import FlowMap as FlowMap

@@ -32,6 +32,10 @@ class NotFiniteError(DivergenceError, InputError):
     """NaN or infinite values: bad input, or the output of a run that diverged."""
 
 
+class NoAdjointError(InputError):
+    """A derivative was asked of a model whose adjoint has turned out to be wrong or missing."""
+
+
 class IndefiniteHessianError(HdsaError):
     """The reduced Hessian is not positive on the directions of the update."""
 

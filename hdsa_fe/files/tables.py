@@ -10,6 +10,7 @@ import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from html import escape
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -246,6 +247,12 @@ def write_table(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[A
             "'" + cell if isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@")) else cell for cell in row
         )
     write_text(path, buffer.getvalue())
+
+
+def html_table(rows: Sequence[Sequence[str]]) -> str:
+    """Return rows of text as an HTML table."""
+    lines = ("<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>" for row in rows)
+    return "\n".join(["<table>", *lines, "</table>"])
 
 
 def format_table(rows: Sequence[Sequence[str]]) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,10 +14,13 @@ from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import InputError, warn
 from hdsa_fe.fom.linearization import Linearization
+from hdsa_fe.fom.vetting import Vetting
 from hdsa_fe.linalg.arrays import Array, digest, finite_array
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.history import epochs, history, is_history
 from hdsa_fe.spaces.states import StateSpace
+
+WITH_ADJOINTS = "UFL models do, a TapedModel, a simulator that is given its adjoint, and subclasses that give linearize"
 
 
 class Identity(NamedTuple):
@@ -77,6 +80,10 @@ class FullModel(ABC):
     #:
     #: :meta private:
     linear_solves = 0
+    #: What is known of its adjoint, if that is a tape's or the user's own.
+    #:
+    #: :meta private:
+    vetting: Vetting | None = None
 
     def __init__(self, space: StateSpace, decisions: DecisionSpace) -> None:
         self.space, self.decisions = space, decisions
@@ -139,10 +146,12 @@ class FullModel(ABC):
         parameters
             As `_solve` gets them.
         """
-        raise InputError(f"a {type(self).__name__} has no adjoint; UFL models do, and subclasses that give linearize")
+        raise InputError(f"a {type(self).__name__} has no adjoint; {WITH_ADJOINTS}")
 
     def twin(self, objective: Any, parameters: ArrayLike | None = None, checkpoints: int | None = None) -> Any:
         """Return the objective through the full model, with derivatives. Only UFL models have one."""
+        if self.has_adjoint:
+            raise InputError(f"a {type(self).__name__} has no twin; a FullProblem gives its derivatives")
         raise InputError(f"a {type(self).__name__} has no adjoint; only models given as UFL forms do")
 
     # What follows is no part of the public interface. All of it is collective.
@@ -153,7 +162,26 @@ class FullModel(ABC):
 
         :meta private:
         """
+        if self.vetting is not None:
+            return self.vetting.fault is None
         return type(self).linearize is not FullModel.linearize
+
+    def require_adjoint(self) -> None:
+        """Raise an error that says why it has none.
+
+        :meta private:
+        """
+        if self.vetting is not None:
+            self.vetting.require()
+        elif not self.has_adjoint:
+            raise InputError(f"a {type(self).__name__} has no adjoint; {WITH_ADJOINTS}")
+
+    def expecting_adjoint(self) -> AbstractContextManager[None]:
+        """Keep of the last run within the block whatever `linearize` would need another run for.
+
+        :meta private:
+        """
+        return nullcontext()
 
     @property
     def is_linear(self) -> bool:

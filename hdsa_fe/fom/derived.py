@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from functools import cached_property
 
 import numpy as np
@@ -42,7 +42,7 @@ class JointModel(Derived):
 
     def __init__(self, model: FullModel, decisions: Joint) -> None:
         super().__init__(model.space, decisions)
-        self.model = model
+        self.model, self.vetting = model, model.vetting
         self._split(decisions.low)  # parameters that the model cannot take are refused at once
 
     def _split(self, point: Array) -> tuple[Array, Array | None]:
@@ -58,6 +58,9 @@ class JointModel(Derived):
     @property
     def has_adjoint(self) -> bool:
         return self.model.has_adjoint
+
+    def expecting_adjoint(self) -> AbstractContextManager[None]:
+        return self.model.expecting_adjoint()
 
     def linearize(self, decision: Array, trajectory: Array, parameters: Array | None) -> Linearization:
         own, values = self._split(decision)

@@ -22,8 +22,11 @@ from hdsa_fe.fom.base import FormerKey, FullModel, Identity
 from hdsa_fe.fom.former_identity import FormerDescription
 from hdsa_fe.fom.identity import describe
 from hdsa_fe.fom.leftovers import is_leftover, mark_staged, read_or_doubt
+from hdsa_fe.fom.linearization import Linearization
+from hdsa_fe.fom.own_adjoint import ADVICE, Adjoint, OwnLinearization
 from hdsa_fe.fom.processes import ask_to_stop, last_lines, run_command
 from hdsa_fe.fom.reading import watch_files
+from hdsa_fe.fom.vetting import Vetting
 from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.history import is_history
@@ -69,6 +72,9 @@ class ArrayModel(FullModel):
         Whatever else the results depend on, such as a version number or the paths of input files. Stored runs
         are reused only while this, the function's code, the values that it refers to and the files that it
         reads stay the same.
+    adjoint : callable (decision, parameters, trajectory, dual) -> gradient, optional
+        Returns the derivative of ``sum(dual * trajectory)`` in the decision. Both are whole (times, size) arrays, field
+        after field. It is checked against a difference of runs before its first use, and dropped if it fails.
     """
 
     follows_history = True
@@ -79,10 +85,38 @@ class ArrayModel(FullModel):
         space: StateSpace,
         decisions: DecisionSpace,
         settings: Any = None,
+        *,
+        adjoint: Adjoint | None = None,
     ) -> None:
         super().__init__(space, decisions)
+        if adjoint is not None and not (callable(adjoint) and function is not None):
+            raise InputError("the adjoint must be a function, of a model that can be called to check it")
         self.function, self.settings = function, settings
         self._words: set[str] = set()
+        self._adjoint = adjoint
+        self.vetting = None if adjoint is None else Vetting(self, self._code, ADVICE)
+
+    def _code(self) -> str:
+        def identify() -> str:
+            parts, description = describe(self._referred() | {"adjoint": self._adjoint_referred()}, self.settings)
+            return "" if description.unseen else digest(parts)
+
+        return on_root(self.space.comm, identify)
+
+    def _adjoint_referred(self) -> Any:
+        return self._adjoint
+
+    @property
+    def has_adjoint(self) -> bool:
+        """:meta private:"""
+        return self.vetting.fault is None if self.vetting else type(self).linearize is not ArrayModel.linearize
+
+    def linearize(self, decision: Array, trajectory: Array, parameters: Array | None) -> Linearization:
+        """:meta private:"""
+        if self._adjoint is None:
+            return super().linearize(decision, trajectory, parameters)
+        self.require_adjoint()
+        return OwnLinearization(self, self._adjoint, decision, trajectory, parameters)
 
     def _solve(self, decision: Array, parameters: Array | None) -> Array:
         if self.function is None:
@@ -168,6 +202,12 @@ def write_inputs(folder: Path, decision: Array, parameters: Array | None) -> Non
     write_json(folder / "input.json", {"decision": decision, "parameters": parameters})
 
 
+def _words_of(command: Sequence[PathLike]) -> list[str]:
+    if isinstance(command, str | os.PathLike) or not command:
+        raise InputError("the command must be a list: the program, then each argument. No shell reads it.")
+    return [os.fspath(word) for word in command]
+
+
 class CommandModel(ArrayModel):
     """Another program, run without a shell in a new folder for each evaluation.
 
@@ -191,6 +231,9 @@ class CommandModel(ArrayModel):
         As in `ArrayModel`. The template, and the files that the command names, count already.
     keep_folders
         If false, a run's folder is removed once its output has been read. That of a run that failed always stays.
+    adjoint
+        A function as in `ArrayModel`, or another command. That starts in a folder which is filled as for a run, and
+        also holds trajectory.npy and dual.npy. It writes gradient.npy.
     """
 
     #: The names in a template that are no part of it.
@@ -209,15 +252,16 @@ class CommandModel(ArrayModel):
         timeout: float | None = None,
         settings: Any = None,
         keep_folders: bool = True,
+        adjoint: Adjoint | Sequence[PathLike] | None = None,
     ) -> None:
-        if isinstance(command, str | os.PathLike) or not command:
-            raise InputError("the command must be a list: the program, then each argument. No shell reads it.")
+        self.command = _words_of(command)
+        self._adjoint_command = None if adjoint is None or callable(adjoint) else _words_of(adjoint)
         if template is not None and not Path(template).is_dir():
             raise InputError(f"the template {template} is not a folder")
         if timeout is not None and not timeout > 0:
             raise InputError(f"the timeout must be positive, got {timeout}")
-        super().__init__(self._evaluate, space, decisions, settings)
-        self.command = [os.fspath(word) for word in command]
+        function = adjoint if adjoint is None or callable(adjoint) else self._run_adjoint
+        super().__init__(self._evaluate, space, decisions, settings, adjoint=function)
         self.folder, self.output, self.prepare, self.timeout = Path(folder).absolute(), output, prepare, timeout
         self.template = None if template is None else Path(template).absolute()
         self.keep_folders = keep_folders
@@ -276,11 +320,37 @@ class CommandModel(ArrayModel):
             )
         return found
 
+    def _staged(self, kind: str, decision: Array, parameters: Array | None) -> Path:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        folder = Path(tempfile.mkdtemp(prefix=f"{kind}-{digest(decision, parameters)[:8]}-", dir=self.folder))
+        self.stage(folder, decision, parameters)
+        return folder
+
+    def _adjoint_referred(self) -> Any:
+        if self._adjoint_command is None:
+            return self._adjoint
+        return [Path(word) if os.path.isabs(word) and os.path.isfile(word) else word for word in self._adjoint_command]
+
+    def _run_adjoint(self, decision: Array, parameters: Array | None, trajectory: Array, dual: Array) -> Array:
+        assert self._adjoint_command is not None
+        folder = self._staged("adjoint", decision, parameters)
+        for name, values in (("trajectory", trajectory), ("dual", dual), ("gradient", None)):
+            (folder / f"{name}.npy").unlink(missing_ok=True)  # the template may hold old ones
+            if values is not None:
+                np.save(folder / f"{name}.npy", values)
+        run_command(self._adjoint_command, folder, self.timeout)
+        try:
+            gradient = np.load(folder / "gradient.npy", allow_pickle=False)
+        except (OSError, ValueError, EOFError) as error:
+            raise SimulatorError(f"the adjoint wrote no array gradient.npy in {folder}{last_lines(folder)}") from error
+        gradient = self.decisions.flat(gradient, f"gradient.npy in {folder}")
+        if not self.keep_folders:
+            shutil.rmtree(folder, ignore_errors=True)
+        return gradient
+
     def task(self, decision: Array, parameters: Array | None) -> Task:
         """:meta private:"""
-        self.folder.mkdir(parents=True, exist_ok=True)
-        folder = Path(tempfile.mkdtemp(prefix=f"run-{digest(decision, parameters)[:8]}-", dir=self.folder))
-        self.stage(folder, decision, parameters)
+        folder = self._staged("run", decision, parameters)
         return Task(
             self._work(folder, parameters), lambda _: self._read(folder), self._words, partial(ask_to_stop, folder)
         )

@@ -10,14 +10,17 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import DivergenceError
-from hdsa_fe.files.tables import format_table
+from hdsa_fe.files.tables import format_table, html_table
 from hdsa_fe.fom.linearization import Linearization
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.counts import whole_number
+from hdsa_fe.optimization.functionals import REPLAYED, TapedFunctional, is_functional
 from hdsa_fe.optimization.solvers import Differentiable, comm_of
 
 #: The steps of central differences, as fractions of the direction, and the relative error that one must stay below.
 DIFFERENCE_STEPS, DIFFERENCE_ERROR = (1e-4, 1e-5, 1e-6, 1e-7), 1e-6
+#: How well a tangent and its adjoint must agree, with the toolkit's solvers and with those of the user's own loop.
+OWN_SOLVERS, USERS_SOLVERS = 1e-7, 1e-5
 
 
 class Check(NamedTuple):
@@ -47,11 +50,17 @@ class Checks(list[Check]):
         """Whether all passed."""
         return all(check.passed for check in self)
 
-    def __repr__(self) -> str:
+    def _rows(self) -> list[tuple[str, ...]]:
         rows = [
             (check.name, f"{check.value:.3g}", check.expected, "ok" if check.passed else "FAILED") for check in self
         ]
-        return format_table([("check", "measured", "expected", ""), *rows])
+        return [("check", "measured", "expected", ""), *rows]
+
+    def __repr__(self) -> str:
+        return format_table(self._rows())
+
+    def _repr_html_(self) -> str:
+        return html_table(self._rows())
 
 
 def _rate(remainders: Array, factor: float, noise: float) -> float:
@@ -70,9 +79,10 @@ def check_derivatives(
     Parameters
     ----------
     problem
-        A `ReducedProblem`, a `FullProblem`, a model's `twin`, or anything with `decisions` and `at(z)`.
+        A `ReducedProblem`, a `FullProblem`, a model's `twin`, a pyadjoint `ReducedFunctional`, or anything with
+        `decisions` and `at(z)`. The Hessian of a `TapedModel` is Gauss-Newton's, so its tangent is checked instead.
     decision
-        Where to check. The default is drawn like a training decision.
+        Where to check. The default is drawn like a training decision; for a `ReducedFunctional` it is its controls.
     seed
     name
         A prefix for the checks' names.
@@ -80,7 +90,17 @@ def check_derivatives(
         The relative accuracy of the value; remainders below it are not used.
     """
     seed = whole_number(seed, "the seed", 0)
-    return _taylor_tests(problem, decision, seed, name, noise, asks_model=False)
+    if not is_functional(problem):
+        return _taylor_tests(problem, decision, seed, name, noise, asks_model=_is_vetted(problem))
+    functional = TapedFunctional(problem)
+    replay = Check.below(f"{name} replay against the recorded value".strip(), functional.replay_error(), REPLAYED)
+    center = functional.start if decision is None else functional.flat(decision)
+    return Checks([replay, *_taylor_tests(functional, center, seed, name, noise, asks_model=False)])
+
+
+def _is_vetted(problem: Any) -> bool:
+    """Tell whether its derivatives come through the user's own solvers."""
+    return getattr(getattr(problem, "model", None), "vetting", None) is not None
 
 
 def check_model(problem: Differentiable, decision: Array, seed: int, name: str, noise: float = 1e-11) -> Checks:
@@ -113,10 +133,11 @@ def _taylor_tests(
         return Checks([gradient])
     products = actions @ directions.T
     asymmetry = abs(products[0, 1] - products[1, 0]) / (np.abs(products).max() or 1.0)
-    symmetry = Check.below(f"{name} Hessian, asymmetry".strip(), asymmetry, 1e-7)
+    limit = USERS_SOLVERS if _is_vetted(problem) or isinstance(problem, TapedFunctional) else OWN_SOLVERS
+    symmetry = Check.below(f"{name} Hessian, asymmetry".strip(), asymmetry, limit)
     if asks_model and not point.linearization.has_second_derivative:
         comm = comm_of(problem) if getattr(problem.model, "basis", None) is None else MPI.COMM_SELF  # type: ignore[attr-defined]
-        return Checks([gradient, _transposes(point.linearization, directions[0], comm, name), symmetry])
+        return Checks([gradient, _transposes(point.linearization, directions[0], comm, name, limit), symmetry])
     second = first - steps**2 / 2 * products[0, 0]
     hessian = Check.rate(f"{name} Hessian, Taylor rate".strip(), _rate(np.abs(second), 3, floor), 3, 0.2)
     if gradient.passed and not hessian.passed:
@@ -124,13 +145,13 @@ def _taylor_tests(
     return Checks([gradient, hessian, symmetry])
 
 
-def _transposes(linearization: Linearization, direction: Array, comm: MPI.Comm, name: str) -> Check:
+def _transposes(linearization: Linearization, direction: Array, comm: MPI.Comm, name: str, limit: float) -> Check:
     """Check ⟨w, S'v⟩ = ⟨S'ᵀw, v⟩. `comm` holds the ranks over which the coordinates are distributed."""
     (change,) = linearization.tangent(direction[None])
     dual = change * (2 + np.cos(np.arange(change.size))).reshape(change.shape)
     forward, backward = comm.allreduce(np.vdot(dual, change)), linearization.adjoint(dual[None])[0] @ direction
     return Check.below(
-        f"{name} tangent against adjoint", abs(forward - backward) / forward if forward else np.inf, 1e-7
+        f"{name} tangent against adjoint".strip(), abs(forward - backward) / forward if forward else np.inf, limit
     )
 
 

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 
+from hdsa_fe.errors import DivergenceError
 from hdsa_fe.fom.linearization import Operator
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.optimization.objectives.limits import limits_of
 from hdsa_fe.optimization.reduced import ReducedProblem
+from hdsa_fe.optimization.trust_region import SMALL_STEP
 
 
 class ConsistentProblem:
@@ -29,9 +33,17 @@ class ConsistentProblem:
         The full objective's dual gradient at the center. Entries that are NaN stay uncorrected.
     center : (decision size,), optional
         The default is the discrepancy's.
+    others
+        Pairs of a decision and the full gradient there. Each corrects the curvature by a BFGS update, the nearest last.
     """
 
-    def __init__(self, problem: ReducedProblem, gradient: Array, center: Array | None = None) -> None:
+    def __init__(
+        self,
+        problem: ReducedProblem,
+        gradient: Array,
+        center: Array | None = None,
+        others: Sequence[tuple[Array, Array]] = (),
+    ) -> None:
         self.problem, self.decisions = problem, problem.decisions
         self.center = problem.discrepancy.center if center is None else center
         point = problem.at(self.center)
@@ -40,6 +52,18 @@ class ConsistentProblem:
         scales = size > 0 and not limits_of(problem.objective)
         self.rate: Array = missing / size if scales else 0 * missing
         self.tilt: Array = 0 * missing if scales else missing
+        #: The term ½ Σ weight (direction · (z − center))² is added.
+        self.directions, self.weights = np.empty((0, len(gradient))), np.empty(0)
+        for other, slope in sorted(others, key=lambda pair: -self.decisions.distance(pair[0], self.center)):
+            with suppress(DivergenceError):
+                self._add_secant(other - self.center, slope - gradient, self.at(other).gradient - gradient)
+
+    def _add_secant(self, step: Array, actual: Array, expected: Array) -> None:
+        """Make the gradient's change along a step the actual one, if both show a convex function."""
+        curvatures = np.array([actual @ step, expected @ step])
+        if (curvatures > 0).all() and self.decisions.distance(step, 0 * step) >= SMALL_STEP:
+            self.directions = np.vstack([self.directions, actual, expected])
+            self.weights = np.append(self.weights, [1, -1] / curvatures)
 
     @property
     def objective(self) -> Objective:
@@ -66,7 +90,8 @@ class ConsistentPoint:
         penalty, self._in_penalty = consistent.problem.objective.penalty(decision)
         self._size, moved = self._point.value - penalty, consistent.rate @ step
         self._factor, self._growth = 1 + moved + moved**2 / 2, 1 + moved
-        self.value = float(self._size * self._factor + penalty + consistent.tilt @ step)
+        self._bent = consistent.weights * (consistent.directions @ step) @ consistent.directions
+        self.value = float(self._size * self._factor + penalty + (consistent.tilt + self._bent / 2) @ step)
 
     def trajectory(self) -> Array:
         """Return the corrected problem's (times, local_size) state."""
@@ -81,6 +106,7 @@ class ConsistentPoint:
             + self._size * self._growth * self._consistent.rate
             + self._in_penalty
             + self._consistent.tilt
+            + self._bent
         )
 
     def hessian(self, gauss_newton: bool = False) -> Operator:
@@ -92,6 +118,7 @@ class ConsistentPoint:
         def action(directions: Array) -> Array:
             penalty = directions @ matrix
             mixed = np.outer(directions @ rate, partner) + np.outer(directions @ partner, rate)
-            return self._factor * (plain(directions) - penalty) + mixed + penalty
+            bent = self._consistent.weights * (directions @ self._consistent.directions.T) @ self._consistent.directions
+            return self._factor * (plain(directions) - penalty) + mixed + penalty + bent
 
         return action

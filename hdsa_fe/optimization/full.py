@@ -52,10 +52,7 @@ class FullProblem:
         checkpoints: int | None = None,
     ) -> None:
         checkpoints = optional_number(checkpoints, "checkpoints")
-        if not model.has_adjoint:
-            raise InputError(
-                f"a {type(model).__name__} has no adjoint; UFL models do, and subclasses that give linearize"
-            )
+        model.require_adjoint()
         if objective.space.metadata() != model.space.metadata() or not objective.space.has_times(model.space.times):
             raise InputError("the objective was made for another model")
         if checkpoints is not None and not (isinstance(checkpoints, int | np.integer) and checkpoints > 0):

@@ -22,6 +22,7 @@ from hdsa_fe.optimization.deadline import at_most, has_time
 from hdsa_fe.optimization.dense import DENSE
 from hdsa_fe.optimization.descent import descend
 from hdsa_fe.optimization.full import FullProblem
+from hdsa_fe.optimization.functionals import TapedFunctional, is_functional
 from hdsa_fe.optimization.inexact import INEXACT, in_few_steps
 from hdsa_fe.optimization.multipliers import Multipliers
 from hdsa_fe.optimization.newton_cg import NEWTON_CG, hessian_of
@@ -60,7 +61,7 @@ class Solution(NamedTuple):
 
 def minimize(
     problem: Differentiable,
-    start: ArrayLike | Optimum,
+    start: ArrayLike | Optimum | None = None,
     bounds: tuple[Array, Array] | None = None,
     optimizer: str = "automatic",
     tolerance: float = 1e-7,
@@ -77,8 +78,10 @@ def minimize(
     ----------
     problem
         For example a `ReducedProblem` or a `FullProblem`. A model's `twin` is minimised as its `FullProblem`.
+        A pyadjoint `ReducedFunctional` is first checked against its recorded value and a difference of replays.
     start
-        A decision, or an `Optimum`.
+        A decision, or an `Optimum`. A `ReducedFunctional` starts from its controls by default; its start and its bounds
+        may also have their types.
     bounds : ((decision size,), (decision size,)), optional
         The default is the decision space's.
     optimizer
@@ -105,12 +108,20 @@ def minimize(
         raise InputError(f"optimizer must be one of {NAMED}, got {optimizer!r}")
     if time_limit is not None and not time_limit > 0:
         raise InputError(f"the time limit must be positive, got {time_limit}")
+    functional = TapedFunctional(problem) if is_functional(problem) else None
+    if functional is not None:
+        problem, start = functional, functional.start if start is None else functional.flat(start)
+        bounds = bounds and (functional.flat(bounds[0]), functional.flat(bounds[1]))
+    elif start is None:
+        raise InputError("give the decision to start from")
     decisions, progress = problem.decisions, Progress(callback, comm_of(problem))
     given = (decisions.lower, decisions.upper) if bounds is None else bounds
     lower, upper = (np.broadcast_to(np.ravel(side), decisions.size).astype(float) for side in given)
     if not (lower <= upper).all():
         raise InputError("no lower bound may exceed its upper bound")
     first = decisions.flat(start.decision if isinstance(start, Optimum) else start)
+    if functional is not None:
+        functional.require_sound(np.clip(first, lower, upper), (lower, upper))
     arguments = first, (lower, upper), optimizer, tolerance, iterations
     with reporting_to(progress), nullcontext() if callback is None and time_limit is None else at_most(time_limit):
         optimum = (
@@ -118,7 +129,8 @@ def minimize(
         )
     if isinstance(problem, FullProblem | Twin) and (overshoot := decisions.overshoot(optimum.decision)) is not None:
         warn(overshoot.code, overshoot, comm_of(problem))
-    return replace(optimum, history=tuple(progress.history))
+    controls = None if functional is None else functional.controls(optimum.decision)
+    return replace(optimum, history=tuple(progress.history), controls=controls)
 
 
 def _through_twin(problem: Twin, *arguments: Any) -> Optimum:

@@ -63,6 +63,7 @@ class Optimum:
 
     `violation` is the most by which it passes a `Limit`, in tolerances. Beyond 1, none was found that keeps them.
     `history` has the `value` and the `seconds` at the start and after each iteration of `minimize`.
+    `controls` is the decision of a `ReducedFunctional` in the types of its controls.
     """
 
     decision: Array
@@ -71,12 +72,13 @@ class Optimum:
     converged: bool
     violation: float = 0.0
     history: tuple[Iterate, ...] = field(default=(), repr=False, compare=False)
+    controls: Any = field(default=None, repr=False, compare=False)
 
 
 def comm_of(problem: Differentiable) -> MPI.Comm:
     """Return the ranks that evaluate a problem together."""
     objective: Any = getattr(problem, "objective", None)
-    return objective.space.comm if hasattr(objective, "space") else MPI.COMM_SELF
+    return objective.space.comm if hasattr(objective, "space") else getattr(problem, "comm", MPI.COMM_SELF)
 
 
 class _Search:

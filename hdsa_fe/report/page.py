@@ -8,7 +8,12 @@ from collections.abc import Callable, Mapping, Sequence
 from html import escape
 from typing import Any, NamedTuple
 
+from hdsa_fe.files.tables import html_table
+
 BEFORE, AFTER, NEUTRAL = "#d55e00", "#0072b2", "#777777"
+#: Matplotlib's settings, and a figure's width in inches.
+LOOK: Any = {"font.size": 9, "axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False}
+WIDTH = 10
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1b1f24; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 h2 { margin: 2.2rem 0 0.2rem; font-size: 1.2rem } p { margin: 0.2rem 0 0.6rem; color: #4a525c }
@@ -32,9 +37,8 @@ class Plot(NamedTuple):
         import matplotlib
         from matplotlib.figure import Figure
 
-        style: Any = {"font.size": 9, "axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False}
-        with matplotlib.rc_context(style):
-            figure, buffer = Figure(figsize=(10, self.height), layout="constrained"), io.BytesIO()
+        with matplotlib.rc_context(LOOK):
+            figure, buffer = Figure(figsize=(WIDTH, self.height), layout="constrained"), io.BytesIO()
             self.draw(figure)
             figure.savefig(buffer, format="png", dpi=100)
         return buffer.getvalue()
@@ -43,11 +47,6 @@ class Plot(NamedTuple):
 def literal(text: str) -> str:
     """Keep Matplotlib from reading a user's name as mathematics."""
     return text.replace("$", r"\$")
-
-
-def _table(rows: Sequence[Sequence[str]]) -> str:
-    lines = ("<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>" for row in rows)
-    return "\n".join(["<table>", *lines, "</table>"])
 
 
 def render(
@@ -62,9 +61,9 @@ def render(
     parts = [
         f"<h1>{escape(title)}</h1>",
         *(f'<p class="warning">{escape(text)}</p>' for text in warnings),
-        _table(rows),
+        html_table(rows),
     ]
-    parts += [f"<h2>{escape(name)}</h2>{_table(table)}" for name, table in (tables or {}).items()]
+    parts += [f"<h2>{escape(name)}</h2>{html_table(table)}" for name, table in (tables or {}).items()]
     for plot in plots:
         picture = base64.b64encode(plot.png()).decode()
         parts.append(f"<h2>{escape(plot.title)}</h2><p>{escape(plot.caption)}</p>")

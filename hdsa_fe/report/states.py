@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hdsa_fe.errors import DivergenceError
-from hdsa_fe.fom.forms.base import FormModel
+from hdsa_fe.fom.forms.meshed import MeshModel
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.report.page import AFTER, BEFORE, Plot, literal
 from hdsa_fe.spaces.finite_elements import Positions, nodal_space, node_coordinates
@@ -22,7 +22,7 @@ def _places(result: Result, index: int) -> tuple[Array, int]:
     """Return the (nodes, dimension) places of a field in stored order, and its components at each."""
     model = result.surrogate.problem.model
     field = model.space.fields[index]
-    if isinstance(model, FormModel):
+    if isinstance(model, MeshModel):
         space = nodal_space(model.function_space.subspaces[index].collapse())
         layout = field.layout if field.is_nodal else Positions(model.mesh).layout(space)
         return layout.gather(node_coordinates(space).T).T, space.block_size

@@ -9,12 +9,12 @@ import numpy as np
 
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FullModel
-from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.rom.gaussian_process.recipe import GaussianProcess
 from hdsa_fe.rom.inference.polynomial import midpoint_inputs
 from hdsa_fe.rom.inference.recipe import RANGE_MODES, OperatorInference
 from hdsa_fe.rom.inference.terms import Constant, Input, Linear, Pointwise, Term
 from hdsa_fe.rom.pod import POD
+from hdsa_fe.rom.projection.equations import forms_of
 from hdsa_fe.rom.projection.recipe import Projection
 from hdsa_fe.rom.reduction import Reduction, TrainingSet
 from hdsa_fe.rom.response_surface import ResponseSurface
@@ -25,7 +25,7 @@ DRIVEN = 0.1
 
 def intrusive_reduction(model: FullModel) -> Reduction | None:
     """Return the recipe that works on a model's own equations, if it shows them."""
-    return Projection() if isinstance(model, FormModel) else None
+    return None if forms_of(model) is None else Projection()
 
 
 def _driven(training: TrainingSet) -> list[bool]:

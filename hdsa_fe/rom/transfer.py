@@ -12,7 +12,7 @@ from firedrake.adjoint import stop_annotating
 
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FullModel
-from hdsa_fe.fom.forms.base import FormModel
+from hdsa_fe.fom.forms.meshed import MeshModel
 from hdsa_fe.linalg.arrays import Array, interpolation_matrix
 from hdsa_fe.linalg.operators import LinearSolver, multiply, total
 from hdsa_fe.linalg.split_matrix import from_local_rows
@@ -58,7 +58,7 @@ def _field_map(cheap: FullModel, full: FullModel, index: int) -> Map:
     source, target = cheap.space.fields[index], full.space.fields[index]
     if _is_same(source, target) and source.is_nodal:
         return _reordering(source, target)
-    if not (isinstance(cheap, FormModel) and isinstance(full, FormModel)):
+    if not (isinstance(cheap, MeshModel) and isinstance(full, MeshModel)):
         return _by_places(source, target)
     coarse, fine = (model.function_space[index].collapse() for model in (cheap, full))
     if coarse == fine:

@@ -12,6 +12,7 @@ from hdsa_fe.errors import InputError
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.fom.derived import Derived
 from hdsa_fe.fom.external import ArrayModel
+from hdsa_fe.optimization.functionals import NEEDS_STATES, is_functional
 from hdsa_fe.optimization.objectives.base import Objective
 
 
@@ -37,6 +38,8 @@ class Problem:
     executor: Executor | None = None
 
     def __post_init__(self) -> None:
+        if is_functional(self.model) or is_functional(self.objective):
+            raise InputError(NEEDS_STATES)
         if self.objective is not None and self.objective.space is not self.model.space:
             raise InputError("the objective was made for another model")
         if self.ensemble is not None and self.ensemble.comm.size != self.model.space.comm.size:

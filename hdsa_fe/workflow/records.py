@@ -133,6 +133,9 @@ class TrainingRecord(TypedDict):
         L-BFGS-B would need to come within 1 % of the optimum, as counted on the reduced model.
     adjoints
         The tangent and adjoint solves with the full operator.
+    adjoint, further_runs
+        Of a tape's or the user's own adjoint: a hash of the `code` that was tested and its `fault`, if any. The runs
+        beside `runs` that the test and the tapes took.
     best_run
         Of the runs at the central parameters: the `number` of the best, its `value`, and the model's `predicted` one.
     choice
@@ -160,6 +163,8 @@ class TrainingRecord(TypedDict):
     seconds_per_adjoint: NotRequired[float]
     gradients_needed: NotRequired[int]
     adjoints: NotRequired[int]
+    adjoint: NotRequired[dict[str, Any]]
+    further_runs: NotRequired[int]
     best_run: NotRequired[dict[str, Any]]
     choice: NotRequired[str]
     has_small_basis: NotRequired[bool]

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import InputError
 from hdsa_fe.files.storage import PathLike
+from hdsa_fe.files.tables import html_table
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.counts import whole_number
 from hdsa_fe.linalg.memory import check_memory
@@ -32,11 +33,12 @@ from hdsa_fe.workflow.online.plans import Replan
 from hdsa_fe.workflow.online.session import Session
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.result.result import Result
+from hdsa_fe.workflow.result.summary import model_lines
 from hdsa_fe.workflow.surrogate_file import read_surrogate, write_surrogate
 from hdsa_fe.workflow.trained import Trained
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Surrogate(Trained):
     """A trained reduced model, with the problem that it stands for. `train` makes one.
 
@@ -58,6 +60,15 @@ class Surrogate(Trained):
     record
         The seed, the number of runs and the time that training took.
     """
+
+    def __repr__(self) -> str:
+        basis, model = self.model.basis, self.problem.model
+        modes = "" if basis is None else f" on {basis.size} modes"
+        sizes = f"{model.space.size} unknowns, {model.decisions.size} decision entries"
+        return f"<Surrogate: {self.kind}{modes}, from {self.record['runs']} runs; {sizes}>"
+
+    def _repr_html_(self) -> str:
+        return html_table([*model_lines(self), ("training runs", str(self.record["runs"]))])
 
     def session(
         self,
@@ -96,7 +107,7 @@ class Surrogate(Trained):
         *,
         objective: Objective | None = None,
         method: Method | None = None,
-        adjoint: bool = False,
+        adjoint: bool | None = None,
         deadline: float | None = None,
         seed: int = 0,
         store: PathLike | None = None,
@@ -119,9 +130,9 @@ class Surrogate(Trained):
         objective, method
             These replace the problem's and the surrogate's own.
         adjoint
-            Also take the full model's gradient at the best run, or at each member's, and
-            make the corrected gradient equal it.
-            A `Projection` does so anyway, unless it is sure of its decision without.
+            Also take the full model's gradient at the best run, or at each member's, and make the corrected gradient
+            equal it. That is the default for a `TapedModel`, and for a simulator that was given its adjoint. A
+            `Projection` of a model's own forms does so anyway, unless it is sure of its decision without.
         deadline
             Seconds from now. No run or linear solve starts that is expected to end later, and searches stop then with
             their best decision so far.
@@ -143,6 +154,10 @@ class Surrogate(Trained):
         if fom_runs < 0 or (deadline is not None and not deadline > 0):
             raise InputError("fom_runs must not be negative, and the deadline must be positive")
         method = method or self.method
+        if (vetting := problem.model.vetting) is not None and fom_runs:
+            vetting.recall(self.record.get("adjoint"))
+        if adjoint is None:
+            adjoint = vetting is not None and fom_runs > 0 and problem.model.has_adjoint and method.takes_gradient
         if adjoint and not method.takes_gradient:
             raise InputError("the adjoint correction needs a re-solve; it does not go with the linear update")
         space, later = problem.model.space, max(fom_runs - 1, 0)

@@ -72,7 +72,7 @@ def write_surrogate(
         "decision_shape": trained.problem.model.decisions.shape,
         "parameters": trained.parameters,
         "optimum": trained.optimum
-        and {name: value for name, value in vars(trained.optimum).items() if name != "history"},
+        and {name: value for name, value in vars(trained.optimum).items() if name not in ("history", "controls")},
         "method": trained.method.settings(),
         "record": trained.record,
         "diagnostics": trained.model.diagnostics,

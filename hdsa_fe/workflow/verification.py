@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdsa_fe.errors import InputError
+from hdsa_fe.errors import InputError, NoAdjointError
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.fom.linearization import Linearization
 from hdsa_fe.linalg.arrays import Array
@@ -156,7 +156,10 @@ def verify(
         checks += _of_update(surrogate, objective, method, parameters, seed + 1)
     if model.has_adjoint:
         full = FullProblem(model, objective, parameters)
-        checks += check_model(full, decision, seed + 1, "full", noise=1e-10)
+        try:
+            checks += check_model(full, decision, seed + 1, "full", noise=1e-10)
+        except NoAdjointError as error:
+            checks.append(Check("full adjoint", np.nan, f"an adjoint, but {error}", False))
         checks += (
             _against_twin(full, decision)
             if model.has_twin and not any(each.spans_times for _, each in objective.summands())

@@ -10,8 +10,9 @@ import numpy as np
 from firedrake.adjoint import stop_annotating
 
 from hdsa_fe.errors import InputError
-from hdsa_fe.fom.forms.base import FormModel, filled
+from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.fom.forms.conditions import contains
+from hdsa_fe.fom.forms.meshed import filled
 from hdsa_fe.fom.forms.newton import agree
 from hdsa_fe.fom.forms.nodal import NodalMap, Piece
 from hdsa_fe.linalg.internals import written_value

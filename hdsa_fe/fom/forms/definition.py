@@ -52,7 +52,7 @@ class Definition(NamedTuple):
     options: Mapping[str, Any]
 
 
-def _values(item: Any, comm: MPI.Comm) -> Any:
+def described_values(item: Any, comm: MPI.Comm) -> Any:
     """Describe a constant exactly, and a function by moments of its entries, whose order changes with the ranks."""
     if isinstance(item, fd.Constant) or item.ufl_element().family() == "Real":
         return item.dat.data_ro.ravel().tolist()
@@ -75,10 +75,10 @@ def _label(node: Any, data: list[Any]) -> Any:
     return type(node).__name__
 
 
-def _structure(form: Any) -> Any:
+def described_structure(form: Any) -> Any:
     """Describe a form. Its signature would not do: UFL orders sums and products by what their constants held."""
     if isinstance(form, ufl.FormSum):
-        return [_structure(part) for part in form.components()], str(form.weights())
+        return [described_structure(part) for part in form.components()], str(form.weights())
     if not isinstance(form, ufl.Form):
         return type(form).__name__
     data = data_of(form)
@@ -103,7 +103,7 @@ def _rule(metadata: Mapping[str, Any]) -> Any:
 
 def describe_form(form: Any, skipped: Sequence[Any], comm: MPI.Comm) -> str:
     """Return a hash of a form's structure and data, but for a rearrangement of a function's values. Collective."""
-    return digest(_structure(form), [_values(item, comm) for item in data_of(form, skipped)])
+    return digest(described_structure(form), [described_values(item, comm) for item in data_of(form, skipped)])
 
 
 def describe(definition: Definition, space: StateSpace) -> Identity:
@@ -135,12 +135,12 @@ def describe(definition: Definition, space: StateSpace) -> Identity:
         for state in (space.ones() + 0.1 * weights, 0 * weights)
         for row in definition.probe(state, inputs)
     ]
-    data = [_values(item, comm) for form in definition.forms for item in data_of(form, definition.variables)]
+    data = [described_values(item, comm) for form in definition.forms for item in data_of(form, definition.variables)]
     # An entry whose sign follows its facet is marked by a number whose sign does too.
     marks = np.where(at_nodes, 1.0, weights)
     boundaries = [(of_function(marks * np.isnan(row)), of_function(row)) for row in definition.boundaries()]
     parts = {
-        "equations": [_structure(form) for form in definition.forms],
+        "equations": [described_structure(form) for form in definition.forms],
         "coefficients": (data, residuals),
         "boundary conditions": boundaries,
         "initial state": of_function(start),

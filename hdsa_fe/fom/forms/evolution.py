@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,6 +26,20 @@ from hdsa_fe.linalg.operators import multiply
 from hdsa_fe.spaces.finite_elements import get_row, set_row
 
 
+def _with_rate(form: Any, state: Any, rate: Any, time: Any) -> Any:
+    """Put the rate in the place of Irksome's `Dt` of the state, which only a script that has imported it can hold."""
+    if "irksome" not in sys.modules:
+        return form
+    irksome = sys.modules["irksome"]
+    derivative = irksome.Dt(state)
+    if not any(isinstance(node, type(derivative)) for node in nodes(form)):
+        return form
+    form = ufl.replace(irksome.expand_time_derivatives(form, time, (state,)), {derivative: rate})
+    if any(isinstance(node, type(derivative)) for node in nodes(form)):
+        raise InputError("a residual may hold only first derivatives in time; make the rate a field of its own")
+    return form
+
+
 class Forms:
     """A transient model's residual and explicit terms, on functions that hold the state, its rate and the time.
 
@@ -43,6 +58,7 @@ class Forms:
         given = [residual(self.state, self.rate, test, model.inputs, self.time)]
         if explicit is not None:
             given.append(explicit(self.state, test))
+        given[0] = _with_rate(given[0], self.state, self.rate, self.time)
         prepared = [model.prepared(form, self.variables) for form in given]
         self.written = [each.written for each in prepared]
         self.residual, self.explicit = prepared[0].solved, None if explicit is None else prepared[1].solved

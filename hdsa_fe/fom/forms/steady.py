@@ -11,13 +11,14 @@ import ufl
 from firedrake.adjoint import stop_annotating
 
 from hdsa_fe.errors import DivergenceError, InputError
-from hdsa_fe.fom.forms.base import Parameters, with_boundary
+from hdsa_fe.fom.forms.base import with_boundary
 from hdsa_fe.fom.forms.conditions import is_function, written_in
 from hdsa_fe.fom.forms.controlled import controlled
 from hdsa_fe.fom.forms.definition import Definition
 from hdsa_fe.fom.forms.discrete import Discrete
 from hdsa_fe.fom.forms.failures import named_divergence
 from hdsa_fe.fom.forms.inputs import InputFunction
+from hdsa_fe.fom.forms.meshed import Parameters
 from hdsa_fe.fom.forms.newton import (
     LOOSE,
     UNSOLVED,

@@ -52,7 +52,7 @@ def as_dual(function: Any, row: Array) -> Any:
     return set_row(fd.Cofunction(function.function_space().dual()), row)
 
 
-class _AffineBlock(Block):
+class AffineBlock(Block):
     """target = offset + Σ forward(source), on rows."""
 
     def __init__(self, sources: Sequence[Any], maps: Sequence[RowMap], offset: Array | float) -> None:
@@ -60,6 +60,12 @@ class _AffineBlock(Block):
         for source in sources:
             self.add_dependency(source)
         self.maps, self.offset = maps, offset
+
+    def record(self, tape: Tape, sources: Sequence[Any], target: Any) -> None:
+        """Set the target, and put that step on a tape."""
+        tape.add_block(self)
+        set_row(target, self.offset + self.linear_part(sources))
+        self.add_output(target.create_block_variable())
 
     def linear_part(self, sources: Sequence[Any]) -> Any:
         pairs = zip(self.maps, sources, strict=True)
@@ -239,10 +245,7 @@ class Recorder:
 
     def apply(self, target: Any, sources: list[Any], maps: list[RowMap], offset: Array | float) -> None:
         """Set a function to offset + Σ map(source)."""
-        block = _AffineBlock(sources, maps, offset)
-        self.tape.add_block(block)
-        set_row(target, offset + block.linear_part(sources))
-        block.add_output(target.create_block_variable())
+        AffineBlock(sources, maps, offset).record(self.tape, sources, target)
 
     def visit(self, output: int, state: Any) -> None:
         """Take note of an output state."""

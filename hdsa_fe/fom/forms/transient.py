@@ -17,7 +17,6 @@ from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import DivergenceError, InputError, warn
 from hdsa_fe.fom.forms.analysis import components_used, switches
-from hdsa_fe.fom.forms.base import Parameters
 from hdsa_fe.fom.forms.conditions import is_function
 from hdsa_fe.fom.forms.controlled import controlled
 from hdsa_fe.fom.forms.definition import Definition
@@ -25,6 +24,7 @@ from hdsa_fe.fom.forms.discrete import RATE, Discrete
 from hdsa_fe.fom.forms.evolution import Evolution, Forms
 from hdsa_fe.fom.forms.failures import ExtrapolationError, named_divergence
 from hdsa_fe.fom.forms.inputs import required_arguments
+from hdsa_fe.fom.forms.meshed import Parameters
 from hdsa_fe.fom.forms.nullspace import warn_if_undetermined
 from hdsa_fe.fom.forms.recomputed import Recomputed, Visit
 from hdsa_fe.fom.forms.solved import AdjointModel
@@ -63,7 +63,8 @@ class TransientModel(AdjointModel):
     function_space
         Lagrange, H(div) or H(curl) elements, or a mixture.
     residual : callable (u, u_t, v, z, t) -> form
-        z is the decision at time t: a vector of numbers, or a function if the decision is a `Field`.
+        z is the decision at time t: a vector of numbers, or a function if the decision is a `Field`. Irksome's
+        ``Dt(u)`` may stand for u_t.
     decisions
     initial
         An expression, one for each field, or a function of z that returns those.

@@ -15,10 +15,10 @@ from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import InputError
 from hdsa_fe.fom.forms.analysis import crosses_facets, data_of, local_values, nodes
-from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.fom.forms.definition import describe_form
 from hdsa_fe.fom.forms.inputs import InputFunction, required_arguments
 from hdsa_fe.fom.forms.marks import Marker
+from hdsa_fe.fom.forms.meshed import MeshModel
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import multiply, total
 from hdsa_fe.optimization.objectives.base import Objective, Owner
@@ -52,7 +52,7 @@ class Functional(Objective):
 
     def __init__(
         self,
-        model: FormModel,
+        model: MeshModel,
         form: Callable[..., Any],
         *,
         regularization: float = 0.0,
@@ -60,8 +60,10 @@ class Functional(Objective):
         times: ArrayLike | None = None,
         weights: ArrayLike | None = None,
     ) -> None:
-        if not isinstance(model, FormModel):
-            raise InputError("a Functional needs a model given as UFL forms; use Tracking for other models")
+        if not isinstance(model, MeshModel):
+            raise InputError(
+                "a Functional needs a model given as UFL forms, or a TapedModel; use Tracking for other models"
+            )
         super().__init__(model, regularization, reference, times, weights)
         self._model = model
         self._parameters: Array | None = None

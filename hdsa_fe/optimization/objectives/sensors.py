@@ -14,8 +14,8 @@ from hdsa_fe.errors import InputError, on_root
 from hdsa_fe.files.readings import read_readings
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.fom.base import FullModel
-from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.fom.forms.marks import Marker
+from hdsa_fe.fom.forms.meshed import MeshModel
 from hdsa_fe.fom.linearization import Linearization
 from hdsa_fe.linalg.arrays import Array, finite_array
 from hdsa_fe.linalg.counts import optional_number
@@ -125,7 +125,7 @@ class Sensors(Objective):
         #: (places, support). Its products must be summed over the ranks.
         self.matrix = self._located()
         # Parameters that are set by a function may move the mesh under the sensors.
-        self._moving = model if isinstance(model, FormModel) and model.may_change(None) else None
+        self._moving = model if isinstance(model, MeshModel) and model.may_change(None) else None
         self._marker = None if self._moving is None else Marker([self._moving.mesh.coordinates], space.comm)
         self._mesh_mark = self._marker and self._marker()
 
@@ -180,7 +180,7 @@ class Sensors(Objective):
         unless that is given here. An empty value, NaN or NA is a gap.
         """
         space = model.space
-        dimension = model.mesh.geometric_dimension if isinstance(model, FormModel) else space.fields[0].dimension
+        dimension = model.mesh.geometric_dimension if isinstance(model, MeshModel) else space.fields[0].dimension
         found = on_root(space.comm, read_readings, path, dimension, len(space.times) > 1)
         if (noise is None) == (found.noise is None):
             raise InputError(f"{path}: give the noise levels once, either in a column noise or as an argument")

@@ -85,7 +85,7 @@ class ReducedBasisModel(GrowingModel):
         )
 
     def enrichment(self) -> Enrichment:
-        return PrimalDualEnrichment(self)
+        return PrimalDualEnrichment(self) if self.equations.are_exact else Enrichment(self)
 
     def for_member(self) -> ReducedModel:
         if self.discrete.steady or self.settings.directions >= 0:

@@ -18,6 +18,7 @@ from hdsa_fe.fom.forms.discrete import RATE, at_step
 from hdsa_fe.fom.forms.linearizer import Linearizer
 from hdsa_fe.fom.forms.marks import Marker, mark_of
 from hdsa_fe.fom.forms.nodal import NodalMap, Piece
+from hdsa_fe.fom.taped.model import TapedModel
 from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.linalg.lowrank import leading_modes
 from hdsa_fe.linalg.operators import multiply
@@ -50,12 +51,17 @@ class Boundary(NamedTuple):
     controlled: Array
 
 
+def forms_of(model: FullModel) -> FormModel | None:
+    """Return the model that shows a model's equations: itself, or one that a user's loop was given."""
+    return model.forms if isinstance(model, TapedModel) else model if isinstance(model, FormModel) else None
+
+
 def equations_of(model: FullModel, parameters: Array | None) -> Equations:
     """Return those that all projections of a model share, or raise `NotProjectable`. Collective."""
-    if not isinstance(model, FormModel):
+    if (forms := forms_of(model)) is None:
         raise NotProjectable("the model has no UFL forms")
-    model.set_parameters(parameters)
-    return model.derived(Equations)
+    forms.set_parameters(parameters)
+    return forms.derived(Equations if forms is model else OtherwiseSolved)
 
 
 class Equations:
@@ -67,6 +73,9 @@ class Equations:
     kept
         For the solvers that others make on the model's mesh.
     """
+
+    #: Whether the full runs solve them.
+    are_exact = True
 
     @stop_annotating()
     def __init__(self, model: FormModel) -> None:
@@ -277,3 +286,9 @@ class Equations:
         if sum(map(len, found)) > len(rows):
             raise NotProjectable("a vector of its nullspace lies in several fields")
         return found
+
+
+class OtherwiseSolved(Equations):
+    """Those of a loop that steps them in its own way. Their residual and their adjoint say nothing sure of its runs."""
+
+    are_exact = False

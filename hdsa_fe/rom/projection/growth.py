@@ -18,7 +18,7 @@ from hdsa_fe.rom.projection.assembly import interpolate, keep_interpolations
 from hdsa_fe.rom.projection.bases import Sketch, sketch, sketch_of
 from hdsa_fe.rom.projection.coverage import Coverage
 from hdsa_fe.rom.projection.ends import Ends, InterpolatedEnds, interpolated_ends
-from hdsa_fe.rom.projection.equations import Equations, equations_of
+from hdsa_fe.rom.projection.equations import Equations, equations_of, forms_of
 from hdsa_fe.rom.projection.given import Given, given_at
 from hdsa_fe.rom.projection.integrands import Evaluated
 from hdsa_fe.rom.projection.memory import Memory
@@ -159,7 +159,7 @@ class GrowingModel(ProjectedModel):
     @stop_annotating()
     def at(self, model: FullModel, parameters: Array | None) -> Self:
         equations, comm = self.equations, model.space.comm
-        if model is equations.model:
+        if is_own := forms_of(model) is equations.model:
             if self.ends.given is not None and equations.given_mark(parameters) == self.ends.given.mark:
                 return self.changed(parameters=parameters)
             if (ends := self._interpolated_ends(parameters)) is not None:
@@ -170,10 +170,11 @@ class GrowingModel(ProjectedModel):
             is_held_alike = comm.allreduce(np.array_equal(given.boundary.held, own.boundary.held), op=MPI.LAND)
             if is_held_alike and not equations.compresses_decision:
                 return self._on(self._holding([given]), given).changed(parameters=parameters)
-        equations, coverage = (
-            equations_of(model, epochs(parameters)[0]),
-            self.coverage if model is equations.model else None,
-        )
+        if is_own:
+            equations.model.set_parameters(epochs(parameters)[0])
+        else:
+            equations = equations_of(model, epochs(parameters)[0])
+        coverage = self.coverage if is_own else None
         return self.spanning(
             equations, parameters, self.settings, self.memory, sketch_of(self.basis), coverage, self.diagnostics
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -31,6 +31,7 @@ from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.narration import say
 from hdsa_fe.workflow.offline.candidate import EXACT, Candidate, Test, judged, merit
 from hdsa_fe.workflow.offline.design import surrounding
+from hdsa_fe.workflow.offline.slopes import Slopes, takes_slopes
 from hdsa_fe.workflow.runs import Outcome
 from hdsa_fe.workflow.stake import COMPARED, most_at_stake
 from hdsa_fe.workflow.trained import reduced_optimum
@@ -86,6 +87,7 @@ class Trainer:
     rounds: int | None = None
     _hopeless: set[str] = field(default_factory=set, init=False)
     _merits: list[float] = field(default_factory=list, init=False)
+    _guided: list[int] = field(default_factory=list, init=False)
 
     @cached_property
     def _in_design(self) -> list[float]:
@@ -168,14 +170,38 @@ class Trainer:
             solve(problem, center, box, self.method.optimizer_for(problem.model, self.objective)).optimum
         )
 
-    def _tried(self, candidate: Candidate) -> Candidate:
-        """Judge a model by a run at its optimum, and let it learn from that run."""
+    @cached_property
+    def _slopes(self) -> Slopes | None:
+        training = self.training
+        if training.model is None or self.objective is None or training.each_parameters is not None:
+            return None
+        if not self.comm.bcast(takes_slopes(training.model, self.objective)):
+            return None
+        return Slopes(training.model, self.objective, training.parameters, self.method, self.comm)
+
+    def _downhill(self, candidate: Candidate) -> Optimum | None:
+        """Return where the full gradient at the best run leads a regression, if that is worth a run."""
+        if self._slopes is None or isinstance(candidate.recipe, Projection) or candidate.held_out < EXACT:
+            return None
+        center, best = self._center(), int(np.argmin(self._merits))
+        # Each later run has failed to beat the best one, and halves the reach.
+        failures = sum(number > best for number in self._guided)
+        box = TrustRegion(self.training.decisions, 2 * REACH / 2**failures).around(center)
+        found = self._slopes.step(candidate.model, center, self.training.trajectories[best], box)
+        return found[0] if found is not None and found[1] > ACCURATE * self._stake(self._merits[best]) else None
+
+    def _tried(self, candidate: Candidate, downhill: Optimum | None = None) -> Candidate:
+        """Judge a model by a run at its optimum, and let it learn from that run, or from one at another decision."""
         assert self.objective is not None and candidate.optimum is not None
         model = candidate.model
         try:
-            near = self._within_reach(candidate)
-            optimum = near or candidate.optimum
-            point, trajectory = self._run_at(self.training.decisions.admissible(optimum.decision))
+            near = downhill or self._within_reach(candidate)
+            optimum, full = near or candidate.optimum, self.training.model
+            is_taped = self._slopes is not None and not isinstance(candidate.recipe, Projection)
+            with full.expecting_adjoint() if full is not None and is_taped else nullcontext():
+                point, trajectory = self._run_at(self.training.decisions.admissible(optimum.decision))
+            if downhill is not None:
+                self._guided.append(len(self.training.points) - 1)
             test = judged(model, self.objective, replace(optimum, decision=point), trajectory)
         except DivergenceError:
             return replace(candidate, test=Test(np.inf, 1.0, 1.0))
@@ -192,8 +218,11 @@ class Trainer:
         """Spend runs at a model's optimum, until it was accurate there and the optimum no longer falls."""
         candidate = candidate if candidate.optimum else self._optimized(candidate)
         reserve = reserve if self.rounds is None else max(self.budget - self.rounds, 0)
-        while self.objective is not None and self.budget > reserve and not self._is_accurate(candidate):
-            before, candidate = self.budget, self._tried(candidate)
+        while self.objective is not None and self.budget > reserve:
+            downhill = None if candidate.test is None else self._downhill(candidate)
+            if downhill is None and self._is_accurate(candidate):
+                break
+            before, candidate = self.budget, self._tried(candidate, downhill)
             if self.budget == before or not np.isfinite(candidate.test.value):  # type: ignore[union-attr]
                 break
         if candidate.test is not None:
@@ -272,7 +301,7 @@ class Trainer:
         """Run around the best run, if the budget allows. A few runs over the whole range blur the slopes there."""
         decisions = self.training.decisions
         reserve = decisions.freedom + AFTER_SURROUNDING
-        if self.objective is None or self.training.each_parameters is not None or self.budget < reserve:
+        if self.objective is None or self.training.each_parameters is not None or self.budget < reserve or self._slopes:
             return candidate
         candidate = self.improved(candidate, reserve)
         if candidate.held_out < EXACT or not len(points := surrounding(decisions, self._center())):

@@ -23,6 +23,7 @@ from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.linalg.counts import whole_number
 from hdsa_fe.linalg.memory import check_memory
 from hdsa_fe.optimization.choice import SMALL_FIELD
+from hdsa_fe.optimization.functionals import NEEDS_STATES, is_functional
 from hdsa_fe.optimization.offline import marks_of_sum, prepare
 from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.rom.ready import as_reduction
@@ -38,6 +39,7 @@ from hdsa_fe.workflow.offline.fields import trained_for_field
 from hdsa_fe.workflow.offline.greedy import GreedyTrainer
 from hdsa_fe.workflow.offline.rehearsal import rehearse
 from hdsa_fe.workflow.offline.selection import Supplier, Trainer
+from hdsa_fe.workflow.offline.slopes import takes_slopes, vet
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.records import empty_record
 from hdsa_fe.workflow.runs import Outcome, Runner
@@ -167,6 +169,8 @@ def fitted(
         record["lacks_restore"] = True
     if problem.comm.allreduce(model.calls) == earlier_calls:
         model.doubts.update(in_design)
+    if "no_adjoint" in in_design:
+        model.doubts["no_adjoint"] = in_design["no_adjoint"]
     if doubts := {code: text for own in problem.comm.allgather(model.doubts) for code, text in own.items()}:
         record["doubts"] = doubts
     if reason is not None:
@@ -228,6 +232,8 @@ def train(
         Show progress.
     """
     seed = whole_number(seed, "the seed", 0)
+    if is_functional(problem):
+        raise InputError(NEEDS_STATES)
     started, model = time.perf_counter(), problem.model
     space, values, reduction = model.space, central(model, parameters), as_reduction(reduction, model.space)
     if snapshots is not None and (np.ndim(runs) == 0 or len(runs) != len(snapshots)):  # type: ignore[arg-type]
@@ -241,6 +247,13 @@ def train(
     if reduction is not None:
         reduction.check_model(model, values)
     check_memory(space.local_size, len(space.times), problem.comm)
+    calls, in_test = model.calls, -model.linear_solves
+    if snapshots is None and len(design.points):
+        with narrated(verbose, problem.comm):
+            vet(model, values, seed)
+        if problem.comm.bcast(takes_slopes(model, problem.objective)):
+            design = training_design(problem, reduction, runs, parameters, seed, has_slopes=True)
+    in_test += model.linear_solves
     most = len(design.points) + design.further
     with narrated(verbose, problem.comm), _folder(problem, store if snapshots is None else None, most) as folder:
         runner = Runner(problem, values, folder if snapshots is None else None)
@@ -257,6 +270,9 @@ def train(
         record["runs"] += len(design.points) - len(training.points)
         record["reused"], record["seconds"] = runner.reused, time.perf_counter() - started
         record["seconds_per_run"] = runner.seconds_per_run
+        if model.vetting is not None and (verdict := problem.comm.bcast(model.vetting.verdict())):
+            record["adjoint"], record["adjoints"] = verdict, record.get("adjoints", 0) + in_test
+            record["further_runs"] = problem.across.allreduce(model.calls - calls) - runner.solved
         say(f"reduced model: {surrogate.choice}")
         if surrogate.gain is not None:
             say(surrogate.gain)

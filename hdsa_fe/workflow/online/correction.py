@@ -125,7 +125,10 @@ class Corrector:
             problem = problem.through(anchor.decision, anchor.value)
         if self._is_affine or (gradient := self._gradient(anchor)) is None:
             return Correction(problem, problem, anchor, posterior)
-        consistent = ConsistentProblem(problem.with_objective(gradient.objective), gradient.values)
+        # Tangents show the curvature better than gradients elsewhere do, and so does a model with the equations.
+        is_plain = anchor.tangents is None and not self.enrichment.has_gradients
+        others = [(run.decision, run.gradient) for run in runs if is_plain and run.gradient is not None]
+        consistent = ConsistentProblem(problem.with_objective(gradient.objective), gradient.values, None, others)
         return Correction(problem, consistent.with_objective(self.objective), anchor, posterior, gradient)
 
     def _gradient(self, anchor: Run) -> Gradient | None:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import itertools
 import time
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 
-from hdsa_fe.errors import DivergenceError, HdsaError, InputError, warn
+from hdsa_fe.errors import DivergenceError, HdsaError, NoAdjointError, SimulatorError, warn
 from hdsa_fe.files.runs import read_run
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.linalg.arrays import Array
@@ -45,10 +46,9 @@ class Driver:
         self.problem = self.scenarios.surrogate.problem
         self.runner = Runner(self.problem, self.scenarios.each[0].parameters, store)
         self._takes_gradients, model = adjoint and not session.loop.proposer.solves_adjoints, self.problem.model
-        if self._takes_gradients and not (model.has_adjoint or model.has_twin):
-            name = type(session.surrogate.problem.model).__name__
-            raise InputError(f"a {name} has no adjoint; UFL models do, and subclasses that give linearize")
-        self._solves, self._adjoint_seconds = 0, 0.0
+        if self._takes_gradients and not model.has_twin:
+            self.session.surrogate.problem.model.require_adjoint()
+        self._solves, self._further_runs, self._adjoint_seconds = 0, 0, 0.0
         session.loop.spender.takes_adjoints = adjoint
 
     def run(self, budget: int, deadline: Deadline | None, verbose: bool) -> Result:
@@ -75,6 +75,8 @@ class Driver:
                 self._add_gradients()
                 bar.update(len(wanted))
         counts = {"online": runner.solved + runner.reused, "reused": runner.reused, "adjoint": self._solves}
+        if self._further_runs:
+            counts["for adjoints"] = self._further_runs
         session.seconds_per_run = runner.seconds_per_run or session.seconds_per_run
         return session.result(None, stop, counts, self.started, runner.seconds + self._adjoint_seconds)
 
@@ -100,7 +102,10 @@ class Driver:
             requests = list(sweep)
             points += [self._or_stored(*requests[0])] * len(requests)
         each = [self.scenarios.each[number].parameters for number in numbers] if len(self.scenarios) > 1 else None
-        outcomes = self.runner.attempt(points, each_parameters=each)
+        # Only one tape is kept, and groups cannot share theirs.
+        is_taped = self._takes_gradients and len(points) == 1 and self.problem.across.size == 1
+        with self.problem.model.expecting_adjoint() if is_taped else nullcontext():
+            outcomes = self.runner.attempt(points, each_parameters=each)
         failures = [outcome for outcome in outcomes if isinstance(outcome, HdsaError)]
         if len(failures) == len(outcomes) and session.loop.sweeps.best is None:
             # Only a divergence may be the decision's fault.
@@ -117,23 +122,40 @@ class Driver:
             say(f"the best objective of a run so far: {session.objective.shown(session.loop.sweeps.value(best)):.6g}")
 
     def _add_gradients(self) -> None:
-        loop, begun = self.session.loop, time.perf_counter()
+        loop, model, begun = self.session.loop, self.problem.model, time.perf_counter()
         if not self._takes_gradients or loop.sweeps.best is None:
             return
-        for number, run in loop.best.succeeded.items():
-            if run.gradient is None and has_time(self.problem.comm, 1 + min(len(run.decision), MOST_TANGENTS) / 2):
-                loop.add_derivatives(number, *self._derivatives(number, run))
+        # A run that was no better shows the curvature, and its tape is still at hand.
+        sweeps = [loop.sweeps[-1], loop.best] if model.vetting is not None and len(self.scenarios) == 1 else [loop.best]
+        calls = self._calls()
+        try:
+            for sweep in sweeps:
+                for number, run in sweep.succeeded.items():
+                    cost = 1 + min(len(run.decision), MOST_TANGENTS) / 2
+                    if run.gradient is None and has_time(self.problem.comm, cost):
+                        loop.add_derivatives(number, *self._derivatives(number, run), sweep)
+        except (NoAdjointError, DivergenceError, SimulatorError) as error:
+            if model.vetting is None:
+                raise
+            self._takes_gradients = False
+            if not isinstance(error, NoAdjointError):  # the model has said that itself
+                warn("failed_adjoint", f"an adjoint failed, so the runs are used without: {error}", self.problem.comm)
+        self._further_runs += self._calls() - calls
         self._adjoint_seconds += time.perf_counter() - begun
+
+    def _calls(self) -> int:
+        return self.session.surrogate.problem.model.calls
 
     def _derivatives(self, scenario: int, run: Run) -> tuple[Array, Array | None]:
         """Return the full gradient at a run, and its tangents if they are few."""
         model, (parameters, objective, _) = self.problem.model, self.scenarios.each[scenario]
         assert run.trajectory is not None
         self._solves += 1
-        if not model.has_adjoint:
+        if not model.has_adjoint and model.has_twin:
             return model.twin(objective, parameters).at(run.decision).gradient, None
         linearization, tangents = model.linearize(run.decision, run.trajectory, parameters), None
-        if len(run.decision) <= MOST_TANGENTS and linearization.has_tangent:
+        # A taped tangent costs several runs.
+        if len(run.decision) <= MOST_TANGENTS and model.vetting is None and linearization.has_tangent:
             tangents = linearization.tangent(np.eye(len(run.decision)))
             self._solves += len(tangents)
         gradient = full_gradient(objective, linearization, run.decision)

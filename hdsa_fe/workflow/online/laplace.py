@@ -111,7 +111,9 @@ def _linearized(
     run = None if estimate.passed_up is None else loop.best.succeeded.get(scenario)
     trajectory = correction.state(decision) if run is None or run.trajectory is None else run.trajectory
     residuals = readings.residuals(trajectory)
-    if model.has_adjoint and correction.anchor is not None and has_time(loop.comm, min(len(decision), len(residuals))):
+    # A tape would need a run of its own, and each of its solves costs several.
+    is_cheap = model.has_adjoint and model.vetting is None
+    if is_cheap and correction.anchor is not None and has_time(loop.comm, min(len(decision), len(residuals))):
         linearization = model.linearize_near(decision, trajectory, loop.scenarios.each[scenario].parameters)
         if linearization.has_tangent:
             return _ThroughFull(linearization, readings), residuals

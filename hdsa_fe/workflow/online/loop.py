@@ -132,9 +132,12 @@ class Loop:
         self._failures = (self._failures + 1) * self.region.failed
         self.failure = Failure(sweeps.value(best), predicted, actual) if self.region.failed else None
 
-    def add_derivatives(self, scenario: int, gradient: Array, tangents: Array | None) -> None:
-        """Give a scenario's run in the best sweep its derivatives."""
-        self.best.runs[scenario] = replace(self.best.runs[scenario], gradient=gradient, tangents=tangents)
+    def add_derivatives(
+        self, scenario: int, gradient: Array, tangents: Array | None, sweep: Sweep | None = None
+    ) -> None:
+        """Give a scenario's run its derivatives, in the best sweep or in another."""
+        runs = (sweep or self.best).runs
+        runs[scenario] = replace(runs[scenario], gradient=gradient, tangents=tangents)
         self._proposal = None
 
     def proposal(self) -> Estimate:

@@ -11,8 +11,10 @@ import numpy as np
 import hdsa_fe
 from hdsa_fe.errors import InputError
 from hdsa_fe.files.storage import PathLike
-from hdsa_fe.files.tables import format_table
-from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.files.tables import format_table, html_table
+from hdsa_fe.fom.forms.inputs import decision_function
+from hdsa_fe.fom.forms.meshed import MeshModel
+from hdsa_fe.linalg.arrays import Array, interpolation_matrix
 from hdsa_fe.linalg.counts import optional_number, whole_number
 from hdsa_fe.linalg.memory import require_memory
 from hdsa_fe.workflow.result.outcome import Outcome
@@ -93,8 +95,47 @@ class Result(Outcome):
         """Return what was gained and at what cost, and the warnings, as labelled lines."""
         return lines_of(self) + [("warning", text) for text in self.warnings]
 
-    def __repr__(self) -> str:
+    def __str__(self) -> str:
         return format_table(self.table())
+
+    def __repr__(self) -> str:
+        kind, value = (
+            ("predicted", self.predicted_value) if self.objective_value is None else ("run", self.objective_value)
+        )
+        found = "" if value is None else f"objective {self.objective.shown(value):.5g} ({kind}), "
+        codes = "".join(f"; warning: {warning.code}" for warning in self.warnings)
+        return f"<Result: {found}online runs: {len(self.runs)}, stop: {self.stop}{codes}>"
+
+    def _repr_html_(self) -> str:
+        return html_table(self.table())
+
+    def decision_function(self, time: float | None = None) -> Any:
+        """Return the decision for use in a form: a `Function` for a `Field`, and else a `Constant` vector. Collective.
+
+        A decision in time gives its value at a `time`, or without one a list with that of each knot.
+        """
+        return decision_function(self.objective.decisions, self.decision, time)
+
+    def state_function(self, time: float | None = None) -> Any:
+        """Return the state at the decision as a Firedrake `Function`: the run's if there is one, else the predicted.
+
+        It is linear in time between the outputs. The default `time` is the last. Collective.
+        """
+        model, run = self.surrogate.problem.model, self.run_at(self.decision)
+        if not isinstance(model, MeshModel):
+            raise InputError(f"a {type(model).__name__} has no function space; predicted_state() gives the arrays")
+        times = model.space.times
+        if time is not None and not times[0] - 1e-9 * np.ptp(times) <= time <= times[-1] + 1e-9 * np.ptp(times):
+            raise InputError(f"the time {time:g} is not within the model's, {times[0]:g} to {times[-1]:g}")
+        if run is None and self.predicted_state is None:
+            raise InputError("this result predicts no state; validate() makes the run")
+        states = self.predicted_state() if run is None else run.trajectory  # type: ignore[misc]
+        (weights,) = interpolation_matrix(times, times[-1] if time is None else time)
+        return model.function(weights @ states)
+
+    def plot(self, path: PathLike | None = None) -> Any:
+        """Return a Matplotlib figure of the decision and the state, before and after, and save it if asked. Collective."""
+        return hdsa_fe.plot_result(self, path)
 
     def report(self, folder: PathLike, title: str = "Corrected optimum") -> Path:
         """Write report.html, summary.json, decision.csv and the fields, and return the report's path. Collective."""

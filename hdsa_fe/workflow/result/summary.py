@@ -106,9 +106,9 @@ def objective_lines(result: Outcome, interval: tuple[float, float] | None) -> Li
 
 def cost_lines(runs: dict[str, int], seconds: dict[str, float]) -> Lines:
     """Return the lines for `Result.fom_runs` and `Result.seconds`."""
-    kinds = ("offline", "online", "adjoint", "validation")
+    kinds = ("offline", "online", "adjoint", "for adjoints", "validation")
     return [
-        ("full runs", ", ".join(f"{runs[kind]} {kind}" for kind in kinds if runs[kind])),
+        ("full runs", ", ".join(f"{runs[kind]} {kind}" for kind in kinds if runs.get(kind))),
         ("offline time", f"{seconds['offline']:.3g} s"),
         ("online time", f"{seconds['online']:.3g} s, of which {seconds['online_fom']:.3g} s in the full model"),
     ]
