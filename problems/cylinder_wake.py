@@ -6,8 +6,8 @@ hdsa-fe. The parameters are the far field's velocity: training has it head on, a
 
 import sys
 
+import firedrake as fd
 import numpy as np
-from firedrake import *  # noqa: F403
 
 import hdsa_fe as hdsa
 
@@ -18,36 +18,42 @@ WALL, INFLOW, OUTFLOW = 1, 2, 3
 
 def around_cylinder(cells):
     """Return rings of cells around a cylinder of diameter 1. They widen outwards, and most of all downstream."""
-    tube = CylinderMesh(2 * cells, cells)  # its height becomes the distance from the wall
-    x, facets = SpatialCoordinate(tube), FunctionSpace(tube, "HDiv Trace", 0)
-    sides = [And(x[2] > 1 - 1e-6, side) for side in (x[0] < 0.4, x[0] >= 0.4)]
-    tube = RelabeledMesh(tube, [Function(facets).interpolate(conditional(s, 1, 0)) for s in sides], [INFLOW, OUTFLOW])
-    x = SpatialCoordinate(tube)
-    flat = 0.5 * 12 ** x[2] * as_vector([x[0], x[1]]) + as_vector([2 * x[2] ** 3, 0])
-    return Mesh(Function(VectorFunctionSpace(tube, "CG", 1, dim=2)).interpolate(flat))
+    tube = fd.CylinderMesh(2 * cells, cells)  # its height becomes the distance from the wall
+    x, facets = fd.SpatialCoordinate(tube), fd.FunctionSpace(tube, "HDiv Trace", 0)
+    sides = [fd.And(x[2] > 1 - 1e-6, side) for side in (x[0] < 0.4, x[0] >= 0.4)]
+    tube = fd.RelabeledMesh(
+        tube, [fd.Function(facets).interpolate(fd.conditional(s, 1, 0)) for s in sides], [INFLOW, OUTFLOW]
+    )
+    x = fd.SpatialCoordinate(tube)
+    flat = 0.5 * 12 ** x[2] * fd.as_vector([x[0], x[1]]) + fd.as_vector([2 * x[2] ** 3, 0])
+    return fd.Mesh(fd.Function(fd.VectorFunctionSpace(tube, "CG", 1, dim=2)).interpolate(flat))
 
 
 def flow(cells, substeps=4):
     """Return the spaces, the far field, and the loop of an incremental pressure correction at Re = 60."""
     mesh = around_cylinder(cells)
-    V, Q, x = VectorFunctionSpace(mesh, "CG", 2), FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
-    far, nu, dt = Constant(NOMINAL), 1 / 60, float(TIMES[1]) / substeps
-    w, v, r, q = TrialFunction(V), TestFunction(V), TrialFunction(Q), TestFunction(Q)
-    u, star, wall, p, change = Function(V), Function(V), Function(V), Function(Q), Function(Q)
+    V, Q, x = fd.VectorFunctionSpace(mesh, "CG", 2), fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    far, nu, dt = fd.Constant(NOMINAL), 1 / 60, float(TIMES[1]) / substeps
+    w, v, r, q = fd.TrialFunction(V), fd.TestFunction(V), fd.TrialFunction(Q), fd.TestFunction(Q)
+    u, star, wall, p, change = fd.Function(V), fd.Function(V), fd.Function(V), fd.Function(Q), fd.Function(Q)
 
     def solver(a, L, unknown, bcs=(), **options):
-        problem = LinearVariationalProblem(a, L, unknown, bcs, constant_jacobian=not options)
-        return LinearVariationalSolver(problem, solver_parameters=options or {"pc_type": "cholesky"})
+        problem = fd.LinearVariationalProblem(a, L, unknown, bcs, constant_jacobian=not options)
+        return fd.LinearVariationalSolver(problem, solver_parameters=options or {"pc_type": "cholesky"})
 
-    a = (dot(w / dt + grad(w) * u, v) + nu * inner(grad(w), grad(v))) * dx
-    bcs = [DirichletBC(V, far, INFLOW), DirichletBC(V, wall, WALL)]
-    momentum = solver(a, dot(u / dt - grad(p), v) * dx, star, bcs, ksp_type="gmres", pc_type="bjacobi", ksp_rtol=1e-9)
-    pressure = solver(dot(grad(r), grad(q)) * dx, -div(star) * q / dt * dx, change, DirichletBC(Q, 0, OUTFLOW))
-    correction = solver(dot(w, v) * dx, dot(star - dt * grad(change), v) * dx, u)
-    turning, sucking = (Function(V).interpolate(shape) for shape in (2 * perp(x), -x * (1 + 2 * x[0])))
+    a = (fd.dot(w / dt + fd.grad(w) * u, v) + nu * fd.inner(fd.grad(w), fd.grad(v))) * fd.dx
+    bcs = [fd.DirichletBC(V, far, INFLOW), fd.DirichletBC(V, wall, WALL)]
+    momentum = solver(
+        a, fd.dot(u / dt - fd.grad(p), v) * fd.dx, star, bcs, ksp_type="gmres", pc_type="bjacobi", ksp_rtol=1e-9
+    )
+    pressure = solver(
+        fd.dot(fd.grad(r), fd.grad(q)) * fd.dx, -fd.div(star) * q / dt * fd.dx, change, fd.DirichletBC(Q, 0, OUTFLOW)
+    )
+    correction = solver(fd.dot(w, v) * fd.dx, fd.dot(star - dt * fd.grad(change), v) * fd.dx, u)
+    turning, sucking = (fd.Function(V).interpolate(shape) for shape in (2 * fd.perp(x), -x * (1 + 2 * x[0])))
 
     def run(z):
-        u.interpolate(far * (1 - exp(1 - 4 * dot(x, x))))
+        u.interpolate(far * (1 - fd.exp(1 - 4 * fd.dot(x, x))))
         p.assign(0.0)
         yield u, p
         for step in range(1, substeps * (len(TIMES) - 1) + 1):
@@ -65,15 +71,15 @@ def flow(cells, substeps=4):
 
 def wake(u):
     """Return how far the flow behind the cylinder is from a straight one of speed 1."""
-    x = SpatialCoordinate(u.ufl_domain())
-    return exp(-((x[0] - 2) ** 2) / 2 - x[1] ** 2) * ((u[0] - 1) ** 2 + u[1] ** 2) * dx(degree=6)
+    x = fd.SpatialCoordinate(u.ufl_domain())
+    return fd.exp(-((x[0] - 2) ** 2) / 2 - x[1] ** 2) * ((u[0] - 1) ** 2 + u[1] ** 2) * fd.dx(degree=6)
 
 
 def build(cells=34):
     V, Q, far, run = flow(cells)
     controls = hdsa.TimeSeries(KNOTS, ["spin", "suction"], ([-2, 0], [2, 2]))
     model = hdsa.TapedModel(V * Q, run, controls, TIMES, far, names=["velocity", "pressure"])
-    return hdsa.Problem(model, hdsa.Functional(model, lambda state, t: wake(split(state)[0]), regularization=0.05))
+    return hdsa.Problem(model, hdsa.Functional(model, lambda state, t: wake(fd.split(state)[0]), regularization=0.05))
 
 
 if __name__ == "__main__":

@@ -6,8 +6,8 @@ is plain Firedrake and Irksome. The parameters are the sheet's speed, and how st
 
 import sys
 
+import firedrake as fd
 import numpy as np
-from firedrake import *  # noqa: F403
 from irksome import Dt, MeshConstant, RadauIIA, TimeStepper
 
 import hdsa_fe as hdsa
@@ -20,18 +20,18 @@ OPTIONS = {"snes_rtol": 1e-9, "ksp_type": "gmres", "ksp_rtol": 1e-10, "pc_type":
 
 def sheet(cells):
     """Return the space, the parameters, the equation, its conditions, and the loop."""
-    mesh = UnitSquareMesh(cells, cells)
-    V, (x, y), parameters = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh), Constant(NOMINAL)
-    spots = as_vector([exp(-((x - a) ** 2 + (y - b) ** 2) / 0.03) for a, b in HEATERS])
-    cold = DirichletBC(V, 0, 1)
+    mesh = fd.UnitSquareMesh(cells, cells)
+    V, (x, y), parameters = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh), fd.Constant(NOMINAL)
+    spots = fd.as_vector([fd.exp(-((x - a) ** 2 + (y - b) ** 2) / 0.03) for a, b in HEATERS])
+    cold = fd.DirichletBC(V, 0, 1)
 
     def equation(u, v, power):
-        gains = dot(power, spots) - parameters[0] * u.dx(0) - 0.2 * parameters[1] * ((1 + u) ** 4 - 1)
-        return ((Dt(u) - gains) * v + 0.03 * dot(grad(u), grad(v))) * dx(degree=3)
+        gains = fd.dot(power, spots) - parameters[0] * u.dx(0) - 0.2 * parameters[1] * ((1 + u) ** 4 - 1)
+        return ((Dt(u) - gains) * v + 0.03 * fd.dot(fd.grad(u), fd.grad(v))) * fd.dx(degree=3)
 
     def run(z):
-        u, t, dt = Function(V), MeshConstant(mesh).Constant(0.0), Constant(TIMES[1])
-        F = equation(u, TestFunction(V), z(t))
+        u, t, dt = fd.Function(V), MeshConstant(mesh).Constant(0.0), fd.Constant(TIMES[1])
+        F = equation(u, fd.TestFunction(V), z(t))
         stepper = TimeStepper(F, RadauIIA(2), t, dt, u, bcs=cold, solver_parameters=OPTIONS)
         yield u
         for time in TIMES[1:]:
@@ -44,8 +44,8 @@ def sheet(cells):
 
 def miss(u, t):
     """Return the error against a ramp that then holds, in the middle of the sheet."""
-    x, y = SpatialCoordinate(u.ufl_domain())
-    return exp(-((x - 0.55) ** 2) / 0.08) * (u - min_value(1.6 * t, 0.8) * (0.7 + 0.6 * y)) ** 2 * dx(degree=3)
+    x, y = fd.SpatialCoordinate(u.ufl_domain())
+    return fd.exp(-((x - 0.55) ** 2) / 0.08) * (u - fd.min_value(1.6 * t, 0.8) * (0.7 + 0.6 * y)) ** 2 * fd.dx(degree=3)
 
 
 def build(cells=142, has_forms=True):

@@ -19,12 +19,14 @@ import fields
 import growth
 import large
 import online
+import own_loops
 import peers
 from timing import Bench
 
 PARTS = {
     "default": default.against_full_optimization,
     "inversions": fields.against_full_optimization,
+    "loops": own_loops.against_pyadjoint,
     "online": online.real_time,
     "no-run": online.no_run,
     "rival": online.against_full_optimization,
