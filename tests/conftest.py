@@ -8,6 +8,9 @@ from hypothesis import settings
 import hdsa_fe as hdsa
 from tests.helpers import FLOWS, REACTION, WORLD, hidden, reaction_problem, warming
 
+# isort: split
+import irksome  # noqa: F401  (after Firedrake, and before any form is compiled)
+
 # Seeded, so that every rank draws the same examples.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")

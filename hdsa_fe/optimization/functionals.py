@@ -107,9 +107,8 @@ class TapedFunctional:
             misses.append(abs((4 * near - farther) / (2 * step) - predicted))
             if misses[-1] <= TOLERANCE * abs(predicted) + 1e-8 * abs(point.value):
                 return
-        raise InputError(
-            f"the tape's gradient misses a difference of replays by {100 * min(misses) / abs(predicted):.2g} %. {MISSED}"
-        )
+        percent = 100 * min(misses) / (abs(predicted) or min(misses))
+        raise InputError(f"the tape's gradient misses a difference of replays by {percent:.2g} %. {MISSED}")
 
     def at(self, decision: Array) -> FunctionalPoint:
         """Replay the tape at a flat decision."""

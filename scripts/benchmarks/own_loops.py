@@ -43,14 +43,16 @@ def taped(problem, integrand, start):
             for function, control in zip(inputs.functions, controls, strict=True):
                 function.assign(control)
             return inputs.at(t)
-        near = [(float(weight), row) for weight, row in zip(model.decisions.interpolation(t)[0], rows) if weight]
+        (weights,) = model.decisions.interpolation(t)
+        near = [(float(weights[knot]), rows[knot]) for knot in np.flatnonzero(weights)]
         return [
             fd.Function(real).assign(sum(weight * row[each] for weight, row in near)) for each in range(len(rows[0]))
         ]
 
     pyadjoint.continue_annotation()
     with pyadjoint.set_working_tape() as tape:
-        value = sum(float(weight) * each**2 for weight, each in zip(objective.penalty_matrix.diagonal() / 2, controls))
+        pairs = zip(objective.penalty_matrix.diagonal() / 2, controls, strict=True)
+        value = sum(float(weight) * each**2 for weight, each in pairs)
         for state, t, weight in zip(model.run(z), model.space.times, objective.weights, strict=True):
             field = state[0] if isinstance(state, tuple) else state
             value += float(weight) * fd.assemble(integrand(field, fd.Function(real, val=t)))

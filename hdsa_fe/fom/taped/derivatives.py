@@ -46,7 +46,7 @@ class OutputBlock(Block):
 
 
 class TapedRun(NamedTuple):
-    """A run at a flat decision and some parameters: its (times, local_size) state, its tape, and its outputs' blocks."""
+    """A run at a flat decision and some parameters: its (times, local_size) state, its tape, and its outputs."""
 
     decision: Array
     parameters: Array | None

@@ -134,7 +134,7 @@ class Result(Outcome):
         return model.function(weights @ states)
 
     def plot(self, path: PathLike | None = None) -> Any:
-        """Return a Matplotlib figure of the decision and the state, before and after, and save it if asked. Collective."""
+        """Return a Matplotlib figure of the decision and the state, and save it if asked. Collective."""
         return hdsa_fe.plot_result(self, path)
 
     def report(self, folder: PathLike, title: str = "Corrected optimum") -> Path:
