@@ -20,34 +20,43 @@ elif sys.argv[1] == "adjoint":
 """
 
 
-def simulate(z, parameters):
-    return np.tanh(MATRIX @ z / 2)[None] + parameters[0] * np.cos(np.arange(50))
+def problem(size, gain=1.0, **options):
+    matrix = gain * MATRIX[:, :size]
+
+    def simulate(z, parameters):
+        return np.tanh(matrix @ z)[None] + parameters[0] * np.cos(np.arange(50))
+
+    def adjoint(z, parameters, trajectory, dual):
+        return options["factor"] * matrix.T @ (dual[0] / np.cosh(matrix @ z) ** 2)
+
+    space, decisions = hdsa.StateSpace.from_arrays(50), hdsa.Vector(size, (-1, 1))
+    model = hdsa.ArrayModel(simulate, space, decisions, adjoint=adjoint if options else None)
+    return hdsa.Problem(model, hdsa.Tracking(model, 0.3, regularization=0.05))
 
 
-def adjoint(z, parameters, trajectory, dual):
-    return MATRIX.T @ (dual[0] / np.cosh(MATRIX @ z / 2) ** 2) / 2
+def least(problem, parameters):
+    full = hdsa.FullProblem(problem.model, problem.objective, parameters)
+    return hdsa.minimize(full, np.zeros(problem.model.decisions.size)).value
 
 
-def problem(**options):
-    model = hdsa.ArrayModel(simulate, hdsa.StateSpace.from_arrays(50), hdsa.Vector(40, (-1, 1)), **options)
-    return hdsa.Problem(
-        model, hdsa.Tracking(model, target=np.full((1, 50), 0.3)[:, : model.space.local_size], regularization=0.05)
-    )
-
-
-def test_the_adjoint_saves_training_runs_and_serves_online():
-    plain, own = (hdsa.train(each, parameters=[0.0]) for each in (problem(), problem(adjoint=adjoint)))
-    full = hdsa.FullProblem(own.problem.model, own.problem.objective, [0.4])
-    best = hdsa.minimize(full, np.zeros(40)).value
-    without, result = (each.solve([0.4], 2).validate() for each in (plain, own))
+def test_an_adjoint_that_confirms_the_slopes_saves_the_runs_that_would_show_them():
+    plain, own = (hdsa.train(each, parameters=[0.0]) for each in (problem(10, 0.1), problem(10, 0.1, factor=1)))
     assert own.record["runs"] + own.record["further_runs"] < plain.record["runs"] - 5
-    assert result.fom_runs["adjoint"] == 2 and result.objective_value < min(1.005 * best, without.objective_value)
+    assert own.solve([0.4], 2).validate().objective_value < 1.001 * least(own.problem, [0.4])
+
+
+def test_it_leads_training_to_an_optimum_that_the_runs_alone_miss():
+    plain, own = (
+        hdsa.train(each, runs=24, parameters=[0.0]) for each in (problem(40, 0.5), problem(40, 0.5, factor=1))
+    )
+    without, gap = (each.record["best_run"]["value"] - least(own.problem, [0.0]) for each in (plain, own))
+    assert gap < without / 2
 
 
 @pytest.mark.filterwarnings("ignore:this ArrayModel has no adjoint")
 def test_a_wrong_adjoint_is_dropped():
-    wrong = problem(adjoint=lambda *arguments: 1.02 * adjoint(*arguments))
-    result = hdsa.train(wrong, hdsa.ResponseSurface(1), 44, [0.0]).solve([0.4])
+    wrong = problem(10, factor=1.02)
+    result = hdsa.train(wrong, hdsa.ResponseSurface(1), 14, [0.0]).solve([0.4])
     assert result.fom_runs["adjoint"] == 0 and any("by 2 %" in warning for warning in result.warnings)
 
 

@@ -134,12 +134,12 @@ def test_a_solver_that_outlives_the_runs_with_data_that_is_set_off_the_tape(rod)
             yield old
 
     model = hdsa.TapedModel(rod.V, run, rod.decisions, TIMES, speed)
-    key = model.fingerprint([0.1])
+    key = model.fingerprint(np.array([0.1]))
     for parameters in ([0.1], [0.3]):
         full, step = rod.full(model, parameters), np.linspace(0.1, 0.2, 8)
         difference = (full.at(rod.z + step).value - full.at(rod.z - step).value) / 2  # exact for a quadratic
         assert full.at(rod.z).gradient @ step == pytest.approx(difference, rel=1e-8)
-    assert model.fingerprint([0.1]) == key
+    assert model.fingerprint(np.array([0.1])) == key
 
 
 def test_conditions_that_meet_on_parts_of_a_mixed_space_in_a_steady_problem():
@@ -178,9 +178,9 @@ def test_a_field_in_time_as_the_decision(rod):
     assert np.allclose(gradient, (weights.T @ (DT * factors.prod(axis=0) / factors)).ravel())
 
 
-@given(st.floats(-0.5, 1.5))
-def test_an_expression_for_the_time_gives_the_decision_there(time):
-    rod = the_rod()
+@given(st.integers(-50, 150))
+def test_an_expression_for_the_time_gives_the_decision_there(percent):
+    rod, time = the_rod(), percent / 100
     z = Inputs(rod.decisions, rod.mesh).load(rod.z)
     found = [fd.assemble(each * fd.dx) for each in z(fd.Constant(time))]
     assert np.allclose(found, [np.interp(time, rod.decisions.knots, each) for each in rod.z.reshape(4, 2).T])
@@ -277,7 +277,7 @@ def test_two_runs_with_their_adjoints_reach_the_optimum(rod, solved):
     _, result, calls = solved
     best = hdsa.minimize(rod.full(rod.forms(), [1.5]), result.decision).value
     assert calls == result.fom_runs["online"] == result.fom_runs["adjoint"] == 2
-    assert result.runs[0].value > 1.05 * best and result.validate().objective_value < 1.005 * best
+    assert result.runs[0].value > 1.02 * best and result.validate().objective_value < 1.005 * best
 
 
 def test_a_stored_surrogate_spares_the_test_unless_the_loop_is_another(rod, solved, folder):

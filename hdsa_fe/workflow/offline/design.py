@@ -124,9 +124,8 @@ def training_design(
     parameters: ArrayLike | Spread | None,
     seed: int,
     is_former: bool = False,
-    has_slopes: bool = False,
 ) -> Design:
-    """Take the arguments of `train`, and `is_former` as `training_points` does. `has_slopes` is about adjoints."""
+    """Take the arguments of `train`, and `is_former` as `training_points` does."""
     if np.isscalar(runs):
         runs = whole_number(runs, "runs")
     model = problem.model
@@ -137,9 +136,9 @@ def training_design(
     ):
         further = _runs_at_optima(problem, reduction, runs)
         if further and runs is None and resolves_slopes(model, reduction) and not is_former:
-            runs, freedom = designed_runs(model, not has_slopes) + further, model.decisions.freedom
+            runs, freedom = designed_runs(model, True) + further, model.decisions.freedom
             if runs - further >= 2 * freedom + SPARE:  # there is room to show the slopes near the optimum too
-                runs, further = (runs - freedom, further) if has_slopes else (runs, further + freedom)
+                further += freedom
         return Design(
             training_points(problem, reduction, runs - further if further and runs else runs, seed, is_former),
             None,

@@ -301,9 +301,11 @@ class Trainer:
         """Run around the best run, if the budget allows. A few runs over the whole range blur the slopes there."""
         decisions = self.training.decisions
         reserve = decisions.freedom + AFTER_SURROUNDING
-        if self.objective is None or self.training.each_parameters is not None or self.budget < reserve or self._slopes:
+        if self.objective is None or self.training.each_parameters is not None or self.budget < reserve:
             return candidate
         candidate = self.improved(candidate, reserve)
+        if self._slopes is not None and not self._guided and self._downhill(candidate) is None:
+            return candidate  # the adjoint has confirmed the model's own slopes
         if candidate.held_out < EXACT or not len(points := surrounding(decisions, self._center())):
             return candidate
         self.budget -= len(points)

@@ -1,4 +1,4 @@
-"""Training with an adjoint but without forms. One gradient shows what a run in every entry would."""
+"""Training with an adjoint but without forms. A gradient tests the slopes at the best run, and leads on from it."""
 
 from __future__ import annotations
 

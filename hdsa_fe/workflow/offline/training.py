@@ -39,7 +39,7 @@ from hdsa_fe.workflow.offline.fields import trained_for_field
 from hdsa_fe.workflow.offline.greedy import GreedyTrainer
 from hdsa_fe.workflow.offline.rehearsal import rehearse
 from hdsa_fe.workflow.offline.selection import Supplier, Trainer
-from hdsa_fe.workflow.offline.slopes import takes_slopes, vet
+from hdsa_fe.workflow.offline.slopes import vet
 from hdsa_fe.workflow.problem import Problem
 from hdsa_fe.workflow.records import empty_record
 from hdsa_fe.workflow.runs import Outcome, Runner
@@ -251,8 +251,6 @@ def train(
     if snapshots is None and len(design.points):
         with narrated(verbose, problem.comm):
             vet(model, values, seed)
-        if problem.comm.bcast(takes_slopes(model, problem.objective)):
-            design = training_design(problem, reduction, runs, parameters, seed, has_slopes=True)
     in_test += model.linear_solves
     most = len(design.points) + design.further
     with narrated(verbose, problem.comm), _folder(problem, store if snapshots is None else None, most) as folder:

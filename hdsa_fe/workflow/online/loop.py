@@ -242,7 +242,12 @@ class Loop:
 
     def estimate(self) -> Estimate:
         """Return the decision to take now: the best sweep's if nothing better is in sight, or a step just failed."""
-        return self.at_best_sweep() if self._is_settled() or self.region.failed else self.proposal()
+        # The slopes at both ends of a failed step show where the minimum between them is.
+        are_sloped = all(
+            run.gradient is not None for each in (self.sweeps[-1], self.best) for run in each.runs.values()
+        )
+        is_lost = self.region.failed and not (are_sloped and self.sweeps[-1] is not self.best)
+        return self.at_best_sweep() if self._is_settled() or is_lost else self.proposal()
 
     def at_best_sweep(self) -> Estimate:
         """Return the estimate that stays at the best sweep."""
