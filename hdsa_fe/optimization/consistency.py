@@ -34,7 +34,7 @@ class ConsistentProblem:
     center : (decision size,), optional
         The default is the discrepancy's.
     others
-        Pairs of a decision and the full gradient there. Each corrects the curvature by a BFGS update, the nearest last.
+        Pairs of a decision and the full gradient there. Each may add curvature, the nearest last.
     """
 
     def __init__(
@@ -59,11 +59,11 @@ class ConsistentProblem:
                 self._add_secant(other - self.center, slope - gradient, self.at(other).gradient - gradient)
 
     def _add_secant(self, step: Array, actual: Array, expected: Array) -> None:
-        """Make the gradient's change along a step the actual one, if both show a convex function."""
-        curvatures = np.array([actual @ step, expected @ step])
-        if (curvatures > 0).all() and self.decisions.distance(step, 0 * step) >= SMALL_STEP:
-            self.directions = np.vstack([self.directions, actual, expected])
-            self.weights = np.append(self.weights, [1, -1] / curvatures)
+        """Add the curvature that is missing along a step. Taking any away could leave a function with no minimum."""
+        curvature, known = actual @ step, expected @ step
+        if curvature > max(known, 0) and self.decisions.distance(step, 0 * step) >= SMALL_STEP:
+            self.directions = np.vstack([self.directions, actual])
+            self.weights = np.append(self.weights, (curvature - known) / curvature**2)
 
     @property
     def objective(self) -> Objective:

@@ -184,9 +184,9 @@ class Trainer:
         if self._slopes is None or isinstance(candidate.recipe, Projection) or candidate.held_out < EXACT:
             return None
         center, best = self._center(), int(np.argmin(self._merits))
-        # Each later run has failed to beat the best one, and halves the reach.
-        failures = sum(number > best for number in self._guided)
-        box = TrustRegion(self.training.decisions, 2 * REACH / 2**failures).around(center)
+        # Each such run that has failed to beat the earlier ones halves the reach.
+        failures = sum(self._merits[number] > min(self._merits[:number]) for number in self._guided)
+        box = TrustRegion(self.training.decisions, REACH / 2**failures).around(center)
         found = self._slopes.step(candidate.model, center, self.training.trajectories[best], box)
         return found[0] if found is not None and found[1] > ACCURATE * self._stake(self._merits[best]) else None
 
