@@ -4,6 +4,7 @@ import re
 import runpy
 import sys
 
+import numpy as np
 import pytest
 import scipy.optimize
 
@@ -84,6 +85,15 @@ def test_the_furnace_wins_nearly_all_that_its_plan_loses(monkeypatch, tmp_path):
         cost, start, method="SLSQP", bounds=[(0, 1)] * 22, options={"eps": 1e-4, "maxiter": 6}
     )
     assert result.objective_value - best.fun < 0.02 * (result.runs[0].value - best.fun)
+
+
+def test_the_cylinder_s_loop_has_an_adjoint_with_the_taylor_rate():
+    found = runpy.run_path(str(ROOT / "problems/cylinder_wake.py"))
+    problem = found["build"](4)
+    full = hdsa.FullProblem(problem.model, problem.objective, found["SHIFTS"][0])
+    point, step = full.at(np.full(10, 0.5)), np.cos(np.arange(10)) / 100
+    remainders = [full.at(0.5 + size * step).value - point.value - size * point.gradient @ step for size in (2, 1)]
+    assert np.log2(remainders[0] / remainders[1]) == pytest.approx(2, abs=0.05)
 
 
 def test_the_gallery_shows_every_script():

@@ -30,12 +30,8 @@ class OwnLinearization(Linearization):
     def _applied(self, dual: Array) -> Array:
         space, decisions = self._model.space, self._model.decisions
         self._model.linear_solves += 1
-        arguments = (
-            self._decision.reshape(decisions.shape).copy(),
-            self._parameters,
-            *map(space.gather, (self.state, dual)),
-        )
-        call = partial(self._function, *arguments)
+        decision = self._decision.reshape(decisions.shape).copy()
+        call = partial(self._function, decision, self._parameters, space.gather(self.state), space.gather(dual))
         return on_root(space.comm, lambda: decisions.flat(call(), "the adjoint's gradient"))
 
     def adjoint(self, duals: Array) -> Array:

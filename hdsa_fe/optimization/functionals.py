@@ -20,7 +20,7 @@ from hdsa_fe.fom.forms.failures import named_divergence
 from hdsa_fe.fom.linearization import Operator
 from hdsa_fe.fom.vetting import LATER_STEPS, TOLERANCE
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.spaces.decisions import Vector
+from hdsa_fe.spaces.decisions import DecisionSpace, Vector
 
 #: A replay may differ from the recorded value by this fraction, as iterative solvers make it.
 REPLAYED = 1e-5
@@ -58,7 +58,7 @@ class TapedFunctional:
             pieces = [np.array(each.fetch_numpy(each.tape_value()), dtype=float) for each in self._controls]
         self.start = np.concatenate(pieces)
         reach = np.concatenate([np.full(len(each), np.abs(each).max() or 1.0) for each in pieces]) / 2
-        self.decisions = Vector(len(self.start), training_range=(self.start - reach, self.start + reach))
+        self.decisions: DecisionSpace = Vector(len(self.start), training_range=(self.start - reach, self.start + reach))
         held = [each.control.comm for each in self._controls if isinstance(each.control, fd.Function)]
         self.comm = held[0] if held else MPI.COMM_SELF
         self._replayed_at: FunctionalPoint | None = None

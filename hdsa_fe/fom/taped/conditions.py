@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from firedrake.adjoint_utils.blocks.solving import extract_subfunction
 from pyadjoint import Block, stop_annotating
 
@@ -37,7 +38,7 @@ class ConditionBlock(Block):
         self.holds: Array | float = 1.0
 
     def evaluate_adj_component(self, inputs: Any, adj_inputs: Any, *_: Any) -> Any:
-        return as_dual(inputs[0], self.holds * sum(get_row(each.function_arg) for each in adj_inputs[0]))
+        return as_dual(inputs[0], self.holds * np.sum([get_row(each.function_arg) for each in adj_inputs[0]], axis=0))
 
     def evaluate_tlm_component(self, inputs: Any, tlm_inputs: Any, variable: Any, *_: Any) -> Any:
         return variable.output.reconstruct(g=tlm_inputs[0])

@@ -109,7 +109,7 @@ class RunTape(Tape):
 
     def add_block(self, block: Block) -> int:
         self.steps.append(step := Step(block))
-        forms = [getattr(block, name, None) for name in ("lhs", "rhs", "form")]
+        forms: list[Any] = [getattr(block, name, None) for name in ("lhs", "rhs", "form")]
         forms = [form for form in forms if isinstance(form, ufl.BaseForm) and not isinstance(form, fd.Cofunction)]
         idle = []
         for _, constants, factors in map(self._analysed, forms):
@@ -149,7 +149,7 @@ class RunTape(Tape):
 
     def _differ(self, pairs: list[tuple[Any, Any]]) -> Array:
         """Tell which pairs of functions or constants differ on any rank."""
-        differs = np.array([not np.array_equal(*map(get_row, pair)) for pair in pairs], dtype=np.int8)
+        differs = np.array([(get_row(one) != get_row(other)).any() for one, other in pairs], dtype=np.int8)
         if pairs:
             self._comm.Allreduce(MPI.IN_PLACE, differs, MPI.MAX)
         return differs

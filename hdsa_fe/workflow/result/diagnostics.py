@@ -176,7 +176,7 @@ def _of_full_model(result: Outcome) -> Iterator[Diagnostic]:
     for own in problem.comm.allgather(problem.model.doubts):
         doubts = own | doubts
     for code, text in doubts.items():
-        yield Diagnostic(code, f"Doubtful runs: {text}.")
+        yield Diagnostic(code, f"{'No adjoint' if code == 'no_adjoint' else 'Doubtful runs'}: {text}.")
     if (overshoot := result.objective.decisions.overshoot(result.decision.ravel())) is not None:
         yield overshoot
 
