@@ -10,6 +10,7 @@ import firedrake as fd
 import irksome  # noqa: F401  (before any form is compiled)
 import numpy as np
 import pyadjoint
+import scipy.optimize
 import ufl
 
 import hdsa_fe as hdsa
@@ -23,6 +24,8 @@ LOOPS = {
     "Irksome": ("irksome_curing", {}, lambda module, u, t: module.miss(u, t)),
     "Irksome without its forms": ("irksome_curing", {"has_forms": False}, lambda module, u, t: module.miss(u, t)),
 }
+#: A replay keeps the last Dirichlet values of a solver that was made once, so these need a new tape for each value.
+TAPED_ANEW = {"cylinder"}
 #: The rival gives up after so many values.
 MOST_VALUES = 25
 
@@ -60,23 +63,30 @@ def taped(problem, integrand, start):
     return pyadjoint.ReducedFunctional(value, list(map(pyadjoint.Control, controls)), tape=tape)
 
 
-def rival(problem, integrand, parameters, start, goal):
+def rival(problem, integrand, parameters, start, goal, replays):
     """Return the values and the seconds of L-BFGS-B until it is as low as the goal."""
     problem.model.set_parameters(np.array(parameters))
     taped(problem, integrand, start).derivative()  # compiles
-    began, history = time.perf_counter(), []
-    functional, decisions = taped(problem, integrand, start), problem.model.decisions
+    began, history, decisions = time.perf_counter(), [], problem.model.decisions
 
-    def note(value, _):
+    def note(value, _=None):
         history.append((float(value), time.perf_counter() - began))
         if value <= goal or len(history) == MOST_VALUES:
             raise Reached
 
-    functional.eval_cb_post = note
-    with contextlib.suppress(Reached), pyadjoint.set_working_tape(functional.tape):
-        pyadjoint.minimize(
-            functional, method="L-BFGS-B", bounds=[list(decisions.lower), list(decisions.upper)], tol=1e-14
-        )
+    def taped_anew(decision):
+        note((functional := taped(problem, integrand, decision)).functional)
+        return float(functional.functional), np.array(functional.derivative(), dtype=float)
+
+    bounds, settings = [list(decisions.lower), list(decisions.upper)], {"method": "L-BFGS-B", "tol": 1e-14}
+    with contextlib.suppress(Reached):
+        if replays:
+            functional = taped(problem, integrand, start)
+            functional.eval_cb_post = note
+            with pyadjoint.set_working_tape(functional.tape):
+                pyadjoint.minimize(functional, bounds=bounds, **settings)
+        else:
+            scipy.optimize.minimize(taped_anew, start, jac=True, bounds=np.transpose(bounds), **settings)
     return history
 
 
@@ -93,7 +103,7 @@ def race(name, **arguments):
         result = surrogate.solve(shift, fom_runs=2)
         seconds, full = time.perf_counter() - began, hdsa.FullProblem(problem.model, problem.objective, shift)
         value = result.validate().objective_value
-        history = rival(problem, lambda u, t: integrand(module, u, t), shift, trained, value)
+        history = rival(problem, lambda u, t: integrand(module, u, t), shift, trained, value, name not in TAPED_ANEW)
         assert np.isclose(history[0][0], problem.objective(problem.model.solve(trained, shift), trained), rtol=1e-6)
         least = min(hdsa.minimize(full, result.decision, tolerance=3e-5).value, *(each for each, _ in history))
         more = "" if history[-1][0] <= value else "over "
