@@ -9,6 +9,7 @@ from hdsa_fe.errors import HdsaError as HdsaError
 from hdsa_fe.errors import IndefiniteHessianError as IndefiniteHessianError
 from hdsa_fe.errors import InputError as InputError
 from hdsa_fe.errors import SimulatorError as SimulatorError
+from hdsa_fe.files.readings import Readings as Readings
 from hdsa_fe.files.snapshots import load_trajectory as load_trajectory
 from hdsa_fe.fom.base import FullModel as FullModel
 from hdsa_fe.fom.external import ArrayModel as ArrayModel
@@ -58,11 +59,13 @@ from hdsa_fe.spaces.parameters import Members as Members
 from hdsa_fe.spaces.parameters import Uncertain as Uncertain
 from hdsa_fe.spaces.states import StateSpace as StateSpace
 from hdsa_fe.workflow.campaign import Campaign as Campaign
+from hdsa_fe.workflow.cycles.twin import DigitalTwin as DigitalTwin
 from hdsa_fe.workflow.method import Method as Method
 from hdsa_fe.workflow.offline.training import train as train
 from hdsa_fe.workflow.online.plans import Replan as Replan
 from hdsa_fe.workflow.online.session import Session as Session
 from hdsa_fe.workflow.online.updates.base import Update as Update
+from hdsa_fe.workflow.placement import place_sensors as place_sensors
 from hdsa_fe.workflow.problem import Problem as Problem
 from hdsa_fe.workflow.result.result import Result as Result
 from hdsa_fe.workflow.surrogate import Surrogate as Surrogate

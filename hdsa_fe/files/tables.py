@@ -96,7 +96,7 @@ def header_unit(cell: str) -> str:
     return "" if found is None else re.sub(r"[\s^*·]", "", found[1].lower())
 
 
-def _single_spaces(line: str) -> str:
+def single_spaces(line: str) -> str:
     """Leave one space between cells, and none before a comment's first word or a unit."""
     return " ".join(re.sub(r"\s+(?=[(\[])", "", re.sub(r"^\s*#\s+", "#", line)).split())
 
@@ -105,7 +105,7 @@ def _split(text: str, columns: Sequence[str], path: PathLike) -> _Split:
     lines = unicodedata.normalize("NFKC", text).replace("\u2212", "-").split("\n")
     nearest: list[str] = []
     for delimiter in ",;\t| ":
-        source = map(_single_spaces, lines) if delimiter == " " else lines
+        source = map(single_spaces, lines) if delimiter == " " else lines
         reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
         try:
             rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader if any(map(str.strip, row))]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -10,16 +11,20 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from hdsa_fe.errors import InputError, warn
+from hdsa_fe.errors import InputError, collective, warn
 from hdsa_fe.fom.linearization import Linearization
 from hdsa_fe.fom.vetting import Vetting
 from hdsa_fe.linalg.arrays import Array, digest, finite_array
+from hdsa_fe.linalg.operators import summary
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.history import epochs, history, is_history
 from hdsa_fe.spaces.states import StateSpace
 
+#: A run that begins further than this fraction from the state that it was given has ignored it.
+OTHER_START = 0.05
 WITH_ADJOINTS = "UFL models do, a TapedModel, a simulator that is given its adjoint, and subclasses that give linearize"
 
 
@@ -57,6 +62,14 @@ class Job(NamedTuple):
     parameters: Array | None
 
 
+def takes_keyword(function: Any, name: str) -> bool:
+    """Tell whether the user's function has an argument of some name."""
+    try:
+        return name in inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return False
+
+
 class FullModel(ABC):
     """A map from a decision and model parameters to a trajectory.
 
@@ -72,6 +85,10 @@ class FullModel(ABC):
 
     #: Whether `_solve` takes parameters that shift in time; see `parameters_at`.
     follows_history = False
+    #: Whether its runs take a `start` without the help of the user's code.
+    #:
+    #: :meta private:
+    is_sure_to_start = False
     #: The order of its time steps, if `refined(factor)` can shorten them.
     #:
     #: :meta private:
@@ -84,6 +101,10 @@ class FullModel(ABC):
     #:
     #: :meta private:
     vetting: Vetting | None = None
+    #: The (local_size,) state from which its runs begin for now, in the place of its own.
+    #:
+    #: :meta private:
+    start: Array | None = None
 
     def __init__(self, space: StateSpace, decisions: DecisionSpace) -> None:
         self.space, self.decisions = space, decisions
@@ -106,11 +127,25 @@ class FullModel(ABC):
             self.doubts[code] = text
             warn(code, text, self.space.comm)
 
-    def solve(self, decision: ArrayLike, parameters: ArrayLike | None = None) -> Array:
-        """Run the model, and return its (times, local_size) trajectory. Collective."""
+    def solve(self, decision: ArrayLike, parameters: ArrayLike | None = None, *, initial: Any = None) -> Array:
+        """Run the model, and return its (times, local_size) trajectory. Collective.
+
+        `initial` is a state to begin from, as in `Surrogate.solve`.
+        """
         flat, values = self.decisions.flat(decision), self.checked_history(parameters)
-        self.calls += 1
-        return self.space.checked(self._solve(flat, values), "the full model's output")
+        with self.starting_from(None if initial is None else self.start_of(initial)):
+            self.calls += 1
+            return self._checked_run(self._solve(flat, values))
+
+    def _checked_run(self, output: Any) -> Array:
+        trajectory = self.space.checked(output, "the full model's output")
+        if self.start is not None and not self.is_sure_to_start:
+            missed, size = (
+                np.linalg.norm(self.space.field_norms(row)) for row in (trajectory[0] - self.start, self.start)
+            )
+            if missed > OTHER_START * size:
+                raise InputError("the model was given an initial state, but its first output is another")
+        return trajectory
 
     def checked_parameters(self, parameters: ArrayLike | None) -> Array | None:
         """Return the parameters as an array, or raise an error if this model cannot take them."""
@@ -175,6 +210,48 @@ class FullModel(ABC):
             self.vetting.require()
         elif not self.has_adjoint:
             raise InputError(f"a {type(self).__name__} has no adjoint; {WITH_ADJOINTS}")
+
+    def start_of(self, state: Any) -> Array:
+        """Return the (local_size,) row of a state that the user gives, or refuse if no run can begin there.
+
+        :meta private:
+        """
+        if len(self.space.times) < 2:
+            raise InputError("a steady model has no initial state")
+        self._check_takes_start()
+        return self._row_of(state)
+
+    def _check_takes_start(self) -> None:
+        raise InputError(f"a {type(self).__name__} cannot begin from a given state")
+
+    def _row_of(self, state: Any) -> Array:
+        space = self.space
+        with collective(space.comm):
+            row = finite_array(state, "the initial state").ravel()
+        if space.comm.allreduce(len(row) != space.local_size) == 0:
+            return row
+        if space.comm.allreduce(len(row) != space.size):
+            raise InputError(f"the initial state must be a row of a trajectory, or have all {space.size} entries")
+        return space.scatter(row[None])[0]
+
+    @contextmanager
+    def starting_from(self, start: Array | None) -> Iterator[None]:
+        """Begin the runs within the block from a row of `start_of`; with None, as before.
+
+        :meta private:
+        """
+        if start is None:
+            yield
+            return
+        earlier = self.start
+        self._set_start(start)
+        try:
+            yield
+        finally:
+            self._set_start(earlier)
+
+    def _set_start(self, start: Array | None) -> None:
+        self.start = start
 
     def expecting_adjoint(self) -> AbstractContextManager[None]:
         """Keep of the last run within the block whatever `linearize` would need another run for.
@@ -253,6 +330,8 @@ class FullModel(ABC):
             "kind of decision": digest(self.decisions.meaning()),
             "parameters": digest(None if parameters is None else parameters.ravel().tolist()),
         }
+        if self.start is not None:
+            shared["given initial state"] = digest(summary(self.start, self.space.irregular(), self.space.comm))
         return Identity(shared | own.parts, own.unseen)
 
     def identity(self, parameters: Array | None) -> Identity:

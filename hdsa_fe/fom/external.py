@@ -18,7 +18,7 @@ from hdsa_fe.errors import InputError, SimulatorError, collective, on_root
 from hdsa_fe.files.folders import copy_folder, entry_digests, shield
 from hdsa_fe.files.snapshots import whole_trajectory
 from hdsa_fe.files.storage import PathLike, write_json
-from hdsa_fe.fom.base import FormerKey, FullModel, Identity
+from hdsa_fe.fom.base import FormerKey, FullModel, Identity, takes_keyword
 from hdsa_fe.fom.former_identity import FormerDescription
 from hdsa_fe.fom.identity import describe
 from hdsa_fe.fom.leftovers import is_leftover, mark_staged, read_or_doubt
@@ -66,7 +66,8 @@ class ArrayModel(FullModel):
     ----------
     function : callable (decision, parameters) -> snapshots, or None
         It returns anything that `load_trajectory` takes. None is a model that cannot be called:
-        its runs come from stored snapshots, or from a `Campaign`.
+        its runs come from stored snapshots, or from a `Campaign`. With a further argument `initial=None`, it can begin
+        from a given (size,) state.
     space, decisions
     settings
         Whatever else the results depend on, such as a version number or the paths of input files. Stored runs
@@ -78,6 +79,7 @@ class ArrayModel(FullModel):
     """
 
     follows_history = True
+    _whole_start: Array | None = None
 
     def __init__(
         self,
@@ -121,7 +123,20 @@ class ArrayModel(FullModel):
     def _solve(self, decision: Array, parameters: Array | None) -> Array:
         if self.function is None:
             raise InputError("this model has no function to call; give train its snapshots, or use a Campaign")
-        return self._received(partial(self.function, decision.reshape(self.decisions.shape), parameters), parameters)
+        return self._received(self._call(decision, parameters), parameters)
+
+    def _call(self, decision: Array, parameters: Array | None) -> Callable[[], Any]:
+        assert self.function is not None
+        given = {} if self._whole_start is None else {"initial": self._whole_start.copy()}
+        return partial(self.function, decision.reshape(self.decisions.shape), parameters, **given)
+
+    def _check_takes_start(self) -> None:
+        if not takes_keyword(self.function, "initial"):
+            raise InputError("to begin from a given state, the function must take the whole of it as initial=None")
+
+    def _set_start(self, start: Array | None) -> None:
+        super()._set_start(start)
+        self._whole_start = None if start is None else self.space.gather(start[None])[0]
 
     def _received(self, snapshots: Callable[[], Any], parameters: Array | None) -> Array:
         """Hand out what a function returns on the first rank. Collective."""
@@ -149,9 +164,7 @@ class ArrayModel(FullModel):
 
         :meta private:
         """
-        assert self.function is not None
-        work = partial(self.function, decision.reshape(self.decisions.shape), parameters)
-        return Task(work, lambda snapshots: snapshots, self._words)
+        return Task(self._call(decision, parameters), lambda snapshots: snapshots, self._words)
 
     def finish(self, snapshots: Callable[[], Any], parameters: Array | None) -> Array:
         """Do the rest of `solve`, with a function that returns a task's snapshots on the first rank. Collective.
@@ -159,7 +172,7 @@ class ArrayModel(FullModel):
         :meta private:
         """
         self.calls += 1
-        return self.space.checked(self._received(snapshots, parameters), "the full model's output")
+        return self._checked_run(self._received(snapshots, parameters))
 
     def _referred(self) -> dict[str, Any]:
         """Return what the results depend on beside the settings, under names for messages."""
@@ -221,7 +234,7 @@ class CommandModel(ArrayModel):
     output
         The name of the snapshot file that the program writes, or a function that reads the run's folder.
     prepare : callable (folder, decision, parameters)
-        Writes the program's inputs; by default input.json.
+        Writes the program's inputs; by default input.json. A given initial state is in initial.npy.
     template
         A folder whose content is copied into each run's folder first. Links are followed, but large programs are
         linked to. Old output in it is never taken for a run's.
@@ -299,6 +312,8 @@ class CommandModel(ArrayModel):
         if self.template is not None:
             copy_folder(self.template, folder, self._unread, self._keeps_link)
         self.prepare(folder, np.reshape(decision, self.decisions.shape), parameters)
+        if self._whole_start is not None:
+            np.save(folder / "initial.npy", self._whole_start)
         if self.template is not None:
             mark_staged(folder)
 
@@ -364,7 +379,7 @@ class CommandModel(ArrayModel):
         shutil.rmtree(folder, ignore_errors=True)
         return whole
 
-    def _evaluate(self, decision: Array, parameters: Array | None) -> Any:
+    def _evaluate(self, decision: Array, parameters: Array | None, initial: Array | None = None) -> Any:
         task = self.task(decision, parameters)
         return task.collect(task.work())
 

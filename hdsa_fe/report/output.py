@@ -23,9 +23,11 @@ from hdsa_fe.report.page import Plot, render
 from hdsa_fe.report.paraview import write_fields
 from hdsa_fe.report.posterior import laplace_plots
 from hdsa_fe.report.states import state_plots
+from hdsa_fe.report.twin import write_twin_report
 from hdsa_fe.spaces.decisions import DecisionSpace, TimeSeries, Vector
 from hdsa_fe.spaces.fields import Field
 from hdsa_fe.spaces.states import StateSpace
+from hdsa_fe.workflow.cycles.twin import DigitalTwin
 from hdsa_fe.workflow.online.plans import PLAN_FILE, write_plan
 from hdsa_fe.workflow.result.result import Result
 from hdsa_fe.workflow.result.summary import lines_of, warnings_summary
@@ -96,7 +98,7 @@ def write_decision(path: PathLike, space: DecisionSpace, decision: Array) -> Non
 
 
 def write_report(
-    result: Result,
+    result: Result | DigitalTwin,
     folder: PathLike,
     title: str = "Corrected optimum",
     presentation: Presentation | None = None,
@@ -105,8 +107,10 @@ def write_report(
     """Write summary.json, decision.csv and the plan, and with `page` also report.html and the fields. Collective.
 
     Everything is written aside first, and each file is then replaced atomically.
-    Returns the path of report.html.
+    Returns the path of report.html. A `DigitalTwin` gets the report of all its cycles.
     """
+    if isinstance(result, DigitalTwin):
+        return write_twin_report(result, Path(folder), title)
     folder, extra, problem = Path(folder), presentation or Presentation(), result.surrogate.problem
     shown = extra.shown
     decisions = {"rom": shown(result.rom_decision).tolist(), "updated": shown(result.decision).tolist()}
@@ -145,7 +149,7 @@ def write_report(
         with collective(problem.across):
             if page and problem.across.rank == 0:
                 _write_states(draft / "fields", result, extra)
-            if len(problem.model.decisions.knots) > 1 and problem.across.rank == 0:
+            if len(problem.model.decisions.knots) > 1 and result.initial is None and problem.across.rank == 0:
                 write_plan(draft / PLAN_FILE, result)
         on_root(problem.comm, _move_in, draft, folder)
     finally:

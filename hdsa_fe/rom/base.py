@@ -110,6 +110,11 @@ class ReducedModel(ABC):
     #: :meta private:
     refit_follows_parameters = True
 
+    #: Whether `at` takes over the full model's `start`.
+    #:
+    #: :meta private:
+    follows_start = False
+
     @cached_property
     def diagnostics(self) -> dict[str, Any]:
         """JSON data about the training. A relative `held_out_error` there gives intervals before any online run."""

@@ -250,6 +250,15 @@ class DecisionSpace:
         """Return the (times, knots) matrix that gives the model's inputs from a (knots, inputs) decision."""
         return interpolation_matrix(self.knots, times)
 
+    def shifted(self, decision: Array, elapsed: float) -> Array:
+        """Return what is left of a flat decision after some time, with its last inputs held.
+
+        :meta private:
+        """
+        return self.admissible(
+            (self.interpolation(self.knots + elapsed) @ decision.reshape(len(self.knots), -1)).ravel()
+        )
+
     def admissible(self, decision: Array) -> Array:
         """Return the nearest flat decision at which the full model may run."""
         return self.feasible(decision)

@@ -177,6 +177,15 @@ class Uncertain(Spread):
         """
         return np.asarray(self.deviation > 0)
 
+    def intervals(self, estimate: Array, reach: Array) -> dict[str, tuple[float, float]]:
+        """Return the interval around each estimated one, within its bounds and under its name.
+
+        :meta private:
+        """
+        ends = np.clip([estimate - reach, estimate + reach], self.lower, self.upper).reshape(2, -1)
+        rows = zip(self.names, ends.T.tolist(), self.free.ravel(), strict=True)
+        return {name: (low, high) for name, (low, high), is_free in rows if is_free}
+
     @property
     def range(self) -> Array:
         """:meta private:"""

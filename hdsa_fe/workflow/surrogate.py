@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from hdsa_fe.errors import InputError
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.files.tables import html_table
-from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.arrays import Array, finite_array
 from hdsa_fe.linalg.counts import whole_number
 from hdsa_fe.linalg.memory import check_memory
 from hdsa_fe.optimization.deadline import Deadline, within
@@ -114,6 +114,8 @@ class Surrogate(Trained):
         verbose: bool = False,
         on_decision: Callable[[Array], object] | None = None,
         start: ArrayLike | Result | None = None,
+        initial: Any = None,
+        at: float | None = None,
     ) -> Result:
         """Optimise with the reduced model, then correct the optimum from a few full runs. Collective.
 
@@ -148,6 +150,12 @@ class Surrogate(Trained):
         start
             Your present plan, or an earlier result. The result keeps it unless the runs or the model show a gain. It
             gets the first run, unless training has shown that it is beaten at these parameters.
+        initial
+            The state to begin from, in the place of the model's own: a `Function`, an expression for each field, a row
+            of a trajectory, or the whole array. See `receding` in `train`.
+        at
+            The time on your own clock at which this horizon begins. An earlier result as `start` is shifted by the time
+            since its own. The model's times, and the `t` in its forms, still count from the horizon's beginning.
         """
         fom_runs = whole_number(fom_runs, "fom_runs")
         started, problem = time.perf_counter(), self.problem
@@ -165,13 +173,26 @@ class Surrogate(Trained):
         check_memory(space.local_size, len(space.times), problem.comm, held_runs=held)
         given = self.parameters if parameters is None else parameters
         limit = None if deadline is None else Deadline(started + deadline, self.record["seconds_per_run"])
-        with within(limit), narrated(verbose, problem.comm):
+        row = None if initial is None else problem.model.start_of(initial)
+        now = 0.0 if at is None else float(finite_array(at, "the time at"))
+        if isinstance(start, Result) and at is not None:
+            start = self._moved_on(start, now)
+        with within(limit), narrated(verbose, problem.comm), problem.model.starting_from(row):
             if (phase := FieldPhase.of(self, objective or problem.objective, method, given, fom_runs)) is not None:
-                return phase.run(fom_runs, whole_number(seed, "the seed", 0), store, started, on_decision, start)
-            session = Session(
-                self._for_the_loop, objective or problem.objective, method, seed, given, on_decision, start
-            )
-            return Driver(session, store if fom_runs else None, adjoint, started).run(fom_runs, limit, verbose)
+                result = phase.run(fom_runs, whole_number(seed, "the seed", 0), store, started, on_decision, start)
+            else:
+                session = Session(
+                    self._for_the_loop, objective or problem.objective, method, seed, given, on_decision, start
+                )
+                result = Driver(session, store if fom_runs else None, adjoint, started).run(fom_runs, limit, verbose)
+        return result if row is None and at is None else replace(result, initial=row, at=now)
+
+    def _moved_on(self, earlier: Result, now: float) -> Array:
+        """Return what is left of an earlier plan."""
+        decisions = self.problem.model.decisions
+        if now < earlier.at:
+            raise InputError(f"the earlier plan began at the time {earlier.at:g}; a later one cannot begin at {now:g}")
+        return decisions.shifted(decisions.flat(earlier.decision, "the start"), now - earlier.at)
 
     def save(
         self, path: PathLike, settings: Mapping[str, Any] | None = None, attachments: Mapping[str, Array] | None = None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -97,6 +98,25 @@ class MeshModel(FullModel):
         """Interpolate an expression, or one for each field, into a (local_size,) row. Collective."""
         with stop_annotating():
             return get_row(self.interpolate(fd.Function(self.function_space), expressions))
+
+    def _row_of(self, state: Any) -> Array:
+        parts = state if isinstance(state, list | tuple) else [state]
+        if np.isscalar(state) or any(isinstance(each, ufl.core.expr.Expr) for each in parts):
+            state = self.row(*parts)
+        return super()._row_of(state)
+
+    @cached_property
+    def start_function(self) -> Any:
+        """Holds `start`.
+
+        :meta private:
+        """
+        return fd.Function(self.function_space)
+
+    def _set_start(self, start: Array | None) -> None:
+        super()._set_start(start)
+        if start is not None:
+            set_row(self.start_function, start)
 
     def interpolate(self, function: Any, expressions: Any) -> Any:
         """Interpolate into a function on the model's space, and return it. One number fills every component."""

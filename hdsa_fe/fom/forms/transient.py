@@ -89,7 +89,7 @@ class TransientModel(AdjointModel):
         As in `SteadyModel`.
     """
 
-    follows_history = True
+    follows_history = is_sure_to_start = True
 
     def __init__(
         self,
@@ -178,6 +178,11 @@ class TransientModel(AdjointModel):
         """
         grid = TimeGrid(self.space.times, self.substeps, self.theta, self._is_bdf2)
         return Evolution(self, self._forms, self._initial, self._bcs, grid, self._dirichlet)
+
+    @stop_annotating()
+    def _check_takes_start(self) -> None:
+        if self.evolution.varying_initial() is not None:
+            raise InputError("the decision sets this model's initial state, so no other can be given")
 
     def refined(self, factor: int) -> TransientModel:
         """Return the same model with each time step divided into `factor`."""

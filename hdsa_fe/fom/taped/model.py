@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from pyadjoint import set_working_tape, stop_annotating
 
 from hdsa_fe.errors import HdsaError, InputError
-from hdsa_fe.fom.base import Identity
+from hdsa_fe.fom.base import Identity, takes_keyword
 from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.fom.forms.failures import named_divergence
 from hdsa_fe.fom.forms.meshed import MeshModel, Parameters, is_like
@@ -46,6 +46,7 @@ class TapedModel(MeshModel):
         Sets the state back to its start, and yields it at each of the `times`: a function, or one function or
         expression for each field. A steady one may return it. `z` is a UFL vector, or the function of a `Field`.
         For a decision in time, `z(t)` is that at a number `t`, or follows a `t` that is a `Constant` or an expression.
+        With a further argument `initial=None`, it can begin from a given `Function`.
     decisions
     times : (times,)
         Those of the outputs. The default is one, as for a steady problem.
@@ -114,6 +115,16 @@ class TapedModel(MeshModel):
             return super().may_change(constant)
         return any(constant is holder for holder in self._holders)
 
+    def _check_takes_start(self) -> None:
+        if not takes_keyword(self.run, "initial"):
+            raise InputError("to begin from a given state, the loop must be run(z, initial=None), and take a Function")
+
+    def _set_start(self, start: Array | None) -> None:
+        super()._set_start(start)
+        self._last = None
+        if self.forms is not None:
+            self.forms._set_start(start)
+
     def _functions(self, output: Any) -> list[Any]:
         """Return functions whose entries, one after another, are an output's row."""
         if output is None:
@@ -125,7 +136,8 @@ class TapedModel(MeshModel):
         ]
 
     def _outputs(self, decision: Array) -> Iterator[list[Any]]:
-        found, count = self.run(self._inputs.load(decision)), 0
+        given = {} if self.start is None else {"initial": self.function(self.start)}
+        found, count = self.run(self._inputs.load(decision), **given), 0
         is_state = isinstance(found, tuple | fd.Function) and len(self.space.times) == 1
         outputs: Iterable[Any] = [found] if is_state or not isinstance(found, Iterable) else found
         for count, output in enumerate(outputs, 1):

@@ -11,13 +11,14 @@ import scipy.sparse as sparse
 from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import InputError, on_root
-from hdsa_fe.files.readings import read_readings
+from hdsa_fe.files.plain_readings import read_readings
+from hdsa_fe.files.readings import Readings
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.fom.forms.marks import Marker
 from hdsa_fe.fom.forms.meshed import MeshModel
 from hdsa_fe.fom.linearization import Linearization
-from hdsa_fe.linalg.arrays import Array, finite_array
+from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.counts import optional_number
 from hdsa_fe.linalg.memory import require_memory
 from hdsa_fe.linalg.operators import row_products, total
@@ -31,44 +32,20 @@ COPIES = 4
 BLOCK = 2**21
 
 
-def _with_gaps(values: Any, name: str) -> Array:
-    try:
-        array: Array = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of real numbers") from error
-    if np.isinf(array).any():
-        raise InputError(f"infinite values in {name}; mark a gap with NaN")
-    return np.atleast_1d(array)
-
-
 def _listed(places: ArrayLike, values: ArrayLike, noise: ArrayLike, times: ArrayLike) -> list[Array]:
     """Return the (readings, dimension) places and the (readings,) values, noise levels and times, without the gaps."""
-    places, times = (
-        np.atleast_1d(finite_array(places, "the sensors' places")),
-        finite_array(times, "the readings' times"),
-    )
-    values, noise = _with_gaps(values, "the readings"), _with_gaps(noise, "the noise levels")
-    places = places[:, None] if places.ndim == 1 else places
-    if places.ndim != 2 or values.ndim > 2 or values.shape[-1] != len(places):
-        raise InputError(
-            f"the readings {values.shape} must have the shape (places,) or (times, places), "
-            f"for places of the shape (places, dimension), here {places.shape}"
-        )
-    if values.ndim == 2 and times.size != len(values):
-        raise InputError(f"the readings have {len(values)} rows, but there are {times.size} times")
-    try:
-        noise = np.broadcast_to(noise, values.shape)
-        times = np.broadcast_to(times.reshape(-1, 1) if values.ndim == 2 else times, values.shape)
-    except ValueError as error:
-        raise InputError(
-            f"the noise {noise.shape} and the times {times.shape} must fit the readings {values.shape}"
-        ) from error
-    read = ~np.isnan(values)
-    if not read.any():
+    found = Readings(places, values, noise, times)
+    for name, numbers in (("the readings", found.values), ("the noise levels", found.noise)):
+        if np.isinf(numbers).any():
+            raise InputError(f"infinite values in {name}; mark a gap with NaN")
+    if not (read := ~np.isnan(found.values)).any():
         raise InputError("there is no reading: all are gaps")
-    if not (noise[read] > 0).all():
-        raise InputError("every reading needs a positive noise level")
-    return [places[np.nonzero(read)[-1]], values[read], noise[read], times[read]]
+    return [each[read] for each in (found.places, found.values, found.noise, found.times)]
+
+
+def dimension_of(model: FullModel) -> int:
+    """Return how many coordinates a place in a model's domain has."""
+    return model.mesh.geometric_dimension if isinstance(model, MeshModel) else model.space.fields[0].dimension
 
 
 class Sensors(Objective):
@@ -177,11 +154,10 @@ class Sensors(Objective):
         """Read a file with one reading in each row. Collective.
 
         Its columns are x, y and z as far as the domain has them, time if the model is transient, value, and noise
-        unless that is given here. An empty value, NaN or NA is a gap.
+        unless that is given here. An empty value, NaN or NA is a gap. `Readings.read` takes other layouts.
         """
         space = model.space
-        dimension = model.mesh.geometric_dimension if isinstance(model, MeshModel) else space.fields[0].dimension
-        found = on_root(space.comm, read_readings, path, dimension, len(space.times) > 1)
+        found = on_root(space.comm, read_readings, path, dimension_of(model), len(space.times) > 1)
         if (noise is None) == (found.noise is None):
             raise InputError(f"{path}: give the noise levels once, either in a column noise or as an argument")
         levels: Any = noise if found.noise is None else found.noise
@@ -189,6 +165,21 @@ class Sensors(Objective):
             return cls(model, found.places, found.values, levels, found.times, field=field, component=component)
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
+
+    @classmethod
+    def from_readings(
+        cls, model: FullModel, readings: Readings, *, field: str | None = None, component: int | None = None
+    ) -> Self:
+        """Take `Readings`, such as those of a logger's file. Collective."""
+        if len(model.space.times) == 1 and len(set(readings.times)) > 1:
+            raise InputError("the model is steady, but the readings are of several times")
+        times = readings.times if len(model.space.times) > 1 else None
+        places = readings.within(dimension_of(model))
+        return cls(model, places, readings.values, readings.noise, times, field=field, component=component)
+
+    def predicted(self, trajectory: Array) -> Array:
+        """Return what they would read of a trajectory, in the order of `values`. Collective."""
+        return self.along(trajectory)[self._pair_of]
 
     def read(self, rows: Array) -> Array:
         """Return the (count, places) values of (count, support) states. Collective.
@@ -270,7 +261,7 @@ class Sensors(Objective):
 
         :meta private:
         """
-        return self.along(trajectory)[self._pair_of] / self.noise
+        return self.predicted(trajectory) / self.noise
 
     def whitened_transposed(self, duals: Array) -> Array:
         """Apply the transpose of `whitened`.

@@ -39,6 +39,7 @@ class AdaptiveModel(PolynomialModel):
     features: Features | None = None
     parameters: Array | None = None
     follows_history, refit_follows_parameters = True, False
+    follows_start = True
     _offline_start: Array
 
     def varying_with(self, features: Features | None) -> AdaptiveModel:
@@ -62,7 +63,10 @@ class AdaptiveModel(PolynomialModel):
             other.initial[0] += self.features(values[0]) @ self.features.slopes
         if len(systems) + len(self.systems) > 2 or self.operators.changes:
             other.set_systems(systems, step_epochs(parameters, np.linspace(times[0], times[-1], len(self.epochs) + 1)))
-        return other.starting_at(KnownStart.of(model, parameters))
+        if model.start is None:
+            return other.starting_at(KnownStart.of(model, parameters))
+        other.known, other.curved, other.initial = None, None, self.basis.project(model.start[None])
+        return other
 
     def starting_at(self, known: KnownStart | None) -> AdaptiveModel:
         """Return the same system with a known initial state in the place of the regressed one. Collective."""

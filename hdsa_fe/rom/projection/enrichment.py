@@ -70,11 +70,15 @@ class ReducedBasisModel(GrowingModel):
             return self.rebuilt(rows, snapshots, recent=True)
         return self.extended(rows, STEADY_DETAIL if self.discrete.steady else TRANSIENT_DETAIL, snapshots)
 
+    def with_states(self, snapshots: Sequence[Snapshot], weight: float) -> ReducedBasisModel:
+        """Return the model on a new basis that also holds some runs' states, each with a weight."""
+        rows = merged(self.equations.space, [self.states(each, weight) for each in snapshots])
+        return self.rebuilt(rows, snapshots, recent=False)
+
     def enriched(self, snapshots: Sequence[Snapshot], trained_at: Array | None) -> ReducedModel:
         known, model = self.trial.kept.get("snapshots", (None, None))
         if known is not snapshots:  # the members of an ensemble then share one basis
-            rows = merged(self.equations.space, [self.states(each, 1.0) for each in snapshots])
-            model = self.rebuilt(rows, snapshots, recent=False)
+            model = self.with_states(snapshots, 1.0)
             self.trial.kept["snapshots"] = snapshots, model
         return model.at(self.equations.model, self.parameters)
 

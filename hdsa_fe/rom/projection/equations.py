@@ -12,7 +12,7 @@ from firedrake.adjoint import stop_annotating
 from mpi4py import MPI
 
 from hdsa_fe.fom.base import FullModel
-from hdsa_fe.fom.forms.analysis import data_of, local_values, summands, switches
+from hdsa_fe.fom.forms.analysis import data_of, local_values, nodes, summands, switches
 from hdsa_fe.fom.forms.base import FormModel
 from hdsa_fe.fom.forms.discrete import RATE, at_step
 from hdsa_fe.fom.forms.linearizer import Linearizer
@@ -139,6 +139,11 @@ class Equations:
         if self.compresses_decision:
             marks[1] = digest([marks[item] for item in self._decision_items])
         return Data(marks, numbers, self.discrete.steps)
+
+    @property
+    def follows_time(self) -> bool:
+        """Whether the form or the Dirichlet values hold the time."""
+        return self.discrete.moving or self.discrete.clock in set(nodes(self.discrete.form))
 
     @property
     def compresses_decision(self) -> bool:

@@ -70,7 +70,7 @@ class ProjectedModel(ReducedModel):
         What training has covered; None if that is unknown.
     """
 
-    follows_history = has_cheap_hessian = True
+    follows_history = follows_start = has_cheap_hessian = True
     _last: tuple[Any, Solution] | None = None
 
     def __init__(
@@ -270,6 +270,13 @@ class ProjectedModel(ReducedModel):
         if self._last is None or self._last[0] != key:
             self._last = key, self.system.solve(decision)
         return self._last[1]
+
+    def started(self, coordinates: Array) -> Self:
+        """Return the model that begins from (size,) coordinates. It takes no work, but nor does it learn from runs."""
+        system, other = copy.copy(self.system), copy.copy(self)
+        system.initial = InitialState(coordinates, Terms([], self.basis.size))
+        vars(other)["system"] = system
+        return other
 
     def compressed(self, near: Array) -> Compressed | None:
         if (compression := self.system.compression) is None or len(self.decisions.knots) > 1:

@@ -357,6 +357,13 @@ class Solution(Linearization):
     def tangent(self, directions: Array) -> Array:
         return self._forward(directions)[self.discrete.outputs].swapaxes(0, 1)
 
+    def from_start(self, changes: Array) -> Array:
+        """Return the (count, times, size) derivatives along (count, size) changes of the start."""
+        if not len(changes):
+            return np.empty((0, *self.state.shape))
+        loads = np.zeros((1, *changes.shape))
+        return sweep_forward(self, changes, partial(at_step, loads), None)[self.discrete.outputs].swapaxes(0, 1)
+
     def adjoint(self, duals: Array) -> Array:
         multipliers = self._backward(self._spread(duals))
         return self.system.inputs_transposed(self._input_duals(multipliers)) + self._through_dirichlet(multipliers)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import shutil
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -26,6 +26,7 @@ from hdsa_fe.optimization.choice import SMALL_FIELD
 from hdsa_fe.optimization.functionals import NEEDS_STATES, is_functional
 from hdsa_fe.optimization.offline import marks_of_sum, prepare
 from hdsa_fe.rom.base import ReducedModel
+from hdsa_fe.rom.projection.recipe import Projection
 from hdsa_fe.rom.ready import as_reduction
 from hdsa_fe.rom.reduction import Reduction, TrainingSet
 from hdsa_fe.spaces.fields import Field
@@ -37,6 +38,7 @@ from hdsa_fe.workflow.offline.candidate import Candidate
 from hdsa_fe.workflow.offline.design import Design, central, check_runs, training_design
 from hdsa_fe.workflow.offline.fields import trained_for_field
 from hdsa_fe.workflow.offline.greedy import GreedyTrainer
+from hdsa_fe.workflow.offline.receding import rolled_on
 from hdsa_fe.workflow.offline.rehearsal import rehearse
 from hdsa_fe.workflow.offline.selection import Supplier, Trainer
 from hdsa_fe.workflow.offline.slopes import vet
@@ -122,10 +124,11 @@ def fitted(
     run: Supplier,
     further: int,
     runs: Any = (),
+    roll_on: Callable[[ReducedModel, TrainingSet], tuple[ReducedModel, int]] | None = None,
 ) -> Surrogate:
     """Learn from the design's runs, and from up to `further` more. The record lacks what the runs cost. Collective.
 
-    `runs` is the argument of `train`, if that makes the runs itself.
+    `runs` is the argument of `train`, if that makes the runs itself. `roll_on` adds those of a receding horizon.
     """
     model, values = problem.model, central(problem.model, parameters)
     objective = None if problem.objective is None else problem.objective.at(values)
@@ -150,12 +153,16 @@ def fitted(
         chosen, reason = trainer.chosen()
     else:
         chosen, reason = trainer.improved(Candidate("", reduction, reduction.trained(training))), None
+    rolled = 0
+    if roll_on is not None:
+        reduced, rolled = roll_on(chosen.model, trainer.training)
+        chosen = replace(chosen, model=reduced)
     say("storing the reduced operators and the reduced objective")
     chosen = replace(chosen, model=chosen.model.prepared())
     if objective is not None:
         prepare(objective, chosen.model, values)
     record, points = empty_record(), trainer.training.points
-    record["seed"], record["runs"] = int(training.seed), designed + further - trainer.budget
+    record["seed"], record["runs"] = int(training.seed), designed + further - trainer.budget + rolled
     record["bounds"] = digest(model.decisions.lower, model.decisions.upper)
     ends = np.array([model.decisions.low, model.decisions.high])
     is_uniform = isinstance(model.decisions, Field) and not np.ptp(ends, axis=1).any()
@@ -205,6 +212,7 @@ def train(
     snapshots: Sequence[Any] | None = None,
     method: Method = Method(),
     verbose: bool = False,
+    receding: bool = False,
 ) -> Surrogate:
     """Run the full model, learn a reduced one, and find its optimum if the objective is known. Collective.
 
@@ -230,6 +238,9 @@ def train(
         The surrogate's default for `solve`.
     verbose
         Show progress.
+    receding
+        Also cover the states that a moving horizon will meet, for `solve(initial=...)` and a `DigitalTwin`. Twelve
+        further runs then begin where others have ended, up to three horizons on. It needs a `Projection`.
     """
     seed = whole_number(seed, "the seed", 0)
     if is_functional(problem):
@@ -238,6 +249,11 @@ def train(
     space, values, reduction = model.space, central(model, parameters), as_reduction(reduction, model.space)
     if snapshots is not None and (np.ndim(runs) == 0 or len(runs) != len(snapshots)):  # type: ignore[arg-type]
         raise InputError("with snapshots, runs must list the decision of each")
+    if receding:
+        reduction = reduction or Projection()
+        if not isinstance(reduction, Projection) or snapshots is not None:
+            raise InputError("receding=True needs a Projection, and runs that train makes itself")
+        model.start_of(np.zeros(space.local_size))
     if problem.objective is not None:
         method.check(problem.objective)
     design = training_design(problem, reduction, runs, parameters, seed)
@@ -263,7 +279,8 @@ def train(
                 space, model.decisions, design.points, given, seed, each_parameters=design.each_parameters
             )
         supplier = partial(_supplied, runner)
-        surrogate = fitted(problem, training, reduction, parameters, method, supplier, design.further, runs)
+        roll_on = partial(rolled_on, problem, method, None if store is None else folder) if receding else None
+        surrogate = fitted(problem, training, reduction, parameters, method, supplier, design.further, runs, roll_on)
         record = surrogate.record
         record["runs"] += len(design.points) - len(training.points)
         record["reused"], record["seconds"] = runner.reused, time.perf_counter() - started

@@ -81,7 +81,7 @@ class Scenarios:
         if isinstance(parameters, Spread) and not isinstance(parameters, Members):
             raise InputError(
                 f"here the parameters cannot be {type(parameters).__name__}: a Box is for train, and Uncertain ones "
-                "do not go with a Replan"
+                "do not go with a Replan; a DigitalTwin estimates and replans in turn"
             )
         self.surrogate, self._objective, self.decisions = surrogate, objective, objective.decisions
         self.members = parameters if isinstance(parameters, Members) else None
@@ -106,6 +106,8 @@ class Scenarios:
     def is_tested(self) -> bool:
         """Whether training has tried the model at its optima for this objective, with these forms and bounds."""
         trained, decisions = self._trained, self._trained.problem.model.decisions
+        if trained.problem.model.start is not None:
+            return False
         if not self._is_own_objective or "optimum_miss" not in trained.model.diagnostics:
             return False
         if trained.record.get("is_edited") or trained.record.get("bounds") != digest(decisions.lower, decisions.upper):
@@ -116,14 +118,18 @@ class Scenarios:
     def is_as_in_training(self) -> bool:
         """Whether there is one scenario, with the central parameters of training and the problem's own objective."""
         own, trained = self.each[0].parameters, self._trained.parameters
+        if self._trained.problem.model.start is not None:
+            return False
         if len(self) > 1 or self.joint is not None or self._plan is not None or not self._is_own_objective:
             return False
         return not self._trained.record.get("is_edited") and np.array_equal(np.ravel(own), np.ravel(trained))  # type: ignore[arg-type]
 
     @property
     def are_ignored(self) -> bool:
-        """Whether some parameters are not those of training, and the reduced model takes no notice."""
+        """Whether the start or some parameters are not those of training, and the reduced model takes no notice."""
         trained = self._trained
+        if trained.problem.model.start is not None and not trained.model.follows_start:
+            return True
         if self.joint is not None or trained.parameters is None or not len(trained.points):
             return False
         return any(each.model is trained.model and not trained.covers(each.parameters) for each in self.each)

@@ -320,8 +320,8 @@ def _outside(result: Outcome, evidence: Evidence, confirmed: bool) -> Iterator[D
     if evidence.are_ignored and not result.runs:
         yield Diagnostic(
             "outside_training_range",
-            "Outside the training range: the reduced model was trained at other parameters, and ignores these. Nothing "
-            "is known of the objective here. Allow more runs, or train with a range around them.",
+            "Outside the training range: the reduced model was trained at other parameters or from another state, and "
+            "ignores these. Nothing is known of the objective here. Allow more runs, or train with a range around them.",
         )
     elif not (confirmed or is_covered or is_made_up):
         yield Diagnostic(

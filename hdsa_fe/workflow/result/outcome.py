@@ -51,6 +51,8 @@ class Outcome:
     uncertain: Uncertain | None = None
     members: Outlook | None = None
     lessons: tuple[Snapshot, ...] = ()
+    initial: Array | None = None
+    at: float = 0.0
 
     def run_at(self, decision: Array) -> Run | None:
         """Return the online or validation run at a decision, if one succeeded. With `Members`, the worst member's."""
@@ -95,7 +97,4 @@ class Outcome:
         """The 95 % interval of each estimated parameter, under its name."""
         if (prior := self.uncertain) is None or self.parameters is None or self.parameter_deviation is None:
             return {}
-        reach = NORMAL * self.parameter_deviation
-        ends = np.clip([self.parameters - reach, self.parameters + reach], prior.lower, prior.upper).reshape(2, -1)
-        rows = zip(prior.names, ends.T.tolist(), prior.free.ravel(), strict=True)
-        return {name: (low, high) for name, (low, high), is_free in rows if is_free}
+        return prior.intervals(self.parameters, NORMAL * self.parameter_deviation)

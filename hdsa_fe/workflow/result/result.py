@@ -65,6 +65,8 @@ class Result(Outcome):
         The prior of the parameters, if they were estimated.
     lessons
         The runs of earlier plans that it has learned from.
+    initial, at
+        The (local_size,) state that it begins from, if one was given, and the time at which its horizon begins.
     """
 
     def samples(self, count: int, seed: int | None = None) -> Array:
@@ -85,7 +87,8 @@ class Result(Outcome):
         With `Members`, every member is run at the decision and at the plan for their mean. The runs only score the
         decision, and never change it.
         """
-        return validated(self, store)
+        with self.surrogate.problem.model.starting_from(self.initial):
+            return validated(self, store)
 
     def summary(self) -> dict[str, Any]:
         """Return the content of summary.json."""

@@ -1,0 +1,1 @@
+"""A digital twin: estimate from the readings, plan, and learn from full runs, cycle after cycle."""
