@@ -9,6 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
 from PIL import Image
 
 from hdsa_fe.applications.wildfire.presentation import present
@@ -16,6 +17,7 @@ from hdsa_fe.report.figures import decision_plot
 from hdsa_fe.report.page import Plot
 from hdsa_fe.report.posterior import laplace_plots
 from hdsa_fe.report.states import state_plots
+from hdsa_fe.report.twin import estimates_plot
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -23,6 +25,9 @@ ROOT = Path(__file__).resolve().parents[1]
 def chosen_plot(name: str, variables: dict) -> Plot:
     if "location" in variables:
         return present(variables["location"], variables["truth"]).plots()[0]
+    if "twin" in variables:
+        twin = variables["twin"]
+        return estimates_plot(twin, np.array([variables["truth"](cycle.time) for cycle in twin.cycles]))
     result = variables["result"]
     if name == "contaminant_control":  # its state says more than its decision
         return state_plots(result)[0]

@@ -96,6 +96,12 @@ def test_the_cylinder_s_loop_has_an_adjoint_with_the_taylor_rate():
     assert np.log2(remainders[0] / remainders[1]) == pytest.approx(2, abs=0.05)
 
 
+def test_the_reservoir_s_twin_tracks_its_plant(monkeypatch, tmp_path):
+    found = script(monkeypatch, "reservoir_twin", tmp_path, 216)
+    last = found["twin"].cycles[-1]
+    assert (np.abs(last.parameters - found["truth"](last.time)) < 0.7 * found["PRIOR"].deviation).all()
+
+
 def test_the_gallery_shows_every_script():
     page = (ROOT / "docs" / "gallery.md").read_text()
     for path in ROOT.glob("problems/*.py"):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -74,7 +75,7 @@ def controls_plot(twin: DigitalTwin) -> Plot:
     """Show the controls that were applied, and the last plan."""
     cycles, names = twin.cycles, _channels(twin)[:PANELS]
     ahead, times, values = np.linspace(0, np.ptp(twin.objective.space.times), 50), [np.empty(0)], []
-    for earlier, later in zip(cycles, cycles[1:], strict=False):
+    for earlier, later in pairwise(cycles):
         assert later.applied is not None
         times.append(np.linspace(earlier.time, later.time, 6))
         values.append(_inputs(twin, later.applied, times[-1] - earlier.time))

@@ -81,7 +81,7 @@ class _Window:
 
 
 def _believed(slopes: Array, missed: Array) -> Array:
-    """Tell which of the (readings,) errors fit the rest, given their (unknowns, readings) slopes; both in noise levels."""
+    """Tell which (readings,) errors fit the rest, given (unknowns, readings) slopes. Both are in noise levels."""
     is_used = np.ones(len(missed), dtype=bool)
     while is_used.any():
         own, errors = slopes[:, is_used], missed[is_used]

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hdsa_fe.fom.linearization import Operator
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.minimization import solve
 from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.optimization.objectives.limits import limits_of
 from hdsa_fe.optimization.reduced import ReducedProblem
-from hdsa_fe.optimization.risk import Risk, risk_of
+from hdsa_fe.optimization.risk import Risk, RiskPoint, risk_of
 from hdsa_fe.workflow.cycles.belief import Belief, Dynamics
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.online.updates.base import LOOSE_TOLERANCE
@@ -28,6 +29,18 @@ class Planned(NamedTuple):
     value: float
     violation: float
     converged: bool
+
+
+class _Mean(Risk):
+    """The members differ little, so one's Hessian serves Newton's method as well as the mean of all."""
+
+    def at(self, decision: Array) -> RiskPoint:
+        return _MeanPoint(self, decision)
+
+
+class _MeanPoint(RiskPoint):
+    def hessian(self, **options: bool) -> Operator:
+        return self.points[0].hessian(**options)
 
 
 def members(dynamics: Dynamics, belief: Belief) -> Array:
@@ -53,7 +66,7 @@ def plan_over(
         own = objective.at(dynamics.full.checked_parameters(dynamics.whole(point[:count])))
         problems.append(ReducedProblem(dynamics.started(point[:count], point[count:]), own))
     weights, decisions = np.full(len(problems), 1 / len(problems)), objective.decisions
-    problem = Risk(problems, weights, risk, hint)
+    problem = (Risk if risk or limits_of(objective) else _Mean)(problems, weights, risk, hint)
     optimizer = method.optimizer_for(problems[0].model, objective, len(problems))
     found = None if limits_of(objective) else quick_optimum(problem, method, hint, optimizer)
     found = found or solve(problem, hint, (decisions.lower, decisions.upper), optimizer, LOOSE_TOLERANCE).optimum

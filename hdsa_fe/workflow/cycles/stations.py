@@ -55,7 +55,7 @@ class Stations:
     Attributes
     ----------
     latest
-        The time of each station's latest reading so far, or of the cycle that has named it as silent.
+        The time of each station's latest reading so far.
     """
 
     def __init__(self, model: FullModel, field: str | None, component: int | None) -> None:
@@ -92,11 +92,12 @@ class Stations:
     ) -> tuple[Batch, list[Passed], dict[str, float]]:
         """Return the readings between two times, those that are passed over, and the next value of `latest`.
 
-        A log may be given whole each time: what has been seen of a station is left out without a word.
+        A log may be given whole each time. If it repeats a station's latest reading, that and all before it are left out.
         """
         names, times, values = readings.names, readings.times, readings.values
         slack = 1e-9 * np.ptp(self._model.space.times)
-        left = times > np.array([self.latest.get(name, -np.inf) for name in names]) + slack
+        known = np.array([self.latest.get(name, -np.inf) for name in names])
+        left = ~(np.isin(names, names[np.abs(times - known) <= slack]) & (times <= known + slack))
         places = readings.within(dimension_of(self._model)) + 0.0
         found, rows = [], np.zeros((len(readings), basis.size))
         is_new = left & (times <= now + slack)

@@ -246,7 +246,7 @@ class DigitalTwin:
         return self.surrogate.problem.model.function(self.request().initial)  # type: ignore[attr-defined]
 
     def request(self) -> TwinRequest:
-        """Return the full run that would test the last plan: its `decision`, `parameters`, `initial` state and `time`."""
+        """Return the run that would test the last plan: its `decision`, `parameters`, `initial` state and `time`."""
         if not self._status.cycles:
             raise InputError("the twin has had no cycle yet")
         last, state = self._status.cycles[-1], self._status.belief.state

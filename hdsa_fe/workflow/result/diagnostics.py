@@ -321,7 +321,7 @@ def _outside(result: Outcome, evidence: Evidence, confirmed: bool) -> Iterator[D
         yield Diagnostic(
             "outside_training_range",
             "Outside the training range: the reduced model was trained at other parameters or from another state, and "
-            "ignores these. Nothing is known of the objective here. Allow more runs, or train with a range around them.",
+            "ignores these. Nothing is known of the objective here. Allow more runs, or train over a range.",
         )
     elif not (confirmed or is_covered or is_made_up):
         yield Diagnostic(
