@@ -90,7 +90,8 @@ def read_places(source: Any) -> dict[str, tuple[float, ...]]:
         if hasattr(source, "index") and not isinstance(source, str)
         else text_table(source, lambda names: "x" in names, wanted)
     )
-    axes, found = _axes(table), {}
+    axes = _axes(table)
+    found: dict[str, tuple[float, ...]] = {}
     named = [*_columns(table.plain, STATION), *_columns(table.plain, "name|id"), *({0} - set(axes))]
     if not axes or not named:
         raise InputError(f"the table of places needs {wanted}")

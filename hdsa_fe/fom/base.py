@@ -85,7 +85,7 @@ class FullModel(ABC):
 
     #: Whether `_solve` takes parameters that shift in time; see `parameters_at`.
     follows_history = False
-    #: Whether its runs take a `start` without the help of the user's code.
+    #: Whether its runs take a `given_start` without the help of the user's code.
     #:
     #: :meta private:
     is_sure_to_start = False
@@ -104,7 +104,7 @@ class FullModel(ABC):
     #: The (local_size,) state from which its runs begin for now, in the place of its own.
     #:
     #: :meta private:
-    start: Array | None = None
+    given_start: Array | None = None
 
     def __init__(self, space: StateSpace, decisions: DecisionSpace) -> None:
         self.space, self.decisions = space, decisions
@@ -139,9 +139,10 @@ class FullModel(ABC):
 
     def _checked_run(self, output: Any) -> Array:
         trajectory = self.space.checked(output, "the full model's output")
-        if self.start is not None and not self.is_sure_to_start:
+        if self.given_start is not None and not self.is_sure_to_start:
             missed, size = (
-                np.linalg.norm(self.space.field_norms(row)) for row in (trajectory[0] - self.start, self.start)
+                np.linalg.norm(self.space.field_norms(row))
+                for row in (trajectory[0] - self.given_start, self.given_start)
             )
             if missed > OTHER_START * size:
                 raise InputError("the model was given an initial state, but its first output is another")
@@ -243,7 +244,7 @@ class FullModel(ABC):
         if start is None:
             yield
             return
-        earlier = self.start
+        earlier = self.given_start
         self._set_start(start)
         try:
             yield
@@ -251,7 +252,7 @@ class FullModel(ABC):
             self._set_start(earlier)
 
     def _set_start(self, start: Array | None) -> None:
-        self.start = start
+        self.given_start = start
 
     def expecting_adjoint(self) -> AbstractContextManager[None]:
         """Keep of the last run within the block whatever `linearize` would need another run for.
@@ -330,8 +331,8 @@ class FullModel(ABC):
             "kind of decision": digest(self.decisions.meaning()),
             "parameters": digest(None if parameters is None else parameters.ravel().tolist()),
         }
-        if self.start is not None:
-            shared["given initial state"] = digest(summary(self.start, self.space.irregular(), self.space.comm))
+        if self.given_start is not None:
+            shared["given initial state"] = digest(summary(self.given_start, self.space.irregular(), self.space.comm))
         return Identity(shared | own.parts, own.unseen)
 
     def identity(self, parameters: Array | None) -> Identity:

@@ -110,7 +110,7 @@ class ReducedModel(ABC):
     #: :meta private:
     refit_follows_parameters = True
 
-    #: Whether `at` takes over the full model's `start`.
+    #: Whether `at` takes over the full model's `given_start`.
     #:
     #: :meta private:
     follows_start = False

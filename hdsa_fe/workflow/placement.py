@@ -150,4 +150,4 @@ def place_sensors(
 
 def _blocks(slopes: Array, candidates: int) -> Array:
     """Sort (times · candidates, unknowns) slopes by candidate. Each needs no more rows than there are unknowns."""
-    return np.linalg.qr(slopes.reshape(-1, candidates, slopes.shape[1]).swapaxes(0, 1), mode="r")
+    return np.linalg.qr(slopes.reshape(-1, candidates, slopes.shape[1]).swapaxes(0, 1)).R

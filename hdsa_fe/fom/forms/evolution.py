@@ -117,7 +117,7 @@ class Evolution:
 
     def initial(self, inputs: Any) -> Any:
         """Return the initial expressions for the decision's value at the start."""
-        if self.model.start is not None:
+        if self.model.given_start is not None:
             return self.model.start_function
         plain = not callable(self.start) or hasattr(self.start, "ufl_shape")
         return self.start if plain else self.start(inputs)

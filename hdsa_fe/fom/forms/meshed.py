@@ -107,7 +107,7 @@ class MeshModel(FullModel):
 
     @cached_property
     def start_function(self) -> Any:
-        """Holds `start`.
+        """Holds `given_start`.
 
         :meta private:
         """

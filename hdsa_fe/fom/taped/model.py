@@ -136,7 +136,7 @@ class TapedModel(MeshModel):
         ]
 
     def _outputs(self, decision: Array) -> Iterator[list[Any]]:
-        given = {} if self.start is None else {"initial": self.function(self.start)}
+        given = {} if self.given_start is None else {"initial": self.function(self.given_start)}
         found, count = self.run(self._inputs.load(decision), **given), 0
         is_state = isinstance(found, tuple | fd.Function) and len(self.space.times) == 1
         outputs: Iterable[Any] = [found] if is_state or not isinstance(found, Iterable) else found

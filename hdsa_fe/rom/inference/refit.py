@@ -63,9 +63,9 @@ class AdaptiveModel(PolynomialModel):
             other.initial[0] += self.features(values[0]) @ self.features.slopes
         if len(systems) + len(self.systems) > 2 or self.operators.changes:
             other.set_systems(systems, step_epochs(parameters, np.linspace(times[0], times[-1], len(self.epochs) + 1)))
-        if model.start is None:
+        if model.given_start is None:
             return other.starting_at(KnownStart.of(model, parameters))
-        other.known, other.curved, other.initial = None, None, self.basis.project(model.start[None])
+        other.known, other.curved, other.initial = None, None, self.basis.project(model.given_start[None])
         return other
 
     def starting_at(self, known: KnownStart | None) -> AdaptiveModel:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -47,7 +48,8 @@ def of_model(surrogate: Trained, prior: Uncertain, parameters: Array, error: flo
         )
     elif error > POOR_STATE:
         yield Diagnostic("poor_reduced_model", f"Poor reduced model: it was off by {100 * error:.2g} %. Refine it.")
-    ends = np.array(surrogate.record.get("parameter_range") or [np.ravel(surrogate.parameters)] * 2, dtype=float)  # type: ignore[arg-type]
+    trained: Any = surrogate.record.get("parameter_range") or [surrogate.parameters] * 2
+    ends = np.reshape(trained, (2, -1))
     beyond = np.maximum(ends[0] - parameters.ravel(), parameters.ravel() - ends[1]) > prior.deviation.ravel() / 2
     if names := np.array(prior.names)[beyond & prior.free.ravel()].tolist():
         yield Diagnostic(

@@ -92,7 +92,7 @@ class Stations:
     ) -> tuple[Batch, list[Passed], dict[str, float]]:
         """Return the readings between two times, those that are passed over, and the next value of `latest`.
 
-        A log may be given whole each time. If it repeats a station's latest reading, that and all before it are left out.
+        A log may be given whole each time. Where it repeats a station's latest reading, all up to that is left out.
         """
         names, times, values = readings.names, readings.times, readings.values
         slack = 1e-9 * np.ptp(self._model.space.times)

@@ -136,7 +136,7 @@ def earlier_plan(replan: Replan, model: FullModel) -> Plan:
         raise InputError(
             f"the time {replan.at:g} is off the horizon: it must lie between {times[0]:g} and {times[-1]:g}"
         )
-    if model.start is not None or (isinstance(earlier, Result) and earlier.initial is not None):
+    if model.given_start is not None or (isinstance(earlier, Result) and earlier.initial is not None):
         raise InputError("a Replan keeps its horizon, so it goes with no initial state; give the last plan as start")
     plan = Plan.of(earlier) if isinstance(earlier, Result) else _read_plan(Path(earlier), model)
     if isinstance(earlier, Result) and (other := earlier.surrogate.problem.model) is not model:

@@ -106,7 +106,7 @@ class Scenarios:
     def is_tested(self) -> bool:
         """Whether training has tried the model at its optima for this objective, with these forms and bounds."""
         trained, decisions = self._trained, self._trained.problem.model.decisions
-        if trained.problem.model.start is not None:
+        if trained.problem.model.given_start is not None:
             return False
         if not self._is_own_objective or "optimum_miss" not in trained.model.diagnostics:
             return False
@@ -118,7 +118,7 @@ class Scenarios:
     def is_as_in_training(self) -> bool:
         """Whether there is one scenario, with the central parameters of training and the problem's own objective."""
         own, trained = self.each[0].parameters, self._trained.parameters
-        if self._trained.problem.model.start is not None:
+        if self._trained.problem.model.given_start is not None:
             return False
         if len(self) > 1 or self.joint is not None or self._plan is not None or not self._is_own_objective:
             return False
@@ -128,7 +128,7 @@ class Scenarios:
     def are_ignored(self) -> bool:
         """Whether the start or some parameters are not those of training, and the reduced model takes no notice."""
         trained = self._trained
-        if trained.problem.model.start is not None and not trained.model.follows_start:
+        if trained.problem.model.given_start is not None and not trained.model.follows_start:
             return True
         if self.joint is not None or trained.parameters is None or not len(trained.points):
             return False
