@@ -140,7 +140,7 @@ class Layout:
                 raise InputError(f"no row is of the quantity {self._quantity!r}; there are {', '.join(offered[:8])}")
             self._quantity = None
         for each in (*kinds, *units):
-            if len(found := sorted({row[each] for _, row in self._rows} - {""})) > 1:
+            if len(found := sorted({row[each].lower() for _, row in self._rows} - {""})) > 1:
                 advice = "choose one with quantity=" if each in kinds else "convert them to one unit"
                 raise InputError(f"the column {self._names[each]} holds {', '.join(found[:6])}; {advice}")
 

@@ -45,6 +45,11 @@ class Readings:
     values, noise, times, names : (readings,)
     """
 
+    #: False for a table that has no column of times.
+    #:
+    #: :meta private:
+    are_timed = True
+
     def __init__(
         self,
         places: ArrayLike,
@@ -156,6 +161,7 @@ class Readings:
             found = cls(at, values[kept], levels, [row.time for row in own], [row.name for row in own])
         except InputError as error:
             raise InputError(f"{label}: {error}") from None
+        found.are_timed = bool(time_columns(table.plain))
         if layout.unplaced:
             warn("unplaced", f"{label}: {_some(layout.unplaced)} have no place, and are left out", MPI.COMM_WORLD)
         if unread:

@@ -173,7 +173,7 @@ class Sensors(Objective):
         """Take `Readings`, such as those of a logger's file. Collective."""
         if len(model.space.times) == 1 and len(set(readings.times)) > 1:
             raise InputError("the model is steady, but the readings are of several times")
-        times = readings.times if len(model.space.times) > 1 else None
+        times = readings.times if len(model.space.times) > 1 and readings.are_timed else None
         places = readings.within(dimension_of(model))
         return cls(model, places, readings.values, readings.noise, times, field=field, component=component)
 

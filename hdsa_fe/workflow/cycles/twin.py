@@ -205,6 +205,8 @@ class DigitalTwin:
             return Readings(np.empty((0, 1)), [], 1.0, 0.0)
         if not isinstance(readings, Readings):
             raise InputError(f"the readings must be Readings, not a {type(readings).__name__}; see Readings.read")
+        if not readings.are_timed:
+            raise InputError("the readings need their times, but their table has no column of those")
         mark = digest(readings.places, readings.values, readings.times, readings.noise)
         if len(set(self.surrogate.problem.comm.allgather(mark))) > 1:
             raise InputError("every rank must give all the readings, and the same ones")
