@@ -9,6 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import irksome  # noqa: F401  (it must come before any form is compiled)
 import numpy as np
 from PIL import Image
 
