@@ -25,5 +25,5 @@ def test_python_s_warnings_have_codes_too():
 def test_the_manual_explains_every_code_of_a_result():
     sources = [*ROOT.glob("hdsa_fe/workflow/**/*.py"), *ROOT.glob("hdsa_fe/applications/**/*.py")]
     codes = {code for path in sources for code in re.findall(r'Diagnostic\(\s*"(\w+)"', path.read_text())}
-    manual = (ROOT / "docs/choosing.md").read_text() + (ROOT / "docs/wildfire.md").read_text()
+    manual = "".join((ROOT / f"docs/{page}.md").read_text() for page in ("choosing", "twin", "wildfire"))
     assert len(codes) > 20 and not [code for code in codes if f"`{code}`" not in manual]

@@ -97,7 +97,7 @@ def test_the_cylinder_s_loop_has_an_adjoint_with_the_taylor_rate():
 
 
 def test_the_reservoir_s_twin_tracks_its_plant(monkeypatch, tmp_path):
-    found = script(monkeypatch, "reservoir_twin", tmp_path, 216)
+    found = script(monkeypatch, "reservoir_twin", tmp_path, 1000)
     last = found["twin"].cycles[-1]
     assert (np.abs(last.parameters - found["truth"](last.time)) < 0.7 * found["PRIOR"].deviation).all()
 

@@ -93,6 +93,10 @@ class FullModel(ABC):
     #:
     #: :meta private:
     time_order: int | None = None
+    #: False if it has forms only as a cheaper model of itself.
+    #:
+    #: :meta private:
+    steps_like_its_forms = True
     #: The tangent and adjoint solves with its forms so far. Each is one right-hand side through all steps.
     #:
     #: :meta private:

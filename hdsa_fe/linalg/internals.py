@@ -53,6 +53,11 @@ def written_value(condition: Any) -> Any:
     return condition._original_arg
 
 
+def fixed_nodes(condition: Any) -> Any:
+    """Return the subset of its space's nodes on which a Dirichlet condition holds."""
+    return condition.node_set
+
+
 def sub_indices(condition: Any) -> tuple[int, ...]:
     """Return the arguments of `sub` that lead from the whole function space to a condition's."""
     return condition._indices

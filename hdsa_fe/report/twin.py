@@ -130,7 +130,7 @@ def _write(twin: DigitalTwin, folder: Path, title: str) -> None:
     last, seconds = cycles[-1], float(np.median([cycle.seconds for cycle in cycles]))
     lines = [
         ("cycles", f"{len(cycles)}, from the time {cycles[0].time:g} to {last.time:g}"),
-        ("full runs", str(twin.runs)),
+        ("full runs", str(twin.fom_runs)),
     ]
     lines.append(
         ("a cycle's median time", f"{seconds:.3g} s" + f", or {seconds / (per_run or 1):.2g} full runs" * bool(per_run))
@@ -162,7 +162,7 @@ def _write(twin: DigitalTwin, folder: Path, title: str) -> None:
     ]
     folder.mkdir(parents=True, exist_ok=True)
     write_table(folder / "cycles.csv", ["time", *estimated, *_channels(twin), "predicted objective", "seconds"], rows)
-    write_json(folder / "summary.json", {"runs": twin.runs, "cycles": list(map(as_json, cycles))})
+    write_json(folder / "summary.json", {"runs": twin.fom_runs, "cycles": list(map(as_json, cycles))})
     write_text(folder / "report.html", page)
 
 

@@ -19,6 +19,9 @@ from hdsa_fe.rom.pod import Basis
 #: Of a model's `arrays`, those whose names begin so are not restored for a full model that has been edited since.
 AS_TRAINED = "as_trained/"
 
+#: A reduced model that `starts_anywhere`.
+Restartable = Any
+
 
 class Depth(IntEnum):
     """What a model with the full equations learns from an online run. Each costs more than those before it."""
@@ -97,6 +100,10 @@ class ReducedModel(ABC):
     #:
     #: :meta private:
     has_cheap_hessian = has_regressed_slopes = False
+    #: Whether it can be `started` from any state, and keeps a `memory` of those that it was trained on.
+    #:
+    #: :meta private:
+    starts_anywhere = False
     #: Whether its state is known to be an affine function of the decision.
     #:
     #: :meta private:

@@ -187,7 +187,7 @@ def test_a_run_corrects_a_poor_model_and_a_saved_twin_goes_on_alike(folder):
     assert "untested" in [each.code for each in twin.cycles[-1].warnings] and twin.refine(seconds=1e-9) is None
     request = twin.request()
     readings = run(twin, plant, range(2, 4), readings)  # no cycle waits for the run
-    assert twin.tell(request, twin.run(request)) > 10 * twin.refine() and twin.runs == 2
+    assert twin.tell(request, twin.run(request)) > 10 * twin.refine() and twin.fom_runs == 2
     twin.save(folder / "twin.h5")
     resumed = hdsa.DigitalTwin.load(folder / "twin.h5", hdsa.Surrogate.load(folder / "surrogate.h5", rod()))
     for number in (4, 5):

@@ -43,16 +43,6 @@ def assign_inputs(target: Any, values: Array) -> None:
         target.dat.data_wo[:] = values
 
 
-def decision_function(decisions: DecisionSpace, decision: Array, time: float | None) -> Any:
-    """Return what `new_inputs` makes, with a decision's values at a time, or one for each of its knots. Collective."""
-    rows = decision.reshape(len(decisions.knots), -1)
-    found = []
-    for values in rows if time is None else decisions.interpolation(time) @ rows:
-        found.append(new_inputs(decisions))
-        assign_inputs(found[-1], decisions.input_partition.own(values))
-    return found if len(found) > 1 else found[0]
-
-
 def along(form: Any, inputs: Any, direction: Any) -> Any:
     """Differentiate a form or an expression in the inputs. For a `Field`, the direction may be an argument."""
     if isinstance(inputs, fd.Function):

@@ -17,6 +17,7 @@ from pyadjoint import Block, stop_annotating
 from hdsa_fe.fom.forms.taping import as_dual
 from hdsa_fe.fom.taped.inputs import is_number
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.internals import fixed_nodes
 from hdsa_fe.spaces.finite_elements import get_row
 
 
@@ -50,5 +51,5 @@ def holding(conditions: Sequence[Any], function_space: Any) -> list[Array]:
     marker = fd.Function(function_space)
     parts = [extract_subfunction(marker, condition.function_space()) for condition in conditions]
     for number, (condition, part) in enumerate(zip(conditions, parts, strict=True)):
-        part.assign(number + 1, subset=condition.node_set)
+        part.assign(number + 1, subset=fixed_nodes(condition))
     return [get_row(part) == number + 1 for number, part in enumerate(parts)]

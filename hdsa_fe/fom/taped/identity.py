@@ -18,6 +18,7 @@ from hdsa_fe.fom.forms.definition import described_structure, described_values
 from hdsa_fe.fom.identity import Description
 from hdsa_fe.fom.taped.inputs import is_number
 from hdsa_fe.linalg.arrays import digest
+from hdsa_fe.linalg.internals import written_value
 from hdsa_fe.linalg.operators import total
 from hdsa_fe.spaces.finite_elements import get_row, is_nodal, node_coordinates
 
@@ -48,7 +49,7 @@ class LoopDescription(Description):
         if isinstance(item, ufl.Measure):
             return item.integral_type(), str(item.subdomain_id()), str(item.metadata())
         if isinstance(item, fd.DirichletBC):
-            return self._each(item.function_space(), item._original_arg, item.sub_domain)
+            return self._each(item.function_space(), written_value(item), item.sub_domain)
         if isinstance(item, fd.NonlinearVariationalProblem):
             return self._each(item.F, item.u, item.bcs)
         if isinstance(item, fd.NonlinearVariationalSolver):

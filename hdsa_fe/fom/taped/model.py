@@ -62,6 +62,8 @@ class TapedModel(MeshModel):
         Whatever else the results depend on, as in `ArrayModel`.
     """
 
+    #: :meta private:
+    steps_like_its_forms = False
     vetting: Vetting
 
     def __init__(

@@ -20,6 +20,7 @@ from ufl.algorithms.analysis import extract_type
 from hdsa_fe.fom.taped.conditions import ConditionBlock, holding
 from hdsa_fe.fom.taped.inputs import Factors, is_number
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.internals import written_value
 from hdsa_fe.spaces.finite_elements import get_row, set_row
 
 
@@ -198,7 +199,7 @@ class RunTape(Tape):
         condition = variable.output
         condition.block.get_dependencies().clear()
         condition.block.get_outputs().clear()
-        value = condition._original_arg
+        value = written_value(condition)
         self._mark()
         held = ufl.algorithms.extract_coefficients(value) if isinstance(value, ufl.core.expr.Expr) else []
         # A part of a mixed function gets its variable only when it is used.

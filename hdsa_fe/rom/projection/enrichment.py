@@ -41,6 +41,8 @@ FOREIGN = (
 class ReducedBasisModel(GrowingModel):
     """A Galerkin projection that learns from runs. All methods are collective."""
 
+    starts_anywhere = True
+
     def states(self, snapshot: Snapshot, weight: float) -> Sketch:
         """Return the rows of a run's states alone."""
         return sketch(self.equations.space, snapshot.trajectory[:, None], weight)

@@ -11,8 +11,8 @@ import numpy as np
 
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array, interpolation_matrix
+from hdsa_fe.rom.base import Restartable
 from hdsa_fe.rom.pod import Basis
-from hdsa_fe.rom.projection.enrichment import ReducedBasisModel
 from hdsa_fe.spaces.parameters import Uncertain
 
 #: The most directions in which the state is uncertain beyond what the parameters explain.
@@ -74,10 +74,10 @@ class Dynamics:
         A constant in the forms that is to hold the time at which a horizon begins, or None.
     """
 
-    def __init__(self, model: ReducedBasisModel, full: FullModel, prior: Uncertain, clock: Any) -> None:
+    def __init__(self, model: Restartable, full: FullModel, prior: Uncertain, clock: Any) -> None:
         self.model, self.basis, self.full, self.prior, self._clock = model, model.basis, full, prior, clock
         self.lower, self.upper, self.scales = (each[prior.free] for each in (prior.lower, prior.upper, prior.deviation))
-        self._last: tuple[bytes, ReducedBasisModel] | None = None
+        self._last: tuple[bytes, Restartable] | None = None
 
     @cached_property
     def variation(self) -> Array:
@@ -99,7 +99,7 @@ class Dynamics:
         values[self.prior.free] = np.clip(estimated, self.lower, self.upper)
         return values
 
-    def at(self, estimated: Array) -> ReducedBasisModel:
+    def at(self, estimated: Array) -> Restartable:
         """Return the model at some parameters, from its own start."""
         values = self.whole(estimated)
         if self._last is None or self._last[0] != values.tobytes():
@@ -111,7 +111,7 @@ class Dynamics:
         local = self.at(estimated)
         return carried(local.ends.offset[None], local.basis, self.basis)[0]
 
-    def started(self, estimated: Array, state: Array) -> ReducedBasisModel:
+    def started(self, estimated: Array, state: Array) -> Restartable:
         """Return the model at some parameters, from (modes,) coordinates."""
         local = self.at(estimated)
         return local.started(carried(state[None], self.basis, local.basis)[0])

@@ -18,8 +18,7 @@ from hdsa_fe.files.readings import Readings
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.linalg.arrays import Array, digest, finite_array
 from hdsa_fe.optimization.objectives.base import Objective
-from hdsa_fe.rom.base import Snapshot
-from hdsa_fe.rom.projection.enrichment import ReducedBasisModel
+from hdsa_fe.rom.base import Restartable, Snapshot
 from hdsa_fe.spaces.parameters import Uncertain
 from hdsa_fe.workflow.cycles import findings
 from hdsa_fe.workflow.cycles.assimilation import assimilate
@@ -93,8 +92,9 @@ class DigitalTwin:
         objective: Objective | None = None,
         clock: Any = None,
     ) -> None:
-        full, model, own = surrogate.problem.model, surrogate.model, objective or surrogate.problem.objective
-        if not isinstance(model, ReducedBasisModel):
+        full, own = surrogate.problem.model, objective or surrogate.problem.objective
+        model: Restartable = surrogate.model
+        if not model.starts_anywhere:
             raise InputError(
                 f"a twin needs a projection of the model's forms, but this surrogate is a {surrogate.kind}"
             )
@@ -140,12 +140,12 @@ class DigitalTwin:
         return list(self._status.cycles)
 
     @property
-    def runs(self) -> int:
+    def fom_runs(self) -> int:
         """The number of full runs that it has been told of, or has made."""
         return self._status.runs
 
     def __repr__(self) -> str:
-        return f"<DigitalTwin: {len(self._status.cycles)} cycles, {self.runs} full runs>"
+        return f"<DigitalTwin: {len(self._status.cycles)} cycles, {self.fom_runs} full runs>"
 
     def cycle(self, time: float, readings: Readings | None = None, applied: ArrayLike | None = None) -> Cycle:
         """Estimate the present from the readings since the last cycle, and plan from it. No full run is made.

@@ -12,8 +12,7 @@ from hdsa_fe.files.runs import Trajectories
 from hdsa_fe.fom.base import FullModel
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.optimization.reduced import ReducedProblem
-from hdsa_fe.rom.base import ReducedModel, Snapshot
-from hdsa_fe.rom.projection.enrichment import ReducedBasisModel
+from hdsa_fe.rom.base import ReducedModel, Restartable, Snapshot
 from hdsa_fe.rom.reduction import TrainingSet
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.narration import say
@@ -26,13 +25,13 @@ CHAINS, HORIZONS = 4, 3
 
 
 def rolled_on(
-    problem: Problem, method: Method, store: Path | None, model: ReducedModel, training: TrainingSet
+    problem: Problem, method: Method, store: Path | None, model: Restartable, training: TrainingSet
 ) -> tuple[ReducedModel, int]:
     """Return the model that has also learned from such runs, and their number. Collective.
 
     Each has new parameters, and the optimum from its own start. The last ones test the model before they join it.
     """
-    assert isinstance(model, ReducedBasisModel)
+    assert model.starts_anywhere
     full, generator = problem.model, np.random.default_rng([training.seed, 5])
     ends = [(training.points[run], training.trajectories[run][-1]) for run in range(len(training.points))[-CHAINS:]]
     errors: list[float] = []
@@ -59,7 +58,7 @@ def rolled_on(
     return model, count
 
 
-def error_along(model: ReducedBasisModel, full: FullModel, run: Snapshot) -> float:
+def error_along(model: Restartable, full: FullModel, run: Snapshot) -> float:
     """Return the relative error in predicting a run from its own start, with no new modes for that. Collective."""
     local = model.at(full, run.parameters)
     return local.started(local.basis.project(run.trajectory[:1])[0]).error_at(run.decision, run.trajectory)

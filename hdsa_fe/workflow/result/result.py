@@ -12,8 +12,7 @@ import hdsa_fe
 from hdsa_fe.errors import InputError
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.files.tables import format_table, html_table
-from hdsa_fe.fom.forms.inputs import decision_function
-from hdsa_fe.fom.forms.meshed import MeshModel
+from hdsa_fe.fom.functions import decision_function, state_maker
 from hdsa_fe.linalg.arrays import Array, interpolation_matrix
 from hdsa_fe.linalg.counts import optional_number, whole_number
 from hdsa_fe.linalg.memory import require_memory
@@ -125,16 +124,14 @@ class Result(Outcome):
         It is linear in time between the outputs. The default `time` is the last. Collective.
         """
         model, run = self.surrogate.problem.model, self.run_at(self.decision)
-        if not isinstance(model, MeshModel):
-            raise InputError(f"a {type(model).__name__} has no function space; predicted_state() gives the arrays")
-        times = model.space.times
+        as_function, times = state_maker(model), model.space.times
         if time is not None and not times[0] - 1e-9 * np.ptp(times) <= time <= times[-1] + 1e-9 * np.ptp(times):
             raise InputError(f"the time {time:g} is not within the model's, {times[0]:g} to {times[-1]:g}")
         if run is None and self.predicted_state is None:
             raise InputError("this result predicts no state; validate() makes the run")
         states = self.predicted_state() if run is None else run.trajectory  # type: ignore[misc]
         (weights,) = interpolation_matrix(times, times[-1] if time is None else time)
-        return model.function(weights @ states)
+        return as_function(weights @ states)
 
     def plot(self, path: PathLike | None = None) -> Any:
         """Return a Matplotlib figure of the decision and the state, and save it if asked. Collective."""
