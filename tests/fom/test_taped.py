@@ -331,7 +331,7 @@ def test_the_projection_of_the_forms_is_corrected_for_irksome_s_steps(rod, folde
     problem = rod.problem(rod.taped(stepped(rod, RadauIIA(2)), forms=rod.forms()))
     hdsa.train(problem).save(folder / "surrogate.h5")
     surrogate = hdsa.Surrogate.load(folder / "surrogate.h5", problem)
-    result = surrogate.solve([1.5], 2).validate()
+    result = surrogate.solve([1.5], 3).validate()
     best = hdsa.minimize(rod.full(problem.model, [1.5]), result.decision, tolerance=1e-4).value
     assert surrogate.kind == "projection" and result.runs[0].value > 1.02 * best
     assert result.objective_value < 1.005 * best

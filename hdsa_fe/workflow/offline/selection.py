@@ -360,6 +360,8 @@ class Trainer:
             regressed, comparison = self._regressed()
             return regressed, f"{regressed.description}; {comparison}{_judged(regressed)}. No projection, since {error}"
         is_inaccurate = projected.test is not None and projected.test.objective_error > INACCURATE
+        # Forms given beside a loop differ from it by its time stepping, which the online runs correct.
+        is_inaccurate &= self.training.model is None or self.training.model.steps_like_its_forms
         if is_inaccurate and self.training.each_parameters is None and self.rounds is None:
             with suppress(InputError):
                 regressed, _ = self._best_regression()
