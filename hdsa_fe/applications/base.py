@@ -73,6 +73,7 @@ class Online(NamedTuple):
     parameters: Array | Members | Replan | Uncertain | None
     objective: Objective
     method: Method
+    start: Array | None = None
 
 
 class Application(ABC):
@@ -167,11 +168,15 @@ class Application(ABC):
         same_range = np.allclose(surrogate.record.get("training_range", today), today, rtol=1e-7, atol=0)
         return former is not None and same_range and plan == digest(former.key, self._recipe())
 
+    def shown_settings(self) -> dict[str, Any]:
+        """Return the settings as the output records them."""
+        return asdict(self.settings)
+
     def stamped(self, surrogate: Surrogate) -> Surrogate:
         """Return the surrogate with a record of the settings that trained it."""
         record = surrogate.record.copy()
         record["plan"] = self.training_plan()
-        record["settings"] = asdict(self.settings)
+        record["settings"] = self.shown_settings()
         return replace(surrogate, record=record)
 
     def scored(self, result: Result, store: Path | None) -> Result:
@@ -202,14 +207,14 @@ class Application(ABC):
         online = self.online(surrogate)
         assert isinstance(online, Online)
         options = {name: getattr(self.settings, name) for name in ("fom_runs", "adjoint", "deadline", "seed")}
-        options |= {"objective": online.objective, "method": online.method}
+        options |= {"objective": online.objective, "method": online.method, "start": online.start}
         return online.surrogate.solve(online.parameters, store=store, verbose=verbose, **options)
 
     def write(self, result: Result, folder: Path, page: bool = True, warnings: Sequence[str] = ()) -> Presentation:
         """Write the output folder, and return what the application added to it."""
         extra = self.presentation(result)
         extra.warnings.extend(warnings)
-        summary = merged(extra.summary, {"problem": self.name, "settings": asdict(self.settings)})
+        summary = merged(extra.summary, {"problem": self.name, "settings": self.shown_settings()})
         summary = merged(summary, {"training": {"settings": result.surrogate.record.get("settings")}})
         write_report(result, folder, self.title, replace(extra, summary=summary), page)
         return extra

@@ -153,7 +153,7 @@ def ask(arguments: Namespace) -> None:
     if isinstance(online := application.online(surrogate, campaign), str):
         return say(online)
     campaign = Campaign(folder, online.surrogate.problem)
-    options = {"objective": online.objective, "method": online.method, "seed": settings.seed}
+    options = {"objective": online.objective, "method": online.method, "start": online.start, "seed": settings.seed}
     if requests := campaign.ask(online.surrogate, online.parameters, settings.fom_runs, **options):
         return _list(requests, application, folder)
     result = campaign.result(online.surrogate, online.parameters, **options)

@@ -27,6 +27,7 @@ OWN_FLAGS = {
         "landscape",
         "window",
         "cell_size",
+        "fuel_table",
         "ignition",
         "observations",
         "ignition_time",
@@ -59,7 +60,7 @@ def given_settings(problem: str, arguments: Namespace) -> dict[str, Any]:
     if len(files := flags.pop("landscape", [])) > 2:
         raise InputError("--landscape takes one file, or an elevation raster and a fuel raster")
     landscape = dict(zip(("file", "fuel"), files, strict=False))
-    landscape |= {name: flags.pop(name) for name in ("window", "cell_size") if name in flags}
+    landscape |= {name: flags.pop(name) for name in ("window", "cell_size", "fuel_table") if name in flags}
     from_file = (
         {} if getattr(arguments, "config", None) is None else on_root(WORLD, read_toml, arguments.config, schema)
     )

@@ -48,7 +48,7 @@ class Presentation:
     lines, warnings
         More of the opening table, and what stands above it.
     summary, files
-        More of summary.json, and more text files by name.
+        More of summary.json, and more files by name.
     plots
         Returns the figures, in the place of the usual ones. It is called only if the report is wanted.
     function_space, origin
@@ -64,7 +64,7 @@ class Presentation:
     lines: list[tuple[str, str]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     summary: dict[str, Any] = field(default_factory=dict)
-    files: dict[str, str] = field(default_factory=dict)
+    files: dict[str, str | bytes] = field(default_factory=dict)
     plots: Callable[[], list[Plot]] | None = None
     function_space: Any = None
     origin: Any = 0.0
@@ -136,8 +136,8 @@ def write_report(
             names = ("seed", "basis_sizes", "training", "settings", "versions")
             details = to_json({name: summary[name] for name in names}, 1)
             write_text(draft / "report.html", render(title, extra.all_lines(result), plots, warnings, details, tables))
-        for name, text in extra.files.items():
-            write_text(draft / name, text)
+        for name, content in extra.files.items():
+            (draft / name).write_bytes(content.encode() if isinstance(content, str) else content)
         write_decision(draft / "decision.csv", problem.model.decisions, shown(result.decision))
         if result.members is not None:
             write_decision(draft / MEAN_PLAN, problem.model.decisions, shown(result.members.mean_plan))

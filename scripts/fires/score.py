@@ -77,7 +77,7 @@ def locate(fire: dict, folder: Path, settings: dict) -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--landscape", type=Path, nargs="+", help="the default is the caldera")
+    parser.add_argument("--landscape", type=Path, nargs="+", help="the default is the caldera, or flat ground")
     parser.add_argument("--window", type=numbers)
     parser.add_argument("--crs", default="")
     parser.add_argument("--fom-runs", type=int, default=8)

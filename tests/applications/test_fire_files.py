@@ -9,13 +9,17 @@ import shapely
 from hdsa_fe import InputError
 from hdsa_fe.applications.wildfire import Grid, Landscape, read_landscape, read_observations
 from hdsa_fe.applications.wildfire.inputs.observations import feature
-from hdsa_fe.applications.wildfire.inputs.perimeters import read_perimeters
+from hdsa_fe.applications.wildfire.inputs.perimeters import areas_of, placed_on, read_shapes
 from hdsa_fe.applications.wildfire.inputs.rasters import open_raster
 from hdsa_fe.applications.wildfire.inputs.timestamps import feature_moment, parse_moment
 
 CORNER, UTM = np.array([500000.0, 4000000.0]), "EPSG:32613"
 HEIGHTS = 1000 + np.add.outer(np.arange(40.0)[::-1], 0 * np.arange(40.0))  # rising to the north
 FUELS = np.where(np.arange(40) < 20, 102, 9) + 0 * HEIGHTS
+
+
+def perimeters_of(path, landscape):
+    return placed_on(landscape, areas_of(read_shapes(path), path, None, []), path, [])
 
 
 def raster(path, *bands, crs=UTM, cell=30.0, corner=CORNER, driver="GTiff", nodata=None):
@@ -149,7 +153,7 @@ def test_a_bad_observation_is_refused_by_name(tmp_path, grid, options, message):
 def test_a_perimeter_in_map_coordinates_is_refused(tmp_path, grid):
     (tmp_path / "p.json").write_text(shapely.to_geojson(shapely.Point(CORNER).buffer(100)))
     with pytest.raises(InputError, match="not in longitude and latitude"):
-        read_perimeters(tmp_path / "p.json", grid.landscape, None, [])
+        perimeters_of(tmp_path / "p.json", grid.landscape)
 
 
 @pytest.mark.parametrize(
@@ -193,7 +197,7 @@ def test_a_ring_is_a_hole_only_inside_another(tmp_path, grid):
     rings = (CORNER + np.array([square(0, 0.1), square(1, 2), square(1.5, 1), square(4, 1)])).tolist()
     content = {"type": "Polygon", "coordinates": rings, "crs": {"properties": {"name": UTM}}}
     (tmp_path / "p.json").write_text(json.dumps(content))
-    (burn,) = read_perimeters(tmp_path / "p.json", grid.landscape, None, [])
+    (burn,) = perimeters_of(tmp_path / "p.json", grid.landscape)
     assert burn.shape.area == pytest.approx(0.01 + 4 - 1 + 1)
 
 

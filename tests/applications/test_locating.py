@@ -3,11 +3,13 @@
 import json
 
 import numpy as np
+import pyproj
 import pytest
+import rasterio
 import shapely
 
-from hdsa_fe.applications.wildfire import FireModel, FirePhysics, Grid, Landscape
-from hdsa_fe.applications.wildfire.inputs.observations import perimeter_features
+from hdsa_fe.applications.wildfire import Ellipse, FireModel, FirePhysics, Grid, Landscape, Locator
+from hdsa_fe.applications.wildfire.inputs.observations import Observations, perimeter_features
 from hdsa_fe.applications.wildfire.spread.conditions import Adjustments, Conditions
 from hdsa_fe.applications.wildfire.spread.fuels import Fuel
 from hdsa_fe.applications.wildfire.spread.travel import HEAD, STEPS, Arrivals, Graph
@@ -129,3 +131,46 @@ def test_the_misfit_of_a_decision_that_was_not_run_lies_in_its_interval(home, tm
     )
     # The cheap model's own error puts the prediction far too high, which is why the interval starts at zero.
     assert not found["verified"] and low == 0 and actual < 0.7 * predicted and predicted < high < 3 * predicted
+
+
+def test_a_fire_that_the_given_rates_would_carry_off_the_map_is_located():
+    grid = Grid(Landscape(np.zeros((30, 40)), np.full((30, 40), 2), cell=30.0))
+    scar = grid.signed_distance(np.hypot(*((grid.centres - (575, 450)) / (300, 120)).T) - 1)
+    found = Locator(FireModel(grid), Observations(np.array([6 * 3600.0]), scar[None]), (3, 0)).locate(0)
+    assert found.ellipse.contains(np.array([300, 450])) and found.estimated["spread_rate"]["value"] < 0.5
+
+
+@pytest.fixture(scope="module")
+def textbook(tmp_path_factory):
+    """Ellipses that grow eastwards from their rear focus, and the result from them alone, with no run."""
+    folder, angles = tmp_path_factory.mktemp("textbook"), np.linspace(0, 2 * np.pi, 90)
+    outline = np.column_stack([np.sqrt(1 - 0.4**2) + np.cos(angles), 0.4 * np.sin(angles)])
+    write_shapes(
+        folder / "burns.gpkg", [shapely.Polygon(TRUTH + 400 * hour * outline) for hour in (1, 2)], hours=[1, 2]
+    )
+    given = "--observations", folder / "burns.gpkg", "--fom-runs", 0, "--no-report", "--out", folder
+    assert main(["run", "wildfire", *map(str, given)]) == 0
+    return folder, json.loads((folder / "summary.json").read_text())
+
+
+def test_perimeters_alone_give_an_ellipse_and_say_what_was_made_up(textbook):
+    folder, found = textbook
+    axes = (np.array(found["ellipse"][key]) for key in ("semi_axes", "directions"))
+    assert found["crs"] == UTM and Ellipse(np.array(found["decision"]["updated"]), *axes).contains(TRUTH)
+    assert found["ellipse"]["semi_axes"][0] < 150 and found["estimated"]["wind_direction"]["determined"]
+    assert not found["estimated"]["wind_speed"]["determined"]  # in one fuel, it acts as the rates do
+    assert main(["solve", str(folder), "--no-report", "--out", str(folder / "again")]) == 0
+    for each in (found, json.loads((folder / "again/summary.json").read_text())):
+        assert {"Flat ground", "No wind"} <= {text.partition(":")[0] for text in each["warnings"]}
+
+
+def test_the_fronts_and_the_arrival_times_are_those_of_the_fire(textbook):
+    folder, _ = textbook
+    with rasterio.open(folder / "arrival_times.tif") as file:
+        # Along its axis the head advances by 400 (1 + e) m in an hour.
+        hours = [value for (value,) in file.sample(TRUTH + np.outer([0.5, 1.5, 2.4], [766.6, 0]))]
+        assert hours[:2] == pytest.approx([0.5, 1.5], abs=0.15) and hours[2] == file.nodata
+    fronts = json.loads((folder / "fronts.geojson").read_text())["features"]
+    shapes = [shapely.geometry.shape(each["geometry"]) for each in fronts]
+    areas = [abs(pyproj.Geod(ellps="WGS84").geometry_area_perimeter(shape)[0]) for shape in shapes]
+    assert areas == pytest.approx(np.pi * 0.4 * np.array([400, 800]) ** 2, rel=0.15)

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 from hdsa_fe import InputError
-from hdsa_fe.applications.wildfire.inputs.perimeters import read_perimeters
 from hdsa_fe.applications.wildfire.inputs.stations import read_station
 from hdsa_fe.applications.wildfire.inputs.timestamps import feature_moment, named_moment
 from hdsa_fe.applications.wildfire.spread.landscape import caldera
 from hdsa_fe.applications.wildfire.spread.level_set import FirePhysics
 from hdsa_fe.applications.wildfire.wrf.case import Schedule, edge_margin
+from tests.applications.test_fire_files import perimeters_of
 
 START, LANDSCAPE = datetime(2020, 8, 5, 22, tzinfo=UTC), caldera(480)
 
@@ -22,6 +22,24 @@ def seconds(folder, header, *cells, start=START):
     rows = [f"{header},speed (mph),direction", *(f"{cell},10,{90 + number}" for number, cell in enumerate(cells))]
     (path := folder / "wind.csv").write_text("\n".join(rows))
     return read_station(path, LANDSCAPE, start, 3600, None, [])[:, 0].tolist()
+
+
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        ("date,hour (UTC)", ["2020-08-05,22", "2020-08-06,0"]),
+        ("Year,Month,Day,Hour (UTC-7),Minute", ["2020,8,5,15,0", "2020,8,5,17,0"]),
+        ("date (dd/mm/yyyy),hr,timezone", ["05/08/2020,2200,UTC", "06/08/2020,0000,UTC"]),
+    ],
+)
+def test_a_date_and_its_hour_may_have_columns_of_their_own(tmp_path, header, cells):
+    assert seconds(tmp_path, header, *cells) == [0, 7200]
+
+
+def test_a_perimeter_s_date_may_be_in_parts():
+    assert feature_moment({"YEAR": 2001, "MONTH": 10, "DAY": 16, "HOUR": 9.0}, "it") == datetime(2001, 10, 16, 9)
+    with pytest.raises(InputError, match="no whole number"):
+        feature_moment({"year": 2001, "month": "X", "day": 16, "hour": 9}, "it")
 
 
 @pytest.mark.parametrize(
@@ -82,7 +100,7 @@ def kml(folder, body, suffix=".kml"):
             archive.writestr("doc.kml", text)
     else:
         path.write_text(text)
-    return sorted(feature_moment(each.properties, "it", []) for each in read_perimeters(path, LANDSCAPE, None, []))
+    return sorted(feature_moment(each.properties, "it", []) for each in perimeters_of(path, LANDSCAPE))
 
 
 @pytest.mark.parametrize("suffix", [".kml", ".kmz"])

@@ -24,9 +24,10 @@ from hdsa_fe.applications.wildfire.settings import PAPER_METHOD, LandscapeSettin
 from hdsa_fe.applications.wildfire.spread.checks import front_checks
 from hdsa_fe.applications.wildfire.spread.conditions import Adjustments, checked_wind, wind_at
 from hdsa_fe.applications.wildfire.spread.grid import Grid
-from hdsa_fe.applications.wildfire.spread.landscape import CALDERA_SIDES, Landscape
+from hdsa_fe.applications.wildfire.spread.landscape import CALDERA_SIDES, CALDERA_SYSTEM, Landscape
 from hdsa_fe.applications.wildfire.spread.level_set import (
     HOUR,
+    TEST_WIND,
     FireModel,
     FirePhysics,
 )
@@ -34,7 +35,7 @@ from hdsa_fe.applications.wildfire.study import study
 from hdsa_fe.applications.wildfire.wrf.case import Schedule, read_namelist
 from hdsa_fe.applications.wildfire.wrf.model import WrfModel
 from hdsa_fe.errors import Diagnostic, InputError, on_root
-from hdsa_fe.files.storage import Archive
+from hdsa_fe.files.storage import Archive, to_json
 from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.linalg.memory import check_memory
 from hdsa_fe.optimization.checks import Checks
@@ -74,7 +75,7 @@ class Wildfire(base.Application):
     ) -> None:
         super().__init__(settings, attachments, ensemble)
         self.training_parameters = checked_wind(settings.training_wind)
-        if not isinstance(settings.wind, Path):
+        if not isinstance(settings.wind, Path | None):
             checked_wind(settings.wind)
         if settings.adjoint:
             raise InputError("the fire model has no adjoint")
@@ -88,9 +89,9 @@ class Wildfire(base.Application):
         if attachments and settings.landscape == LandscapeSettings():
             self.landscape = Landscape.from_arrays(attachments)
         else:
-            if settings.landscape.file is None and settings.landscape.cell_size > 0:
+            if settings.landscape.file is None and not settings.observations and settings.landscape.cell_size:
                 check_fits(np.prod(CALDERA_SIDES) / settings.landscape.cell_size**2)
-            self.landscape = on_root(self.comm, settings.landscape.read)
+            self.landscape = on_root(self.comm, settings.landscape.read, settings.observations, settings.fire)
             if attachments and digest(self.landscape.arrays()) != digest(Landscape.from_arrays(attachments).arrays()):
                 raise InputError("the surrogate was trained on another landscape, window or cell size")
         self.truth = None if settings.ignition is None else self.landscape.checked_ignition(settings.ignition)
@@ -122,7 +123,11 @@ class Wildfire(base.Application):
                 physics = replace(physics, outputs_per_hour=max(int(min(np.ceil(2 / first), MOST_OUTPUTS / last)), 1))
             hours = float(np.ceil(last * physics.outputs_per_hour - 1e-6) / physics.outputs_per_hour)
             physics = replace(physics, hours=hours if runs == 0 else max(hours, physics.hours))
-        return replace(settings, physics=physics, training_runs=runs)
+        landscape = replace(settings.landscape, cell_size=self.landscape.cell)
+        return replace(settings, physics=physics, training_runs=runs, landscape=landscape)
+
+    def shown_settings(self) -> dict[str, Any]:
+        return super().shown_settings() | ({"wind": TEST_WIND} if self.settings.wind is None else {})
 
     @cached_property
     def _schedule(self) -> Schedule | None:
@@ -134,7 +139,12 @@ class Wildfire(base.Application):
     def _read(self) -> Observations:
         settings, wrf_start = self.settings, self._schedule and self._schedule.ignition
         selection = Selection(settings.fire, settings.time_field, settings.observation_times, wrf_start)
-        return read_burns(settings.observations, self.grid, settings.ignition_time, selection)
+        try:
+            return read_burns(settings.observations, self.grid, settings.ignition_time, selection)
+        except InputError as error:
+            if self.landscape.crs != CALDERA_SYSTEM or "landscape" not in str(error):
+                raise
+            raise InputError(f"{error}. That is the synthetic caldera, since no --landscape was given") from error
 
     @cached_property
     def observations(self) -> Observations:
@@ -145,6 +155,10 @@ class Wildfire(base.Application):
     def parameters(self) -> Array:  # type: ignore[override]
         """The online wind."""
         settings = self.settings
+        if settings.wind is None:
+            text = f"No wind: none was given, so the fit began from {TEST_WIND} m/s, which is made up. Give --wind."
+            self._notes += [Diagnostic("no_wind", text)] * (self.truth is None)
+            return checked_wind(TEST_WIND)
         if not isinstance(settings.wind, Path):
             return checked_wind(settings.wind)
         if self.truth is None:
@@ -230,13 +244,17 @@ class Wildfire(base.Application):
         )
         return self._locator.online
 
+    def scored(self, result: Result, store: Path | None) -> Result:
+        return result.validate(store) if self._locator is None else self._locator.scored(result, store)
+
     def findings(self, result: Result) -> Findings:
         """Return what a result of the last online phase says about the fire."""
         if self._locator is not None:
             return self._locator.location(result)
         inverted = self.model, self.grid, self.observations, self.parameters, self.truth is not None, result.surrogate
         found = Ellipse.of(result), result.objective_interval, result.seconds
-        return Findings(result, *inverted, lambda run: run.trajectory, *found, estimated={})
+        disc = 0.0, self.settings.physics.radius(self.grid.cell)
+        return Findings(result, *inverted, lambda run: run.trajectory, *found, estimated={}, first_disc=disc)
 
     def twin(self, truth: Array, wind: Array) -> Wildfire:
         """Return this problem as another twin experiment."""
@@ -245,7 +263,10 @@ class Wildfire(base.Application):
         return other
 
     def attachments(self) -> dict[str, Array]:
-        return self.landscape.arrays()
+        notes = to_json([[text.code, text] for text in self.landscape.warnings]).encode()
+        return self.landscape.arrays() | (
+            {"warnings": np.frombuffer(notes, np.uint8)} if self.landscape.warnings else {}
+        )
 
     def nodes(self) -> Array:
         return np.stack(np.meshgrid(*self.landscape.axes), axis=-1).reshape(-1, 2)

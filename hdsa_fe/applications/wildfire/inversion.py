@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from hdsa_fe.applications.wildfire.inputs.observations import Observations
@@ -68,10 +69,10 @@ def burns_of(model: FullModel, observations: Observations, trajectory: Array) ->
     return interpolation_matrix(model.space.times, observations.times) @ trajectory
 
 
-def overlaps(model: FullModel, observations: Observations, trajectory: Array) -> Array:
-    """Return each burn's intersection over union with a run. Collective."""
-    modelled, observed = burns_of(model, observations, trajectory) < 0, observations.distances < 0
-    both, either = total([(modelled & observed).sum(axis=1), (modelled | observed).sum(axis=1)], model.space.comm)
+def overlaps(observations: Observations, burns: Array, comm: MPI.Comm) -> Array:
+    """Return each observed burn's intersection over union with a modelled one. Collective."""
+    modelled, observed = burns < 0, observations.distances < 0
+    both, either = total([(modelled & observed).sum(axis=1), (modelled | observed).sum(axis=1)], comm)
     return both / either
 
 

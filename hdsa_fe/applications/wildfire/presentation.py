@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hdsa_fe.applications.wildfire.forecast import arrival_times, geotiff
 from hdsa_fe.applications.wildfire.inputs.observations import feature, perimeter_features
 from hdsa_fe.applications.wildfire.inversion import QUANTILE, burns_of, relative_misfit
 from hdsa_fe.applications.wildfire.locating.baselines import baselines, burnt_centres
@@ -66,7 +67,7 @@ def present(findings: Findings, truth: Array | None) -> Presentation:
         states=(findings.model.space, {name: each for name, each in states.items() if each is not None}),
         interval=findings.misfit_interval,
         hidden_warnings=findings.hidden_warnings,
-        warnings=list(findings.overlap_warnings()),
+        warnings=[*findings.overlap_warnings(), *landscape.warnings],
         function_space=findings.grid.function_space,
         origin=landscape.corner,
     )
@@ -110,6 +111,7 @@ def present(findings: Findings, truth: Array | None) -> Presentation:
             (BASELINES[name][0], "x {:.0f} m, y {:.0f} m; {:.0f} m from the estimate".format(*point, apart))
         )
     _add_fit(extra, findings)
+    _add_forecast(extra, findings)
     if truth is not None:
         errors = {name: float(np.linalg.norm(point - truth)) for name, point in points.items()}
         extra.summary.update(truth=truth, location_error=errors)
@@ -123,13 +125,30 @@ def _add_fit(extra: Presentation, findings: Findings) -> None:
     extra.summary.update(estimated=findings.estimated, overlap=None, overlaps=None)
     for name, found in findings.estimated.items():
         text = "{:.3g} {} (95 % interval {:.3g} to {:.3g})".format(found["value"], found["unit"], *found["interval"])
-        extra.lines.append((name.replace("_", " "), text + (f": {found['date']}" if "date" in found else "")))
+        text += f": {found['date']}" if "date" in found else ""
+        extra.lines.append(
+            (name.replace("_", " "), text + "; the burns do not determine it" * (not found["determined"]))
+        )
     if (each := findings.overlaps) is None:
         return
     extra.summary.update(overlap=each.mean(), overlaps=np.column_stack([findings.observations.times / HOUR, each]))
     extra.lines.append(
         ("overlap of modelled and observed burns", f"{each.mean():.2f}, from {each.min():.2f} to {each.max():.2f}")
     )
+
+
+def _add_forecast(extra: Presentation, findings: Findings) -> None:
+    """Add the modelled fronts and their arrival times."""
+    if findings.burns is None:
+        return
+    landscape, observations, (start, radius) = findings.grid.landscape, findings.observations, findings.first_disc
+    disc = np.hypot(*(findings.grid.centres - findings.ignition).T) - radius
+    whole = findings.grid.field.layout.gather(np.vstack([disc, findings.burns]))
+    arrivals = arrival_times(np.append(start, observations.times), whole, findings.cheap_arrivals)
+    extra.files["arrival_times.tif"] = geotiff(arrivals, landscape, observations.start)
+    if landscape.crs:
+        fronts = perimeter_features(observations.times, whole[1:], landscape, observations.start)
+        extra.files["fronts.geojson"] = _collection(fronts)
 
 
 def _entries(findings: Findings) -> list[list[str]]:

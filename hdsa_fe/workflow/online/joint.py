@@ -92,7 +92,9 @@ class JointProblem:
             else space.inner.for_sampling.design(1, np.random.default_rng(0))[0]
         )
         with suppress(DivergenceError):
-            point = reduced.linearize(space.join(decision, self.uncertain.mean))
+            point = reduced.linearize(
+                space.join(decision, self.uncertain.mean if self.own.start is None else self._first_parameters())
+            )
             responses = [largest(slope, model.space.comm) for slope in point.slopes]
             if deaf := [name for name, size in zip(space.names[-len(responses) :], responses, strict=True) if not size]:
                 raise InputError(

@@ -53,10 +53,16 @@ class Outcome:
     lessons: tuple[Snapshot, ...] = ()
     initial: Array | None = None
     at: float = 0.0
+    #: A run that only scores the reduced optimum.
+    _rom_run: Run | None = None
 
     def run_at(self, decision: Array) -> Run | None:
         """Return the online or validation run at a decision, if one succeeded. With `Members`, the worst member's."""
-        made = [run for run in (*self.runs, self.validation) if run is not None and run.trajectory is not None]
+        made = [
+            run
+            for run in (*self.runs, self.validation, self._rom_run)
+            if run is not None and run.trajectory is not None
+        ]
         if self.members is None and np.array_equal(decision.ravel(), self.decision.ravel()):
             # Other estimates of the parameters make it another run.
             made = [run for run in made if run.parameters is None or np.array_equal(run.parameters, self.parameters)]  # type: ignore[arg-type]

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hdsa_fe.applications.wildfire.inputs.fuel_codes import FuelCodes, read_fuel_table
 from hdsa_fe.applications.wildfire.inputs.netcdf import is_netcdf, read_geo_em
 from hdsa_fe.applications.wildfire.inputs.rasters import Placement, open_raster, read_layer
 from hdsa_fe.applications.wildfire.spread.fuels import FOOT
@@ -83,6 +84,7 @@ def read_landscape(
     fuel_band: int | None = None,
     elevation_in_feet: bool = False,
     unburnable: Sequence[int] = (),
+    fuel_table: PathLike | None = None,
 ) -> Landscape:
     """Read terrain and fuel, and resample them onto square cells. Not collective.
 
@@ -105,14 +107,15 @@ def read_landscape(
         For a file that does not say so itself.
     unburnable
         More fuel codes that do not burn.
+    fuel_table
+        A CSV file that gives each `code` of the raster a `fuel`: an Anderson or Scott-Burgan code, or "unburnable".
     """
     import pyproj
 
+    meanings = FuelCodes({} if fuel_table is None else read_fuel_table(fuel_table), unburnable)
     if is_netcdf(path):
         terrain, codes, extent = read_geo_em(path)
-        return Placement.within(extent, window, cell, terrain.crs or crs).landscape(
-            terrain, codes, str(path), unburnable
-        )
+        return Placement.within(extent, window, cell, terrain.crs or crs).landscape(terrain, codes, str(path), meanings)
     with open_raster(path) as (raster, own):
         try:
             crs = own or (pyproj.CRS(crs).to_wkt() if crs else "")
@@ -138,4 +141,4 @@ def read_landscape(
             raise InputError(
                 f"the fuel raster {fuel} overlaps only {covered:.0%} of the window; choose one that both rasters cover"
             )
-    return grid.landscape(terrain, codes, str(fuel or path), unburnable)
+    return grid.landscape(terrain, codes, str(fuel or path), meanings)

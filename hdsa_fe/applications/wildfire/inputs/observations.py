@@ -1,7 +1,8 @@
-"""Observed burns, from perimeters, raster masks or wrfout files, as signed distances."""
+"""Observed burns, from perimeters, satellites, raster masks or wrfout files, as signed distances."""
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
@@ -10,8 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hdsa_fe.applications.wildfire.inputs import detections
 from hdsa_fe.applications.wildfire.inputs.netcdf import is_netcdf
-from hdsa_fe.applications.wildfire.inputs.perimeters import fire_name, holds_perimeters, read_perimeters
+from hdsa_fe.applications.wildfire.inputs.perimeters import (
+    areas_of,
+    fire_name,
+    holds_perimeters,
+    placed_on,
+    read_shapes,
+)
 from hdsa_fe.applications.wildfire.inputs.rasters import open_raster, read_layer
 from hdsa_fe.applications.wildfire.inputs.time_columns import Timetable
 from hdsa_fe.applications.wildfire.inputs.timestamps import (
@@ -30,9 +38,12 @@ from hdsa_fe.errors import Diagnostic, InputError, collective, warn
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.files.tables import plain_name
 from hdsa_fe.linalg.arrays import Array
+from hdsa_fe.linalg.operators import total
 
 #: If one burn is all that is known, the first guess of its age is its width at this rate in m/s.
 USUAL_SPREAD = 0.1
+#: A burn that holds less than this share of the earlier ones is only the area that was added to them.
+INCREMENT = 0.25
 
 
 @dataclass(frozen=True)
@@ -48,6 +59,8 @@ class Observations:
         False if that is only a guess.
     warnings
         What was assumed in reading them.
+    pixel
+        The side of a satellite's pixels in metres, or zero.
     """
 
     times: Array
@@ -55,6 +68,7 @@ class Observations:
     start: datetime | None = None
     is_timed: bool = True
     warnings: tuple[Diagnostic, ...] = ()
+    pixel: float = 0.0
 
 
 class Selection(NamedTuple):
@@ -113,13 +127,22 @@ def _one_fire(names: Iterable[str | None]) -> None:
         )
 
 
-def _burns(item: Path, grid: Grid, selection: Selection, notes: list[Diagnostic]) -> Iterator[_Burn]:
+def file_and_time(item: Path) -> tuple[Path, Moment | None]:
+    """Take FILE or FILE@TIME apart."""
     path, moment = item, None
     if not item.is_file() and "@" in str(item):
         name, _, when = str(item).rpartition("@")
         path, moment = Path(name), parse_moment(when, name)
     if not path.is_file():
         raise InputError(f"{path}: no such file of observations")
+    return path, moment
+
+
+def _burns(
+    item: Path, grid: Grid, selection: Selection, notes: list[Diagnostic], detected: list[detections.Detection]
+) -> Iterator[_Burn]:
+    """Yield a file's burns. A satellite's pixels add to `detected`, since they make burns only with all others."""
+    path, moment = file_and_time(item)
     source, table = str(path), selection.observation_times and Timetable(selection.observation_times)
 
     def moment_of(properties: dict[str, Any]) -> Moment:
@@ -131,8 +154,17 @@ def _burns(item: Path, grid: Grid, selection: Selection, notes: list[Diagnostic]
             raise InputError(f"a perimeter of {path} has no {selection.time_field}, only {', '.join(properties)}")
         return named_moment(properties, key, source)
 
-    if holds_perimeters(path):
-        perimeters = read_perimeters(path, grid.landscape, selection.fire, notes)
+    shapes = read_shapes(path) if holds_perimeters(path) else None
+    if (
+        pixels := detections.from_table(path)
+        if detections.is_table(path)
+        else detections.from_shapes(shapes or [], path)
+    ):
+        if moment is not None:
+            raise InputError(f"the detections of {path} have their own times; leave out @TIME")
+        detected += pixels
+    elif shapes is not None:
+        perimeters = placed_on(grid.landscape, areas_of(shapes, path, selection.fire, notes), path, notes)
         _one_fire(map(fire_name, perimeters))
         for each in perimeters:
             yield _Burn(moment_of(each.properties), _perimeter_level(each.shape, grid, source), source, fire_name(each))
@@ -170,13 +202,29 @@ def _check_pieces(distances: Array, grid: Grid) -> Iterator[Diagnostic]:
         )
 
 
+def _accumulated(levels: Array, grid: Grid, notes: list[Diagnostic]) -> Array:
+    """Add the earlier burns to those of the (times, local cells) that hold only their period's new area."""
+    whole, count = levels.copy(), 0
+    for earlier, later in itertools.pairwise(whole):
+        shared, size = total([((earlier < 0) & (later < 0)).sum(), (earlier < 0).sum()], grid.comm)
+        if shared < INCREMENT * size:
+            later[:], count = np.minimum(earlier, later), count + 1
+    if count:
+        text = f"Increments: {count} of the burns leave out the earlier ones, and were accumulated as new areas."
+        notes.append(Diagnostic("increments", text))
+    return whole
+
+
 def read_burns(items: Sequence[PathLike], grid: Grid, ignition_time: str | None, selection: Selection) -> Observations:
     """Do the work of `read_observations`. Dated burns without a time of ignition get a guess. Collective."""
     levels: dict[float, tuple[Array, str]] = {}
     notes: list[Diagnostic] = []
     with collective(grid.comm):
         start = parse_ignition(ignition_time)
-        burns = [burn for item in items for burn in _burns(Path(item), grid, selection, notes)]
+        detected: list[detections.Detection] = []
+        burns = [burn for item in items for burn in _burns(Path(item), grid, selection, notes, detected)]
+        overpasses, source = detections.overpasses(detected, grid.landscape, notes) if detected else [], "a detection"
+        burns += [_Burn(each.moment, _perimeter_level(each.burn, grid, source), source) for each in overpasses]
         if not burns:
             raise InputError("the observations hold no burn")
         _one_fire(burn.fire for burn in burns)
@@ -188,19 +236,20 @@ def read_burns(items: Sequence[PathLike], grid: Grid, ignition_time: str | None,
                 raise InputError(f"{source} was observed at or before the ignition ({hours:+.3g} hours)")
             levels[hours] = np.minimum(level, levels.get(hours, (level,))[0]), source
     times, counts = np.array(sorted(levels)), []
-    for hours in times:
-        counts.append(grid.comm.allreduce(int((levels[hours][0] < 0).sum())))
+    whole = _accumulated(np.array([levels[hours][0] for hours in times]), grid, notes)
+    for hours, level in zip(times, whole, strict=True):
+        counts.append(grid.comm.allreduce(int((level < 0).sum())))
         if counts[-1] in (0, grid.field.layout.size):
             fault = "covers the whole map" if counts[-1] else "is empty, or smaller than a cell"
             raise InputError(f"{levels[hours][1]}: the burn at {hours:g} hours {fault}")
-    distances = np.array([grid.signed_distance(levels[hours][0]) for hours in times])
+    distances = np.array([grid.signed_distance(level) for level in whole])
     if is_guessed and start is not None:
         shift = _guessed_age(times, grid.cell**2 * np.array(counts)) - times[0]
         times, start = times + shift, start - timedelta(hours=float(shift))
     is_timed = not is_guessed and (start is not None or ignition_time is None)
-    return Observations(
-        HOUR * times, distances, start, is_timed, (*dict.fromkeys(notes), *_check_pieces(distances, grid))
-    )
+    warnings = *dict.fromkeys(notes), *_check_pieces(distances, grid)
+    pixel = max((each.pixel for each in overpasses), default=0.0)
+    return Observations(HOUR * times, distances, start, is_timed, warnings, pixel)
 
 
 def read_observations(
@@ -208,7 +257,7 @@ def read_observations(
 ) -> Observations:
     """Read files, each written FILE or FILE@TIME. `fire` selects one by its name. Collective.
 
-    Burns with one time are joined. Those of different times are taken as they are, nested or not.
+    Burns with one time are joined. One that leaves out the earlier ones is added to them.
     """
     found = read_burns(items, grid, ignition_time, Selection(fire))
     if not found.is_timed:
@@ -226,8 +275,13 @@ def feature(geometry: Any, landscape: Landscape, **properties: Any) -> dict[str,
     return {"type": "Feature", "properties": properties, "geometry": shapely.geometry.mapping(placed)}
 
 
-def perimeter_features(times: Array, distances: Array, landscape: Landscape) -> list[dict[str, Any]]:
-    """Outline whole (times, cells) signed distances as timed features that `read_observations` takes."""
+def perimeter_features(
+    times: Array, distances: Array, landscape: Landscape, start: datetime | None = None
+) -> list[dict[str, Any]]:
+    """Outline whole (times, cells) signed distances as timed features that `read_observations` takes.
+
+    With the date from which the times count, each has its own date too.
+    """
     import contourpy
     import shapely
 
@@ -239,11 +293,9 @@ def perimeter_features(times: Array, distances: Array, landscape: Landscape) -> 
     for time, distance in zip(times, distances, strict=True):
         padded = np.pad(distance.reshape(landscape.fuel.shape), 1, mode="edge")
         contours: Any = contourpy.contour_generator(x, y, padded, fill_type="OuterOffset")
-        points, offsets = contours.filled(padded.min() - 1, 0)
+        points, offsets = contours.filled(min(padded.min(), 0) - 1, 0)
         rings = [np.split(outline, starts[1:-1]) for outline, starts in zip(points, offsets, strict=True)]
-        features.append(
-            feature(
-                shapely.MultiPolygon([(outer, holes) for outer, *holes in rings]), landscape, hours=float(time / HOUR)
-            )
-        )
+        burn = shapely.MultiPolygon([(outer, holes) for outer, *holes in rings])
+        date = {} if start is None else {"time": (start + timedelta(seconds=round(time))).isoformat()}
+        features.append(feature(burn, landscape, hours=float(time / HOUR), **date))
     return features

@@ -7,8 +7,8 @@ import json
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
-from functools import cache
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -125,9 +125,24 @@ def _datasets(path: Path) -> Iterator[str | Stamps]:
                     yield _kml(member, size, path) if is_kml else f"/vsizip/{{{path.absolute()}}}/{name}"
 
 
+def _layer(dataset: Any, layer: int) -> tuple[str | None, Any, dict[str, Any]]:
+    """Return a layer's coordinate system, its shapes as WKB, and its columns by name."""
+    import pyogrio.raw
+
+    def mended(value: Any) -> Any:
+        return value.encode("latin-1").decode(errors="ignore") if isinstance(value, str) else value
+
+    read = partial(pyogrio.raw.read, dataset, layer, force_2d=True, datetime_as_string=True)
+    try:
+        meta, _, shapes, columns = read()
+    except UnicodeError:  # a shapefile cuts names and text after so many bytes, even within a letter
+        meta, _, shapes, columns = read(encoding="ISO-8859-1")
+        meta["fields"], columns = map(mended, meta["fields"]), [list(map(mended, column)) for column in columns]
+    return meta["crs"], shapes, dict(zip(meta["fields"], columns, strict=True))
+
+
 def _from_gdal(path: Path) -> list[Perimeter]:
     import pyogrio.errors
-    import pyogrio.raw
     import shapely
 
     found = []
@@ -139,14 +154,12 @@ def _from_gdal(path: Path) -> list[Perimeter]:
                 for layer, (_, kind) in enumerate(pyogrio.list_layers(dataset)):
                     if kind is None:  # a table without shapes
                         continue
-                    meta, _, shapes, columns = pyogrio.raw.read(dataset, layer, force_2d=True, datetime_as_string=True)
+                    crs, shapes, columns = _layer(dataset, layer)
                     if any(shape is None for shape in shapes) and path.suffix.lower() == ".shp":
                         _check_length(path)
                     for index, shape in enumerate(shapely.from_wkb(shapes, on_invalid="fix")):
-                        properties = {name: column[index] for name, column in zip(meta["fields"], columns, strict=True)}
-                        found += [Perimeter(shape, joined(plain_properties(properties)), meta["crs"])] * (
-                            shape is not None
-                        )
+                        properties = {name: column[index] for name, column in columns.items()}
+                        found += [Perimeter(shape, joined(plain_properties(properties)), crs)] * (shape is not None)
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, zipfile.BadZipFile, UnicodeError) as error:
         raise InputError(f"{path} cannot be read; a shapefile needs its .shx, .dbf and .prj too ({error})") from error
     return found
@@ -226,9 +239,13 @@ def _is_of(perimeter: Perimeter, fire: str) -> bool:
     return f" {_plain(fire)} " in f" {_plain(perimeter.properties.get('name', ''))} "
 
 
-def read_perimeters(path: Path, landscape: Landscape, fire: str | None, notes: list[Diagnostic]) -> list[Perimeter]:
-    """Return a file's perimeters that lie on the landscape, and are of the fire if one is named. Not collective."""
-    shapes = _from_geojson(path) if _is_geojson(path) else _from_gdal(path)
+def read_shapes(path: Path) -> list[Perimeter]:
+    """Return all of a file's shapes, in its own coordinates. Not collective."""
+    return _from_geojson(path) if _is_geojson(path) else _from_gdal(path)
+
+
+def areas_of(shapes: Sequence[Perimeter], path: Path, fire: str | None, notes: list[Diagnostic]) -> list[Perimeter]:
+    """Return the shapes that have an area, each as a list of polygons, and are of the fire if one is named."""
     areas = [each._replace(shape=polygons) for each in shapes if (polygons := _polygons(each.shape))]
     if lines := sum("LineString" in each.shape.geom_type for each in shapes):
         if not areas:
@@ -244,6 +261,11 @@ def read_perimeters(path: Path, landscape: Landscape, fire: str | None, notes: l
     if fire is not None and names and not (areas := [each for each in areas if _is_of(each, fire)]):
         near = difflib.get_close_matches(_plain(fire), names, 8, 0.0)
         raise InputError(f"{path} has no fire called {fire!r}; the nearest of its names are {', '.join(near)}")
+    return areas
+
+
+def placed_on(landscape: Landscape, areas: Sequence[Perimeter], path: Path, notes: list[Diagnostic]) -> list[Perimeter]:
+    """Return those of `areas_of` that lie on the landscape, in its coordinates."""
     place = _Placer(path, landscape, notes)
     placed = [each._replace(shape=place(each.shape, each.crs)) for each in areas]
     if not (found := [each for each in placed if not isinstance(each.shape, str)]):

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import uuid
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hdsa_fe.applications.wildfire.spread.fuels import NO_FUEL, anderson_categories
+from hdsa_fe.applications.wildfire.inputs.fuel_codes import FuelCodes
+from hdsa_fe.applications.wildfire.spread.fuels import NO_FUEL
 from hdsa_fe.applications.wildfire.spread.landscape import Landscape
-from hdsa_fe.errors import InputError
+from hdsa_fe.errors import Diagnostic, InputError
 from hdsa_fe.files.storage import PathLike
 from hdsa_fe.files.tables import read_text
 from hdsa_fe.linalg.arrays import Array
@@ -89,11 +91,12 @@ class Placement:
         require_memory(BYTES_PER_CELL * shape[0] * shape[1], "the landscape", "choose a smaller window or larger cells")
         return cls((float(west), float(south)), shape, cell, crs)
 
-    def landscape(self, elevation: Layer, codes: Layer, source: str, unburnable: Sequence[int]) -> Landscape:
+    def landscape(self, elevation: Layer, codes: Layer, source: str, meanings: FuelCodes) -> Landscape:
         """Average the elevation over each cell, and give it its commonest fuel."""
         from scipy.ndimage import distance_transform_edt
 
-        categories = replace(codes, values=anderson_categories(codes.values, source, unburnable))
+        notes: list[Diagnostic] = []
+        categories = replace(codes, values=meanings.categories(codes.values, source, notes))
         fuel = categories.resampled(self, "mode", NO_FUEL)
         finer = self.cell < 0.99 * abs(elevation.transform.a)  # averaging would then leave terraces
         heights = elevation.resampled(self, "bilinear" if finer else "average", np.nan)
@@ -106,7 +109,7 @@ class Placement:
                 f"elevations from {heights.min():g} to {heights.max():g} are not metres, "
                 "or hold an undeclared no-data value"
             )
-        return Landscape(heights, fuel.astype(np.int8), self.corner, self.cell, self.crs)
+        return Landscape(heights, fuel.astype(np.int8), self.corner, self.cell, self.crs, tuple(notes))
 
 
 def _clean_ascii_grid(path: Path) -> str | None:
@@ -127,6 +130,26 @@ def _clean_ascii_grid(path: Path) -> str | None:
     return "\n".join([*lines, *(" ".join(map(repr, row)) for row in values.tolist())])
 
 
+def _projection(path: Path) -> Any:
+    """Return the coordinate system in an ASCII grid's .prj file, if it has one: as WKT, or in ArcInfo's keywords."""
+    import rasterio
+
+    if (file := next(filter(Path.is_file, map(path.with_suffix, (".prj", ".PRJ"))), None)) is None:
+        return None
+    with suppress(rasterio.errors.CRSError):
+        return rasterio.CRS.from_wkt(read_text(file))
+    # GDAL reads the keywords only from a file beside a grid.
+    folder, grid = uuid.uuid4().hex, b"ncols 1\nnrows 1\nxllcorner 1\nyllcorner 1\ncellsize 1\n0\n"
+    with (
+        rasterio.MemoryFile("\n".join(read_text(file).splitlines()).encode(), folder, "grid.prj"),
+        rasterio.MemoryFile(grid, folder, "grid.asc") as memory,
+        rasterio.DatasetReader(memory.name, driver=["AAIGrid"]) as raster,
+    ):
+        if not (raster.crs and (raster.crs.is_projected or raster.crs.is_geographic)):
+            raise InputError(f"{file} is no coordinate system; mend it, or remove it and set landscape.crs")
+        return raster.crs
+
+
 @contextmanager
 def open_raster(path: PathLike) -> Iterator[tuple[Any, str]]:
     """Yield a local raster and its coordinate system. Formats that can refer to other files or hosts stay closed."""
@@ -135,7 +158,7 @@ def open_raster(path: PathLike) -> Iterator[tuple[Any, str]]:
     path = Path(path).absolute()
     if not path.is_file():
         raise InputError(f"{path}: no such raster file")
-    text, projection = _clean_ascii_grid(path), path.with_suffix(".prj")
+    text = _clean_ascii_grid(path)
     try:
         with (
             warnings.catch_warnings(),
@@ -148,9 +171,7 @@ def open_raster(path: PathLike) -> Iterator[tuple[Any, str]]:
             ) as raster:
                 if raster.transform.is_identity:
                     raise InputError(f"{path} is not georeferenced")
-                crs = raster.crs or (
-                    rasterio.CRS.from_wkt(read_text(projection)) if text and projection.is_file() else None
-                )
+                crs = raster.crs or (_projection(path) if text else None)
                 yield raster, crs.to_wkt() if crs else ""
     except (rasterio.errors.RasterioError, rasterio.errors.CRSError) as error:
         raise InputError(f"{path} is damaged, or is no GeoTIFF, LCP or ASCII grid ({error})") from error

@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from hdsa_fe.applications.wildfire.inputs.timestamps import (
+    CLOCK_PARTS,
+    DATE_PARTS,
     TIME_KEYS,
     Moment,
     feature_moment,
@@ -28,6 +30,7 @@ HOURS = (
 )
 #: Columns whose own name gives the unit of a duration.
 DURATIONS = {f"time_{unit}": unit for unit in HOURS} | {"minutes": "min", "seconds": "s"}
+PARTS = tuple(name for names in (*DATE_PARTS, *CLOCK_PARTS) for name in names)
 TIME_COLUMNS = (*TIME_KEYS, *DURATIONS)
 ZONE_COLUMNS = ("timezone", "time_zone", "tz", "utc_offset")
 #: What a header may say that changes nothing: a spelling, or that the times are local.
@@ -43,8 +46,18 @@ class TimeColumns:
 
     def __init__(self, table: Records, path: PathLike) -> None:
         self._units = {name: unit for name, unit in table.units.items() if name in TIME_COLUMNS}
+        has_date = "date" in self._units or all(set(names) & set(table.units) for names in DATE_PARTS)
+        if has_date and set(self._units) <= {"date"}:
+            # Only their zone counts: an hour in the unit h is still one of the day.
+            parts = {name: unit for name, unit in table.units.items() if name in PARTS}
+            self._units |= {name: "" if unit in HOURS else unit for name, unit in parts.items()}
         self._is_synoptic = {"station_id", "date_time"} <= set(table.units) and any("_set_" in n for n in table.units)
         self._month_first = self._order(table, path)
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of those that tell the time."""
+        return list(self._units)
 
     def __bool__(self) -> bool:
         return bool(self._units)
@@ -103,12 +116,13 @@ class Timetable:
     """A CSV file that gives each perimeter its time. Its other columns name a file, or are properties."""
 
     def __init__(self, path: PathLike) -> None:
-        table = read_records(path, TIME_COLUMNS)
+        table = read_records(path, (*TIME_COLUMNS, *PARTS))
         self.path, self.rows, self._times = path, table.rows, TimeColumns(table, path)
 
     def moment(self, file: Path, properties: Mapping[str, Any]) -> Moment:
         """Return the time in the one row that agrees with a perimeter."""
-        known = {name: [value] for name, value in plain_properties(properties).items() if name not in TIME_COLUMNS}
+        timed = {*TIME_COLUMNS, *self._times.columns}
+        known = {name: [value] for name, value in plain_properties(properties).items() if name not in timed}
         known |= dict.fromkeys(("file", "filename", "file_name"), (file.name, file.stem))  # type: ignore[arg-type]
         if not (keys := [name for name in self.rows[0][1] if name in known]):
             raise InputError(

@@ -27,6 +27,9 @@ RECORD_KEYS = (
 FOLDER_TIME = "folder_time"
 #: Where a time of day may stand beside a date.
 CLOCK_KEYS = ("time", "acq_time", "time_utc", "utc_time", "utc", "timestamp", "observed", "valid")
+#: The names of a date's parts, and of a time of day's, where each has a column of its own.
+DATE_PARTS = ("year", "yr", "yyyy"), ("month", "mon", "mo"), ("day", "dy", "dd")
+CLOCK_PARTS = ("hour", "hr", "hh"), ("minute", "min")
 #: A named zone with an offset, and perhaps its long name in brackets.
 ZONE = re.compile(r"(?<![A-Za-z])(?![AaPp][Mm])([A-Za-z]{1,5}) ?([+\u2212-]) ?(\d\d?):?(\d\d)?\)?(?: ?\([^()]*\))?$")
 CLOCK = r"\d{1,2}:\d\d|(?<=[ T_])\d{4}(\d\d)?Z?$"
@@ -82,6 +85,8 @@ def parse_moment(value: Any, source: str) -> Moment:
 
 def date_with_clock(found: Mapping[str, Any], source: str, keys: Sequence[str] = CLOCK_KEYS) -> Moment | None:
     """Join a time of day with the date that stands beside it, if the properties are so."""
+    if midnight := re.fullmatch(r"(.{8,10})[T ]00:00(:00(\.0+)?)?(Z|\+00(:?00)?)?", str(found.get("acq_date", ""))):
+        found = {**found, "acq_date": midnight[1]}  # a GIS writes a date so
     dates = [key for key in found if re.search("date(?!_?time)", key) and not re.search(CLOCK, str(found[key]))]
     clock = next((key for key in keys if key in found), None)
     if clock is None or not dates:
@@ -105,6 +110,29 @@ def date_with_clock(found: Mapping[str, Any], source: str, keys: Sequence[str] =
     return _in_utc(moment) if satellite or "utc" in clock or "utc" in date else moment
 
 
+def joined_parts(found: Mapping[str, Any], source: str) -> dict[str, Any]:
+    """Return plain properties, with a `date` from its year, month and day, and beside a date a `time` from its hour."""
+
+    def parts(names: Sequence[Sequence[str]]) -> list[int]:
+        cells = [next((str(found[name]).strip() for name in each if name in found), None) for each in names]
+        if wrong := [cell for cell in cells if cell and not re.fullmatch(r"\d{1,4}(\.0)?", cell)]:
+            raise InputError(f"{source}: {wrong[0]!r} stands for a part of the date or time, but is no whole number")
+        return [int(float(cell)) if cell else 0 for cell in cells]
+
+    joined = dict(found)
+    if "hours" in found or any(re.search(r"\d{4}.*\d:\d\d", str(found.get(key, ""))) for key in TIME_KEYS):
+        return joined
+    if "date" not in found and all(set(names) & set(found) for names in DATE_PARTS):
+        joined["date"] = "{}-{:02d}-{:02d}".format(*parts(DATE_PARTS))
+    clock = next((str(found[name]).strip() for name in CLOCK_PARTS[0] if name in found), None)
+    if clock is None or "date" not in joined or set(CLOCK_KEYS) & set(found):
+        return joined
+    if re.fullmatch(r"\d{1,2}(\.0)?", clock):
+        hour, minute = parts(CLOCK_PARTS)
+        clock = f"{hour}:{minute:02d}"
+    return joined | {"time": clock}
+
+
 def _in_utc(moment: Moment) -> Moment:
     return moment.replace(tzinfo=UTC) if isinstance(moment, datetime) and moment.tzinfo is None else moment
 
@@ -112,9 +140,10 @@ def _in_utc(moment: Moment) -> Moment:
 def named_moment(found: Mapping[str, Any], key: str, source: str) -> Moment:
     """Read the time under one of some plain properties, with the date beside it if it is a time of day."""
     is_clock = re.fullmatch(r"\d{3,4}(\.0)?|\d\d?:\d\d.*", str(found[key]).strip()) and "hours" not in key
+    is_clock = is_clock or key == "acq_time"
     moment = date_with_clock(found, source, [key]) if is_clock else None
     moment = parse_moment(found[key], source) if moment is None else moment
-    return _in_utc(moment) if key.endswith("utc") else moment
+    return _in_utc(moment) if key.endswith("utc") or key.startswith("acq_") else moment
 
 
 def plain_properties(properties: Mapping[str, Any]) -> dict[str, Any]:
@@ -124,7 +153,7 @@ def plain_properties(properties: Mapping[str, Any]) -> dict[str, Any]:
 
 def feature_moment(properties: Mapping[str, Any], source: str, notes: list[Diagnostic] | None = None) -> Moment:
     """Find a feature's time in its properties, or at the end of its name. A doubtful one adds to the notes."""
-    found = plain_properties(properties)
+    found = joined_parts(plain_properties(properties), source)
     if "hours" not in found and (moment := date_with_clock(found, source)) is not None:
         return moment
     for key in TIME_KEYS:

@@ -12,6 +12,8 @@ from hdsa_fe.linalg.arrays import Array
 
 #: Each point's own error: in cells, and as a share of its distance from the origin.
 GRAIN, GRAIN_SHARE = 0.2, 0.01
+#: A satellite places a front as well as cells of this share of its pixels do.
+PIXEL_SHARE = 0.5
 #: An error of mapping persists over this many cells.
 MAPPING_LENGTH = 2.5
 #: One of spread persists over this angle in radians, seen from the origin, and this logarithm of a ratio of ages.
@@ -33,6 +35,8 @@ class Errors:
     fronts
     ages : (burns,)
     origin : (2,)
+    pixel
+        The side of a satellite's pixels, or zero.
 
     Attributes
     ----------
@@ -42,8 +46,8 @@ class Errors:
         In metres.
     """
 
-    def __init__(self, fronts: Fronts, ages: Array, origin: Array) -> None:
-        cell, offsets = fronts.landscape.cell, fronts.points - origin
+    def __init__(self, fronts: Fronts, ages: Array, origin: Array, pixel: float) -> None:
+        cell, offsets = max(fronts.landscape.cell, PIXEL_SHARE * pixel), fronts.points - origin
         ways = np.hypot(*offsets.T) + cell
         same_burn = fronts.burns[:, None] == fronts.burns
         polar = np.column_stack([offsets / ways[:, None] / ANGLE, np.log(ways), np.log(ages[fronts.burns]) / AGE])

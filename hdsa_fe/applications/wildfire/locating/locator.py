@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from hdsa_fe.applications.base import Online
 from hdsa_fe.applications.wildfire.inputs.observations import Observations
 from hdsa_fe.applications.wildfire.inversion import METHOD, PRIOR, Ellipse, misfit
-from hdsa_fe.applications.wildfire.locating.findings import Findings
+from hdsa_fe.applications.wildfire.locating.findings import POOR_OVERLAP, Findings
 from hdsa_fe.applications.wildfire.locating.first_burn import FirstBurn
 from hdsa_fe.applications.wildfire.locating.models import AdjustedFire, FrontModel, TravelModel, TravelTimes
 from hdsa_fe.applications.wildfire.locating.search import Search
@@ -41,8 +41,10 @@ from hdsa_fe.workflow.surrogate import Surrogate
 
 #: The most burns that a run is compared with.
 MOST_BURNS = 12
-#: The least standard deviation of the ignition's place, in cells.
-RESOLUTION = 0.25
+#: The least standard deviation of the ignition's place, in cells: with a run, and in the cheap model alone.
+RESOLUTION, CHEAP_RESOLUTION = 0.25, 0.6
+#: The burns determine an adjustment if they leave less than this share of its prior's deviation.
+DETERMINED = 0.7
 #: The ignition's standard deviation grows by this share of the first burn's radius, times what the overlap lacks.
 WIDENING = 0.4
 #: One burn alone shows no growth, and several fires fit it. That adds this share of its radius.
@@ -51,7 +53,7 @@ SINGLE_BURN = 0.08
 HIDDEN_WARNINGS = frozenset(
     (
         *("poor_reduced_model", "failed_prediction", "unconfirmed_gain", "not_converged"),
-        *("poor_fit", "undetermined", "partial_posterior", "no_noise_level"),
+        *("poor_fit", "undetermined", "partial_posterior", "no_noise_level", "kept_plan"),
     )
 )
 
@@ -63,9 +65,10 @@ class Location(Findings):
     Attributes
     ----------
     ellipse
-        The 95 % credible region; None if no full run was made.
+        The 95 % credible region.
     estimated
-        The wind, the rates, the shape and the time, each with its `value`, 95 % `interval` and `unit`.
+        The wind, the rates, the shape and the time, each with its `value`, 95 % `interval` and `unit`, and whether
+        the burns have `determined` it.
     result
         The toolkit's own, with the runs and the costs. Its states are the whitened residuals at the fronts.
     """
@@ -110,7 +113,7 @@ class Locator:
     exact
         For a twin experiment: the burns are the model's own in this wind, and the ignition may lie anywhere.
     surrogate
-        A flow map of the model. In a twin experiment its optimum is the first run.
+        A flow map of the model. In a twin experiment its optimum is reported as the reduced one.
     method
     adjusts_runs
         False if someone else makes the runs. Those are then, like WRF's, in the given wind without any adjustment.
@@ -143,18 +146,19 @@ class Locator:
         self._surrogate = surrogate or train(Problem(model), TravelTimes(), parameters=given.wind)
         distances = self._grid.field.layout.gather(self._observations.distances).reshape(-1, *landscape.fuel.shape)
         space = model.decisions if exact else FirstBurn(landscape, distances[0], model.decisions).space
-        arguments = landscape, model.physics, given, distances, deviations, exact
+        arguments = landscape, model.physics, given, distances, deviations, exact, observations.pixel
         self._search: Search = on_root(self._surrogate.problem.comm, Search, *arguments)
         is_adjusted = adjusts_runs and isinstance(model, FireModel) and not exact
         self._source: FullModel = AdjustedFire(model, given) if is_adjusted else model  # type: ignore[arg-type]
         self._fronts = FrontModel(self._source, given.wind, self._search, self._grid, space)
-        start = self._search.point[:2]
+        start, plan = space.admissible(self._search.point[:2]), None
         if exact and self._surrogate.kind != TravelTimes.kind:
-            start = self._surrogate.session(objective=misfit(model, observations), method=method).start
+            # The flow map's optimum lies cells away, where a run says nothing about the cheap model's errors.
+            start, plan = self._surrogate.session(objective=misfit(model, observations), method=method).start, start
         #: The arguments of `Surrogate.solve` and of a `Campaign`.
         #:
         #: :meta private:
-        self.online = self._online(space.admissible(start), _adapted(method))
+        self.online = self._online(space.admissible(start), _adapted(method))._replace(start=plan)
         self._seconds = time.perf_counter() - started
 
     def _objective(self) -> Objective:
@@ -186,19 +190,30 @@ class Locator:
         `validate` spends one more at the estimate, if it has none. The `options` are those of `Surrogate.solve`, such
         as `deadline`, `store` and `verbose`.
         """
+        options.setdefault("start", self.online.start)
         result = self.online.surrogate.solve(self.online.parameters, fom_runs, **options)
-        return self.location(result.validate(options.get("store")) if validate else result)
+        return self.location(self.scored(result, options.get("store")) if validate else result)
+
+    def scored(self, result: Result, store: PathLike | None) -> Result:
+        """Validate a result, and for comparison a flow map's optimum too.
+
+        :meta private:
+        """
+        result = result.validate(store)
+        if self.online.start is None or result.run_at(result.rom_decision) is not None:
+            return result
+        other = replace(result, decision=result.rom_decision, objective_value=None).validate(store)
+        counts = result.fom_runs | {"validation": result.fom_runs["validation"] + 1}
+        return replace(result, _rom_run=other.validation, fom_runs=counts)
 
     def location(self, result: Result) -> Location:
         """Return what a result of the problem `online` says about the fire.
 
         :meta private:
         """
-        search, estimated, interval = self._search, {}, result.objective_interval
-        if result.uncertain is not None:
-            conditions = search.conditions(np.append(result.decision, result.parameters))  # type: ignore[arg-type]
-            place = search.radius, self._grid.landscape.north(), self._observations.start
-            estimated = estimates(conditions, result.parameter_intervals, *place)
+        search, interval = self._search, result.objective_interval
+        point = np.append(result.decision, search.point[2:] if result.uncertain is None else result.parameters)  # type: ignore[arg-type]
+        conditions = search.conditions(point)
 
         def states_of(run: Run) -> Array | None:
             parameters = result.parameters if run.parameters is None else run.parameters
@@ -217,21 +232,47 @@ class Locator:
             # Without a run, much of the predicted misfit can be the cheap model's own error.
             misfit_interval=interval if result.verified or interval is None else (0.0, interval[1]),
             seconds=result.seconds | {name: result.seconds[name] + self._seconds for name in ("online", "decision")},
-            estimated=estimated,
+            estimated={},
             hidden_warnings=HIDDEN_WARNINGS,
+            cheap_arrivals=self._cheap_arrivals(point),
+            first_disc=(conditions.start, search.radius * (1 + conditions.adjustments.ignition_radius)),
         )
-        return replace(found, ellipse=self._ellipse(result, found.overlaps))
+        assert found.overlaps is not None
+        ellipse = self._ellipse(result, found.overlaps)
+        return replace(found, ellipse=ellipse, estimated=self._estimated(result, conditions, found.overlaps))
 
-    def _ellipse(self, result: Result, overlaps: Array | None) -> Ellipse | None:
-        """Add up what the discrepancy, the errors of the fronts, the cells and a poor overlap leave open."""
-        if result.distribution is None or overlaps is None:
-            return None
-        covariance, cell = result.distribution.dense_covariance(), self._grid.cell
-        if result.laplace is not None:
-            covariance = covariance + result.laplace.covariance() * result.laplace.misfit**2
+    def _estimated(self, result: Result, conditions: Conditions, overlaps: Array) -> dict[str, dict[str, Any]]:
+        """A model that does not explain the burns determines nothing, however narrow its intervals are."""
+        if result.uncertain is None:
+            return {}
+        is_narrowed = result.parameter_deviation < DETERMINED * result.uncertain.deviation
+        determined = (is_narrowed & (overlaps.mean() >= POOR_OVERLAP)).tolist()
+        place = self._search.radius, self._grid.landscape.north(), self._observations.start
+        return estimates(
+            conditions, result.parameter_intervals, dict(zip(Adjustments._fields, determined, strict=True)), *place
+        )
+
+    def _cheap_arrivals(self, point: Array) -> Array:
+        arrivals, times = self._search.arrivals(point), np.full(self._grid.landscape.fuel.shape, np.inf)
+        times[*arrivals.graph.places.T[::-1]] = arrivals.times
+        return times
+
+    def _ellipse(self, result: Result, overlaps: Array) -> Ellipse:
+        """Add up what the discrepancy, the fronts' errors, the cells, the pixels and a poor overlap leave open."""
+        cell, covariance = self._grid.cell, self._observations.pixel**2 / 12 * np.eye(2)
+        if not result.runs or result.distribution is None:
+            covariance += on_root(self._grid.comm, self._search.covariance)
+        else:
+            covariance += result.distribution.dense_covariance()
+            if result.laplace is not None:
+                covariance += result.laplace.covariance() * result.laplace.misfit**2
         radius = cell * np.sqrt(np.sum(self._search.distances[0] < 0) / np.pi)
         is_single = len(self._observations.times) == 1 and not self._is_twin
         deviations = np.array(
-            [RESOLUTION * cell, WIDENING * (1 - overlaps.mean()) * radius, SINGLE_BURN * is_single * radius]
+            [
+                (RESOLUTION if result.runs else CHEAP_RESOLUTION) * cell,
+                WIDENING * (1 - overlaps.mean()) * radius,
+                SINGLE_BURN * is_single * radius,
+            ]
         )
         return Ellipse.around(result.decision, covariance + deviations @ deviations * np.eye(2))

@@ -28,8 +28,6 @@ from hdsa_fe.spaces.states import StateSpace
 
 #: A run's difference from the cheap model counts half where its residuals are this many cells and deviations.
 ASTRAY_CELLS, ASTRAY_DEVIATIONS = 2.0, 3.0
-#: A run this many cells from the cheap model's optimum is far, and its difference from that model fades over as many.
-FADING = 2.0
 
 
 @dataclass(frozen=True)
@@ -137,8 +135,6 @@ class TravelModel(ReducedModel):
         self.model, self.adjustments = model, model.checked_parameters(None)
         self.guess = model.search.point[:2]
         self.shift, self._least = np.zeros(2 + len(self.adjustments)), np.inf
-        #: If the best run is far, its ignition and its (1, local points) difference.
-        self._left: tuple[Array, Array] | None = None
         self._shifts: dict[bytes, Array] = {}
 
     def at(self, model: FullModel, parameters: Array | None) -> TravelModel:
@@ -147,26 +143,18 @@ class TravelModel(ReducedModel):
         return other
 
     def linearize(self, decision: Array) -> Linearization:
-        point = _TravelPoint(self.model, np.append(decision, self.adjustments) + self.shift)
-        if self._left is not None:
-            apart = np.linalg.norm(decision - self._left[0]) / (FADING * self.model.search.landscape.cell)
-            point.state = point.state + np.exp(-(apart**2)) * self._left[1]
-        return point
+        return _TravelPoint(self.model, np.append(decision, self.adjustments) + self.shift)
 
     def refit(self, points: Array, trajectories: Sequence[Array]) -> TravelModel:
         search, space, other = self.model.search, self.model.space, self
         for decision, trajectory in zip(points, trajectories, strict=True):
             point, (whitened,) = np.append(decision, self.adjustments), space.fields[0].layout.gather(trajectory)
             if (size := float(np.linalg.norm(whitened))) < other._least:
-                # Only a flow map's optimum lies so far off that its difference says nothing about the cheap model's.
-                is_far = search.is_exact and np.linalg.norm(decision - self.guess) > FADING * search.landscape.cell
                 if (key := point.tobytes()) not in self._shifts:
                     arguments = point, search.errors.plain(whitened), other.shift
-                    self._shifts[key] = other.shift if is_far else on_root(space.comm, search.shift, *arguments)
+                    self._shifts[key] = on_root(space.comm, search.shift, *arguments)
                 other = copy.copy(other)
-                other.shift, other._least, other._left = self._shifts[key], size, None
-                if is_far:
-                    other._left = decision, trajectory - other.predict(decision)
+                other.shift, other._least = self._shifts[key], size
         return other
 
 

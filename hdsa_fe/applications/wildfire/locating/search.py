@@ -68,6 +68,8 @@ class Search:
         Of the adjustments' priors.
     is_exact
         Whether the burns are the model's own.
+    pixel
+        As in `Observations`.
 
     Attributes
     ----------
@@ -88,8 +90,9 @@ class Search:
         distances: Array,
         deviations: Adjustments,
         is_exact: bool,
+        pixel: float,
     ) -> None:
-        self.landscape, self.given, self.distances, self.is_exact = landscape, given, distances, is_exact
+        self.landscape, self.given, self.distances = landscape, given, distances
         self.radius, self._first = physics.radius(landscape.cell), burnt_centres(landscape, distances[0])
         self.deviations = _joined(np.full(2, np.inf), deviations)
         self.mean, self._free = np.zeros(len(self.deviations)), self.deviations > 0
@@ -99,12 +102,12 @@ class Search:
         chosen, starts = np.unique([0, *later, len(distances) - 1]), self._starts()
         self.fronts = Fronts(landscape, distances, chosen, starts[0][:2])
         self._lay_graph(physics, starts)
-        self.errors: Errors = RobustErrors(self.fronts, given.times, starts[0][:2])
+        self.errors: Errors = RobustErrors(self.fronts, given.times, starts[0][:2], pixel)
         point = min((self._fit(self._sized(start), FIRST_SOLVES) for start in starts), key=lambda fit: fit.cost).point
 
         self._moments = np.clip(self.arrivals(point).times, 0, given.times[-1])
         self.fronts = Fronts(landscape, distances, chosen, point[:2])
-        self.errors = Errors(self.fronts, given.times - self.conditions(point).start, point[:2])
+        self.errors = Errors(self.fronts, given.times - self.conditions(point).start, point[:2], pixel)
         self.errors.fit(self.residuals(point).values)
         point = self._fit(point, FIRST_SOLVES).point
         self.errors.fit(self.residuals(point).values)
@@ -126,6 +129,13 @@ class Search:
     def residuals(self, point: Array) -> Residuals:
         """Return the distances of the observed fronts from those of the cheap model."""
         return Residuals(self.fronts, self.arrivals(point))
+
+    def covariance(self) -> Array:
+        """Return the ignition's (2, 2) posterior covariance at the estimate, in the cheap model."""
+        found, free = self.residuals(self.point), self._free
+        units = np.append(np.minimum(self.deviations, self.upper - self.lower)[:2], self.deviations[2:])[free]
+        scaled = self.errors.whitened_slopes(found.values, found.slopes[:, free]) * units
+        return (units[:, None] * np.linalg.inv(scaled.T @ scaled + np.eye(len(units))) * units)[:2, :2]
 
     def _first_wind(self, conditions: Conditions) -> float:
         return float(conditions.polar_wind(conditions.times[0] / 2)[1])

@@ -88,6 +88,7 @@ def in_own_units(conditions: Conditions, radius: float, north: float) -> dict[st
 def estimates(
     conditions: Conditions,
     intervals: dict[str, tuple[float, float]],
+    determined: Mapping[str, bool],
     radius: float,
     north: float,
     start: datetime | None,
@@ -102,6 +103,7 @@ def estimates(
         )
         turns = 360 * (value // 360) if name == "wind_direction" else 0.0
         found[name] = {"value": value - turns, "interval": [low - turns, high - turns], "unit": unit}
+        found[name]["determined"] = determined[name]
         if name == "ignition_time" and start is not None:
             dates = [start + timedelta(seconds=conditions.times[0] - HOUR * age) for age in (value, high, low)]
             date, *span = (each.isoformat(timespec="minutes") for each in dates)

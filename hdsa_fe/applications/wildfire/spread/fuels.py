@@ -1,11 +1,9 @@
 """Rothermel's spread rate for the 13 Anderson fuels, in the form that WRF-SFIRE uses.
 
-The constants are those of openwfm/WRF-SFIRE (public domain), and the Scott-Burgan crosswalk is WRF-Fire's.
+The constants are those of openwfm/WRF-SFIRE (public domain).
 """
 
 from __future__ import annotations
-
-from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,37 +33,6 @@ SURFACE_TO_VOLUME = np.array([3500.0, 2784, 1500, 1739, 1683, 1564, 1562, 1889, 
 EXTINCTION_MOISTURE = np.array([0.12, 0.15, 0.25, 0.20, 0.20, 0.25, 0.40, 0.30, 0.25, 0.25, 0.15, 0.20, 0.25])
 #: s
 BURN_TIME = np.array([7, 7, 7, 180, 100, 100, 100, 900, 900, 900, 900, 900, 900]) / 0.85
-
-CODES = {
-    1: (101, 104, 107),
-    2: (102, 121, 122, 123, 124),
-    3: (103, 105, 106, 108, 109),
-    4: (145, 147),
-    5: (142,),
-    6: (141, 146),
-    7: (143, 144, 148, 149),
-    8: (181, 183, 184, 187),
-    9: (182, 186, 188, 189),
-    10: (161, 162, 163, 164, 165),
-    11: (185, 201),
-    12: (202,),
-    13: (203, 204),
-    NO_FUEL: (91, 92, 93, 98, 99),
-}
-
-
-def anderson_categories(codes: Array, source: str, unburnable: Sequence[int] = ()) -> Array:
-    """Translate Anderson or Scott-Burgan codes into categories 1 to 14. NaN, for no data, does not burn."""
-    table = {code: category for category, others in CODES.items() for code in (category, *others)}
-    table |= dict.fromkeys(unburnable, NO_FUEL)
-    present, where = np.unique(np.nan_to_num(codes, nan=NO_FUEL), return_inverse=True)
-    if unknown := [f"{code:g}" for code in present if code not in table]:
-        raise InputError(
-            f"{source} has unknown fuel codes: {', '.join(unknown[:8])}{' ...' * (len(unknown) > 8)}. Known are "
-            "Anderson 1-13, Scott-Burgan 101-204, and 14, 91-93, 98, 99 as unburnable. If this is the fuel "
-            "layer and these codes do not burn, list them in landscape.unburnable_codes."
-        )
-    return np.array([table[code] for code in present], dtype=np.int8)[where].reshape(codes.shape)
 
 
 class Fuel:

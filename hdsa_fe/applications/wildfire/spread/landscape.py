@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,11 +12,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hdsa_fe.applications.wildfire.spread.fuels import NO_FUEL
-from hdsa_fe.errors import InputError
+from hdsa_fe.errors import Diagnostic, InputError
 from hdsa_fe.linalg.arrays import Array, finite_array
 
 #: In metres: the paper's 173 × 133 cells of 60 m.
-CALDERA_SIDES = (10380, 7980)
+CALDERA_SIDES, USUAL_CELL = (10380, 7980), 60.0
+CALDERA_SYSTEM = "+proj=tmerc +lat_0=35.85 +lon_0=-106.58 +datum=WGS84 +units=m +no_defs"
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,8 @@ class Landscape:
         The side of a cell.
     crs : str
         The coordinate system in any form that PROJ reads; empty if unknown.
+    warnings
+        What was assumed in making it.
     """
 
     elevation: Array
@@ -41,6 +45,7 @@ class Landscape:
     corner: tuple[float, float] = (0.0, 0.0)
     cell: float = 60.0
     crs: str = ""
+    warnings: tuple[Diagnostic, ...] = ()
 
     def __post_init__(self) -> None:
         if self.fuel.ndim != 2 or self.elevation.shape != self.fuel.shape or min(self.fuel.shape) < 8:
@@ -125,9 +130,11 @@ class Landscape:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> Landscape:
-        """Undo `arrays`."""
+        """Undo `arrays`. An entry `warnings` holds their codes and texts as JSON."""
         x, y, cell = arrays["placement"].tolist()
-        return cls(arrays["elevation"], arrays["fuel"], (x, y), cell, arrays["crs"].tobytes().decode())
+        pairs = json.loads(arrays["warnings"].tobytes()) if "warnings" in arrays else []
+        warnings = tuple(Diagnostic(*pair) for pair in pairs)
+        return cls(arrays["elevation"], arrays["fuel"], (x, y), cell, arrays["crs"].tobytes().decode(), warnings)
 
 
 def caldera(cell: float = 60.0) -> Landscape:
@@ -152,5 +159,4 @@ def caldera(cell: float = 60.0) -> Landscape:
     zone = elevation + 35 * noise(1800)
     fuel = np.select([zone < 2530, zone < 2640, zone < 2720, zone < 2850, zone < 2970], [1, 2, 5, 10, 8], NO_FUEL)
     fuel[np.hypot((x - 6700) / 1.5, y - 2900) < 210] = NO_FUEL
-    crs = "+proj=tmerc +lat_0=35.85 +lon_0=-106.58 +datum=WGS84 +units=m +no_defs"
-    return Landscape(elevation, fuel.astype(np.int8), (0.0, 0.0), cell, crs)
+    return Landscape(elevation, fuel.astype(np.int8), (0.0, 0.0), cell, CALDERA_SYSTEM)
