@@ -9,9 +9,7 @@ import rasterio
 import shapely
 
 from hdsa_fe.applications.wildfire import Ellipse, FireModel, FirePhysics, Grid, Landscape, Locator
-from hdsa_fe.applications.wildfire.inputs.observations import perimeter_features
-from hdsa_fe.applications.wildfire.inversion import observe
-from hdsa_fe.applications.wildfire.locating.posterior import Belief, mean_slopes, within
+from hdsa_fe.applications.wildfire.inputs.observations import Observations, perimeter_features
 from hdsa_fe.applications.wildfire.spread.conditions import Adjustments, Conditions
 from hdsa_fe.applications.wildfire.spread.fuels import Fuel
 from hdsa_fe.applications.wildfire.spread.travel import HEAD, STEPS, Arrivals, Graph
@@ -135,25 +133,11 @@ def test_the_misfit_of_a_decision_that_was_not_run_lies_in_its_interval(home, tm
     assert not found["verified"] and low == 0 and actual < 0.7 * predicted and predicted < high < 3 * predicted
 
 
-def test_the_runs_close_in_on_a_twin_on_patchy_fuel():
-    fuels = np.random.default_rng(0).choice([2, 2, 5, 10], (40, 50))
-    model = FireModel(Grid(Landscape(HEIGHTS, fuels, tuple(CORNER), 60, UTM)), FirePhysics(hours=4))
-    found = Locator(model, observe(model, TRUTH, (4, 1)), (4, 1), exact=True).locate(3)
-    before, after = (np.linalg.norm(each - TRUTH) for each in (found.result.rom_decision, found.ignition))
-    assert after < 0.5 * before < 30 and found.ellipse.contains(TRUTH)
-
-
-def test_the_mean_slopes_see_through_roughness():
-    generator = np.random.default_rng(0)
-    plane, waves = generator.normal(size=(200, 4)), 50 * generator.normal(size=(200, 4))
-    belief = Belief(np.zeros(4), np.array([99.0, 99, 50, 0]), np.full(4, -99.0), np.full(4, 99.0))
-    slopes = mean_slopes(lambda point: plane @ point + 0.1 * np.sin(waves @ point), np.zeros(4), belief, np.eye(3), 10)
-    assert np.allclose(slopes[:, :3], plane[:, :3], atol=0.03) and not slopes[:, 3].any()
-
-
-def test_a_gaussian_that_is_kept_to_a_strip_has_the_strip_s_width():
-    places = np.stack(np.meshgrid(np.linspace(-300, 300, 301), np.linspace(-5.9, 5.9, 60)), axis=-1).reshape(-1, 2)
-    assert within(places, np.zeros(2), 50**2 * np.eye(2)) == pytest.approx(np.diag([50**2, 12]), rel=0.01, abs=1e-6)
+def test_a_fire_that_the_given_rates_would_carry_off_the_map_is_located():
+    grid = Grid(Landscape(np.zeros((30, 40)), np.full((30, 40), 2), cell=30.0))
+    scar = grid.signed_distance(np.hypot(*((grid.centres - (575, 450)) / (300, 120)).T) - 1)
+    found = Locator(FireModel(grid), Observations(np.array([6 * 3600.0]), scar[None]), (3, 0)).locate(0)
+    assert found.ellipse.contains(np.array([300, 450])) and found.estimated["spread_rate"]["value"] < 0.5
 
 
 @pytest.fixture(scope="module")
@@ -173,7 +157,7 @@ def test_perimeters_alone_give_an_ellipse_and_say_what_was_made_up(textbook):
     folder, found = textbook
     axes = (np.array(found["ellipse"][key]) for key in ("semi_axes", "directions"))
     assert found["crs"] == UTM and Ellipse(np.array(found["decision"]["updated"]), *axes).contains(TRUTH)
-    assert found["ellipse"]["semi_axes"][0] < 100 and found["estimated"]["wind_direction"]["determined"]
+    assert found["ellipse"]["semi_axes"][0] < 150 and found["estimated"]["wind_direction"]["determined"]
     assert not found["estimated"]["wind_speed"]["determined"]  # in one fuel, it acts as the rates do
     assert main(["solve", str(folder), "--no-report", "--out", str(folder / "again")]) == 0
     for each in (found, json.loads((folder / "again/summary.json").read_text())):

@@ -244,6 +244,9 @@ class Wildfire(base.Application):
         )
         return self._locator.online
 
+    def scored(self, result: Result, store: Path | None) -> Result:
+        return result.validate(store) if self._locator is None else self._locator.scored(result, store)
+
     def findings(self, result: Result) -> Findings:
         """Return what a result of the last online phase says about the fire."""
         if self._locator is not None:

@@ -14,13 +14,20 @@ from hdsa_fe.linalg.arrays import Array
 NO_DATA = -9999.0
 
 
-def arrival_times(times: Array, distances: Array) -> Array:
-    """Return the (cells,) times at which (times, cells) signed distances first pass zero; NaN if they never do."""
+def arrival_times(times: Array, distances: Array, guess: Array | None) -> Array:
+    """Return the (cells,) times at which (times, cells) signed distances first pass zero; NaN if they never do.
+
+    Between two fronts they follow a `guess` of them where that is finite. Distances alone come late along the axis of
+    a long fire, where the nearest front is a flank.
+    """
     after = np.argmax(distances < 0, axis=0)
     before, cells = np.maximum(after - 1, 0), np.arange(distances.shape[1])
     ahead, behind = np.maximum(distances[before, cells], 0), -distances[after, cells]
     shares = ahead / np.maximum(ahead + behind, 1e-300)
-    return np.where(behind > 0, times[before] + shares * (times[after] - times[before]), np.nan)
+    between = times[before] + shares * (times[after] - times[before])
+    if guess is not None:
+        between = np.where(np.isfinite(guess.ravel()), np.clip(guess.ravel(), times[before], times[after]), between)
+    return np.where(behind > 0, between, np.nan)
 
 
 def geotiff(arrivals: Array, landscape: Landscape, start: datetime | None) -> bytes:

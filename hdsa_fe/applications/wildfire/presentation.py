@@ -144,7 +144,7 @@ def _add_forecast(extra: Presentation, findings: Findings) -> None:
     landscape, observations, (start, radius) = findings.grid.landscape, findings.observations, findings.first_disc
     disc = np.hypot(*(findings.grid.centres - findings.ignition).T) - radius
     whole = findings.grid.field.layout.gather(np.vstack([disc, findings.burns]))
-    arrivals = arrival_times(np.append(start, observations.times), whole)
+    arrivals = arrival_times(np.append(start, observations.times), whole, findings.cheap_arrivals)
     extra.files["arrival_times.tif"] = geotiff(arrivals, landscape, observations.start)
     if landscape.crs:
         fronts = perimeter_features(observations.times, whole[1:], landscape, observations.start)

@@ -44,7 +44,7 @@ def study(application: Application, twin: Callable[[Array], Any], folder: Path, 
             record["semi_axes"].append(ellipse.semi_axes[0])
             record["inside"].append(ellipse.contains(truth))
             if runs == 1:
-                scored = case.findings(result.validate(store))
+                scored = case.findings(case.scored(result, store))
                 made = [scored.states_at(decision) for decision in (result.rom_decision, result.decision)]
                 record["misfits"] = [relative_misfit(model, observations, states) for states in made]
                 record["rom_error"] = np.linalg.norm(result.rom_decision - truth)

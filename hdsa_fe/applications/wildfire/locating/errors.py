@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import copy
-
 import numpy as np
 import scipy.linalg
 import scipy.optimize
@@ -27,11 +25,10 @@ LEAST, USUAL, MOST = np.array([[0.1, 0.02], [0.5, 0.2], [5.0, 1.0]])
 
 
 class Errors:
-    """A covariance of the residuals.
+    """A covariance of the residuals, with two parts.
 
     A front is mapped wrongly over a short stretch, and anew for each burn. A wrong rate of spread adds up along the
-    fire's way, so it grows with the distance from the origin, and stays from burn to burn. Before the first burn
-    it moves the whole fire, as another ignition would: see `drifting`.
+    fire's way, so it grows with the distance from the origin, and stays from burn to burn.
 
     Parameters
     ----------
@@ -39,9 +36,7 @@ class Errors:
     ages : (burns,)
     origin : (2,)
     pixel
-        The side of a satellite's pixels, which takes the place of a smaller cell's.
-    has_own_rate
-        Whether the rate of spread is estimated. Its error is then zero on average, or a fire far too small would fit.
+        The side of a satellite's pixels, or zero.
 
     Attributes
     ----------
@@ -51,63 +46,38 @@ class Errors:
         In metres.
     """
 
-    def __init__(self, fronts: Fronts, ages: Array, origin: Array, pixel: float, has_own_rate: bool) -> None:
+    def __init__(self, fronts: Fronts, ages: Array, origin: Array, pixel: float) -> None:
         cell, offsets = max(fronts.landscape.cell, PIXEL_SHARE * pixel), fronts.points - origin
-        self._ways = ways = np.hypot(*offsets.T) + cell
-        self._first_way = ways[fronts.burns == fronts.burns.min()].max()
+        ways = np.hypot(*offsets.T) + cell
         same_burn = fronts.burns[:, None] == fronts.burns
         polar = np.column_stack([offsets / ways[:, None] / ANGLE, np.log(ways), np.log(ages[fronts.burns]) / AGE])
         self._grain = np.diag((GRAIN * cell) ** 2 + (GRAIN_SHARE * ways) ** 2)
         apart = cdist(offsets, offsets) / (MAPPING_LENGTH * cell)
         self._mapping = cell**2 * same_burn * (1 + apart) * np.exp(-apart)
-        alike = np.exp(-cdist(polar, polar))
-        if has_own_rate:
-            with_mean = alike.mean(axis=1)
-            alike -= np.outer(with_mean, with_mean) / with_mean.mean()
-        self._spread = np.outer(ways, ways) * alike
-        self._drift: Array | float = 0.0
-        self._resize(USUAL)
+        self._spread = np.outer(ways, ways) * np.exp(-cdist(polar, polar))
+        self.resize(USUAL)
 
-    def drifting(self, slopes: Array) -> Errors:
-        """Add the error of the way to the first burn, given the residuals' (points, 2) slopes in the ignition."""
-        other = copy.copy(self)
-        other._drift = self._first_way**2 * slopes @ slopes.T
-        other._resize(self.sizes)
-        return other
-
-    def _resize(self, sizes: Array) -> None:
+    def resize(self, sizes: Array) -> None:
+        """Set the sizes."""
         covariance = self._grain + sizes[0] ** 2 * self._mapping + sizes[1] ** 2 * self._spread
-        covariance += (sizes[1] - LEAST[1]) ** 2 * self._drift  # the least error is that of the cells alone
         self.sizes, self.deviations = sizes, np.sqrt(np.diag(covariance))
         self._root = scipy.linalg.cholesky(covariance, lower=True, check_finite=False)
 
-    def surprise(self, residuals: Array) -> float:
-        """Return the negative logarithm of the likelihood of (points,) residuals."""
-        scales = np.diag(self._root) * self._stretches(residuals)
-        return float(np.sum(self.whitened(residuals) ** 2 / 2 + np.log(scales)))
-
-    def fitted(self, residuals: Array) -> Errors:
-        """Return these errors with the sizes under which (points,) residuals are likeliest.
-
-        That of spread is at least their plain relative size beyond a cell, or half of a wrong fire could pass for
-        outliers.
-        """
-        other, squares = copy.copy(self), np.sum(residuals**2 - np.diag(self._mapping))
-        plain = np.sqrt(max(squares, 0) / np.sum(self._ways**2))
-        least = np.clip([0, plain], LEAST, MOST / 2)
+    def fit(self, residuals: Array) -> None:
+        """Take the sizes under which (points,) residuals are likeliest."""
 
         def negative_log_likelihood(logarithms: Array) -> float:
-            other._resize(np.exp(logarithms))
-            return other.surprise(residuals)
+            self.resize(np.exp(logarithms))
+            return float(
+                np.sum(self.whitened(residuals) ** 2 / 2 + np.log(np.diag(self._root) * self._stretches(residuals)))
+            )
 
-        simplex = np.log(np.maximum(USUAL, 2 * least) / [[1, 1], [2, 1], [1, 2]])
-        bounds = np.log([least, MOST]).T
+        simplex, bounds = np.log(USUAL / [[1, 1], [2, 1], [1, 2]]), np.log([LEAST, MOST]).T
         options = {"xatol": 0.15, "fatol": 0.5, "initial_simplex": simplex}
         found = scipy.optimize.minimize(
             negative_log_likelihood, simplex[0], method="Nelder-Mead", bounds=bounds, options=options
         )
-        other._resize(np.exp(found.x))
-        return other
+        self.resize(np.exp(found.x))
 
     def _stretches(self, residuals: Array) -> Array:
         return np.hypot(1, residuals / (OUTLYING * self.deviations))

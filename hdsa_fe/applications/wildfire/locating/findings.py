@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from hdsa_fe.applications.wildfire.inputs.observations import Observations
 from hdsa_fe.applications.wildfire.inversion import Ellipse, burns_of, overlaps
 from hdsa_fe.applications.wildfire.spread.grid import Grid
@@ -35,8 +37,8 @@ class Findings:
         Returns the (times, local cells) signed distances of one of the result's runs.
     hidden_warnings
         The codes of the result's warnings that do not hold for a fire.
-    cheap_burns
-        Returns `burns` from the cheap model, if there is one.
+    cheap_arrivals : (rows, columns) or None
+        When the cheap model's fire reaches each cell, in seconds; infinite if never.
     first_disc
         The time in seconds at which the estimated fire starts, and its radius then.
     """
@@ -54,7 +56,7 @@ class Findings:
     seconds: dict[str, float]
     estimated: dict[str, dict[str, Any]]
     hidden_warnings: frozenset[str] = frozenset()
-    cheap_burns: Callable[[], Array] | None = None
+    cheap_arrivals: Array | None = None
     first_disc: tuple[float, float] = (0.0, 0.0)
 
     @property
@@ -79,7 +81,11 @@ class Findings:
         run = result.run_at(result.decision) or (best_of(result.runs) if result.runs else None)
         if run is not None and (states := self.states_of(run)) is not None:
             return burns_of(self.model, self.observations, states)
-        return None if self.cheap_burns is None else self.cheap_burns()
+        if self.cheap_arrivals is None:
+            return None
+        ages = np.maximum(self.observations.times, max(self.cheap_arrivals.min(), 0) + 1)  # it has at least one cell
+        arrivals = self.grid.local(self.cheap_arrivals)
+        return np.array([self.grid.signed_distance(np.minimum(arrivals, 2 * age) - age) for age in ages])
 
     @cached_property
     def overlaps(self) -> Array | None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +14,9 @@ from numpy.typing import ArrayLike
 from hdsa_fe.applications.base import Online
 from hdsa_fe.applications.wildfire.inputs.observations import Observations
 from hdsa_fe.applications.wildfire.inversion import METHOD, PRIOR, Ellipse, misfit
-from hdsa_fe.applications.wildfire.locating.findings import Findings
+from hdsa_fe.applications.wildfire.locating.findings import POOR_OVERLAP, Findings
 from hdsa_fe.applications.wildfire.locating.first_burn import FirstBurn
 from hdsa_fe.applications.wildfire.locating.models import AdjustedFire, FrontModel, TravelModel, TravelTimes
-from hdsa_fe.applications.wildfire.locating.posterior import second_moments, within
 from hdsa_fe.applications.wildfire.locating.search import Search
 from hdsa_fe.applications.wildfire.locating.unknowns import HIGHEST, LOWEST, Uncertainty, estimates
 from hdsa_fe.applications.wildfire.presentation import present
@@ -37,14 +35,20 @@ from hdsa_fe.spaces.parameters import Uncertain
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.offline.training import train
 from hdsa_fe.workflow.problem import Problem
-from hdsa_fe.workflow.records import Run, best_of
+from hdsa_fe.workflow.records import Run
 from hdsa_fe.workflow.result.result import Result
 from hdsa_fe.workflow.surrogate import Surrogate
 
 #: The most burns that a run is compared with.
 MOST_BURNS = 12
-#: In cells, the deviation that they leave to the ignition's place: with a run, and in the cheap model alone.
-RESOLUTION, CHEAP_RESOLUTION = 0.25, 0.5
+#: The least standard deviation of the ignition's place, in cells: with a run, and in the cheap model alone.
+RESOLUTION, CHEAP_RESOLUTION = 0.25, 0.6
+#: The burns determine an adjustment if they leave less than this share of its prior's deviation.
+DETERMINED = 0.7
+#: The ignition's standard deviation grows by this share of the first burn's radius, times what the overlap lacks.
+WIDENING = 0.4
+#: One burn alone shows no growth, and several fires fit it. That adds this share of its radius.
+SINGLE_BURN = 0.08
 #: The toolkit's warnings that are about the fronts' whitened residuals. The ellipse and the overlap answer them.
 HIDDEN_WARNINGS = frozenset(
     (
@@ -141,8 +145,7 @@ class Locator:
             )
         self._surrogate = surrogate or train(Problem(model), TravelTimes(), parameters=given.wind)
         distances = self._grid.field.layout.gather(self._observations.distances).reshape(-1, *landscape.fuel.shape)
-        self._first_burn = FirstBurn(landscape, distances[0], model.decisions)
-        space = model.decisions if exact else self._first_burn.space
+        space = model.decisions if exact else FirstBurn(landscape, distances[0], model.decisions).space
         arguments = landscape, model.physics, given, distances, deviations, exact, observations.pixel
         self._search: Search = on_root(self._surrogate.problem.comm, Search, *arguments)
         is_adjusted = adjusts_runs and isinstance(model, FireModel) and not exact
@@ -165,16 +168,17 @@ class Locator:
         # At the first estimate, the misfit then reads as the root mean square of the residuals.
         objective.root_scale = 2 * np.mean(residuals**2) / np.sum(search.errors.whitened(residuals) ** 2)
         objective.unit = "m"
-        return objective + Prior(self._fronts, search.belief.deviations[:2], mean=search.belief.mean[:2])
+        if search.distrust:
+            objective = objective + Prior(self._fronts, search.deviations[:2], mean=search.mean[:2])
+        return objective
 
     def _online(self, start: Array, method: Method) -> Online:
         search, record, objective = self._search, self._surrogate.record.copy(), self._objective()
         if not self._is_twin:
             record.pop("training_range", None)
         prior = None
-        # What no front responds to keeps its prior.
-        if (deviations := (search.belief.deviations * search.slopes.any(axis=0))[2:]).any():
-            prior = Uncertain(search.belief.mean[2:], deviations, Adjustments._fields, (LOWEST, HIGHEST))
+        if search.deviations[2:].any():
+            prior = Uncertain(search.mean[2:], search.deviations[2:], Adjustments._fields, (LOWEST, HIGHEST))
         problem = replace(self._surrogate.problem, model=self._fronts, objective=objective)
         cheap, adjustments = TravelModel(self._fronts), None if prior is None else search.point[2:]
         surrogate = Surrogate(problem, cheap, TravelTimes.kind, start[None], adjustments, None, method, record, start)
@@ -188,7 +192,19 @@ class Locator:
         """
         options.setdefault("start", self.online.start)
         result = self.online.surrogate.solve(self.online.parameters, fom_runs, **options)
-        return self.location(result.validate(options.get("store")) if validate else result)
+        return self.location(self.scored(result, options.get("store")) if validate else result)
+
+    def scored(self, result: Result, store: PathLike | None) -> Result:
+        """Validate a result, and for comparison a flow map's optimum too.
+
+        :meta private:
+        """
+        result = result.validate(store)
+        if self.online.start is None or result.run_at(result.rom_decision) is not None:
+            return result
+        other = replace(result, decision=result.rom_decision, objective_value=None).validate(store)
+        counts = result.fom_runs | {"validation": result.fom_runs["validation"] + 1}
+        return replace(result, _rom_run=other.validation, fom_runs=counts)
 
     def location(self, result: Result) -> Location:
         """Return what a result of the problem `online` says about the fire.
@@ -197,20 +213,13 @@ class Locator:
         """
         search, interval = self._search, result.objective_interval
         point = np.append(result.decision, search.point[2:] if result.uncertain is None else result.parameters)  # type: ignore[arg-type]
-        conditions, best = search.conditions(point), best_of(result.runs) if result.runs else None
-        if best is None or best.trajectory is None:
-            best, residuals = None, search.residuals(point).values
-        else:
-            residuals = search.errors.plain(self._fronts.space.gather(best.trajectory)[0].ravel())
-        moments = on_root(self._grid.comm, second_moments, search.kinds, point, residuals)
-        place = search.radius, self._grid.landscape.north(), self._observations.start
-        estimated = estimates(conditions, np.sqrt(np.diag(moments))[2:], search.belief.deviations[2:], *place)
+        conditions = search.conditions(point)
 
         def states_of(run: Run) -> Array | None:
             parameters = result.parameters if run.parameters is None else run.parameters
             return self._fronts.trajectories.get(self._fronts.key(run.decision, parameters))
 
-        return Location(
+        found = Location(
             result,
             self._source,
             self._grid,
@@ -219,29 +228,51 @@ class Locator:
             self._is_twin,
             self._surrogate if self._is_twin else replace(self._surrogate, kind=TravelTimes.kind),
             states_of,
-            ellipse=self._ellipse(result.decision, moments[:2, :2], best is not None),
+            ellipse=None,
             # Without a run, much of the predicted misfit can be the cheap model's own error.
             misfit_interval=interval if result.verified or interval is None else (0.0, interval[1]),
             seconds=result.seconds | {name: result.seconds[name] + self._seconds for name in ("online", "decision")},
-            estimated=estimated,
+            estimated={},
             hidden_warnings=HIDDEN_WARNINGS,
-            cheap_burns=partial(self._cheap_burns, point),
+            cheap_arrivals=self._cheap_arrivals(point),
             first_disc=(conditions.start, search.radius * (1 + conditions.adjustments.ignition_radius)),
         )
+        assert found.overlaps is not None
+        ellipse = self._ellipse(result, found.overlaps)
+        return replace(found, ellipse=ellipse, estimated=self._estimated(result, conditions, found.overlaps))
 
-    def _cheap_burns(self, point: Array) -> Array:
-        """Return the cheap model's (times, local cells) signed distances at the times of the burns."""
-        arrivals, grid, ages = self._search.arrivals(point), self._grid, self._observations.times
-        times = np.full(grid.landscape.fuel.shape, np.inf)
+    def _estimated(self, result: Result, conditions: Conditions, overlaps: Array) -> dict[str, dict[str, Any]]:
+        """A model that does not explain the burns determines nothing, however narrow its intervals are."""
+        if result.uncertain is None:
+            return {}
+        is_narrowed = result.parameter_deviation < DETERMINED * result.uncertain.deviation
+        determined = (is_narrowed & (overlaps.mean() >= POOR_OVERLAP)).tolist()
+        place = self._search.radius, self._grid.landscape.north(), self._observations.start
+        return estimates(
+            conditions, result.parameter_intervals, dict(zip(Adjustments._fields, determined, strict=True)), *place
+        )
+
+    def _cheap_arrivals(self, point: Array) -> Array:
+        arrivals, times = self._search.arrivals(point), np.full(self._grid.landscape.fuel.shape, np.inf)
         times[*arrivals.graph.places.T[::-1]] = arrivals.times
-        ages = np.maximum(ages, arrivals.times.min() + 1)  # a fire has at least one cell
-        return np.array([grid.signed_distance(np.minimum(grid.local(times), 2 * age) - age) for age in ages])
+        return times
 
-    def _ellipse(self, ignition: Array, moments: Array, has_run: bool) -> Ellipse:
-        """Keep the ignition's (2, 2) second moments to the first burn, and add what cells and pixels leave open."""
-        cells = ((RESOLUTION if has_run else CHEAP_RESOLUTION) * self._grid.cell) ** 2 * np.eye(2)
-        pixels = self._observations.pixel**2 / 12 * np.eye(2)
-        kept = within(self._first_burn.places, ignition, moments + cells)
-        # A burn hardly wider than a cell says no more than its cells do.
-        variances, directions = np.linalg.eigh(kept)
-        return Ellipse.around(ignition, directions * np.maximum(variances, cells[0, 0]) @ directions.T + pixels)
+    def _ellipse(self, result: Result, overlaps: Array) -> Ellipse:
+        """Add up what the discrepancy, the fronts' errors, the cells, the pixels and a poor overlap leave open."""
+        cell, covariance = self._grid.cell, self._observations.pixel**2 / 12 * np.eye(2)
+        if not result.runs or result.distribution is None:
+            covariance += on_root(self._grid.comm, self._search.covariance)
+        else:
+            covariance += result.distribution.dense_covariance()
+            if result.laplace is not None:
+                covariance += result.laplace.covariance() * result.laplace.misfit**2
+        radius = cell * np.sqrt(np.sum(self._search.distances[0] < 0) / np.pi)
+        is_single = len(self._observations.times) == 1 and not self._is_twin
+        deviations = np.array(
+            [
+                (RESOLUTION if result.runs else CHEAP_RESOLUTION) * cell,
+                WIDENING * (1 - overlaps.mean()) * radius,
+                SINGLE_BURN * is_single * radius,
+            ]
+        )
+        return Ellipse.around(result.decision, covariance + deviations @ deviations * np.eye(2))

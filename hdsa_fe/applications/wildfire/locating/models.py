@@ -15,7 +15,7 @@ from hdsa_fe.applications.wildfire.locating.search import Search
 from hdsa_fe.applications.wildfire.spread.conditions import Adjustments, Conditions
 from hdsa_fe.applications.wildfire.spread.grid import Grid
 from hdsa_fe.applications.wildfire.spread.level_set import FireModel
-from hdsa_fe.errors import InputError
+from hdsa_fe.errors import InputError, on_root
 from hdsa_fe.fom.base import FullModel, Job
 from hdsa_fe.fom.derived import Derived
 from hdsa_fe.fom.linearization import Linearization
@@ -120,14 +120,22 @@ class FrontModel(Derived):
 
 
 class TravelModel(ReducedModel):
-    """The same from a plane that has the cheap model's mean slopes, through its residuals or the best run's."""
+    """The same from the cheap model, which every rank solves whole.
+
+    Attributes
+    ----------
+    shift : (2 + adjustments,)
+        Added to each point, so that it matches the best run. Their fronts lie too far apart for a sum to do that.
+    """
 
     is_inexact = True
+    guess: Array
 
     def __init__(self, model: FrontModel) -> None:
         self.model, self.adjustments = model, model.checked_parameters(None)
-        self._centre, self._residuals = model.search.point, model.search.residuals(model.search.point).values
-        self._least = np.inf
+        self.guess = model.search.point[:2]
+        self.shift, self._least = np.zeros(2 + len(self.adjustments)), np.inf
+        self._shifts: dict[bytes, Array] = {}
 
     def at(self, model: FullModel, parameters: Array | None) -> TravelModel:
         other = copy.copy(self)
@@ -135,28 +143,35 @@ class TravelModel(ReducedModel):
         return other
 
     def linearize(self, decision: Array) -> Linearization:
-        step = np.append(decision, self.adjustments) - self._centre
-        return _TravelPoint(self.model, self._residuals + self.model.search.slopes @ step)
+        return _TravelPoint(self.model, np.append(decision, self.adjustments) + self.shift)
 
     def refit(self, points: Array, trajectories: Sequence[Array]) -> TravelModel:
-        search, other = self.model.search, copy.copy(self)
+        search, space, other = self.model.search, self.model.space, self
         for decision, trajectory in zip(points, trajectories, strict=True):
-            point = np.append(decision, self.adjustments)
-            (whitened,) = self.model.space.fields[0].layout.gather(trajectory)
-            if (size := float(np.linalg.norm([*whitened, *search.belief.misses(point)]))) < other._least:
-                other._centre, other._residuals, other._least = point, search.errors.plain(whitened), size
+            point, (whitened,) = np.append(decision, self.adjustments), space.fields[0].layout.gather(trajectory)
+            if (size := float(np.linalg.norm(whitened))) < other._least:
+                if (key := point.tobytes()) not in self._shifts:
+                    arguments = point, search.errors.plain(whitened), other.shift
+                    self._shifts[key] = on_root(space.comm, search.shift, *arguments)
+                other = copy.copy(other)
+                other.shift, other._least = self._shifts[key], size
         return other
 
 
 class _TravelPoint(Linearization):
-    def __init__(self, model: FrontModel, residuals: Array) -> None:
-        self._search, self._residuals, self._layout = model.search, residuals, model.space.fields[0].layout
-        self.state = self._layout.localize(model.search.errors.whitened(residuals)[None])
+    def __init__(self, model: FrontModel, point: Array) -> None:
+        self._errors, self._residuals, self._layout = (
+            model.search.errors,
+            model.search.residuals(point),
+            model.space.fields[0].layout,
+        )
+        self.state = self._layout.localize(self._errors.whitened(self._residuals.values)[None])
 
     @cached_property
     def _slopes(self) -> Array:
-        whitened = self._search.errors.whitened_slopes(self._residuals, self._search.slopes)
-        return self._layout.localize(whitened.T)[:, None]
+        return self._layout.localize(self._errors.whitened_slopes(self._residuals.values, self._residuals.slopes).T)[
+            :, None
+        ]
 
     def tangent(self, directions: Array) -> Array:
         return np.tensordot(directions, self._slopes[:2], 1)

@@ -11,7 +11,6 @@ import scipy.optimize
 from hdsa_fe.applications.wildfire.locating.baselines import burnt_centres, upwind_end
 from hdsa_fe.applications.wildfire.locating.errors import Errors, RobustErrors
 from hdsa_fe.applications.wildfire.locating.fronts import Fronts, Residuals, value_at
-from hdsa_fe.applications.wildfire.locating.posterior import Belief, Kind, covariance, mean_slopes, plane_step
 from hdsa_fe.applications.wildfire.locating.unknowns import HIGHEST, LOWEST
 from hdsa_fe.applications.wildfire.spread.conditions import Adjustments, Conditions
 from hdsa_fe.applications.wildfire.spread.landscape import Landscape
@@ -23,20 +22,18 @@ from hdsa_fe.linalg.arrays import Array
 AGES = (1.5, 2.0, 2.5, 3.0, 3.5)
 #: The cheap model's fire may pass the burns by this many cells, plus this share of their extent.
 MARGIN, MARGIN_SHARE = 5, 0.05
-#: The most solves of the cheap model from each start, and for each kind of fire.
+#: The most solves of the cheap model from each start, and for the last fit.
 FIRST_SOLVES, LAST_SOLVES = 10, 14
 #: A fire that grows at more than this angle to the given wind, in degrees, is also tried in a wind of its own.
 ACROSS = 50.0
-#: So many ignitions all over the first burn are tried, and so many of them are fitted.
-SCREENED, RESTARTS = 24, 2
-#: A fire of the model's own kind has an error of spread below this.
-MODELLED_ERROR = 0.1
+#: Trust in the model fades over these errors of the spread, and these logarithms of the factor on its rates.
+SPREAD_ERRORS, RATE_ERRORS = (0.04, 0.06), (0.7, 1.1)
+#: Without trust, the spread's error is raised by this, since it is more alike from point to point than `Errors` knows.
+UNSEEN_ERROR = 0.2
 #: Real fires start from a point and widen as ellipses. The model's own start from a disc, and only stretch.
 POINTED = Adjustments(flanking=0.3, ignition_radius=-1.0)
-#: The share of the first disc's uncertainty that such a fire keeps.
-POINT_SHARE = 0.3
-#: In metres, the deviation of an ignition that is held in its place.
-PINNED = 1.0
+#: The standard deviations of the adjustments by which the cheap model is made to match a full run.
+SHIFTS = Adjustments(0.2, 5.0, 5.0, 0.3, 0.3, 0.0, 0.3, 0.15)
 
 
 class Fit(NamedTuple):
@@ -76,11 +73,13 @@ class Search:
 
     Attributes
     ----------
-    kinds
-        The likelier first: a fire like the model's own, and a real one that began at a point and has larger errors.
-    point, belief, errors, slopes
-        Those of the first.
-    fronts
+    point
+        The estimate.
+    mean, deviations : (2 + adjustments,)
+        The prior. The ignition's deviation is infinite unless the model is distrusted.
+    fronts, errors
+    distrust
+        From 0, where the model explains the burns, to 1, where the back of the first burn says more than it does.
     """
 
     def __init__(
@@ -91,65 +90,33 @@ class Search:
         distances: Array,
         deviations: Adjustments,
         is_exact: bool,
-        pixel: float = 0.0,
+        pixel: float,
     ) -> None:
-        self.landscape, self.given, self.distances, self.pixel = landscape, given, distances, pixel
+        self.landscape, self.given, self.distances = landscape, given, distances
         self.radius, self._first = physics.radius(landscape.cell), burnt_centres(landscape, distances[0])
-        low, high = self._first.min(axis=0) - landscape.cell / 2, self._first.max(axis=0) + landscape.cell / 2
-        anywhere = _joined(np.full(2, np.hypot(*(high - low))), deviations)
-        belief = Belief(
-            _joined((low + high) / 2, Adjustments()), anywhere, _joined(low, LOWEST), _joined(high, HIGHEST)
-        )
+        self.deviations = _joined(np.full(2, np.inf), deviations)
+        self.mean, self._free = np.zeros(len(self.deviations)), self.deviations > 0
+        self.lower = _joined(self._first.min(axis=0) - landscape.cell / 2, LOWEST)
+        self.upper = _joined(self._first.max(axis=0) + landscape.cell / 2, HIGHEST)
         later = [np.abs(given.times[1:] - age * given.times[0]).argmin() + 1 for age in AGES if len(distances) > 1]
-        chosen, starts = np.unique([0, *later, len(distances) - 1]), [each * belief.free for each in self._starts()]
-        self.fronts, settings = Fronts(landscape, distances, chosen, starts[0][:2]), (pixel, deviations.spread_rate > 0)
+        chosen, starts = np.unique([0, *later, len(distances) - 1]), self._starts()
+        self.fronts = Fronts(landscape, distances, chosen, starts[0][:2])
         self._lay_graph(physics, starts)
-        robust = RobustErrors(self.fronts, given.times, starts[0][:2], *settings)
-        fits = [self._fit(self._sized(start, belief), belief, robust, FIRST_SOLVES) for start in starts]
-        starts = self._elsewhere(min(fits, key=lambda fit: fit.cost).point, belief, robust)
-        fits += [self._fit(start, belief, robust, FIRST_SOLVES) for start in starts]
-        point = min(fits, key=lambda fit: fit.cost).point
+        self.errors: Errors = RobustErrors(self.fronts, given.times, starts[0][:2], pixel)
+        point = min((self._fit(self._sized(start), FIRST_SOLVES) for start in starts), key=lambda fit: fit.cost).point
 
         self._moments = np.clip(self.arrivals(point).times, 0, given.times[-1])
         self.fronts = Fronts(landscape, distances, chosen, point[:2])
-        errors = Errors(self.fronts, given.times - self.conditions(point).start, point[:2], *settings)
-        self.kinds = [self._kind(self._refined(point, belief, errors), belief, errors)]
-        if not is_exact:
-            pointed = self._pointed(self.kinds[0].point, belief)
-            start = np.where(_joined(np.ones(2), Adjustments(ignition_radius=1)), pointed.mean, self.kinds[0].point)
-            # Its ignition stays until the errors are known, which say how far the fronts may move it.
-            pinned = pointed._replace(deviations=np.append([PINNED] * 2, pointed.deviations[2:]))
-            start = self._refined(np.clip(start, belief.lower, belief.upper), pinned, errors)
-            self.kinds.append(self._kind(start, pointed, errors))
-            self.kinds = self.kinds[1:] if self.kinds[0].errors.sizes[1] > MODELLED_ERROR else self.kinds
-        self.kinds.sort(key=lambda kind: kind.cost)
-        self.point, self.belief, self.errors, self.slopes, _ = self.kinds[0]
-
-    def _refined(self, point: Array, belief: Belief, errors: Errors) -> Array:
-        return self._fit(point, belief, errors.fitted(self.residuals(point).values), LAST_SOLVES).point
-
-    def _kind(self, point: Array, belief: Belief, errors: Errors) -> Kind:
-        """Finish the fit of one kind of fire, and weigh the evidence for it in Laplace's approximation."""
-        found, cell = self.residuals(point), self.landscape.cell
-        errors = errors.fitted(found.values)
-        spread = covariance(belief, errors, found.values, found.slopes)
-        slopes = mean_slopes(lambda each: self.residuals(each).values, point, belief, spread, cell)
-        errors = errors.drifting(slopes[:, :2])
-        step = plane_step(point, belief, errors, found.values, slopes)
-        point, residuals = np.clip(point + step, belief.lower, belief.upper), found.values + slopes @ step
-        narrowing = np.linalg.slogdet(covariance(belief, errors, residuals, slopes))[1] / 2
-        narrowing -= np.log(belief.deviations[belief.free]).sum()
-        cost = errors.surprise(residuals) + np.sum(belief.misses(point) ** 2) / 2 - narrowing
-        return Kind(point, belief, errors, slopes, float(cost))
-
-    def _elsewhere(self, point: Array, belief: Belief, errors: Errors) -> list[Array]:
-        """Return the best of the ignitions all over the first burn. On patchy fuel a fit stops at any barrier."""
-        places, apart = [point[:2]], np.hypot(*(self._first - point[:2]).T)
-        while len(places) <= SCREENED and apart.max() > self.landscape.cell:
-            places.append(self._first[np.argmax(apart)])
-            apart = np.minimum(apart, np.hypot(*(self._first - places[-1]).T))
-        points = [np.append(place, point[2:]) for place in places[1:]]
-        return sorted(points, key=lambda each: np.linalg.norm(errors.whitened(self.residuals(each).values)))[:RESTARTS]
+        self.errors = Errors(self.fronts, given.times - self.conditions(point).start, point[:2], pixel)
+        self.errors.fit(self.residuals(point).values)
+        point = self._fit(point, FIRST_SOLVES).point
+        self.errors.fit(self.residuals(point).values)
+        shares = (
+            np.interp(self.errors.sizes[1], SPREAD_ERRORS, (0, 1)),
+            np.interp(abs(self.conditions(point).adjustments.spread_rate), RATE_ERRORS, (0, 1)),
+        )
+        self.distrust = 0.0 if is_exact else float(max(shares))
+        self.point = self._fit(self._distrusting(point) if self.distrust else point, LAST_SOLVES).point
 
     def conditions(self, point: Array) -> Conditions:
         """Return those of a point."""
@@ -162,6 +129,13 @@ class Search:
     def residuals(self, point: Array) -> Residuals:
         """Return the distances of the observed fronts from those of the cheap model."""
         return Residuals(self.fronts, self.arrivals(point))
+
+    def covariance(self) -> Array:
+        """Return the ignition's (2, 2) posterior covariance at the estimate, in the cheap model."""
+        found, free = self.residuals(self.point), self._free
+        units = np.append(np.minimum(self.deviations, self.upper - self.lower)[:2], self.deviations[2:])[free]
+        scaled = self.errors.whitened_slopes(found.values, found.slopes[:, free]) * units
+        return (units[:, None] * np.linalg.inv(scaled.T @ scaled + np.eye(len(units))) * units)[:2, :2]
 
     def _first_wind(self, conditions: Conditions) -> float:
         return float(conditions.polar_wind(conditions.times[0] / 2)[1])
@@ -177,7 +151,7 @@ class Search:
         if growth.any() and abs(turn := _turn(wind, _heading(growth))) > ACROSS:
             end = upwind_end(self._first, _heading(growth), cell)
             starts.append(_joined((end + middle) / 2, Adjustments(wind_direction=turn)))
-        return starts
+        return [start * self._free for start in starts]
 
     def _lay_graph(self, physics: FirePhysics, starts: list[Array]) -> None:
         times, extent = self.given.times, np.hypot(*np.ptp(self.fronts.points, axis=0))
@@ -188,16 +162,16 @@ class Search:
         passed, edges = (self.distances[:, inside] >= 0).sum(axis=0), np.concatenate([[0], times, times[-1:]])
         self._moments = (edges[passed] + edges[passed + 1]) / 2
 
-    def _sized(self, point: Array, belief: Belief) -> Array:
+    def _sized(self, point: Array) -> Array:
         """Give a point the rate of spread at which the burns have about their areas."""
         areas = np.minimum((self.distances < 0).sum(axis=(1, 2)), self.graph.size - 1)
         needed = np.sort(self.arrivals(point).times)[areas]
         ratios = (needed / self.given.times)[np.isfinite(needed) & (needed > 0)]
         change = Adjustments(spread_rate=np.log(np.median(ratios)) if len(ratios) else 0.0)
-        return np.clip(point + _joined(np.zeros(2), change) * belief.free, belief.lower, belief.upper)
+        return np.clip(point + _joined(np.zeros(2), change) * self._free, self.lower, self.upper)
 
-    def _pointed(self, point: Array, belief: Belief) -> Belief:
-        """Return the prior of a fire that began at a point, near where its back, traced backwards, leads.
+    def _distrusting(self, point: Array) -> Array:
+        """Lean the prior towards a pointed fire that began where its back, traced backwards, leads. Returns a start.
 
         A wrong model would otherwise explain its errors by a large first disc, far inside the burn.
         """
@@ -209,32 +183,47 @@ class Search:
         backed = max(depths[1] - depths[0], 0) * times[0] / (times[1] - times[0]) if len(times) > 1 else cell
         backed = min(backed, np.linalg.norm(self._first.mean(axis=0) - end) + depths[0])
         origin = end + max(backed - depths[0], 0) * np.array([np.cos(wind), np.sin(wind)])
-        adjustments = Adjustments(*belief.deviations[2:])
-        adjustments = adjustments._replace(ignition_radius=POINT_SHARE * adjustments.ignition_radius)
-        deviations = _joined(np.full(2, (max(cell, self.pixel) + backed) / 2), adjustments)
-        return belief._replace(mean=_joined(origin, POINTED) * belief.free, deviations=deviations)
+        self.mean = _joined(origin, Adjustments(*self.distrust * np.array(POINTED))) * self._free
+        self.deviations *= 1 - _joined(np.zeros(2), Adjustments(ignition_radius=0.7 * self.distrust))
+        self.deviations[:2] = (cell + backed) / 2 / self.distrust
+        self.errors.resize(self.errors.sizes + np.array([0, self.distrust * UNSEEN_ERROR]))
+        is_moved = _joined(np.ones(2), Adjustments(ignition_radius=1.0)) * (self.distrust > 0.5) > 0
+        return np.clip(np.where(is_moved, self.mean, point), self.lower, self.upper)
 
-    def _fit(self, start: Array, belief: Belief, errors: Errors, solves: int) -> Fit:
-        """Minimise the residuals under a prior, with the cheap model's own derivatives."""
-        free, deviations = belief.free, belief.deviations[belief.free]
+    def _fit(self, start: Array, solves: int) -> Fit:
+        return self._least_squares(start, solves, self.mean, self.deviations, (self.lower, self.upper), 0.0)
+
+    def shift(self, point: Array, residuals: Array, guess: Array) -> Array:
+        """Return what must be added to a run's point for the cheap model to have that run's (points,) residuals."""
+        deviations = _joined(np.full(2, self.landscape.cell), SHIFTS)
+        sides = np.full((2, len(point)), [[-np.inf], [np.inf]])
+        return (
+            self._least_squares(point + guess, FIRST_SOLVES, point, deviations, tuple(sides), residuals).point - point
+        )
+
+    def _least_squares(
+        self, start: Array, solves: int, mean: Array, deviations: Array, sides: tuple[Array, ...], target: Array | float
+    ) -> Fit:
+        """Bring the residuals to a target, under a prior and within bounds."""
+        free = deviations > 0
         latest: list[Residuals] = []
-        units = np.append([3 * self.landscape.cell] * 2, deviations[2:])
+        units = np.append([3 * self.landscape.cell] * 2, deviations[free][2:])
 
         # The variables start at one, since their size is the solver's first trust region.
         def point_at(variables: Array) -> Array:
             point = start.copy()
             point[free] += (variables - 1) * units
-            return np.clip(point, belief.lower, belief.upper)
+            return np.clip(point, *sides)
 
         def stacked(variables: Array) -> Array:
             latest[:] = [self.residuals(point := point_at(variables))]
-            return np.append(errors.whitened(latest[0].values), belief.misses(point))
+            return np.append(self.errors.whitened(latest[0].values - target), (point - mean)[free] / deviations[free])
 
         def jacobian(_: Array) -> Array:
-            slopes = errors.whitened_slopes(latest[0].values, latest[0].slopes[:, free])
-            return np.vstack([slopes, np.diag(1 / deviations)]) * units
+            slopes = self.errors.whitened_slopes(latest[0].values - target, latest[0].slopes[:, free])
+            return np.vstack([slopes, np.diag(1 / deviations[free])]) * units
 
-        bounds = [1 + (side - start)[free] / units for side in (belief.lower, belief.upper)]
+        bounds = [1 + (side - start)[free] / units for side in sides]
         found = scipy.optimize.least_squares(
             stacked, np.ones(len(units)), jacobian, bounds, "dogbox", ftol=1e-3, xtol=1e-3, max_nfev=solves
         )

@@ -11,10 +11,8 @@ import numpy as np
 
 from hdsa_fe.applications.wildfire.spread.conditions import Adjustments, Conditions
 from hdsa_fe.applications.wildfire.spread.level_set import HOUR
-from hdsa_fe.discrepancy.calibration import NORMAL
 from hdsa_fe.errors import InputError
 from hdsa_fe.files.tables import plain_name
-from hdsa_fe.linalg.arrays import Array
 
 GROUPS = {
     "all": Adjustments._fields,
@@ -27,8 +25,6 @@ HIGHEST = Adjustments(2.0, 200.0, 150.0, 3.0, 2.0, 1.0, 0.0, 3.0)
 TIME_ERROR, TIME_SHARE = 0.5, 0.25
 #: The standard deviation of the logarithm of an age that is unknown.
 UNKNOWN_AGE = 1.0
-#: The burns determine an adjustment if they leave less than this share of its prior's deviation.
-DETERMINED = 0.7
 
 
 @dataclass(frozen=True)
@@ -91,20 +87,15 @@ def in_own_units(conditions: Conditions, radius: float, north: float) -> dict[st
 
 def estimates(
     conditions: Conditions,
-    deviations: Array,
-    priors: Array,
+    intervals: dict[str, tuple[float, float]],
+    determined: Mapping[str, bool],
     radius: float,
     north: float,
     start: datetime | None,
 ) -> dict[str, dict[str, Any]]:
-    """Return the estimated adjustments with their 95 % intervals as summary.json has them.
-
-    `deviations` and `priors` are their standard deviations after and before the burns, and `start` is the time zero.
-    """
+    """Return the estimated adjustments with their 95 % intervals as summary.json has them; `start` is the time zero."""
     found: dict[str, dict[str, Any]] = {}
-    reach = NORMAL * np.minimum(deviations, priors) * np.array([[-1], [1]])
-    for index in np.flatnonzero(priors):
-        name, ends = Adjustments._fields[index], np.clip(conditions.adjustments + reach, LOWEST, HIGHEST)[:, index]
+    for name, ends in intervals.items():
         value, unit = in_own_units(conditions, radius, north)[name]
         others = (conditions.adjustments._replace(**{name: end}) for end in ends)
         low, high = (
@@ -112,7 +103,7 @@ def estimates(
         )
         turns = 360 * (value // 360) if name == "wind_direction" else 0.0
         found[name] = {"value": value - turns, "interval": [low - turns, high - turns], "unit": unit}
-        found[name]["determined"] = bool(deviations[index] < DETERMINED * priors[index])
+        found[name]["determined"] = determined[name]
         if name == "ignition_time" and start is not None:
             dates = [start + timedelta(seconds=conditions.times[0] - HOUR * age) for age in (value, high, low)]
             date, *span = (each.isoformat(timespec="minutes") for each in dates)

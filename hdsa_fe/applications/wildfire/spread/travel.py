@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sparse
@@ -24,7 +24,7 @@ NORMALS = np.radians([0, 35, -35, 62, -62, 78, -78, 90, -90, 108, -108, 140, -14
 #: Edges reach this many cells in every direction, and the second number within the third, in radians, of the wind.
 REACH, FAR_REACH, SECTOR = 2, 5, 1.0
 NEIGHBOURS = np.array([(1, 0), (-1, 0), (0, 1), (0, -1)])
-BYTES_PER_NODE = 20_000
+BYTES_PER_NODE = 12_000
 #: The full model's cells and its own wind slow a fire's head by about this factor.
 HEAD = 0.87
 #: In m/s, the rate in what does not burn.
@@ -44,18 +44,11 @@ def _steps(headings: Array) -> Array:
     return found[is_downwind | (np.abs(found).max(axis=1) <= REACH)]
 
 
-@cache
-def _crossed(columns: int, rows: int) -> tuple[Array, Array]:
-    """Return the (count, 2) cells under an edge, from its start, and its (count,) lengths in them. Its end is last.
-
-    An edge is a strip one cell wide. A line would slip between slow cells, where no front of the full model can.
-    """
-    step = np.array([columns, rows])
-    length, along, across = np.hypot(*step), (np.arange(200) + 0.5) / 200, (np.arange(21) - 10) / 21
-    samples = along[:, None, None] * step + across[:, None] * np.array([-step[1], step[0]]) / length
-    cells, counts = np.unique(np.rint(samples).astype(int).reshape(-1, 2), axis=0, return_counts=True)
-    order = np.argsort((cells == step).all(axis=1), kind="stable")
-    return cells[order], length * counts[order] / counts.sum()
+def _crossed(step: Array) -> tuple[Array, Array]:
+    """Return the (count, 2) cells that an edge crosses, from its start, and its (count,) lengths in them."""
+    cuts = np.unique(np.concatenate([[0, 1], *((np.arange(abs(part)) + 0.5) / abs(part) for part in step)]).round(9))
+    middles = (cuts[1:] + cuts[:-1]) / 2
+    return np.rint(middles[:, None] * step).astype(int), np.diff(cuts) * np.hypot(*step)
 
 
 class Graph:
@@ -97,7 +90,7 @@ class Graph:
 
     def _join(self) -> None:
         """Find the edges, and the matrix that sums (steps, nodes) slownesses into their travel times."""
-        crossings = [_crossed(*step) for step in self.steps.tolist()]
+        crossings = [_crossed(step) for step in self.steps]
         most = max(len(lengths) for _, lengths in crossings)
         cells = np.zeros((self.size, len(self.steps), most), dtype=np.int32)
         lengths, ends = np.zeros(cells.shape[1:], dtype=np.float32), np.empty(cells.shape[:2], dtype=np.int32)
