@@ -268,6 +268,7 @@ def test_stored_runs_are_reused_until_the_loop_s_data_change(folder):
 @pytest.fixture(scope="module")
 def solved():
     rod = the_rod()
+    rod.speed.assign([0.7])  # the rod is shared, and keeps the speed of its last run
     surrogate = hdsa.train(problem := rod.problem(rod.taped()), runs=16)
     calls = problem.model.calls
     return surrogate, surrogate.solve([1.5], 2), problem.model.calls - calls
@@ -290,7 +291,7 @@ def test_a_stored_surrogate_spares_the_test_unless_the_loop_is_another(rod, solv
 def test_results_come_back_as_functions_figures_and_tables(rod, solved, folder):
     surrogate, result, _ = solved
     run = result.validate()
-    states = run.validation.trajectory
+    states = run.run_at(run.decision).trajectory
     assert np.allclose(get_row(run.state_function(0.625)), (states[2] + states[3]) / 2)
     assert np.allclose(get_row(result.state_function()), states[-1], atol=0.02)
     assert np.allclose(result.decision_function(0.15).values(), result.decision[:2].mean(axis=0))
