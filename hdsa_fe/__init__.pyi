@@ -50,10 +50,10 @@ from hdsa_fe.rom.pytorch import TorchModel as TorchModel
 from hdsa_fe.rom.reduction import Reduction as Reduction
 from hdsa_fe.rom.response_surface import ResponseSurface as ResponseSurface
 from hdsa_fe.rom.simplified import SimplifiedPhysics as SimplifiedPhysics
-from hdsa_fe.spaces.decisions import TimeSeries as TimeSeries
-from hdsa_fe.spaces.decisions import Vector as Vector
 from hdsa_fe.spaces.fields import Field as Field
 from hdsa_fe.spaces.history import parameters_at as parameters_at
+from hdsa_fe.spaces.numbers import TimeSeries as TimeSeries
+from hdsa_fe.spaces.numbers import Vector as Vector
 from hdsa_fe.spaces.parameters import Box as Box
 from hdsa_fe.spaces.parameters import Members as Members
 from hdsa_fe.spaces.parameters import Uncertain as Uncertain

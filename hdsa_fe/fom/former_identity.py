@@ -18,7 +18,7 @@ from hdsa_fe.linalg.arrays import digest
 
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 #: Where public functions stood when these keys were made.
-_HOMES = {"hdsa_fe.files.snapshots": "hdsa_fe.fom.snapshots"}
+_HOMES = {"hdsa_fe.files.snapshots": "hdsa_fe.fom.snapshots", "hdsa_fe.spaces.numbers": "hdsa_fe.spaces.decisions"}
 
 
 def _installed(module: str | None) -> bool:

@@ -25,7 +25,8 @@ from hdsa_fe.optimization.reduced import ReducedProblem
 from hdsa_fe.optimization.solvers import Optimum, comm_of
 from hdsa_fe.optimization.state_terms import Changes
 from hdsa_fe.rom.base import Compressed
-from hdsa_fe.spaces.decisions import DecisionSpace, Vector
+from hdsa_fe.spaces.decisions import DecisionSpace
+from hdsa_fe.spaces.numbers import Vector
 
 #: So many whole fields are held at once.
 BLOCK = 30

@@ -20,7 +20,8 @@ from hdsa_fe.fom.forms.failures import named_divergence
 from hdsa_fe.fom.linearization import Operator
 from hdsa_fe.fom.vetting import LATER_STEPS, TOLERANCE
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.spaces.decisions import DecisionSpace, Vector
+from hdsa_fe.spaces.decisions import DecisionSpace
+from hdsa_fe.spaces.numbers import Vector
 
 #: A replay may differ from the recorded value by this fraction, as iterative solvers make it.
 REPLAYED = 1e-5

@@ -14,9 +14,9 @@ from hdsa_fe.linalg.partition import Split
 from hdsa_fe.optimization.objectives.base import history_of
 from hdsa_fe.report.page import AFTER, BEFORE, NEUTRAL, Plot, literal
 from hdsa_fe.rom.pod import Basis
-from hdsa_fe.spaces.decisions import TimeSeries
 from hdsa_fe.spaces.fields import Field
 from hdsa_fe.spaces.history import is_history
+from hdsa_fe.spaces.numbers import TimeSeries
 from hdsa_fe.workflow.result.result import Result
 
 #: The most times at which a `Field` is drawn.

@@ -24,8 +24,9 @@ from hdsa_fe.report.paraview import write_fields
 from hdsa_fe.report.posterior import laplace_plots
 from hdsa_fe.report.states import state_plots
 from hdsa_fe.report.twin import write_twin_report
-from hdsa_fe.spaces.decisions import DecisionSpace, TimeSeries, Vector
+from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.fields import Field
+from hdsa_fe.spaces.numbers import TimeSeries, Vector
 from hdsa_fe.spaces.states import StateSpace
 from hdsa_fe.workflow.cycles.twin import DigitalTwin
 from hdsa_fe.workflow.online.plans import PLAN_FILE, write_plan

@@ -15,8 +15,8 @@ from hdsa_fe.fom.forms.transient import TransientModel
 from hdsa_fe.linalg.arrays import Array, finite_array
 from hdsa_fe.linalg.operators import largest, multiply, total
 from hdsa_fe.optimization.objectives.tracking import Tracking
-from hdsa_fe.spaces.decisions import TimeSeries
 from hdsa_fe.spaces.finite_elements import node_coordinates, set_row
+from hdsa_fe.spaces.numbers import TimeSeries
 
 SPECIES = ("contaminant", "decontaminant")
 TRAINING_WIND = (1.0, 1.0, 10.0, 75.0)

@@ -28,8 +28,9 @@ from hdsa_fe.rom.projection.sampling import (
     rule_error,
 )
 from hdsa_fe.rom.projection.scalars import Input
+from hdsa_fe.rom.projection.tensor_term import TensorTerm
 from hdsa_fe.rom.projection.tensors import exact_tensors
-from hdsa_fe.rom.projection.terms import AffineTerm, Arguments, Place, PointTerm, TensorTerm, Term, Terms
+from hdsa_fe.rom.projection.terms import AffineTerm, Arguments, Place, PointTerm, Term, Terms
 
 #: A rule that meets other modes or data is tried on this many examples. It stays if its error is below the second
 #: number, or has not grown by the third. New modes' equations were not fitted, and are off by some per cent; a run's

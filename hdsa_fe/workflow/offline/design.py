@@ -14,7 +14,8 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.counts import whole_number
 from hdsa_fe.rom.candidates import intrusive_reduction
 from hdsa_fe.rom.reduction import Reduction
-from hdsa_fe.spaces.decisions import DecisionSpace, Vector
+from hdsa_fe.spaces.decisions import DecisionSpace
+from hdsa_fe.spaces.numbers import Vector
 from hdsa_fe.spaces.parameters import Spread
 from hdsa_fe.workflow.problem import Problem
 

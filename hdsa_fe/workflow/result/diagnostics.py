@@ -9,8 +9,8 @@ import numpy as np
 
 from hdsa_fe.errors import Diagnostic
 from hdsa_fe.optimization.objectives.limits import worst_breach
-from hdsa_fe.spaces.decisions import Vector
 from hdsa_fe.spaces.history import is_history
+from hdsa_fe.spaces.numbers import Vector
 from hdsa_fe.workflow.result.outcome import Outcome
 
 #: A decision is confirmed if it is expected within the first fraction of the minimum, and far off beyond the second.

@@ -9,7 +9,8 @@ from hdsa_fe.applications.wildfire.spread.fuels import NO_FUEL
 from hdsa_fe.applications.wildfire.spread.landscape import Landscape
 from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array
-from hdsa_fe.spaces.decisions import DecisionSpace, Vector
+from hdsa_fe.spaces.decisions import DecisionSpace
+from hdsa_fe.spaces.numbers import Vector
 
 #: How deep in the first burn the ignition must lie, in cells.
 DEPTH = 0.1

@@ -17,8 +17,8 @@ from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.linalg.layout import Layout
 from hdsa_fe.linalg.operators import total
 from hdsa_fe.linalg.petsc import PETSc
-from hdsa_fe.spaces.decisions import Vector
 from hdsa_fe.spaces.finite_elements import field_space, node_coordinates
+from hdsa_fe.spaces.numbers import Vector
 from hdsa_fe.spaces.states import StateSpace, placement
 
 
