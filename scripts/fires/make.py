@@ -1,6 +1,7 @@
 """Make synthetic fires that the model, as an analyst would set it up, gets wrong in one way each.
 
-It writes GeoJSON perimeters, and truth.csv with each fire's ignition and the wind that the analyst is given.
+It writes GeoJSON perimeters, and truth.csv with each fire's ignition, the wind that the analyst is given, and the true
+adjustments.
 """
 
 import argparse
@@ -13,7 +14,7 @@ from scipy.ndimage import gaussian_filter
 
 from hdsa_fe.applications.wildfire import FireModel, FirePhysics, Grid, caldera, read_landscape
 from hdsa_fe.applications.wildfire.inputs.observations import perimeter_features
-from hdsa_fe.applications.wildfire.spread.conditions import Conditions
+from hdsa_fe.applications.wildfire.spread.conditions import Adjustments, Conditions
 from hdsa_fe.cli.arguments import numbers
 from hdsa_fe.files.tables import write_table
 
@@ -57,14 +58,19 @@ def main() -> None:
             speed, angle = generator.uniform(3, 6), generator.uniform(0, 360)
             signs = dict(zip(("speed", "angle", "moisture", "time"), generator.choice([-1, 1], 4), strict=True))
             given = wind = vector(speed, angle)
+            true = Adjustments()._asdict()
             if "wind" in faults:
+                true |= {"wind_speed": -np.log(1 + 0.25 * signs["speed"]), "wind_direction": 20 * signs["angle"]}
                 given = vector(speed * (1 + 0.25 * signs["speed"]), angle + 20 * signs["angle"])
             if "veering" in faults:
+                true["veering"] = -60 * signs["angle"]
                 wind = np.array(
                     [[3600 * hour, *vector(speed, angle + 7.5 * signs["angle"] * (hour - 4))] for hour in (0, 8)]
                 )
             model = models[round(0.08 + 0.03 * signs["moisture"] * ("moisture" in faults), 2)]
             ages = 3600 * (hours + 0.5 * signs["time"] * ("time" in faults))
+            true["ignition_time"] = np.log(ages[0] / (3600 * hours[0]))
+            true["moisture"] = np.log(model.physics.moisture / 0.08)
             burns = model.space.gather(model.burn(ignition, Conditions(wind, ages)))
             if "fronts" in faults:
                 noise = gaussian_filter(generator.normal(size=(len(hours), *landscape.fuel.shape)), (0, 3, 3))
@@ -72,8 +78,9 @@ def main() -> None:
             file = f"{name.replace(' ', '_')}_{index}.geojson"
             features = perimeter_features(3600 * hours, burns, landscape)
             (arguments.out / file).write_text(json.dumps({"type": "FeatureCollection", "features": features}))
-            rows.append([name, file, *ignition.round(1), *given.round(2)])
-    write_table(arguments.out / "truth.csv", ["set", "file", "x", "y", "given_wind_x", "given_wind_y"], rows)
+            rows.append([name, file, *ignition.round(1), *given.round(2), *true.values()])
+    header = ["set", "file", "x", "y", "given_wind_x", "given_wind_y", *Adjustments._fields]
+    write_table(arguments.out / "truth.csv", header, rows)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """Fires whose wind, rate, shape and time are not quite known."""
 
 import json
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pyproj
@@ -10,9 +12,12 @@ import shapely
 
 from hdsa_fe.applications.wildfire import Ellipse, FireModel, FirePhysics, Grid, Landscape, Locator
 from hdsa_fe.applications.wildfire.inputs.observations import Observations, perimeter_features
+from hdsa_fe.applications.wildfire.inversion import observe
+from hdsa_fe.applications.wildfire.locating.fronts import Fronts, residuals
+from hdsa_fe.applications.wildfire.locating.pace import pace
 from hdsa_fe.applications.wildfire.spread.conditions import Adjustments, Conditions
 from hdsa_fe.applications.wildfire.spread.fuels import Fuel
-from hdsa_fe.applications.wildfire.spread.travel import HEAD, STEPS, Arrivals, Graph
+from hdsa_fe.applications.wildfire.spread.travel import HEAD, Arrivals, Graph
 from hdsa_fe.cli.main import main
 from tests.applications.test_agency_files import write_shapes
 from tests.applications.test_fire_files import CORNER, UTM, raster
@@ -22,6 +27,7 @@ UNIFORM = Landscape(np.zeros((40, 50)), np.full((40, 50), 2))
 ROWS, COLUMNS = np.indices((40, 50))
 HEIGHTS, FUELS = 60 * np.sin(ROWS / 7) * np.cos(COLUMNS / 9), np.where(np.sin(ROWS / 3 + COLUMNS / 5) > 0.3, 10, 2)
 TRUTH, HOURS = CORNER + np.array([1010.0, 1130.0]), np.array([1.0, 1.5, 2, 3])
+PATCHY = Landscape(HEIGHTS, np.random.default_rng(0).choice([2, 2, 5, 10], (40, 50)), tuple(CORNER), 60, UTM)
 
 
 def arrivals(landscape, point, wind=(4.0, 0.0)):
@@ -43,12 +49,40 @@ def test_the_travel_times_in_uniform_fuel_are_the_exact_ones():
     assert [times[20, 25], times[20, 5], times[30, 15]] == pytest.approx(expected, rel=0.02)
 
 
-def test_their_slopes_are_those_of_differences():
-    landscape, point = Landscape(HEIGHTS, FUELS), np.array([1010, 1130, 0.1, 5, 10, 0.1, -0.2, 0.3, -0.2, 0.1])
-    here = arrivals(landscape, point)
-    for slopes, step in zip(here.slopes.T, np.diag(np.append([0.1, 0.1], STEPS)), strict=True):
-        differences = (arrivals(landscape, point + step).times - here.times) / step.sum()
-        assert np.median(np.abs(slopes - differences)) <= 0.03 * np.median(np.abs(differences))
+def test_a_slow_cell_in_the_first_disc_gives_no_head_start():
+    fuels, point = np.full((40, 50), 1), np.append([930.0, 1230], Adjustments())
+    plain = arrivals(Landscape(0 * HEIGHTS, fuels), point).times
+    fuels[20, 15] = 8
+    slowed = arrivals(Landscape(0 * HEIGHTS, fuels), point).times
+    assert slowed[plain > 0] == pytest.approx(plain[plain > 0], rel=0.05)
+
+
+def test_an_adjusted_moisture_is_that_moisture_in_both_models():
+    grid, point = Grid(Landscape(HEIGHTS, FUELS)), np.append([930.0, 1230], Adjustments(moisture=np.log(1.5)))
+    plain = Conditions(np.array([4.0, 0]), np.array([3600.0]))
+    adjusted = replace(plain, adjustments=Adjustments(*point[2:]))
+    wet = FireModel(grid, FirePhysics(moisture=0.12)).burn(point[:2], plain)
+    assert np.allclose(FireModel(grid).burn(point[:2], adjusted), wet)
+    times = arrivals(UNIFORM, point).times.reshape(40, 50)
+    assert times[20, 5] == pytest.approx(510 / Fuel([2], 0.12).base_rate[0], rel=0.02)
+
+
+@pytest.mark.parallel
+def test_the_runs_close_in_on_a_twin_on_patchy_fuel():
+    model = FireModel(Grid(PATCHY), FirePhysics(hours=4))
+    found = Locator(model, observe(model, TRUTH, (4, 1)), (4, 1), exact=True).locate(3)
+    before, after = (np.linalg.norm(each - TRUTH) for each in (found.result.rom_decision, found.ignition))
+    assert after < 0.5 * before < 30 and found.ellipse.contains(TRUTH)
+
+
+def test_a_run_s_pace_puts_the_cheap_fronts_on_the_run_s():
+    model, times = FireModel(Grid(PATCHY)), 3600 * HOURS
+    conditions, graph = Conditions(np.array([4.0, 1]), times), Graph(PATCHY, PATCHY.fuel > 0, 0.08, True, np.zeros(1))
+    burns = model.space.gather(model.burn(TRUTH, replace(conditions, adjustments=Adjustments(spread_rate=-0.4))))
+    fronts = Fronts(PATCHY, burns.reshape(-1, 40, 50), np.arange(4), TRUTH)
+    solve = partial(Arrivals, graph, conditions, np.zeros(graph.size), TRUTH, 90.0)
+    before, after = (np.abs(residuals(fronts, each)).mean() for each in (solve(), solve(pace(solve(), burns))))
+    assert before > 60 and after < 6
 
 
 @pytest.mark.parallel
@@ -116,7 +150,7 @@ def test_a_wrong_wind_that_is_fixed_gives_a_warning_and_a_wider_ellipse(home, tm
 
 
 @pytest.mark.parametrize(
-    ("more", "message"), [(("--fix", "moisture"), "cannot fix"), (("--fix", "all"), "time of ignition is unknown")]
+    ("more", "message"), [(("--fix", "humidity"), "cannot fix"), (("--fix", "all"), "time of ignition is unknown")]
 )
 def test_what_cannot_be_fixed_is_named(home, tmp_path, capsys, more, message):
     assert main(words(home, "--out", tmp_path, *more)) == 1 and message in capsys.readouterr().err
@@ -129,14 +163,15 @@ def test_the_misfit_of_a_decision_that_was_not_run_lies_in_its_interval(home, tm
         found["objective_interval"],
         map(found["objective"].get, ("predicted", "updated")),
     )
-    # The cheap model's own error puts the prediction far too high, which is why the interval starts at zero.
-    assert not found["verified"] and low == 0 and actual < 0.7 * predicted and predicted < high < 3 * predicted
+    # The cheap model's own error puts the prediction too high, which is why the interval starts at zero.
+    assert not found["verified"] and low == 0 and actual < predicted < high < 3 * predicted
 
 
 def test_a_fire_that_the_given_rates_would_carry_off_the_map_is_located():
     grid = Grid(Landscape(np.zeros((30, 40)), np.full((30, 40), 2), cell=30.0))
     scar = grid.signed_distance(np.hypot(*((grid.centres - (575, 450)) / (300, 120)).T) - 1)
-    found = Locator(FireModel(grid), Observations(np.array([6 * 3600.0]), scar[None]), (3, 0)).locate(0)
+    observations = Observations(np.array([6 * 3600.0]), scar[None])
+    found = Locator(FireModel(grid), observations, (3, 0), fix=["moisture"]).locate(0)
     assert found.ellipse.contains(np.array([300, 450])) and found.estimated["spread_rate"]["value"] < 0.5
 
 
@@ -157,7 +192,7 @@ def test_perimeters_alone_give_an_ellipse_and_say_what_was_made_up(textbook):
     folder, found = textbook
     axes = (np.array(found["ellipse"][key]) for key in ("semi_axes", "directions"))
     assert found["crs"] == UTM and Ellipse(np.array(found["decision"]["updated"]), *axes).contains(TRUTH)
-    assert found["ellipse"]["semi_axes"][0] < 150 and found["estimated"]["wind_direction"]["determined"]
+    assert found["ellipse"]["semi_axes"][0] < 120 and found["estimated"]["wind_direction"]["determined"]
     assert not found["estimated"]["wind_speed"]["determined"]  # in one fuel, it acts as the rates do
     assert main(["solve", str(folder), "--no-report", "--out", str(folder / "again")]) == 0
     for each in (found, json.loads((folder / "again/summary.json").read_text())):

@@ -85,7 +85,7 @@ class Findings:
             return None
         ages = np.maximum(self.observations.times, max(self.cheap_arrivals.min(), 0) + 1)  # it has at least one cell
         arrivals = self.grid.local(self.cheap_arrivals)
-        return np.array([self.grid.signed_distance(np.minimum(arrivals, 2 * age) - age) for age in ages])
+        return np.array([self.grid.signed_distance(np.nan_to_num(arrivals, posinf=2 * age) - age) for age in ages])
 
     @cached_property
     def overlaps(self) -> Array | None:

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 import scipy.sparse as sparse
 from scipy.spatial import cKDTree
 
 from hdsa_fe.applications.wildfire.spread.landscape import Landscape
-from hdsa_fe.applications.wildfire.spread.travel import NEIGHBOURS, Arrivals
+from hdsa_fe.applications.wildfire.spread.travel import NEIGHBOURS, Arrivals, Graph
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.spaces.observation import on_grid
 
@@ -67,60 +65,40 @@ class Fronts:
         return sparse.csr_matrix(sparse.csc_matrix(matrix)[:, indices])
 
 
-class Residuals:
-    """The signed distances of the points from the fronts of the cheap model, positive where it falls short.
+def residuals(fronts: Fronts, arrivals: Arrivals) -> Array:
+    """Return the (points,) signed distances from the fronts of the cheap model, positive where it falls short."""
+    graph, times, values = arrivals.graph, np.append(arrivals.times, np.inf), np.zeros(len(fronts.points))
+    for burn in np.unique(fronts.burns):
+        time, own = float(arrivals.conditions.times[burn]), np.flatnonzero(fronts.burns == burn)
+        crossings, outward = _crossings(graph, times, time)
+        tree = cKDTree(crossings, balanced_tree=False)
+        _, nearest = tree.query(fronts.points[own])
+        offsets, normals = fronts.points[own] - crossings[nearest], _normals(tree, outward, nearest, graph.cell)
+        across = np.sum(offsets * normals, axis=1)
+        beside = np.hypot(*(offsets - across[:, None] * normals).T)
+        lengths = np.hypot(across, np.maximum(beside - graph.cell / 2, 0))
+        homes = graph.number(((fronts.points[own] - graph.corner) // graph.cell).astype(int))
+        values[own] = np.where(np.where(lengths > graph.cell, times[homes] > time, across >= 0), lengths, -lengths)
+    return values
 
-    Attributes
-    ----------
-    values : (points,)
+
+def _crossings(graph: Graph, times: Array, time: float) -> tuple[Array, Array]:
+    """Return the (count, 2) places at which a front cuts the lines between nodes, and those lines' outward steps.
+
+    The last of the (nodes + 1,) times is infinite, and stands for what lies outside the graph.
     """
-
-    def __init__(self, fronts: Fronts, arrivals: Arrivals) -> None:
-        graph, self._arrivals, count = arrivals.graph, arrivals, len(fronts.points)
-        times, neighbours = np.append(arrivals.times, np.inf), graph.neighbours
-        self.values = np.zeros(count)
-        self._nodes, self._factors = np.zeros((2, count), dtype=int), np.zeros((2, count))
-        for burn in np.unique(fronts.burns):
-            time, own = float(arrivals.conditions.times[burn]), np.flatnonzero(fronts.burns == burn)
-            # The first node stands in for a fire that is smaller than a cell.
-            burnt = np.flatnonzero(times <= max(time, times.min()))
-            rows, sides = np.nonzero(times[neighbours[burnt]] > max(time, times.min()))
-            inner, outer = burnt[rows], neighbours[burnt[rows], sides]
-            shares, factors = _crossing(times, inner, outer, time)
-            crossings = graph.centres[inner] + graph.cell * shares[:, None] * NEIGHBOURS[sides]
-            _, nearest = cKDTree(crossings, balanced_tree=False).query(fronts.points[own])
-            offsets = fronts.points[own] - crossings[nearest]
-            normals = _normals(crossings, NEIGHBOURS[sides], nearest, graph.cell)
-            across = np.sum(offsets * normals, axis=1)
-            beside = offsets - across[:, None] * normals
-            beside *= np.maximum(1 - graph.cell / 2 / np.maximum(np.hypot(*beside.T), 1e-9), 0)[:, None]
-            gaps = across[:, None] * normals + beside
-            lengths = np.maximum(np.hypot(*gaps.T), 1e-9)
-            homes = graph.number(((fronts.points[own] - graph.corner) // graph.cell).astype(int))
-            signs = np.where(lengths > graph.cell, np.where(times[homes] > time, 1, -1), np.where(across < 0, -1, 1))
-            self.values[own] = signs * lengths
-            pulls = -signs * np.sum(gaps * NEIGHBOURS[sides[nearest]], axis=1) / lengths * graph.cell
-            self._nodes[:, own] = inner[nearest], outer[nearest]
-            self._factors[:, own] = pulls * factors[:, nearest]
-
-    @cached_property
-    def slopes(self) -> Array:
-        """The (points, 2 + adjustments) derivatives in the ignition and the adjustments."""
-        return np.einsum("kp,kpv->pv", self._factors, self._arrivals.slopes[self._nodes])
+    reached = max(time, times.min())  # the first node stands in for a fire that is smaller than a cell
+    burnt = np.flatnonzero(times <= reached)
+    rows, sides = np.nonzero(times[graph.neighbours[burnt]] > reached)
+    inner, outer = times[burnt[rows]], times[graph.neighbours[burnt[rows], sides]]
+    shares = np.where(np.isfinite(outer), np.maximum(time - inner, 0) / (outer - inner), 0.5)
+    return graph.centres[burnt[rows]] + graph.cell * shares[:, None] * NEIGHBOURS[sides], NEIGHBOURS[sides]
 
 
-def _crossing(times: Array, inner: Array, outer: Array, time: float) -> tuple[Array, Array]:
-    """Return how far the front is from burnt nodes to their neighbours, and the (2, count) slopes in their times."""
-    is_open = np.isfinite(times[outer])
-    spans = np.where(is_open, times[outer] - times[inner], np.inf)
-    shares = np.maximum(time - times[inner], 0) / spans
-    return np.where(is_open, shares, 0.5), np.array([shares - 1, -shares]) / spans
-
-
-def _normals(crossings: Array, outward: Array, chosen: Array, cell: float) -> Array:
+def _normals(crossings: cKDTree, outward: Array, chosen: Array, cell: float) -> Array:
     """Return the (chosen, 2) unit normals of a front: the mean direction of the edges that it cuts nearby."""
-    squares = np.sum((crossings[chosen, None] - crossings) ** 2, axis=2)
-    normals = np.exp(-squares / cell**2) @ outward + 1e-3 * outward[chosen]
+    apart, near = crossings.query(crossings.data[chosen], range(1, min(7, crossings.n) + 1))
+    normals = np.einsum("ck,ckd->cd", np.exp(-((apart / cell) ** 2)), outward[near]) + 1e-3 * outward[chosen]
     return normals / np.hypot(*normals.T)[:, None]
 
 

@@ -14,9 +14,10 @@ from numpy.typing import ArrayLike
 from hdsa_fe.applications.base import Online
 from hdsa_fe.applications.wildfire.inputs.observations import Observations
 from hdsa_fe.applications.wildfire.inversion import METHOD, PRIOR, Ellipse, misfit
-from hdsa_fe.applications.wildfire.locating.findings import POOR_OVERLAP, Findings
+from hdsa_fe.applications.wildfire.locating.findings import Findings
 from hdsa_fe.applications.wildfire.locating.first_burn import FirstBurn
 from hdsa_fe.applications.wildfire.locating.models import AdjustedFire, FrontModel, TravelModel, TravelTimes
+from hdsa_fe.applications.wildfire.locating.posterior import Plane, second_moments, within
 from hdsa_fe.applications.wildfire.locating.search import Search
 from hdsa_fe.applications.wildfire.locating.unknowns import HIGHEST, LOWEST, Uncertainty, estimates
 from hdsa_fe.applications.wildfire.presentation import present
@@ -35,20 +36,15 @@ from hdsa_fe.spaces.parameters import Uncertain
 from hdsa_fe.workflow.method import Method
 from hdsa_fe.workflow.offline.training import train
 from hdsa_fe.workflow.problem import Problem
-from hdsa_fe.workflow.records import Run
+from hdsa_fe.workflow.records import Run, best_of
 from hdsa_fe.workflow.result.result import Result
 from hdsa_fe.workflow.surrogate import Surrogate
 
 #: The most burns that a run is compared with.
 MOST_BURNS = 12
-#: The least standard deviation of the ignition's place, in cells: with a run, and in the cheap model alone.
-RESOLUTION, CHEAP_RESOLUTION = 0.25, 0.6
-#: The burns determine an adjustment if they leave less than this share of its prior's deviation.
-DETERMINED = 0.7
-#: The ignition's standard deviation grows by this share of the first burn's radius, times what the overlap lacks.
-WIDENING = 0.4
-#: One burn alone shows no growth, and several fires fit it. That adds this share of its radius.
-SINGLE_BURN = 0.08
+#: The deviations that the cells leave, with a run and in the cheap model alone: of the ignition's place in cells,
+#: and of the adjustments as a share of their priors'.
+RESOLUTION, CHEAP_RESOLUTION = (0.25, 0.15), (0.6, 0.5)
 #: The toolkit's warnings that are about the fronts' whitened residuals. The ellipse and the overlap answer them.
 HIDDEN_WARNINGS = frozenset(
     (
@@ -145,13 +141,15 @@ class Locator:
             )
         self._surrogate = surrogate or train(Problem(model), TravelTimes(), parameters=given.wind)
         distances = self._grid.field.layout.gather(self._observations.distances).reshape(-1, *landscape.fuel.shape)
-        space = model.decisions if exact else FirstBurn(landscape, distances[0], model.decisions).space
+        self._first_burn = FirstBurn(landscape, distances[0], model.decisions)
+        space = model.decisions if exact else self._first_burn.space
         arguments = landscape, model.physics, given, distances, deviations, exact, observations.pixel
         self._search: Search = on_root(self._surrogate.problem.comm, Search, *arguments)
         is_adjusted = adjusts_runs and isinstance(model, FireModel) and not exact
         self._source: FullModel = AdjustedFire(model, given) if is_adjusted else model  # type: ignore[arg-type]
         self._fronts = FrontModel(self._source, given.wind, self._search, self._grid, space)
-        start, plan = space.admissible(self._search.point[:2]), None
+        self._cheap = TravelModel(self._fronts)
+        start, plan = space.admissible(self._search.plane.point[:2]), None
         if exact and self._surrogate.kind != TravelTimes.kind:
             # The flow map's optimum lies cells away, where a run says nothing about the cheap model's errors.
             start, plan = self._surrogate.session(objective=misfit(model, observations), method=method).start, start
@@ -162,26 +160,26 @@ class Locator:
         self._seconds = time.perf_counter() - started
 
     def _objective(self) -> Objective:
-        search, count = self._search, len(self._search.fronts.points)
-        objective: Objective = Sensors(self._fronts, np.arange(count), np.zeros(count), 1.0)
-        residuals = search.residuals(search.point).values
+        _, residuals, _, belief, errors = self._search.plane
+        objective: Objective = Sensors(self._fronts, np.arange(len(residuals)), np.zeros(len(residuals)), 1.0)
         # At the first estimate, the misfit then reads as the root mean square of the residuals.
-        objective.root_scale = 2 * np.mean(residuals**2) / np.sum(search.errors.whitened(residuals) ** 2)
+        objective.root_scale = 2 * np.mean(residuals**2) / np.sum(errors.whitened(residuals) ** 2)
         objective.unit = "m"
-        if search.distrust:
-            objective = objective + Prior(self._fronts, search.deviations[:2], mean=search.mean[:2])
-        return objective
+        return objective + Prior(self._fronts, belief.deviations[:2], mean=belief.mean[:2])
 
     def _online(self, start: Array, method: Method) -> Online:
-        search, record, objective = self._search, self._surrogate.record.copy(), self._objective()
+        (point, _, slopes, belief, _), record = self._search.plane, self._surrogate.record.copy()
         if not self._is_twin:
             record.pop("training_range", None)
-        prior = None
-        if search.deviations[2:].any():
-            prior = Uncertain(search.mean[2:], search.deviations[2:], Adjustments._fields, (LOWEST, HIGHEST))
+        prior, objective = None, self._objective()
+        # What no front responds to keeps its prior.
+        if (deviations := (belief.deviations * slopes.any(axis=0))[2:]).any():
+            prior = Uncertain(belief.mean[2:], deviations, Adjustments._fields, (LOWEST, HIGHEST))
         problem = replace(self._surrogate.problem, model=self._fronts, objective=objective)
-        cheap, adjustments = TravelModel(self._fronts), None if prior is None else search.point[2:]
-        surrogate = Surrogate(problem, cheap, TravelTimes.kind, start[None], adjustments, None, method, record, start)
+        adjustments = None if prior is None else point[2:]
+        surrogate = Surrogate(
+            problem, self._cheap, TravelTimes.kind, start[None], adjustments, None, method, record, start
+        )
         return Online(surrogate, prior, objective, method)
 
     def locate(self, fom_runs: int = 8, *, validate: bool = False, **options: Any) -> Location:
@@ -212,8 +210,15 @@ class Locator:
         :meta private:
         """
         search, interval = self._search, result.objective_interval
-        point = np.append(result.decision, search.point[2:] if result.uncertain is None else result.parameters)  # type: ignore[arg-type]
-        conditions = search.conditions(point)
+        point = np.append(result.decision, search.plane.point[2:] if result.uncertain is None else result.parameters)  # type: ignore[arg-type]
+        plane, pace = self._learned(result)
+        conditions, arrivals = search.conditions(point), search.arrivals(point, pace)
+        moments = on_root(self._grid.comm, second_moments, search.kinds, plane.at(point))
+        (cells, share), priors = RESOLUTION if result.runs else CHEAP_RESOLUTION, plane.belief.deviations[2:]
+        deviations = np.sqrt(np.diag(moments)[2:] + (share * priors) ** 2)
+        radius = search.physics.radius(self._grid.cell) * (1 + conditions.adjustments.ignition_radius)
+        times = np.full(self._grid.landscape.fuel.shape, np.inf)
+        times[*search.graph.places.T[::-1]] = arrivals.times
 
         def states_of(run: Run) -> Array | None:
             parameters = result.parameters if run.parameters is None else run.parameters
@@ -228,51 +233,33 @@ class Locator:
             self._is_twin,
             self._surrogate if self._is_twin else replace(self._surrogate, kind=TravelTimes.kind),
             states_of,
-            ellipse=None,
+            ellipse=self._ellipse(result.decision, moments[:2, :2], cells * self._grid.cell),
             # Without a run, much of the predicted misfit can be the cheap model's own error.
             misfit_interval=interval if result.verified or interval is None else (0.0, interval[1]),
             seconds=result.seconds | {name: result.seconds[name] + self._seconds for name in ("online", "decision")},
             estimated={},
             hidden_warnings=HIDDEN_WARNINGS,
-            cheap_arrivals=self._cheap_arrivals(point),
-            first_disc=(conditions.start, search.radius * (1 + conditions.adjustments.ignition_radius)),
+            cheap_arrivals=times,
+            first_disc=(conditions.start, radius),
         )
-        assert found.overlaps is not None
-        ellipse = self._ellipse(result, found.overlaps)
-        return replace(found, ellipse=ellipse, estimated=self._estimated(result, conditions, found.overlaps))
+        # A model that does not explain the burns determines nothing, however narrow its intervals are.
+        is_explained = not found.overlap_warnings()
+        place = search.physics, search.landscape, self._observations.start
+        return replace(found, estimated=estimates(conditions, deviations, priors, is_explained, *place))
 
-    def _estimated(self, result: Result, conditions: Conditions, overlaps: Array) -> dict[str, dict[str, Any]]:
-        """A model that does not explain the burns determines nothing, however narrow its intervals are."""
-        if result.uncertain is None:
-            return {}
-        is_narrowed = result.parameter_deviation < DETERMINED * result.uncertain.deviation
-        determined = (is_narrowed & (overlaps.mean() >= POOR_OVERLAP)).tolist()
-        place = self._search.radius, self._grid.landscape.north(), self._observations.start
-        return estimates(
-            conditions, result.parameter_intervals, dict(zip(Adjustments._fields, determined, strict=True)), *place
-        )
+    def _learned(self, result: Result) -> tuple[Plane, Array | float]:
+        """Return the plane through the best run and that run's pace, or else the search's."""
+        if not result.runs or (best := best_of(result.runs)).trajectory is None:
+            return self._search.plane, 1.0
+        adjustments = self._fronts.checked_parameters(result.parameters if best.parameters is None else best.parameters)
+        refitted = self._cheap.at(self._fronts, adjustments).refit(best.decision[None], [best.trajectory])
+        return refitted.plane, self._fronts.pace(best.decision, adjustments)
 
-    def _cheap_arrivals(self, point: Array) -> Array:
-        arrivals, times = self._search.arrivals(point), np.full(self._grid.landscape.fuel.shape, np.inf)
-        times[*arrivals.graph.places.T[::-1]] = arrivals.times
-        return times
-
-    def _ellipse(self, result: Result, overlaps: Array) -> Ellipse:
-        """Add up what the discrepancy, the fronts' errors, the cells, the pixels and a poor overlap leave open."""
-        cell, covariance = self._grid.cell, self._observations.pixel**2 / 12 * np.eye(2)
-        if not result.runs or result.distribution is None:
-            covariance += on_root(self._grid.comm, self._search.covariance)
-        else:
-            covariance += result.distribution.dense_covariance()
-            if result.laplace is not None:
-                covariance += result.laplace.covariance() * result.laplace.misfit**2
-        radius = cell * np.sqrt(np.sum(self._search.distances[0] < 0) / np.pi)
-        is_single = len(self._observations.times) == 1 and not self._is_twin
-        deviations = np.array(
-            [
-                (RESOLUTION if result.runs else CHEAP_RESOLUTION) * cell,
-                WIDENING * (1 - overlaps.mean()) * radius,
-                SINGLE_BURN * is_single * radius,
-            ]
-        )
-        return Ellipse.around(result.decision, covariance + deviations @ deviations * np.eye(2))
+    def _ellipse(self, ignition: Array, moments: Array, resolution: float) -> Ellipse:
+        """Keep the ignition's (2, 2) second moments to the first burn, and add what cells and pixels leave open."""
+        cells = resolution**2 * np.eye(2)
+        pixels = self._observations.pixel**2 / 12 * np.eye(2)
+        kept = within(self._first_burn.places, ignition, moments + cells)
+        # A burn hardly wider than a cell says no more than its cells do.
+        variances, directions = np.linalg.eigh(kept)
+        return Ellipse.around(ignition, directions * np.maximum(variances, cells[0, 0]) @ directions.T + pixels)

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hdsa_fe.applications.wildfire.locating.pace import pace
+from hdsa_fe.applications.wildfire.locating.posterior import Plane
 from hdsa_fe.applications.wildfire.locating.search import Search
 from hdsa_fe.applications.wildfire.spread.conditions import Adjustments, Conditions
 from hdsa_fe.applications.wildfire.spread.grid import Grid
@@ -20,14 +22,12 @@ from hdsa_fe.fom.base import FullModel, Job
 from hdsa_fe.fom.derived import Derived
 from hdsa_fe.fom.linearization import Linearization
 from hdsa_fe.linalg.arrays import Array, digest, interpolation_matrix
+from hdsa_fe.linalg.layout import Layout
 from hdsa_fe.linalg.operators import total
 from hdsa_fe.rom.base import ReducedModel
 from hdsa_fe.rom.reduction import Reduction, TrainingSet
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.states import StateSpace
-
-#: A run's difference from the cheap model counts half where its residuals are this many cells and deviations.
-ASTRAY_CELLS, ASTRAY_DEVIATIONS = 2.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -91,6 +91,7 @@ class FrontModel(Derived):
         self.source, self.wind, self.search = source, wind, search
         self._reader = search.fronts.reader(grid.indices)
         self._sampling = interpolation_matrix(source.space.times, search.given.times)
+        self._cells, self._paces = grid.field.layout, dict[bytes, Array]()
         self.trajectories: dict[bytes, Array] = {}
 
     def checked_parameters(self, parameters: ArrayLike | None) -> Array:
@@ -107,35 +108,41 @@ class FrontModel(Derived):
     def seen(self, decision: Array, parameters: Array | None, trajectory: Array) -> Array:
         search, adjustments = self.search, self.checked_parameters(parameters)
         self.trajectories[self.key(decision, adjustments)] = trajectory
-        read = total(self._reader @ (self._sampling @ trajectory).T, self.space.comm)
-        residuals = read[np.arange(len(read)), search.fronts.burns]
-        if not isinstance(self.source, AdjustedFire) and adjustments.any():
-            plain, adjusted = (
-                search.residuals(np.append(decision, each)).values for each in (0 * adjustments, adjustments)
-            )
-            # Far from a run's own fronts, its difference from the cheap model is not that at the observed ones.
-            reach = ASTRAY_CELLS * search.landscape.cell + ASTRAY_DEVIATIONS * search.errors.deviations
-            residuals = adjusted + (residuals - plain) / (1 + (residuals / reach) ** 4)
-        return self.space.fields[0].layout.localize(search.errors.whitened(residuals)[None])
+        if isinstance(self.source, AdjustedFire) or not adjustments.any():
+            read = total(self._reader @ (self._sampling @ trajectory).T, self.space.comm)
+            residuals = read[np.arange(len(read)), search.fronts.burns]
+        else:
+            residuals = search.residuals(np.append(decision, adjustments), self.pace(decision, adjustments))
+        return self.space.fields[0].layout.localize(search.plane.errors.whitened(residuals)[None])
+
+    def pace(self, decision: Array, adjustments: Array) -> Array:
+        """Return the cheap model's (nodes,) discrepancy from a run that has been `seen`. Collective."""
+        if (key := self.key(decision, adjustments)) not in self._paces:
+            search, burns = self.search, self._cells.gather(self._sampling @ self.trajectories[key])
+            columns, rows = search.graph.places.T
+            arrivals = search.arrivals(np.append(decision, adjustments * isinstance(self.source, AdjustedFire)))
+            self._paces[key] = pace(arrivals, burns.reshape(search.distances.shape)[:, rows, columns])
+        return self._paces[key]
 
 
 class TravelModel(ReducedModel):
-    """The same from the cheap model, which every rank solves whole.
+    """The same from a plane: at first the search's, and then one through the best run.
+
+    The cheap model itself is no use between the runs. Its roughness is not the full model's, so any step away from a
+    run would seem to cost.
 
     Attributes
     ----------
-    shift : (2 + adjustments,)
-        Added to each point, so that it matches the best run. Their fronts lie too far apart for a sum to do that.
+    plane
     """
 
     is_inexact = True
-    guess: Array
 
     def __init__(self, model: FrontModel) -> None:
         self.model, self.adjustments = model, model.checked_parameters(None)
-        self.guess = model.search.point[:2]
-        self.shift, self._least = np.zeros(2 + len(self.adjustments)), np.inf
-        self._shifts: dict[bytes, Array] = {}
+        # All copies share the planes through the runs.
+        self._planes: dict[bytes, Plane] = {}
+        self.plane, self._least = model.search.plane, np.inf
 
     def at(self, model: FullModel, parameters: Array | None) -> TravelModel:
         other = copy.copy(self)
@@ -143,35 +150,35 @@ class TravelModel(ReducedModel):
         return other
 
     def linearize(self, decision: Array) -> Linearization:
-        return _TravelPoint(self.model, np.append(decision, self.adjustments) + self.shift)
+        return _TravelPoint(self.plane.at(np.append(decision, self.adjustments)), self.model.space.fields[0].layout)
 
     def refit(self, points: Array, trajectories: Sequence[Array]) -> TravelModel:
-        search, space, other = self.model.search, self.model.space, self
+        other = copy.copy(self)
         for decision, trajectory in zip(points, trajectories, strict=True):
-            point, (whitened,) = np.append(decision, self.adjustments), space.fields[0].layout.gather(trajectory)
-            if (size := float(np.linalg.norm(whitened))) < other._least:
-                if (key := point.tobytes()) not in self._shifts:
-                    arguments = point, search.errors.plain(whitened), other.shift
-                    self._shifts[key] = on_root(space.comm, search.shift, *arguments)
-                other = copy.copy(other)
-                other.shift, other._least = self._shifts[key], size
+            (whitened,) = self.model.space.fields[0].layout.gather(trajectory)
+            misses = np.append(whitened, self.plane.belief.misses(np.append(decision, self.adjustments)))
+            if (size := float(misses @ misses)) < other._least:
+                other.plane, other._least = other._through(decision, whitened), size
         return other
+
+    def _through(self, decision: Array, whitened: Array) -> Plane:
+        model, plane = self.model, self.plane
+        if (key := model.key(decision, self.adjustments)) not in self._planes:
+            run = plane._replace(point=np.append(decision, self.adjustments), residuals=plane.errors.plain(whitened))
+            arguments = run, model.pace(decision, self.adjustments), 1 + len(self._planes)
+            self._planes[key] = on_root(model.space.comm, model.search.through, *arguments)
+        return self._planes[key]
 
 
 class _TravelPoint(Linearization):
-    def __init__(self, model: FrontModel, point: Array) -> None:
-        self._errors, self._residuals, self._layout = (
-            model.search.errors,
-            model.search.residuals(point),
-            model.space.fields[0].layout,
-        )
-        self.state = self._layout.localize(self._errors.whitened(self._residuals.values)[None])
+    def __init__(self, plane: Plane, layout: Layout) -> None:
+        self._plane, self._layout = plane, layout
+        self.state = layout.localize(plane.errors.whitened(plane.residuals)[None])
 
     @cached_property
     def _slopes(self) -> Array:
-        return self._layout.localize(self._errors.whitened_slopes(self._residuals.values, self._residuals.slopes).T)[
-            :, None
-        ]
+        plane = self._plane
+        return self._layout.localize(plane.errors.whitened_slopes(plane.residuals, plane.slopes).T)[:, None]
 
     def tangent(self, directions: Array) -> Array:
         return np.tensordot(directions, self._slopes[:2], 1)

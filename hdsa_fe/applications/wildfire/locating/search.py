@@ -1,16 +1,19 @@
-"""The first estimate, from the cheap model alone, and how far that model can be trusted."""
+"""The first estimate, from the cheap model alone, and the kind of fire that the burns are of."""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
-import scipy.optimize
 
+from hdsa_fe.applications.wildfire.forecast import arrival_times
+from hdsa_fe.applications.wildfire.locating.annealing import KEPT, Annealing
 from hdsa_fe.applications.wildfire.locating.baselines import burnt_centres, upwind_end
-from hdsa_fe.applications.wildfire.locating.errors import Errors, RobustErrors
-from hdsa_fe.applications.wildfire.locating.fronts import Fronts, Residuals, value_at
+from hdsa_fe.applications.wildfire.locating.errors import Errors
+from hdsa_fe.applications.wildfire.locating.fronts import Fronts, residuals
+from hdsa_fe.applications.wildfire.locating.origin import traced_origin
+from hdsa_fe.applications.wildfire.locating.posterior import Belief, Kind, Plane
 from hdsa_fe.applications.wildfire.locating.unknowns import HIGHEST, LOWEST
 from hdsa_fe.applications.wildfire.spread.conditions import Adjustments, Conditions
 from hdsa_fe.applications.wildfire.spread.landscape import Landscape
@@ -22,29 +25,30 @@ from hdsa_fe.linalg.arrays import Array
 AGES = (1.5, 2.0, 2.5, 3.0, 3.5)
 #: The cheap model's fire may pass the burns by this many cells, plus this share of their extent.
 MARGIN, MARGIN_SHARE = 5, 0.05
-#: The most solves of the cheap model from each start, and for the last fit.
-FIRST_SOLVES, LAST_SOLVES = 10, 14
+#: The first cloud's share of the prior's deviations, and the steps of each half of a fit.
+FIRST_CLOUD, STEPS = 0.5, 5
+#: The same after a full run, as a multiple of the posterior's deviations.
+RUN_CLOUD, RUN_STEPS = 2.0, 3
+#: So many other ignitions are tried. The best beyond these cells is fitted too if it is within this factor of the cost,
+SCREENED, NEAR, AS_GOOD = 40, 2.0, 1.25
+#: from a cloud that is smaller by this factor.
+ELSEWHERE_CLOUD = 0.4
 #: A fire that grows at more than this angle to the given wind, in degrees, is also tried in a wind of its own.
 ACROSS = 50.0
-#: Trust in the model fades over these errors of the spread, and these logarithms of the factor on its rates.
-SPREAD_ERRORS, RATE_ERRORS = (0.04, 0.06), (0.7, 1.1)
-#: Without trust, the spread's error is raised by this, since it is more alike from point to point than `Errors` knows.
-UNSEEN_ERROR = 0.2
-#: Real fires start from a point and widen as ellipses. The model's own start from a disc, and only stretch.
-POINTED = Adjustments(flanking=0.3, ignition_radius=-1.0)
-#: The standard deviations of the adjustments by which the cheap model is made to match a full run.
-SHIFTS = Adjustments(0.2, 5.0, 5.0, 0.3, 0.3, 0.0, 0.3, 0.15)
+ALL = Adjustments(*[1.0] * len(Adjustments._fields))
+#: If the model is right and only its inputs are in doubt, these shares of the priors' deviations are left,
+MODELLED = ALL._replace(spread_rate=0.5, backing=0.3, flanking=0.15, ignition_radius=0.15)
+#: and this is the deviation of what its fit leaves unexplained.
+UNEXPLAINED = 0.0065
+#: The logarithm of the odds on that, if it leaves nothing. Its prior on the ignition is flat, which the evidence fines.
+ODDS = 6.0
+#: Other fires start from a point and widen as ellipses, where the model's start from a disc and only stretch:
+#: the means of their adjustments, and the shares of the deviations.
+POINTED, POINTED_SHARES = Adjustments(flanking=0.3, ignition_radius=-1.0), ALL._replace(ignition_radius=0.3)
 
 
-class Fit(NamedTuple):
-    """A point, and the negative logarithm of its posterior."""
-
-    point: Array
-    cost: float
-
-
-def _joined(ignition: Array, adjustments: Adjustments) -> Array:
-    return np.append(ignition, adjustments)
+def _joined(ignition: Array | float, adjustments: Adjustments) -> Array:
+    return np.append(np.broadcast_to(ignition, 2), adjustments)
 
 
 def _heading(vector: Array) -> float:
@@ -67,19 +71,17 @@ class Search:
     deviations
         Of the adjustments' priors.
     is_exact
-        Whether the burns are the model's own.
+        Whether the burns are known to be the model's own.
     pixel
         As in `Observations`.
 
     Attributes
     ----------
-    point
-        The estimate.
-    mean, deviations : (2 + adjustments,)
-        The prior. The ignition's deviation is infinite unless the model is distrusted.
-    fronts, errors
-    distrust
-        From 0, where the model explains the burns, to 1, where the back of the first burn says more than it does.
+    kinds
+        The likeliest first: fires that spread as the model's do, and one that began at a point and does not.
+    plane
+        That of the first, at its estimate.
+    fronts, graph
     """
 
     def __init__(
@@ -92,139 +94,114 @@ class Search:
         is_exact: bool,
         pixel: float,
     ) -> None:
-        self.landscape, self.given, self.distances = landscape, given, distances
-        self.radius, self._first = physics.radius(landscape.cell), burnt_centres(landscape, distances[0])
-        self.deviations = _joined(np.full(2, np.inf), deviations)
-        self.mean, self._free = np.zeros(len(self.deviations)), self.deviations > 0
-        self.lower = _joined(self._first.min(axis=0) - landscape.cell / 2, LOWEST)
-        self.upper = _joined(self._first.max(axis=0) + landscape.cell / 2, HIGHEST)
+        self.landscape, self.physics, self.given, self.distances = landscape, physics, given, distances
+        self._pixel, self._first = pixel, burnt_centres(landscape, distances[0])
+        low, high = self._first.min(axis=0) - landscape.cell / 2, self._first.max(axis=0) + landscape.cell / 2
+        middle, anywhere = _joined((low + high) / 2, Adjustments()), _joined(np.hypot(*(high - low)), deviations)
+        belief = Belief(middle, anywhere, _joined(low, LOWEST), _joined(high, HIGHEST))
+        starts = self._starts(may_turn=deviations.wind_direction > 0)
         later = [np.abs(given.times[1:] - age * given.times[0]).argmin() + 1 for age in AGES if len(distances) > 1]
-        chosen, starts = np.unique([0, *later, len(distances) - 1]), self._starts()
-        self.fronts = Fronts(landscape, distances, chosen, starts[0][:2])
-        self._lay_graph(physics, starts)
-        self.errors: Errors = RobustErrors(self.fronts, given.times, starts[0][:2], pixel)
-        point = min((self._fit(self._sized(start), FIRST_SOLVES) for start in starts), key=lambda fit: fit.cost).point
-
-        self._moments = np.clip(self.arrivals(point).times, 0, given.times[-1])
-        self.fronts = Fronts(landscape, distances, chosen, point[:2])
-        self.errors = Errors(self.fronts, given.times - self.conditions(point).start, point[:2], pixel)
-        self.errors.fit(self.residuals(point).values)
-        point = self._fit(point, FIRST_SOLVES).point
-        self.errors.fit(self.residuals(point).values)
-        shares = (
-            np.interp(self.errors.sizes[1], SPREAD_ERRORS, (0, 1)),
-            np.interp(abs(self.conditions(point).adjustments.spread_rate), RATE_ERRORS, (0, 1)),
-        )
-        self.distrust = 0.0 if is_exact else float(max(shares))
-        self.point = self._fit(self._distrusting(point) if self.distrust else point, LAST_SOLVES).point
+        self.fronts = Fronts(landscape, distances, np.unique([0, *later, len(distances) - 1]), starts[0][:2])
+        self._lay_graph(starts)
+        modelled = belief._replace(deviations=anywhere * _joined(1.0, MODELLED))
+        self.kinds = [self._kind(start, modelled, is_modelled=True) for start in starts]
+        if (other := self._elsewhere(min(self.kinds, key=lambda kind: kind.cost).plane)) is not None:
+            self.kinds.append(self._kind(other, modelled, is_modelled=True, reach=ELSEWHERE_CLOUD))
+        if not is_exact:
+            self.kinds.append(self._pointed(belief, min(self.kinds, key=lambda kind: kind.cost).plane.point))
+        self.kinds.sort(key=lambda kind: kind.cost)
+        self.plane = self.kinds[0].plane
 
     def conditions(self, point: Array) -> Conditions:
         """Return those of a point."""
         return replace(self.given, adjustments=Adjustments(*point[2:].tolist()))
 
-    def arrivals(self, point: Array) -> Arrivals:
-        """Solve the cheap model."""
-        return Arrivals(self.graph, self.conditions(point), self._moments, point[:2], self.radius)
+    def arrivals(self, point: Array, pace: Array | float = 1.0) -> Arrivals:
+        """Solve the cheap model, as it is or at a run's (nodes,) pace."""
+        radius = self.physics.radius(self.landscape.cell)
+        return Arrivals(self.graph, self.conditions(point), self._moments, point[:2], radius, pace)
 
-    def residuals(self, point: Array) -> Residuals:
-        """Return the distances of the observed fronts from those of the cheap model."""
-        return Residuals(self.fronts, self.arrivals(point))
+    def residuals(self, point: Array, pace: Array | float = 1.0) -> Array:
+        """Return the (points,) distances of the observed fronts from those of the cheap model."""
+        return residuals(self.fronts, self.arrivals(point, pace))
 
-    def covariance(self) -> Array:
-        """Return the ignition's (2, 2) posterior covariance at the estimate, in the cheap model."""
-        found, free = self.residuals(self.point), self._free
-        units = np.append(np.minimum(self.deviations, self.upper - self.lower)[:2], self.deviations[2:])[free]
-        scaled = self.errors.whitened_slopes(found.values, found.slopes[:, free]) * units
-        return (units[:, None] * np.linalg.inv(scaled.T @ scaled + np.eye(len(units))) * units)[:2, :2]
+    def through(self, run: Plane, pace: Array, seed: int) -> Plane:
+        """Give a plane through a full run the slopes of the cheap model at that run's (nodes,) pace."""
+        residuals_at, cloud = partial(self.residuals, pace=pace), RUN_CLOUD**2 * run.covariance()
+        fit = Annealing(residuals_at, run.point, cloud, run.belief, self.landscape.cell, seed)
+        return run._replace(slopes=KEPT * run.slopes + (1 - KEPT) * fit.advance(run.errors, RUN_STEPS).slopes)
 
     def _first_wind(self, conditions: Conditions) -> float:
         return float(conditions.polar_wind(conditions.times[0] / 2)[1])
 
-    def _starts(self) -> list[Array]:
-        """Return points between the first burn's upwind end and its middle, with plain and with pointed fires."""
+    def _starts(self, may_turn: bool) -> list[Array]:
+        """Return a point in the back half of the first burn, and another if the fire grows across the wind."""
         cell, wind, middle = self.landscape.cell, self._first_wind(self.given), self._first.mean(axis=0)
-        end, pointed = upwind_end(self._first, wind, cell), POINTED._replace(backing=-0.7, ignition_radius=-0.7)
-        starts = [_joined((end + middle) / 2, Adjustments()), _joined(0.85 * end + 0.15 * middle, pointed)]
-        if len(self.distances) == 1:  # nothing shows how fast its back is
-            starts.append(_joined(0.2 * end + 0.8 * middle, Adjustments()))
+        starts = [_joined((upwind_end(self._first, wind, cell) + middle) / 2, Adjustments())]
         growth = burnt_centres(self.landscape, self.distances[min(len(self.distances) - 1, 2)]).mean(axis=0) - middle
-        if growth.any() and abs(turn := _turn(wind, _heading(growth))) > ACROSS:
+        if may_turn and growth.any() and abs(turn := _turn(wind, _heading(growth))) > ACROSS:
             end = upwind_end(self._first, _heading(growth), cell)
             starts.append(_joined((end + middle) / 2, Adjustments(wind_direction=turn)))
-        return [start * self._free for start in starts]
+        return starts
 
-    def _lay_graph(self, physics: FirePhysics, starts: list[Array]) -> None:
-        times, extent = self.given.times, np.hypot(*np.ptp(self.fronts.points, axis=0))
+    def _lay_graph(self, starts: list[Array]) -> None:
+        times, extent, physics = self.given.times, np.hypot(*np.ptp(self.fronts.points, axis=0)), self.physics
         inside = self.distances.min(axis=0) < MARGIN * self.landscape.cell + MARGIN_SHARE * extent
         headings = [self.conditions(start).polar_wind(np.linspace(0, times[-1], 9))[1] for start in starts]
         self.graph = Graph(self.landscape, inside, physics.moisture, physics.wind_reduction, np.concatenate(headings))
-        # Until there is a fit, each cell gets the wind of the time between the two burns around it.
-        passed, edges = (self.distances[:, inside] >= 0).sum(axis=0), np.concatenate([[0], times, times[-1:]])
-        self._moments = (edges[passed] + edges[passed + 1]) / 2
+        self._moments = self._burning_times(starts[0][:2], inside)
 
-    def _sized(self, point: Array) -> Array:
+    def _burning_times(self, origin: Array, inside: Array) -> Array:
+        """Return about when the observed fire reaches each node, which selects the wind there."""
+        first = np.hypot(*(self.graph.centres - origin).T)
+        distances = np.vstack([first, self.distances[:, inside]])
+        times = arrival_times(np.append(0, self.given.times), distances, None)
+        return np.where(np.isnan(times), self.given.times[-1], times)
+
+    def _sized(self, point: Array, belief: Belief) -> Array:
         """Give a point the rate of spread at which the burns have about their areas."""
         areas = np.minimum((self.distances < 0).sum(axis=(1, 2)), self.graph.size - 1)
         needed = np.sort(self.arrivals(point).times)[areas]
         ratios = (needed / self.given.times)[np.isfinite(needed) & (needed > 0)]
         change = Adjustments(spread_rate=np.log(np.median(ratios)) if len(ratios) else 0.0)
-        return np.clip(point + _joined(np.zeros(2), change) * self._free, self.lower, self.upper)
+        return np.clip(point + _joined(0.0, change) * belief.free, belief.lower, belief.upper)
 
-    def _distrusting(self, point: Array) -> Array:
-        """Lean the prior towards a pointed fire that began where its back, traced backwards, leads. Returns a start.
+    def _elsewhere(self, fit: Plane) -> Array | None:
+        """Try ignitions all over the first burn. Return the best point that is far from a fit and about as good."""
+        places, apart = [], np.hypot(*(self._first - fit.point[:2]).T)
+        while len(places) < SCREENED and apart.max() > 0:
+            places.append(self._first[np.argmax(apart)])
+            apart = np.minimum(apart, np.hypot(*(self._first - places[-1]).T))
+        points = [np.append(place, fit.point[2:]) for place in places]
+        planes = [fit._replace(point=point, residuals=self.residuals(point)).adjusted() for point in points]
+        far = [each for each in planes if np.linalg.norm(each.point[:2] - fit.point[:2]) > NEAR * self.landscape.cell]
+        best = min(far, key=Plane.cost, default=None)
+        return best.point if best is not None and best.cost() < AS_GOOD * fit.adjusted().cost() else None
+
+    def _pointed(self, belief: Belief, modelled: Array) -> Kind:
+        """Fit a fire that began at a point, near where its back leads. `modelled` is the other kind's estimate.
 
         A wrong model would otherwise explain its errors by a large first disc, far inside the burn.
         """
-        cell, times, wind = self.landscape.cell, self.given.times, self._first_wind(self.given)
-        if abs(_turn(wind, fitted := self._first_wind(self.conditions(point)))) > ACROSS:
-            wind = fitted
-        end = upwind_end(self._first, wind, cell)
-        depths = [-value_at(self.landscape, distance, end[None])[0] for distance in self.distances[:2]]
-        backed = max(depths[1] - depths[0], 0) * times[0] / (times[1] - times[0]) if len(times) > 1 else cell
-        backed = min(backed, np.linalg.norm(self._first.mean(axis=0) - end) + depths[0])
-        origin = end + max(backed - depths[0], 0) * np.array([np.cos(wind), np.sin(wind)])
-        self.mean = _joined(origin, Adjustments(*self.distrust * np.array(POINTED))) * self._free
-        self.deviations *= 1 - _joined(np.zeros(2), Adjustments(ignition_radius=0.7 * self.distrust))
-        self.deviations[:2] = (cell + backed) / 2 / self.distrust
-        self.errors.resize(self.errors.sizes + np.array([0, self.distrust * UNSEEN_ERROR]))
-        is_moved = _joined(np.ones(2), Adjustments(ignition_radius=1.0)) * (self.distrust > 0.5) > 0
-        return np.clip(np.where(is_moved, self.mean, point), self.lower, self.upper)
+        fitted, wind = self.conditions(modelled), self._first_wind(self.given)
+        if abs(_turn(wind, self._first_wind(fitted))) > ACROSS:
+            wind = self._first_wind(fitted)
+        origin, deviation = traced_origin(self.landscape, self.given.times, self.distances, wind)
+        deviations = belief.deviations * _joined(0.0, POINTED_SHARES)
+        deviations[:2] = np.hypot(deviation, max(self.landscape.cell, self._pixel) / 2)
+        belief = belief._replace(mean=_joined(origin, POINTED) * belief.free, deviations=deviations)
+        is_kept = _joined(0.0, Adjustments(wind_direction=1, veering=1, ignition_time=1)) > 0
+        return self._kind(np.where(is_kept, modelled, belief.mean), belief, is_modelled=False)
 
-    def _fit(self, start: Array, solves: int) -> Fit:
-        return self._least_squares(start, solves, self.mean, self.deviations, (self.lower, self.upper), 0.0)
-
-    def shift(self, point: Array, residuals: Array, guess: Array) -> Array:
-        """Return what must be added to a run's point for the cheap model to have that run's (points,) residuals."""
-        deviations = _joined(np.full(2, self.landscape.cell), SHIFTS)
-        sides = np.full((2, len(point)), [[-np.inf], [np.inf]])
-        return (
-            self._least_squares(point + guess, FIRST_SOLVES, point, deviations, tuple(sides), residuals).point - point
-        )
-
-    def _least_squares(
-        self, start: Array, solves: int, mean: Array, deviations: Array, sides: tuple[Array, ...], target: Array | float
-    ) -> Fit:
-        """Bring the residuals to a target, under a prior and within bounds."""
-        free = deviations > 0
-        latest: list[Residuals] = []
-        units = np.append([3 * self.landscape.cell] * 2, deviations[free][2:])
-
-        # The variables start at one, since their size is the solver's first trust region.
-        def point_at(variables: Array) -> Array:
-            point = start.copy()
-            point[free] += (variables - 1) * units
-            return np.clip(point, *sides)
-
-        def stacked(variables: Array) -> Array:
-            latest[:] = [self.residuals(point := point_at(variables))]
-            return np.append(self.errors.whitened(latest[0].values - target), (point - mean)[free] / deviations[free])
-
-        def jacobian(_: Array) -> Array:
-            slopes = self.errors.whitened_slopes(latest[0].values - target, latest[0].slopes[:, free])
-            return np.vstack([slopes, np.diag(1 / deviations[free])]) * units
-
-        bounds = [1 + (side - start)[free] / units for side in sides]
-        found = scipy.optimize.least_squares(
-            stacked, np.ones(len(units)), jacobian, bounds, "dogbox", ftol=1e-3, xtol=1e-3, max_nfev=solves
-        )
-        return Fit(point_at(found.x), found.cost)
+    def _kind(self, start: Array, belief: Belief, is_modelled: bool, reach: float = 1.0) -> Kind:
+        """Fit one kind of fire, and weigh the evidence for it."""
+        cloud, has_own_rate = np.diag(belief.deviations**2), Adjustments(*belief.deviations[2:]).spread_rate > 0
+        if is_modelled:
+            cloud[:2, :2] = 2 * reach**2 * np.cov(self._first.T, bias=True)
+        fit = Annealing(self.residuals, self._sized(start, belief), FIRST_CLOUD**2 * cloud, belief, self.landscape.cell)
+        for _ in range(2):  # the errors grow from the origin, so they are laid out again once that is roughly known
+            ages = self.given.times - self.conditions(fit.point).start
+            plane = fit.advance(Errors(self.fronts, ages, fit.point[:2], self._pixel, has_own_rate, is_modelled), STEPS)
+        held, drift, prior = plane.held_back(), plane.errors.drift**2, belief.deviations[0] ** 2
+        doubt = (plane.errors.unexplained(plane.residuals) / UNEXPLAINED) ** 2 / 2 - ODDS if is_modelled else 0.0
+        return Kind(held, drift * prior / (drift + prior), held.surprise() + doubt)

@@ -11,6 +11,9 @@ from numpy.typing import ArrayLike
 from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array, finite_array
 
+#: No fuel carries a fire at this moisture.
+SODDEN = 0.5
+
 
 def checked_wind(wind: ArrayLike | None) -> Array:
     """Return the wind's two components."""
@@ -57,6 +60,8 @@ class Adjustments(NamedTuple):
         The share by which the first disc is larger.
     ignition_time
         The logarithm of a factor on the time from the ignition to the first burn.
+    moisture
+        The logarithm of a factor on the dead fuel's.
     """
 
     wind_speed: float = 0.0
@@ -67,6 +72,7 @@ class Adjustments(NamedTuple):
     flanking: float = 0.0
     ignition_radius: float = 0.0
     ignition_time: float = 0.0
+    moisture: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -90,6 +96,10 @@ class Conditions:
     def start(self) -> float:
         """The time of the ignition."""
         return float(-self.times[0] * np.expm1(self.adjustments.ignition_time))
+
+    def moisture(self, given: float) -> float:
+        """Return the dead fuel's, with its adjustment."""
+        return min(given * float(np.exp(self.adjustments.moisture)), max(given, SODDEN))
 
     def polar_wind(self, times: ArrayLike) -> tuple[Array, Array]:
         """Do what `wind_at` does, with the adjustments."""

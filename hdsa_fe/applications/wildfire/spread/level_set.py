@@ -183,9 +183,9 @@ class FireModel(FullModel):
         result.zeroEntries()
         result.array[band] = -speed / grid.cell
 
-    def _prepare_leg(self, level: Array, wind: Array, flux: Array, adjustments: Adjustments) -> float:
+    def _prepare_leg(self, level: Array, wind: Array, flux: Array, fuel: Fuel, adjustments: Adjustments) -> float:
         """Fix the band and its spread rates, and return the fastest rate."""
-        grid, fuel = self.grid, self.fuel
+        grid = self.grid
         self._band = band = np.flatnonzero((np.abs(level) < BAND * grid.cell) & (fuel.base_rate > 0))
         self._lines = grid.lines(band)
         self._at_edge = self._lines[:, [1, 3]] == self._lines[:, [2]]
@@ -224,7 +224,8 @@ class FireModel(FullModel):
 
         :meta private:
         """
-        grid, fuel, solver, adjustments = self.grid, self.fuel, self._solver, conditions.adjustments
+        grid, solver, adjustments = self.grid, self._solver, conditions.adjustments
+        fuel = Fuel(grid.local(grid.landscape.fuel), conditions.moisture(self.physics.moisture))
         # A disc that the cells cannot hold burns as a larger one, whose fronts are then drawn back by the difference.
         wanted = self.physics.radius(grid.cell) * (1 + adjustments.ignition_radius)
         radius = max(wanted, grid.cell)
@@ -235,7 +236,7 @@ class FireModel(FullModel):
         for end in conditions.times:
             while time < end:
                 wind = conditions.wind_vector(time + min(LONGEST_LEG, end - time) / 2)
-                fastest = self._prepare_leg(level, wind, flux, adjustments)
+                fastest = self._prepare_leg(level, wind, flux, fuel, adjustments)
                 legs = np.ceil((end - time) * max(fastest / (LEG * grid.cell), 1 / LONGEST_LEG) - 1e-9)
                 length = (end - time) / legs
                 steps = max(int(np.ceil(length * fastest / (COURANT * grid.cell))), 1)
