@@ -17,10 +17,16 @@ from hdsa_fe.spaces.parameters import Joint
 
 #: The step along which a model is asked for its derivative in a parameter, as a fraction of that parameter's range.
 PARAMETER_STEP = 1e-4
+#: The part of its identity that a derived model adds.
+DECISION_PART = "kind of decision"
 
 
 class Derived(FullModel):
     """A subclass gives `job`, and `seen` if its states are not that run's."""
+
+    #: Raised when a release asks for other points than the last did. A campaign's online runs of a lower revision are
+    #: then taken over at their decisions, so they must not depend on the estimated parameters.
+    revision = 0
 
     @abstractmethod
     def job(self, decision: Array, parameters: Array | None) -> Job: ...
@@ -32,7 +38,12 @@ class Derived(FullModel):
     def identity(self, parameters: Array | None) -> Identity:
         job = self.job(self.decisions.low, parameters)
         found = job.model.identity(job.parameters)
-        return found._replace(parts=found.parts | {"kind of decision": digest(self.decisions.meaning())})
+        return found._replace(parts=found.parts | {DECISION_PART: digest(self.decisions.meaning())})
+
+
+def revision_of(model: FullModel) -> int:
+    """Return `Derived.revision`, or zero for another model."""
+    return model.revision if isinstance(model, Derived) else 0
 
 
 class JointModel(Derived):
@@ -43,6 +54,7 @@ class JointModel(Derived):
     def __init__(self, model: FullModel, decisions: Joint) -> None:
         super().__init__(model.space, decisions)
         self.model, self.vetting = model, model.vetting
+        self.revision = revision_of(model)
         self._split(decisions.low)  # parameters that the model cannot take are refused at once
 
     def _split(self, point: Array) -> tuple[Array, Array | None]:

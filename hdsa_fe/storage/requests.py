@@ -14,7 +14,7 @@ from hdsa_fe.errors import InputError, on_root, warn
 from hdsa_fe.files.runs import read_run
 from hdsa_fe.files.storage import PathLike, read_json, write_json
 from hdsa_fe.fom.base import FormerKey, FullModel
-from hdsa_fe.fom.derived import Derived
+from hdsa_fe.fom.derived import DECISION_PART, Derived, revision_of
 from hdsa_fe.fom.external import CommandModel, write_inputs
 from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.spaces.history import from_json
@@ -80,7 +80,8 @@ class Requests:
         model, own, values = self.model.job(decision.ravel(), parameters)
         request = Request(name, own.reshape(model.decisions.shape), values, self.folder / "requests" / name)
         if model is not self.model:
-            on_root(self.comm, write_json, request.folder / POINT_FILE, {"point": decision})
+            point = {"point": decision, "revision": revision_of(self.model)}
+            on_root(self.comm, write_json, request.folder / POINT_FILE, point)
         if isinstance(model, CommandModel):
             on_root(self.comm, model.stage, request.folder, own, values)
         on_root(self.comm, write_inputs, request.folder, request.decision, values)
@@ -91,6 +92,22 @@ class Requests:
         if not isinstance(self.model, Derived):
             return request.decision.ravel()
         return np.array(on_root(self.comm, read_json, request.folder / POINT_FILE)["point"])
+
+    def inherited(self, parameters: Array | None) -> list[Request]:
+        """Return the online requests that a lower `Derived.revision` has made for today's runs."""
+        if not (revision := revision_of(self.model)):
+            return []
+        parts = {name: part for name, part in self.model.identity(parameters).parts.items() if name != DECISION_PART}
+
+        def is_inherited(folder: Path) -> bool:
+            is_older = read_json(folder / POINT_FILE).get("revision", 0) < revision
+            return is_older and parts.items() <= read_json(folder / KEY_FILE).items()
+
+        def names() -> list[str]:
+            folders = sorted(path.parent for path in self.folder.glob(f"requests/online-*/{POINT_FILE}"))
+            return [folder.name for folder in folders if is_inherited(folder)]
+
+        return [request for name in on_root(self.comm, names) if (request := self.posted(name)) is not None]
 
     def keys(self, parameters: Array | None) -> Keys:
         identity = self.model.identity(parameters)

@@ -17,7 +17,7 @@ import hdsa_fe as hdsa
 from hdsa_fe.applications import wildfire
 from hdsa_fe.cli.main import main
 from tests.helpers import WORLD, warns
-from tests.promises import cases, interface
+from tests.promises import cases, fires, interface
 from tests.promises import cases_6e9f06b as later
 from tests.promises.cases import OFFLINE, ONLINE, SURFACE, TRAINING_RUNS
 
@@ -252,6 +252,21 @@ def test_a_released_folder_of_an_observed_fire_solves_and_keeps_its_keys(folder)
     assert main(["solve", str(out), *given, "--validate", "--no-report"]) == 0
     current = json.loads((out / "summary.json").read_text())
     assert set(interface.keys(released)) <= set(interface.keys(current))
-    assert current["decision"]["updated"] == pytest.approx(released["decision"]["updated"], abs=30)
+    truth = np.array(json.loads((SECOND / "commands/wildfire/summary.json").read_text())["truth"])
+    before, after = (np.linalg.norm(each["decision"]["updated"] - truth) for each in (released, current))
+    assert after <= before
     for key in ("reduction", "laplace", "members", "basis_sizes", "warnings"):
         assert current[key] == released[key]
+
+
+def test_a_released_campaign_for_an_observed_fire_goes_on_with_its_runs(folder, capsys):
+    out = copied(SECOND / "commands/observed_campaign", folder)
+    burns = SECOND / "commands/wildfire/synthetic_observations.geojson"
+    ask = ["ask", str(out), "--observations", str(burns), "--ignition-time", "2026-07-01T12:00", "--fom-runs", "4"]
+    released = sorted((out / "requests").iterdir())
+    assert main(ask) == 0 and released[-1].name in capsys.readouterr().out
+    fires.tell_fire(released[-1])
+    assert main(ask) == 0
+    (new,) = set((out / "requests").iterdir()) - set(released)
+    fires.tell_fire(new)
+    assert main(ask) == 0 and json.loads((out / "summary.json").read_text())["fom_runs"]["online"] == 4

@@ -14,7 +14,7 @@ import numpy as np
 
 import hdsa_fe as hdsa
 from hdsa_fe.cli.main import main
-from tests.promises import cases, interface
+from tests.promises import cases, fires, interface
 from tests.promises import cases_6e9f06b as later
 from tests.promises.cases import OFFLINE, ONLINE, SURFACE, TRAINING_RUNS
 
@@ -103,14 +103,11 @@ def write_commands(folder):
         assert main(["run", "wildfire", "--cell-size", "600", *burns, "--no-report", "--out", "out/observed"]) == 0
         shutil.copytree("out/observed", folder / "observed")
         assert main(["ask", "wildfire", "--config", "wildfire.toml", "--out", "campaign"]) == 0
-        model = interface.wildfire.FireModel(
-            interface.wildfire.Grid(interface.wildfire.caldera(600)), interface.wildfire.FirePhysics(hours=3)
-        )
         for request in sorted(Path("campaign/requests").iterdir())[:3]:
-            given = json.loads((request / "input.json").read_text())
-            np.save("told.npy", model.space.gather(model.solve(given["decision"], given["parameters"])))
-            assert main(["tell", "campaign", request.name, "told.npy"]) == 0
+            fires.tell_fire(request)
         shutil.copytree("campaign", folder / "campaign")
+        fires.ask_observed_fire("observed_campaign", burns[1], told=2)
+        shutil.copytree("observed_campaign", folder / "observed_campaign")
 
 
 if __name__ == "__main__":

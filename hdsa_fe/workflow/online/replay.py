@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import itertools
 
+import numpy as np
+
 from hdsa_fe.files.runs import read_run
 from hdsa_fe.fom.derived import JointModel
-from hdsa_fe.linalg.arrays import digest
+from hdsa_fe.linalg.arrays import Array, digest
 from hdsa_fe.storage.requests import Request, Requests
 from hdsa_fe.workflow.online.session import Session
 
@@ -25,18 +27,23 @@ class Replay:
             requests = Requests(requests.folder, JointModel(requests.model, joint.space))
         self._requests, self._sweeps = requests, 0
         self._waiting: list[Request] = []
-        self._series = self._find_series()
+        inherited = requests.inherited(self._scenarios.each[0].parameters)
+        self._series = self._find_series(has_inherited=bool(inherited))
+        for request in inherited:
+            own = request.decision.ravel()
+            self._tell(0, request, np.append(own, session.loop.start[len(own) :]))
+            session.close_sweep()
         while posted := requests.under(self._stem(self._sweeps, self._series)):
             self._sweeps += 1
             for scenario, request in posted.items():
-                self._tell(scenario, request)
+                self._tell(scenario, request, requests.point(request))
             session.close_sweep()
 
     @staticmethod
     def _stem(sweep: int, series: str) -> str:
         return f"online-{sweep:03d}-{series}"
 
-    def _find_series(self) -> str:
+    def _find_series(self, has_inherited: bool) -> str:
         scenarios, requests = self._scenarios, self._requests
         keys = [requests.keys(each.parameters) for each in scenarios.each]
         if scenarios.members is not None:
@@ -47,6 +54,8 @@ class Replay:
                 first = requests.former_request(self._stem(0, former.key[:8]), keys[0], scenarios.each[0].parameters)
                 if first is not None and self.session.start_from(first.decision.ravel()):
                     return former.key[:8]
+        if has_inherited:  # its first run is then not at the reduced optimum
+            return digest(*parts, "inherited")[:8]
         for attempt in itertools.count():
             series = digest(*parts, attempt)[:8]
             first = next(iter(requests.under(self._stem(0, series)).values()), None)
@@ -54,12 +63,12 @@ class Replay:
                 break
         return series
 
-    def _tell(self, scenario: int, request: Request) -> None:
+    def _tell(self, scenario: int, request: Request, point: Array) -> None:
         requests, parameters = self._requests, self._scenarios.each[scenario].parameters
         if not requests.told(request.name):
             self._waiting.append(request)
             return
-        model, point = requests.model, requests.point(request)
+        model = requests.model
         trajectory = read_run(requests.run_file(request.name), model.job(point, parameters).model.space)
         self.session.add_run(point, scenario, model.seen(point, parameters, trajectory), is_foreign=True)
 

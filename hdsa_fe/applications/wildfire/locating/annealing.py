@@ -83,5 +83,8 @@ class Annealing:
             held = plane._replace(slopes=slopes).held_back()
             self.point = self.point + held.step()
             self._cloud = KEPT * self._cloud + (1 - KEPT) * held.covariance()
-        residuals = self._residuals_at(self.point)
+        # A cloud's mean is off where the residuals are curved. Where they are not rough, a last step mends that.
+        there = held._replace(point=self.point, residuals=self._residuals_at(self.point))
+        further = there._replace(point=(point := self.point + there.step()), residuals=self._residuals_at(point))
+        self.point, residuals, *_ = min(there, further, key=Plane.cost)
         return Plane(self.point, residuals, held.slopes, self._belief, errors.fitted(residuals))

@@ -85,6 +85,8 @@ class FrontModel(Derived):
         The source's runs, under `key`.
     """
 
+    revision = 1
+
     def __init__(self, source: FullModel, wind: Array, search: Search, grid: Grid, decisions: DecisionSpace) -> None:
         count = len(search.fronts.points)
         super().__init__(StateSpace.from_arrays(grid=[np.arange(count)], names=["miss"], comm=grid.comm), decisions)
@@ -136,7 +138,7 @@ class TravelModel(ReducedModel):
     plane
     """
 
-    is_inexact = True
+    is_inexact = interpolates = True
 
     def __init__(self, model: FrontModel) -> None:
         self.model, self.adjustments = model, model.checked_parameters(None)

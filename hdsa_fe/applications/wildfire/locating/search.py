@@ -168,7 +168,8 @@ class Search:
 
     def _elsewhere(self, fit: Plane) -> Array | None:
         """Try ignitions all over the first burn. Return the best point that is far from a fit and about as good."""
-        places, apart = [], np.hypot(*(self._first - fit.point[:2]).T)
+        places: list[Array] = []
+        apart = np.hypot(*(self._first - fit.point[:2]).T)
         while len(places) < SCREENED and apart.max() > 0:
             places.append(self._first[np.argmax(apart)])
             apart = np.minimum(apart, np.hypot(*(self._first - places[-1]).T))
