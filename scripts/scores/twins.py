@@ -16,7 +16,7 @@ LANDSCAPES = {
     "idaho": ("idaho/example_lcp.lcp", (-4471, 4659674, 5909, 4667654), (-3, 3.5)),
     "montana": ("montana/example_lcp.tif", (712783, 5170703, 723163, 5178683), (4.33, 2.5)),
 }
-FIRES, BUDGETS = 6, (1, 3)
+FIRES, BUDGETS = 16, (1, 3)
 
 
 def command(*words: object, **lists: object) -> None:

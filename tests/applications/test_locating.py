@@ -19,6 +19,7 @@ from hdsa_fe.applications.wildfire.spread.conditions import Adjustments, Conditi
 from hdsa_fe.applications.wildfire.spread.fuels import Fuel
 from hdsa_fe.applications.wildfire.spread.travel import HEAD, Arrivals, Graph
 from hdsa_fe.cli.main import main
+from hdsa_fe.errors import InputError
 from tests.applications.test_agency_files import write_shapes
 from tests.applications.test_fire_files import CORNER, UTM, raster
 from tests.helpers import WORLD, launch
@@ -165,6 +166,14 @@ def test_the_misfit_of_a_decision_that_was_not_run_lies_in_its_interval(home, tm
     )
     # The cheap model's own error puts the prediction too high, which is why the interval starts at zero.
     assert not found["verified"] and low == 0 and actual < predicted < high < 3 * predicted
+
+
+@pytest.mark.parallel
+def test_fuel_that_is_too_wet_to_burn_is_named():
+    grid = Grid(UNIFORM)
+    burn = Observations(np.array([3600.0]), np.hypot(*(grid.centres - 900).T)[None] - 200)
+    with pytest.raises(InputError, match=r"no fuel under the burns carries a fire at the moisture 0\.2"):
+        Locator(FireModel(grid, FirePhysics(moisture=0.2)), burn, (3, 0))
 
 
 def test_a_fire_that_the_given_rates_would_carry_off_the_map_is_located():

@@ -19,6 +19,7 @@ from hdsa_fe.applications.wildfire.spread.conditions import Adjustments, Conditi
 from hdsa_fe.applications.wildfire.spread.landscape import Landscape
 from hdsa_fe.applications.wildfire.spread.level_set import FirePhysics
 from hdsa_fe.applications.wildfire.spread.travel import Arrivals, Graph
+from hdsa_fe.errors import InputError
 from hdsa_fe.linalg.arrays import Array
 
 #: The burns that are fitted: the first, those nearest to these multiples of its age, and the last.
@@ -149,14 +150,11 @@ class Search:
         inside = self.distances.min(axis=0) < MARGIN * self.landscape.cell + MARGIN_SHARE * extent
         headings = [self.conditions(start).polar_wind(np.linspace(0, times[-1], 9))[1] for start in starts]
         self.graph = Graph(self.landscape, inside, physics.moisture, physics.wind_reduction, np.concatenate(headings))
-        self._moments = self._burning_times(starts[0][:2], inside)
-
-    def _burning_times(self, origin: Array, inside: Array) -> Array:
-        """Return about when the observed fire reaches each node, which selects the wind there."""
-        first = np.hypot(*(self.graph.centres - origin).T)
-        distances = np.vstack([first, self.distances[:, inside]])
-        times = arrival_times(np.append(0, self.given.times), distances, None)
-        return np.where(np.isnan(times), self.given.times[-1], times)
+        if not self.graph.fuel.base_rate.any():
+            raise InputError(f"no fuel under the burns carries a fire at the moisture {physics.moisture:g}")
+        # About when the observed fire reaches each node. That selects the wind there.
+        distances = np.vstack([np.hypot(*(self.graph.centres - starts[0][:2]).T), self.distances[:, inside]])
+        self._moments = np.nan_to_num(arrival_times(np.append(0, times), distances, None), nan=times[-1])
 
     def _sized(self, point: Array, belief: Belief) -> Array:
         """Give a point the rate of spread at which the burns have about their areas."""
