@@ -40,7 +40,7 @@ ALL = Adjustments(*[1.0] * len(Adjustments._fields))
 #: If the model is right and only its inputs are in doubt, these shares of the priors' deviations are left,
 MODELLED = ALL._replace(spread_rate=0.5, backing=0.3, flanking=0.15, ignition_radius=0.15)
 #: and this is the deviation of what its fit leaves unexplained.
-UNEXPLAINED = 0.0065
+UNEXPLAINED = 0.009
 #: The logarithm of the odds on that, if it leaves nothing. Its prior on the ignition is flat, which the evidence fines.
 ODDS = 6.0
 #: Other fires start from a point and widen as ellipses, where the model's start from a disc and only stretch:
@@ -105,7 +105,9 @@ class Search:
         self.fronts = Fronts(landscape, distances, np.unique([0, *later, len(distances) - 1]), starts[0][:2])
         self._lay_graph(starts)
         modelled = belief._replace(deviations=anywhere * _joined(1.0, MODELLED))
-        self.kinds = [self._kind(start, modelled, is_modelled=True) for start in starts]
+        self.kinds: list[Kind] = []
+        for start in starts:
+            self.kinds.append(self._kind(start, modelled, is_modelled=True))
         if (other := self._elsewhere(min(self.kinds, key=lambda kind: kind.cost).plane)) is not None:
             self.kinds.append(self._kind(other, modelled, is_modelled=True, reach=ELSEWHERE_CLOUD))
         if not is_exact:
@@ -152,9 +154,13 @@ class Search:
         self.graph = Graph(self.landscape, inside, physics.moisture, physics.wind_reduction, np.concatenate(headings))
         if not self.graph.fuel.base_rate.any():
             raise InputError(f"no fuel under the burns carries a fire at the moisture {physics.moisture:g}")
-        # About when the observed fire reaches each node. That selects the wind there.
-        distances = np.vstack([np.hypot(*(self.graph.centres - starts[0][:2]).T), self.distances[:, inside]])
-        self._moments = np.nan_to_num(arrival_times(np.append(0, times), distances, None), nan=times[-1])
+        self._time_the_wind(starts[0][:2], None)
+
+    def _time_the_wind(self, origin: Array, modelled: Array | None) -> None:
+        """Select each node's wind: that of when the observed fire reaches it, or between two burns a modelled one."""
+        (columns, rows), times = self.graph.places.T, np.append(0, self.given.times)
+        distances = np.vstack([np.hypot(*(self.graph.centres - origin).T), self.distances[:, rows, columns]])
+        self._moments = np.nan_to_num(arrival_times(times, distances, modelled), nan=times[-1])
 
     def _sized(self, point: Array, belief: Belief) -> Array:
         """Give a point the rate of spread at which the burns have about their areas."""
@@ -198,7 +204,9 @@ class Search:
         if is_modelled:
             cloud[:2, :2] = 2 * reach**2 * np.cov(self._first.T, bias=True)
         fit = Annealing(self.residuals, self._sized(start, belief), FIRST_CLOUD**2 * cloud, belief, self.landscape.cell)
-        for _ in range(2):  # the errors grow from the origin, so they are laid out again once that is roughly known
+        for is_late in (False, True):  # the errors grow from the origin, so they are laid out again once that is known
+            if is_late and not self.kinds:
+                self._time_the_wind(fit.point[:2], self.arrivals(fit.point).times)
             ages = self.given.times - self.conditions(fit.point).start
             plane = fit.advance(Errors(self.fronts, ages, fit.point[:2], self._pixel, has_own_rate, is_modelled), STEPS)
         held, drift, prior = plane.held_back(), plane.errors.drift**2, belief.deviations[0] ** 2
