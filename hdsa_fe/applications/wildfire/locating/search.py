@@ -14,6 +14,7 @@ from hdsa_fe.applications.wildfire.locating.errors import Errors
 from hdsa_fe.applications.wildfire.locating.fronts import Fronts, residuals
 from hdsa_fe.applications.wildfire.locating.origin import traced_origin
 from hdsa_fe.applications.wildfire.locating.posterior import Belief, Kind, Plane
+from hdsa_fe.applications.wildfire.locating.screening import lowest, screened
 from hdsa_fe.applications.wildfire.locating.unknowns import HIGHEST, LOWEST
 from hdsa_fe.applications.wildfire.spread.conditions import Adjustments, Conditions
 from hdsa_fe.applications.wildfire.spread.landscape import Landscape
@@ -30,8 +31,8 @@ MARGIN, MARGIN_SHARE = 5, 0.05
 FIRST_CLOUD, STEPS = 0.5, 5
 #: The same after a full run, as a multiple of the posterior's deviations.
 RUN_CLOUD, RUN_STEPS = 2.0, 3
-#: So many other ignitions are tried. The best beyond these cells is fitted too if it is within this factor of the cost,
-SCREENED, NEAR, AS_GOOD = 40, 2.0, 1.25
+#: Another ignition beyond these cells is fitted too if it is within this factor of the cost,
+NEAR, AS_GOOD = 2.0, 1.25
 #: from a cloud that is smaller by this factor.
 ELSEWHERE_CLOUD = 0.4
 #: A fire that grows at more than this angle to the given wind, in degrees, is also tried in a wind of its own.
@@ -114,6 +115,10 @@ class Search:
             self.kinds.append(self._pointed(belief, min(self.kinds, key=lambda kind: kind.cost).plane.point))
         self.kinds.sort(key=lambda kind: kind.cost)
         self.plane = self.kinds[0].plane
+        # Two unknowns can be searched through.
+        self._is_searchable = self.plane.errors.drift == 0 and not belief.free[2:].any()
+        if self._is_searchable:
+            self.plane = lowest(self.plane, self._first, self.residuals, landscape.cell)
 
     def conditions(self, point: Array) -> Conditions:
         """Return those of a point."""
@@ -132,7 +137,14 @@ class Search:
         """Give a plane through a full run the slopes of the cheap model at that run's (nodes,) pace."""
         residuals_at, cloud = partial(self.residuals, pace=pace), RUN_CLOUD**2 * run.covariance()
         fit = Annealing(residuals_at, run.point, cloud, run.belief, self.landscape.cell, seed)
-        return run._replace(slopes=KEPT * run.slopes + (1 - KEPT) * fit.advance(run.errors, RUN_STEPS).slopes)
+        run = run._replace(slopes=KEPT * run.slopes + (1 - KEPT) * fit.advance(run.errors, RUN_STEPS).slopes)
+        if self._is_searchable:
+            best = lowest(run, self._first, residuals_at, self.landscape.cell)
+            # Over most of a cell or more, a secant leads there more surely than the slopes do.
+            if best.cost() < run.cost() and np.linalg.norm(step := best.point - run.point) > 0.7 * self.landscape.cell:
+                missed = best.residuals - run.at(best.point).residuals
+                return run._replace(slopes=run.slopes + np.outer(missed, step) / (step @ step))
+        return run
 
     def _first_wind(self, conditions: Conditions) -> float:
         return float(conditions.polar_wind(conditions.times[0] / 2)[1])
@@ -172,13 +184,7 @@ class Search:
 
     def _elsewhere(self, fit: Plane) -> Array | None:
         """Try ignitions all over the first burn. Return the best point that is far from a fit and about as good."""
-        places: list[Array] = []
-        apart = np.hypot(*(self._first - fit.point[:2]).T)
-        while len(places) < SCREENED and apart.max() > 0:
-            places.append(self._first[np.argmax(apart)])
-            apart = np.minimum(apart, np.hypot(*(self._first - places[-1]).T))
-        points = [np.append(place, fit.point[2:]) for place in places]
-        planes = [fit._replace(point=point, residuals=self.residuals(point)).adjusted() for point in points]
+        planes = [each.adjusted() for each in screened(fit, self._first, self.residuals)]
         far = [each for each in planes if np.linalg.norm(each.point[:2] - fit.point[:2]) > NEAR * self.landscape.cell]
         best = min(far, key=Plane.cost, default=None)
         return best.point if best is not None and best.cost() < AS_GOOD * fit.adjusted().cost() else None
