@@ -64,7 +64,7 @@ def settings_of(fire: dict, folder: Path) -> dict:
 
 def in_intervals(fire: dict, findings: Findings, physics: FirePhysics) -> dict[str, bool]:
     """Tell for each adjustment whose truth is known whether its interval holds that."""
-    known = {name: float(fire[name]) for name in findings.estimated if fire.get(name)}
+    known = {name: float(fire[name]) for name in findings.estimated if name in fire and "set" in fire}
     conditions = Conditions(findings.wind, findings.observations.times, Adjustments(**known))
     values, found = in_own_units(conditions, physics, findings.grid.landscape), {}
     for name in known:
