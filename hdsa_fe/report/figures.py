@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hdsa_fe.discrepancy.calibration import NORMAL
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.lowrank import Factored
 from hdsa_fe.linalg.operators import multiply, total
@@ -226,7 +227,7 @@ def discrepancy_plots(result: Result) -> list[Plot]:
         average[:, part] = multiply(field.mass, field.ones()[None]) / field.volume()
         duals = Factored(np.eye(len(space.times))[picked, :, None], average)
         spreads = [
-            1.96 * np.sqrt(np.abs(np.diag(belief.covariance(decision, duals))))
+            NORMAL * np.sqrt(np.abs(np.diag(belief.covariance(decision, duals))))
             for belief in (posterior.prior(), posterior)
         ]
         panels.append((field.name, total(mean @ average[0], space.comm), *spreads))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hdsa_fe.discrepancy.calibration import NORMAL
 from hdsa_fe.report.figures import decision_plot
 from hdsa_fe.report.page import Plot
 from hdsa_fe.spaces.fields import Field
@@ -21,7 +22,7 @@ def laplace_plots(result: Result) -> list[Plot]:
         return []
     space, estimate, deviation = result.objective.decisions, result.decision, laplace.deviation
     if not isinstance(space, Field) or space.points.shape[1] == 1 or len(space.shape) > 1:
-        ends = estimate + 1.96 * np.multiply.outer([-1, 1], deviation)
+        ends = estimate + NORMAL * np.multiply.outer([-1, 1], deviation)
         return [decision_plot(result, ends=ends)._replace(title=TITLE, caption=f"The band is {CAPTION}")]
     samples, places = laplace.samples(4, result.seed), space.points[:, :2].T
     low, high = min(samples.min(), estimate.min()), max(samples.max(), estimate.max())

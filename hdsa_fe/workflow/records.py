@@ -140,10 +140,14 @@ class TrainingRecord(TypedDict):
         Of the runs at the central parameters: the `number` of the best, its `value`, and the model's `predicted` one.
     choice
         Why `train` chose this reduction, if it was left to.
+    has_small_basis, is_rough
+        For a large `Field`: whether it has got a projection, and whether even short steps missed their predictions.
     is_edited
         Set if the full model's forms or data have been found to differ from those of training.
     lacks_restore
         Set if the reduction could not read its model back from a file.
+    doubts
+        What was wrong with the full runs themselves, under the warnings' codes.
     plan, settings
         From the command line: a hash of all that training depended on, and the settings then.
     """

@@ -14,6 +14,7 @@ import numpy as np
 
 from hdsa_fe.applications.base import Application
 from hdsa_fe.applications.contaminant.settings import PAPER_METHOD
+from hdsa_fe.discrepancy.calibration import NORMAL
 from hdsa_fe.errors import DivergenceError, IndefiniteHessianError, on_root
 from hdsa_fe.files.tables import format_table
 from hdsa_fe.linalg.arrays import Array
@@ -98,7 +99,7 @@ def study(application: Application, folder: Path, seeds: int, winds: list[Any] |
             return {"value": None, "failure": str(error)}
         assert result.distribution is not None
         offsets = result.distribution.coordinates(np.sqrt(best) if method.square_root else best)
-        inside = np.abs(offsets) <= 1.96 * np.sqrt(np.diag(result.distribution.covariance))
+        inside = np.abs(offsets) <= NORMAL * np.sqrt(np.diag(result.distribution.covariance))
         return {"value": result.objective_value, "rom": result.rom_objective_value, "inside": inside}
 
     def rival(wind: Array, seed: int) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The end of an online phase: the one place where a result is built."""
+"""The end of the online loop: from its state to a result."""
 
 from __future__ import annotations
 

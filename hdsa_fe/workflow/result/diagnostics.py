@@ -129,7 +129,7 @@ def diagnose(result: Outcome, evidence: Evidence, of_sensors: Sequence[Diagnosti
 def _runs_needed(result: Outcome, evidence: Evidence) -> int:
     """Return about how many more online runs would confirm the decision."""
     stake = evidence.stake(result.predicted_value or result.objective_value or 0.0)
-    share = 1.0 if evidence.gap is None else float(np.clip(evidence.gap / stake, 2 * CONFIRMED, 10.0))
+    share = 1.0 if evidence.gap is None else max(min(evidence.gap, 10 * stake) / stake, 2 * CONFIRMED)
     sweeps = np.ceil(np.log(CONFIRMED / share) / np.log(LEFT_WITH_GRADIENT if evidence.has_gradients else LEFT))
     return int(sweeps) * (1 if result.members is None else len(result.members.weights))
 

@@ -225,7 +225,8 @@ class FireModel(FullModel):
         :meta private:
         """
         grid, solver, adjustments = self.grid, self._solver, conditions.adjustments
-        fuel = Fuel(grid.local(grid.landscape.fuel), conditions.moisture(self.physics.moisture))
+        moisture = conditions.moisture(self.physics.moisture)
+        fuel = self.fuel if moisture == self.physics.moisture else Fuel(grid.local(grid.landscape.fuel), moisture)
         # A disc that the cells cannot hold burns as a larger one, whose fronts are then drawn back by the difference.
         wanted = self.physics.radius(grid.cell) * (1 + adjustments.ignition_radius)
         radius = max(wanted, grid.cell)
