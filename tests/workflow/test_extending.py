@@ -65,6 +65,37 @@ def failed(checks):
     return [check.name for check in checks if not check.passed]
 
 
+class Wells(hdsa.Linearization):
+    """The two residuals of a double well, whose left side is the lower one for a positive tilt."""
+
+    def __init__(self, decision, tilt):
+        (z,) = decision
+        self.state, self.slopes = np.array([[z**2 - 1, 0.2 * (z + tilt)]]), np.array([[2 * z, 0.2]])
+
+    def tangent(self, directions):
+        return (directions @ self.slopes)[:, None]
+
+    def adjoint(self, duals):
+        return duals[:, 0] @ self.slopes.T
+
+
+class DoubleWell(hdsa.ReducedModel):
+    def __init__(self, guess):
+        self.guess = guess
+
+    def linearize(self, decision):
+        return Wells(decision, -1.0)
+
+
+@pytest.mark.parametrize(("guess", "expected"), [(None, 1), (np.array([-0.9]), -1)])
+def test_a_model_s_guess_leads_the_step_into_another_valley(guess, expected):
+    space = hdsa.StateSpace.from_arrays(2)
+    model = hdsa.ArrayModel(lambda z, tilt: Wells(z, tilt[0]).state, space, hdsa.Vector(1, (-2, 2)))
+    surrogate = hdsa.train(hdsa.Problem(model, hdsa.Tracking(model)), DoubleWell(guess), parameters=[-1.0])
+    result = surrogate.solve([1.0], method=hdsa.Method(radius=1.0))
+    assert result.rom_decision == pytest.approx(1, abs=0.05) and result.decision == pytest.approx(expected, abs=0.1)
+
+
 @pytest.mark.parallel
 def test_an_adjoint_alone_makes_a_full_model_converge():
     problem = problem_of(Full())
