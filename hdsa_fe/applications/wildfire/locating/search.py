@@ -14,7 +14,6 @@ from hdsa_fe.applications.wildfire.locating.errors import Errors
 from hdsa_fe.applications.wildfire.locating.fronts import Fronts, residuals
 from hdsa_fe.applications.wildfire.locating.origin import traced_origin
 from hdsa_fe.applications.wildfire.locating.posterior import Belief, Kind, Plane
-from hdsa_fe.applications.wildfire.locating.screening import lowest, screened
 from hdsa_fe.applications.wildfire.locating.unknowns import HIGHEST, LOWEST
 from hdsa_fe.applications.wildfire.spread.conditions import Adjustments, Conditions
 from hdsa_fe.applications.wildfire.spread.landscape import Landscape
@@ -25,14 +24,16 @@ from hdsa_fe.linalg.arrays import Array
 
 #: The burns that are fitted: the first, those nearest to these multiples of its age, and the last.
 AGES = (1.5, 2.0, 2.5, 3.0, 3.5)
+#: Of exact burns, only so many early ones are.
+EXACT_BURNS = 2
 #: The cheap model's fire may pass the burns by this many cells, plus this share of their extent.
 MARGIN, MARGIN_SHARE = 5, 0.05
 #: The first cloud's share of the prior's deviations, and the steps of each half of a fit.
 FIRST_CLOUD, STEPS = 0.5, 5
 #: The same after a full run, as a multiple of the posterior's deviations.
 RUN_CLOUD, RUN_STEPS = 2.0, 3
-#: Another ignition beyond these cells is fitted too if it is within this factor of the cost,
-NEAR, AS_GOOD = 2.0, 1.25
+#: So many ignitions are screened. One beyond these cells is fitted too if it is within this factor of the cost,
+SCREENED, NEAR, AS_GOOD = 40, 2.0, 1.25
 #: from a cloud that is smaller by this factor.
 ELSEWHERE_CLOUD = 0.4
 #: A fire that grows at more than this angle to the given wind, in degrees, is also tried in a wind of its own.
@@ -60,6 +61,28 @@ def _heading(vector: Array) -> float:
 def _turn(start: float, end: float) -> float:
     """Return the degrees clockwise from one angle to another, both in radians."""
     return float((np.degrees(start - end) + 180) % 360 - 180)
+
+
+def _far_apart(places: Array, start: Array) -> list[Array]:
+    """Return up to `SCREENED` of (count, 2) places, which lie far from a (2,) start and from each other."""
+    chosen: list[Array] = []
+    apart = np.hypot(*(places - start).T)
+    while len(chosen) < SCREENED and apart.max() > 0:
+        chosen.append(places[np.argmax(apart)])
+        apart = np.minimum(apart, np.hypot(*(places - chosen[-1]).T))
+    return chosen
+
+
+def _fitted_burns(times: Array, is_exact: bool) -> Array:
+    """Return the numbers of the burns that get points.
+
+    Late ones show the wind and the rates, and average the errors of mapping. Exact burns in a known wind need neither,
+    and on patchy fuel the cheap model's own errors there drown what the early ones say of the place.
+    """
+    if is_exact or len(times) == 1:
+        return np.arange(min(len(times), EXACT_BURNS))
+    later = [np.abs(times[1:] - age * times[0]).argmin() + 1 for age in AGES]
+    return np.unique([0, *later, len(times) - 1])
 
 
 class Search:
@@ -102,8 +125,7 @@ class Search:
         middle, anywhere = _joined((low + high) / 2, Adjustments()), _joined(np.hypot(*(high - low)), deviations)
         belief = Belief(middle, anywhere, _joined(low, LOWEST), _joined(high, HIGHEST))
         starts = self._starts(may_turn=deviations.wind_direction > 0)
-        later = [np.abs(given.times[1:] - age * given.times[0]).argmin() + 1 for age in AGES if len(distances) > 1]
-        self.fronts = Fronts(landscape, distances, np.unique([0, *later, len(distances) - 1]), starts[0][:2])
+        self.fronts = Fronts(landscape, distances, _fitted_burns(given.times, is_exact), starts[0][:2])
         self._lay_graph(starts)
         modelled = belief._replace(deviations=anywhere * _joined(1.0, MODELLED))
         self.kinds: list[Kind] = []
@@ -115,10 +137,6 @@ class Search:
             self.kinds.append(self._pointed(belief, min(self.kinds, key=lambda kind: kind.cost).plane.point))
         self.kinds.sort(key=lambda kind: kind.cost)
         self.plane = self.kinds[0].plane
-        # Two unknowns can be searched through.
-        self._is_searchable = self.plane.errors.drift == 0 and not belief.free[2:].any()
-        if self._is_searchable:
-            self.plane = lowest(self.plane, self._first, self.residuals, landscape.cell)
 
     def conditions(self, point: Array) -> Conditions:
         """Return those of a point."""
@@ -137,14 +155,7 @@ class Search:
         """Give a plane through a full run the slopes of the cheap model at that run's (nodes,) pace."""
         residuals_at, cloud = partial(self.residuals, pace=pace), RUN_CLOUD**2 * run.covariance()
         fit = Annealing(residuals_at, run.point, cloud, run.belief, self.landscape.cell, seed)
-        run = run._replace(slopes=KEPT * run.slopes + (1 - KEPT) * fit.advance(run.errors, RUN_STEPS).slopes)
-        if self._is_searchable:
-            best = lowest(run, self._first, residuals_at, self.landscape.cell)
-            # Over most of a cell or more, a secant leads there more surely than the slopes do.
-            if best.cost() < run.cost() and np.linalg.norm(step := best.point - run.point) > 0.7 * self.landscape.cell:
-                missed = best.residuals - run.at(best.point).residuals
-                return run._replace(slopes=run.slopes + np.outer(missed, step) / (step @ step))
-        return run
+        return run._replace(slopes=KEPT * run.slopes + (1 - KEPT) * fit.advance(run.errors, RUN_STEPS).slopes)
 
     def _first_wind(self, conditions: Conditions) -> float:
         return float(conditions.polar_wind(conditions.times[0] / 2)[1])
@@ -183,8 +194,12 @@ class Search:
         return np.clip(point + _joined(0.0, change) * belief.free, belief.lower, belief.upper)
 
     def _elsewhere(self, fit: Plane) -> Array | None:
-        """Try ignitions all over the first burn. Return the best point that is far from a fit and about as good."""
-        planes = [each.adjusted() for each in screened(fit, self._first, self.residuals)]
+        """Try ignitions all over the first burn. Return the best point that is far from a fit and about as good.
+
+        A fit by planes sees only one valley.
+        """
+        points = [np.append(place, fit.point[2:]) for place in _far_apart(self._first, fit.point[:2])]
+        planes = [fit._replace(point=point, residuals=self.residuals(point)).adjusted() for point in points]
         far = [each for each in planes if np.linalg.norm(each.point[:2] - fit.point[:2]) > NEAR * self.landscape.cell]
         best = min(far, key=Plane.cost, default=None)
         return best.point if best is not None and best.cost() < AS_GOOD * fit.adjusted().cost() else None
