@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import csv
 import re
-import unicodedata
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +10,7 @@ import numpy as np
 
 from hdsa_fe.errors import InputError
 from hdsa_fe.files.storage import PathLike
-from hdsa_fe.files.tables import COMMENT, GAP, NUMBER, UNIT, header_unit, plain_name, read_text, single_spaces
+from hdsa_fe.files.tables import COMMENT, GAP, NUMBER, UNIT, header_unit, normalized, plain_name, read_text, splittings
 
 PROBE = re.compile(r"^#\s*Probe\s+(\S+)\s+\(([^()]*)\)(.*)$", re.MULTILINE)
 #: Older versions of OpenFOAM give a row for each coordinate.
@@ -49,18 +47,10 @@ def _is_annotation(row: list[str]) -> bool:
 
 def text_table(path: PathLike, is_header: Callable[[list[str]], bool], wanted: str) -> Table:
     """Read the table whose plain names pass a test, past any lines above it and any rows of units below."""
-    text = unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-")
+    text = normalized(read_text(path))
     if PROBE.search(text) or len(PROBE_ROW.findall(text)) == 3:
         return _probes(text, path)
-    for delimiter in ",;\t| ":
-        lines = text.split("\n")
-        reader = csv.reader(
-            map(single_spaces, lines) if delimiter == " " else lines, delimiter=delimiter, skipinitialspace=True
-        )
-        try:
-            rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader if any(map(str.strip, row))]
-        except csv.Error:
-            continue
+    for delimiter, rows in splittings(text):
         # A header may itself be marked as a comment, but then it is the last of those.
         first = next((index for index, (_, row) in enumerate(rows) if not COMMENT.match(row[0])), len(rows))
         for index in [*range(first, min(first + 50, len(rows))), *range(max(first - 2, 0), first)]:

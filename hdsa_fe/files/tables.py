@@ -7,7 +7,7 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from html import escape
@@ -96,21 +96,32 @@ def header_unit(cell: str) -> str:
     return "" if found is None else re.sub(r"[\s^*·]", "", found[1].lower())
 
 
-def single_spaces(line: str) -> str:
+def _single_spaces(line: str) -> str:
     """Leave one space between cells, and none before a comment's first word or a unit."""
     return " ".join(re.sub(r"\s+(?=[(\[])", "", re.sub(r"^\s*#\s+", "#", line)).split())
 
 
-def _split(text: str, columns: Sequence[str], path: PathLike) -> _Split:
-    lines = unicodedata.normalize("NFKC", text).replace("\u2212", "-").split("\n")
-    nearest: list[str] = []
+def normalized(text: str) -> str:
+    """Replace typographic digits, spaces and minus signs by plain ones."""
+    return unicodedata.normalize("NFKC", text).replace("\u2212", "-")
+
+
+def splittings(text: str) -> Iterator[tuple[str, list[tuple[int, list[str]]]]]:
+    """Yield each delimiter that a text may have, with the line numbers and the cells of its rows that are not blank."""
+    lines = text.split("\n")
     for delimiter in ",;\t| ":
-        source = map(single_spaces, lines) if delimiter == " " else lines
+        source = map(_single_spaces, lines) if delimiter == " " else lines
         reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
         try:
             rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader if any(map(str.strip, row))]
         except csv.Error:
             continue
+        yield delimiter, rows
+
+
+def _split(text: str, columns: Sequence[str], path: PathLike) -> _Split:
+    nearest: list[str] = []
+    for delimiter, rows in splittings(normalized(text)):
         for index, (_, row) in enumerate(rows[:50]):
             header = [_column(cell) for cell in row]
             if set(columns) <= set(header):

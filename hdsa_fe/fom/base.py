@@ -329,12 +329,7 @@ class FullModel(ABC):
         return Identity({}, () if self._has_own_fingerprint() else (f"a {type(self).__name__} without a fingerprint",))
 
     def _in_context(self, own: Identity, parameters: Array | None) -> Identity:
-        shared = {
-            "mesh or fields": digest(self.space.metadata()),
-            "output times": digest(self.space.times),
-            "kind of decision": digest(self.decisions.meaning()),
-            "parameters": digest(None if parameters is None else parameters.ravel().tolist()),
-        }
+        shared = frame_of(self) | {"parameters": digest(None if parameters is None else parameters.ravel().tolist())}
         if self.given_start is not None:
             shared["given initial state"] = digest(summary(self.given_start, self.space.irregular(), self.space.comm))
         return Identity(shared | own.parts, own.unseen)
@@ -387,3 +382,12 @@ class FullModel(ABC):
         :meta private:
         """
         yield {}
+
+
+def frame_of(model: FullModel) -> dict[str, str]:
+    """Return the parts of a model's identity that need no parameters. Stored files hold them. Collective."""
+    return {
+        "mesh or fields": digest(model.space.metadata()),
+        "output times": digest(model.space.times),
+        "kind of decision": digest(model.decisions.meaning()),
+    }

@@ -10,7 +10,8 @@ import numpy as np
 
 from hdsa_fe.errors import InputError, collective
 from hdsa_fe.files.storage import Archive, PathLike, write_archive
-from hdsa_fe.linalg.arrays import Array, digest
+from hdsa_fe.fom.base import frame_of
+from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.rom.base import Snapshot
 from hdsa_fe.rom.pod import Basis
 from hdsa_fe.workflow.cycles.belief import Belief
@@ -45,12 +46,6 @@ class Status:
     latest: dict[str, float] = field(default_factory=dict)
 
 
-def _frame(surrogate: Trained) -> dict[str, str]:
-    model = surrogate.problem.model
-    parts = model.space.metadata(), model.space.times, model.decisions.meaning()
-    return dict(zip(("mesh or fields", "output times", "kind of decision"), map(digest, parts), strict=True))
-
-
 def write_status(path: PathLike, status: Status, settings: Mapping[str, Any], surrogate: Trained, basis: Basis) -> None:
     """Write one file. The belief stands on the mesh too, so that it suits any basis. Collective."""
     problem, belief, space = surrogate.problem, status.belief, surrogate.problem.model.space
@@ -58,7 +53,7 @@ def write_status(path: PathLike, status: Status, settings: Mapping[str, Any], su
         [np.zeros(basis.size) if belief.state is None else belief.state, belief.factor[:, len(belief.parameters) :]]
     )
     metadata = {
-        "frame": _frame(surrogate),
+        "frame": frame_of(problem.model),
         "settings": settings,
         "has_state": belief.state is not None,
         "noise": vars(status.noise),
@@ -86,7 +81,8 @@ class StoredStatus:
     def __init__(self, path: PathLike, surrogate: Trained) -> None:
         self._space = surrogate.problem.model.space
         self._archive = archive = Archive.open(path, "twin", self._space.comm)
-        if changed := [name for name, part in _frame(surrogate).items() if archive.metadata["frame"][name] != part]:
+        frame = frame_of(surrogate.problem.model)
+        if changed := [name for name, part in frame.items() if archive.metadata["frame"][name] != part]:
             raise InputError(f"{path} is the twin of another problem; these differ: {'; '.join(changed)}")
         self.settings: dict[str, Any] = archive.metadata["settings"]
         self.lessons = tuple(

@@ -14,7 +14,7 @@ from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.operators import total
 from hdsa_fe.linalg.split_matrix import gathered
 from hdsa_fe.optimization.deadline import has_time
-from hdsa_fe.optimization.information import MOST_NUMBERS, Informed
+from hdsa_fe.optimization.information import MOST_NUMBERS, Informed, sensors_of
 from hdsa_fe.optimization.laplace import MOST_SOLVES, Jacobian, Laplace
 from hdsa_fe.optimization.objectives.base import Objective
 from hdsa_fe.optimization.objectives.penalties import Prior
@@ -39,7 +39,7 @@ class _Readings:
     """All sensors of an objective together. Those with the largest factor count with the noise that they state."""
 
     def __init__(self, objective: Objective) -> None:
-        found = [(factor, each) for factor, each in objective.summands() if isinstance(each, Sensors)]
+        found = sensors_of(objective)
         self.factor = max((factor for factor, _ in found), default=0.0)
         self.parts = [(np.sqrt(factor / self.factor), each) for factor, each in found]
 

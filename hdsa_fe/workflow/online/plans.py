@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from hdsa_fe.errors import InputError, on_root
 from hdsa_fe.files.storage import Archive, PathLike, write_archive
-from hdsa_fe.fom.base import FullModel
-from hdsa_fe.linalg.arrays import Array, digest
+from hdsa_fe.fom.base import FullModel, frame_of
+from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.rom.base import Snapshot
 from hdsa_fe.spaces.history import epochs, from_json, history, is_history
 from hdsa_fe.spaces.parameters import Members
@@ -84,12 +84,6 @@ def _check_same(earlier: dict[str, str], today: dict[str, str], source: object) 
         raise InputError(f"{source} is the result of another problem; these differ: {'; '.join(changed)}")
 
 
-def _frame(model: FullModel) -> dict[str, str]:
-    """Return the parts of the identity that need no parameters."""
-    parts = model.space.metadata(), model.space.times, model.decisions.meaning()
-    return dict(zip(("mesh or fields", "output times", "kind of decision"), map(digest, parts), strict=True))
-
-
 def write_plan(path: PathLike, result: Result) -> None:
     """Store a result's plan. Collective over one group."""
     model, plan = result.surrogate.problem.model, Plan.of(result)
@@ -116,7 +110,7 @@ def _read_plan(source: Path, model: FullModel) -> Plan:
             f"{source} holds no {PLAN_FILE}: it is no result, or that of another problem or an older release"
         )
     archive = Archive.open(path, "plan", space.comm)
-    metadata, frame = archive.metadata, _frame(model)
+    metadata, frame = archive.metadata, frame_of(model)
     _check_same({name: metadata["identity"][name] for name in frame}, frame, source)
     parameters = model.checked_history(from_json(metadata["parameters"]))
     _check_same(metadata["identity"], _identity(model, parameters), source)
@@ -140,7 +134,7 @@ def earlier_plan(replan: Replan, model: FullModel) -> Plan:
         raise InputError("a Replan keeps its horizon, so it goes with no initial state; give the last plan as start")
     plan = Plan.of(earlier) if isinstance(earlier, Result) else _read_plan(Path(earlier), model)
     if isinstance(earlier, Result) and (other := earlier.surrogate.problem.model) is not model:
-        _check_same(_frame(other), _frame(model), "the earlier result")
+        _check_same(frame_of(other), frame_of(model), "the earlier result")
         _check_same(_identity(other, plan.parameters), _identity(model, plan.parameters), "the earlier result")
     if plan.parameters is None:
         raise InputError("the earlier result has no parameters, so none can shift")
