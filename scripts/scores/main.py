@@ -6,7 +6,7 @@ outside      some of them with their forms hidden, as an outside simulator's are
 members      one decision for four sets of parameters, with and without the forms
 contaminant  the shipped contaminant problem in three winds, as the command solves it
 projected    the same with no reduction named, where the basis is far from complete
-twins        the wildfire's twin experiments on two real landscapes
+twins        the wildfire's twin experiments on two real landscapes, if those are at hand
 """
 
 import argparse
@@ -117,15 +117,19 @@ def main() -> None:
     unknown = [name for name in arguments.problems if name not in known and not Path(name).is_file()]
     if unknown := [*unknown, *(part for part in parts if part not in PARTS)]:
         parser.error(f"there is no {unknown[0]}; the parts are {PARTS}, and the problems {tuple(known)}")
+    if "twins" in parts and not arguments.landscapes.is_dir():
+        advice = "name the folder of the real landscapes with --landscapes; see docs/results.md"
+        if arguments.parts:
+            parser.error(f"twins: {advice}")
+        print(f"The twins are left out. For them, {advice}\n", flush=True)
+        parts = [part for part in parts if part != "twins"]
     chosen = {Path(name).stem: known.get(name) or cache(partial(from_file, Path(name))) for name in arguments.problems}
     for part in parts:
         if part != "twins":
             each = trials(part, chosen or known, bool(chosen))
             found = [record for trial in each for record in records(trial, arguments.seeds, arguments.out)]
-        elif arguments.landscapes.is_dir():
-            found = list(twins.records(arguments.landscapes, arguments.out, arguments.keep))
         else:
-            raise SystemExit("twins: name the folder of the real landscapes with --landscapes; see docs/results.md")
+            found = list(twins.records(arguments.landscapes, arguments.out, arguments.keep))
         write_json(arguments.out / f"{part}.json", {"records": found})
         print(f"{part}\n{format_table((twins if part == 'twins' else optima).rows(found))}\n", flush=True)
 
