@@ -328,6 +328,7 @@ def test_irksome_s_backward_euler_is_ours_and_dt_may_stand_in_a_residual(rod):
     assert np.allclose(own.gradient, known.gradient, rtol=1e-7, atol=1e-10)
 
 
+@pytest.mark.once
 def test_the_projection_of_the_forms_is_corrected_for_irksome_s_steps(rod, folder):
     problem = rod.problem(rod.taped(stepped(rod, RadauIIA(2)), forms=rod.forms()))
     hdsa.train(problem).save(folder / "surrogate.h5")

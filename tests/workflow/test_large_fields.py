@@ -68,7 +68,7 @@ def test_new_readings_get_the_exact_posterior_from_the_stored_map(monkeypatch, d
     assert result.report(folder / "out").is_file() and result.samples(3).shape == (3, 321)
 
 
-@pytest.mark.parametrize("speed", [0.4, -0.3])
+@pytest.mark.parametrize("speed", [0.4, pytest.param(-0.3, marks=pytest.mark.once)])
 def test_one_run_gives_the_posterior_at_other_parameters(drift, folder, speed):
     """Against the wind of training, what that has learned is a misleading preconditioner."""
     objective, mean, covariance = drift.case(0.45, speed)
@@ -102,7 +102,7 @@ def test_the_stored_map_is_not_trusted_once_a_constant_has_changed(drift, folder
         drift.diffusivity.assign(2e-3)
 
 
-@pytest.mark.parametrize("is_split", [False, True])
+@pytest.mark.parametrize("is_split", [pytest.param(False, marks=pytest.mark.once), True])
 def test_a_coefficient_is_found_in_few_runs(monkeypatch, folder, is_split):
     monkeypatch.setattr(fields, "SPLIT_FROM", 1 if is_split else 10**9)
     model, misfit, prior = aquifer(24)

@@ -85,7 +85,7 @@ def test_a_session_says_what_it_lacks(hidden_rod):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("level", [0.0, 0.7])
+@pytest.mark.parametrize("level", [pytest.param(0.0, marks=pytest.mark.once), 0.7])
 def test_a_limit_holds_in_every_member(rod_over_flows, level):
     problem = rod_over_flows.problem
     objective = problem.objective + hdsa.Limit(problem.model, upper=1.1)
