@@ -1,1 +1,1 @@
-"""Full-order models: outside simulators, and UFL forms."""
+"""Full-order models: UFL forms, users' Firedrake loops and outside simulators."""

@@ -1,1 +1,1 @@
-"""Reduced models: POD, operator inference, neural flow maps and simplified physics."""
+"""Reduced models: projections, operator inference, regressions, neural networks and simplified physics."""
