@@ -109,7 +109,8 @@ def warn(code: str, message: str, comm: MPI.Comm | None = None) -> None:
 
 def wait_for_all(comm: MPI.Comm, what: str) -> None:
     """Wait for the other ranks. If they are long in coming, say why this one hangs."""
-    request, deadline = comm.Ibarrier(), time.monotonic() + PATIENCE
+    request = comm.Ibarrier()
+    deadline = time.monotonic() + PATIENCE
     while not request.Test():
         if time.monotonic() > deadline:
             warn("waiting_for_ranks", f"{what} is collective, and rank {comm.rank} still waits for the others")

@@ -161,10 +161,12 @@ class Application(ABC):
 
     def has_trained(self, surrogate: Surrogate) -> bool:
         """Tell whether a surrogate was trained as these settings would train it."""
-        plan, model = surrogate.record.get("plan"), self.problem.model
+        plan = surrogate.record.get("plan")
+        model = self.problem.model
         if plan == self.training_plan():
             return True
-        former, today = model.former_key(self.training_parameters), [model.decisions.low, model.decisions.high]
+        former = model.former_key(self.training_parameters)
+        today = [model.decisions.low, model.decisions.high]
         same_range = np.allclose(surrogate.record.get("training_range", today), today, rtol=1e-7, atol=0)
         return former is not None and same_range and plan == digest(former.key, self._recipe())
 

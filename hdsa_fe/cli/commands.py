@@ -131,13 +131,15 @@ def ask(arguments: Namespace) -> None:
     started = [(source / name, kind) for name, kind in ((CAMPAIGN, "campaign"), (SURROGATE, "surrogate"))]
     started = on_root(WORLD, lambda: [pair for pair in started if pair[0].is_file()])
     if started:
-        application, folder = from_archive(*started[0], arguments), source
+        application = from_archive(*started[0], arguments)
+        folder = source
         if arguments.out is not None and arguments.out.resolve() != source.resolve():
             raise InputError(f"the campaign lives in {source}; leave out --out")
     else:
         arguments.problem = arguments.source
         application, folder = _start(arguments)
-    settings, campaign = application.settings, Campaign(folder, application.problem)
+    settings = application.settings
+    campaign = Campaign(folder, application.problem)
     if settings.adjoint or settings.deadline:
         raise InputError("ask makes no runs itself, so it takes neither --adjoint nor --deadline")
     attachments = {f"attachments/{name}": values for name, values in application.attachments().items()}

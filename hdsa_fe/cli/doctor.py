@@ -24,7 +24,8 @@ def diagnose() -> tuple[list[tuple[str, str]], bool]:
     comm = MPI.COMM_WORLD
 
     def decay() -> hdsa_fe.TransientModel:
-        space, rate = fd.FunctionSpace(fd.UnitSquareMesh(6, 6), "CG", 1), hdsa_fe.Vector(1, (0, 2))
+        space = fd.FunctionSpace(fd.UnitSquareMesh(6, 6), "CG", 1)
+        rate = hdsa_fe.Vector(1, (0, 2))
         return hdsa_fe.TransientModel(
             space, lambda u, u_t, v, z, t: (u_t + z[0] * u) * v * fd.dx, rate, 1.0, np.linspace(0, 1, 21)
         )
@@ -42,7 +43,8 @@ def diagnose() -> tuple[list[tuple[str, str]], bool]:
         return bool(np.allclose(projector.values, [30, 29]))
 
     def files() -> bool:
-        model, folder = decay(), Path(on_root(comm, tempfile.mkdtemp, "", "hdsa-fe-", "." if comm.size > 1 else None))
+        model = decay()
+        folder = Path(on_root(comm, tempfile.mkdtemp, "", "hdsa-fe-", "." if comm.size > 1 else None))
         try:
             write_run(folder / "run.h5", model.space, np.ones(1), states := model.solve([1.0]))
             return bool(h5py.get_config().mpi and np.array_equal(read_run(folder / "run.h5", model.space), states))

@@ -66,7 +66,8 @@ class Effects(NamedTuple):
         """Take (times, local_size) errors through the objective, along some modes. Collective."""
         (state, known), count = point.arguments, len(errors)
         term = point.term.with_fields([*point.problem.discrepancy.fields, *errors])
-        coefficients, changes = np.pad(known, (0, count)), np.eye(len(known) + count)[len(known) :]
+        coefficients = np.pad(known, (0, count))
+        changes = np.eye(len(known) + count)[len(known) :]
         in_value = term.evaluate(state, coefficients).in_fields[len(known) :]
         moved = Changes(np.zeros((count, *state.shape)), changes)
         in_state, in_fields, in_decision = term.curvature(state, coefficients, moved)
@@ -76,13 +77,15 @@ class Effects(NamedTuple):
 
     def interval(self, value: float, variance: float) -> tuple[float, float]:
         """Return the 95 % interval of an objective whose state has this many times the errors' variance."""
-        linear, quadratic = NORMAL * np.sqrt(variance * self.gram[-1, -1]), NORMAL**2 * variance * self.curvature
+        linear = NORMAL * np.sqrt(variance * self.gram[-1, -1])
+        quadratic = NORMAL**2 * variance * self.curvature
         return float(value - linear + min(quadratic, 0.0)), float(value + linear + max(quadratic, 0.0))
 
 
 def with_seen_errors(distribution: Gaussian, point: Point, posterior: Posterior, effects: Effects) -> Gaussian:
     """Return a distribution as wide as it would be if the state's prior were that of the errors."""
-    values, vectors = distribution.projector.values, distribution.projector.own_as(posterior.decision_prior.partition)
+    values = distribution.projector.values
+    vectors = distribution.projector.own_as(posterior.decision_prior.partition)
     # What the runs have seen of δ is taken as exact.
     covariance = posterior.covariance_from(lambda precision: effects.gram * (precision == 0), point.decision, vectors)
     covariance = covariance / np.outer(values, values)

@@ -96,7 +96,8 @@ class Hyperparameters:
 
         If `outputs` lists some of the output numbers, with the first and the last, `discrepancy` holds only those rows.
         """
-        settings, seen = [], space.times if outputs is None else space.times[outputs]
+        settings = []
+        seen = space.times if outputs is None else space.times[outputs]
         for name in ("smoothness", "time_smoothness", "variance", "variance_floor"):
             value = getattr(self, name)
             if np.ndim(value) and len(value) != len(space.fields):
@@ -113,7 +114,8 @@ class Hyperparameters:
         if self.decision_variance is not None:
             return DecisionPrior(space, self.decision_variance, self.decision_smoothness)
         # Entries may be in different units. Their training ranges make them alike.
-        steps, units = space.typical_steps(), space.width / space.width.max()
+        steps = space.typical_steps()
+        units = space.width / space.width.max()
         prior = DecisionPrior(space, 1.0, self.decision_smoothness, units)
         prior.variance = (self.variation or 1.0) ** 2 * len(steps) / float(np.trace(prior.own.kernel_products(steps)))
         return prior
@@ -140,9 +142,11 @@ def _field_prior(
     variance: float | None,
     floor: float,
 ) -> FieldPrior:
-    weights, sums = trapezoid_weights(times), np.zeros((len(values), 3))
+    weights = trapezoid_weights(times)
+    sums = np.zeros((len(values), 3))
     for panel in panels(len(values)):
-        rows, weighted = values[panel], multiply(field.mass, values[panel])
+        rows = values[panel]
+        weighted = multiply(field.mass, values[panel])
         sums[panel, 0] = np.einsum("tn,tn->t", weighted, rows)
         sums[panel, 1] = [row @ values[index - 1] for index, row in enumerate(weighted, panel.start)]
         if smoothness is None:

@@ -98,7 +98,8 @@ class Posterior:
             yield precision, np.outer(loading, loading) / value
         # The unseen part is projected out before it is squared, so it cannot cancel to rounding error.
         weights = loadings / self._values @ self._vectors
-        constants, steps = constants - weights.sum(axis=1), steps - weights @ partition.own(self.steps)
+        constants = constants - weights.sum(axis=1)
+        steps = steps - weights @ partition.own(self.steps)
         unseen = np.outer(constants, constants) + self.decision_prior.own.kernel_products(steps)
         yield 0.0, unseen + weights * self._nugget @ weights.T
 

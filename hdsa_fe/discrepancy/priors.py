@@ -80,7 +80,8 @@ class FieldPrior:
         self.profile = np.ones(len(times)) if profile is None else profile
         self.time_weights = trapezoid_weights(times)
         self._variance, self._expected_square = variance, expected_square
-        self._accuracy, self._is_large = accuracy, is_large(field.layout.size, field.dimension)
+        self._accuracy = accuracy
+        self._is_large = is_large(field.layout.size, field.dimension)
         self._solvers: dict[tuple[float, float], LinearSolver] = {}
 
     @cached_property
@@ -106,9 +107,11 @@ class FieldPrior:
         if self.smoothness == 0:
             return size
         if size <= 200:
-            probes, weight = np.eye(size)[:, slice(*mass.getOwnershipRange())], 1.0
+            probes = np.eye(size)[:, slice(*mass.getOwnershipRange())]
+            weight = 1.0
         else:
-            probes, weight = np.sign(layout.normal(8, np.random.default_rng(0))), 1 / 8
+            probes = np.sign(layout.normal(8, np.random.default_rng(0)))
+            weight = 1 / 8
         ones = self.field.ones()
         volumes = multiply(mass, ones[None])[0]
         constant = total(probes @ volumes, self.comm) @ total(probes @ ones, self.comm) / self.field.volume()
@@ -165,11 +168,13 @@ class FieldPrior:
 
     def shape(self, duals: Factored) -> Array:
         """Return `gram` without data, up to a factor. On a large mesh it is right to a few per cent."""
-        modal, rows = self._time_modes.vectors.T @ duals.coefficients, duals.rows
+        modal = self._time_modes.vectors.T @ duals.coefficients
+        rows = duals.rows
         if not self._is_large:
             return self._unit_gram(modal, rows)
         # Each row costs a solve, so only those are kept that some functional needs.
-        overlaps, weighted = total(rows @ rows.T, self.comm), np.sqrt(self._time_modes.values)[:, None] * modal
+        overlaps = total(rows @ rows.T, self.comm)
+        weighted = np.sqrt(self._time_modes.values)[:, None] * modal
         norms = np.sqrt(np.abs(np.sum(weighted @ overlaps * weighted, axis=(1, 2))))
         units = (weighted / np.where(norms > 0, norms, np.inf)[:, None, None]).reshape(-1, len(rows))
         (triangle,) = scipy.linalg.qr(units, mode="r")
@@ -243,7 +248,9 @@ class StatePrior:
     """
 
     def __init__(self, space: StateSpace, blocks: Sequence[FieldPrior], tolerance: float = 1e-12) -> None:
-        self.space, self.blocks, self.tolerance = space, list(blocks), tolerance
+        self.space = space
+        self.blocks = list(blocks)
+        self.tolerance = tolerance
 
     def _each(self, action: Callable[[FieldPrior, slice], Array]) -> list[Array]:
         return [action(block, part) for block, part in zip(self.blocks, self.space.slices, strict=True)]

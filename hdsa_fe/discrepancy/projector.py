@@ -151,7 +151,8 @@ class Search:
         """Find the modes."""
         if modes is not None and modes < 1:
             raise InputError(f"the number of Hessian modes must be positive, got {modes}")
-        partition, metric = self.partition, None if self.prior is None else self.prior.own
+        partition = self.partition
+        metric = None if self.prior is None else self.prior.own
         least = int(self.free.sum()) - (0 if self.held is None else len(self.held))
         is_split = isinstance(partition, Split)
         if (is_split or least > DENSE_METRIC) and modes is not None and least > 2 * modes + 2:
@@ -180,7 +181,8 @@ class Search:
         def restricted(action: Operator) -> Operator:
             return lambda block: subspace.restrict(action(subspace.embed(block)))
 
-        found, prior = [Pairs(np.empty(0), np.empty((0, 0)))], held_prior or self.prior
+        found = [Pairs(np.empty(0), np.empty((0, 0)))]
+        prior = held_prior or self.prior
         is_exact = held_prior is not None and subspace.size == self.free.sum()
 
         def search(hessian: Operator, *metric: Operator) -> None:
@@ -194,7 +196,8 @@ class Search:
 
     def _split(self, modes: int, partition: Any, metric: OwnPrior | None) -> Pairs:
         """Return pairs with own entries, from a search in which no rank holds more than one whole vector."""
-        free, generator = partition.own(self.free), np.random.default_rng(0)
+        free = partition.own(self.free)
+        generator = np.random.default_rng(0)
         held = np.empty((0, free.sum())) if self.held is None else partition.own(self.held)[:, free]
         if len(held):
             lengths = np.sqrt(np.diag(partition.products(held, held)))

@@ -42,7 +42,8 @@ class Gaussian:
 
         :meta private:
         """
-        (values, vectors), projector = np.linalg.eigh(self.covariance), self.projector
+        values, vectors = np.linalg.eigh(self.covariance)
+        projector = self.projector
         root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
         steps = generator.standard_normal((count, len(values))) @ root @ projector.own_vectors
         return projector.partition.own(self.mean) + steps
@@ -94,7 +95,8 @@ def linear_update(point: Point, discrepancy: AffineDiscrepancy, projector: Proje
     (decision size,)
     """
     term = point.term.with_fields(discrepancy.fields)
-    state, unperturbed = point.linearization.state, np.zeros(len(discrepancy.fields))
+    state = point.linearization.state
+    unperturbed = np.zeros(len(discrepancy.fields))
     in_fields = term.evaluate(state, unperturbed).in_fields
     coefficients = discrepancy.coefficients(point.decision)
     in_state, _, in_decision = term.curvature(state, unperturbed, Changes(0 * state[None], coefficients[None]))

@@ -66,7 +66,8 @@ def _read_nodes(section: _Section, old: bool) -> tuple[Array, Array]:
     tags, points = [], []
     for _ in range(section.take("u8", 2 if old else 4)[0]):
         first, second, parametric = section.take("i4", 3)
-        (count,), width = section.take("u8"), 3 + ((second if old else first) if parametric else 0)
+        (count,) = section.take("u8")
+        width = 3 + ((second if old else first) if parametric else 0)
         if old and section.binary:
             records = section.take([("tag", "i4"), ("place", "f8", width)], count)
             numbers, places = records["tag"], records["place"]
@@ -74,7 +75,8 @@ def _read_nodes(section: _Section, old: bool) -> tuple[Array, Array]:
             rows = section.take("f8", int(count) * (1 + width)).reshape(-1, 1 + width)
             numbers, places = rows[:, 0], rows[:, 1:]
         else:
-            numbers, places = section.take("u8", count), section.take("f8", int(count) * width).reshape(-1, width)
+            numbers = section.take("u8", count)
+            places = section.take("f8", int(count) * width).reshape(-1, width)
         tags.append(numbers.astype(int))
         points.append(places[:, :3])
     section.finish()
@@ -86,7 +88,8 @@ def _read_version_4(data: bytes, old: bool, binary: bool) -> Triangles:
     tags, points = _read_nodes(_Section(data, "Nodes", binary), old)
     section, blocks = _Section(data, "Elements", binary), []
     for _ in range(section.take("u8", 2 if old else 4)[0]):
-        kind, (count,) = int(section.take("i4", 3)[2]), section.take("u8")
+        kind = int(section.take("i4", 3)[2])
+        (count,) = section.take("u8")
         if kind not in NODES:
             raise _OtherCells(f"cells of Gmsh's type {kind}")
         rows = section.take("i4" if old else "u8", int(count) * (1 + NODES[kind])).reshape(-1, 1 + NODES[kind])
@@ -161,7 +164,8 @@ def _check_joints(mesh: Triangles, path: Path) -> None:
     """Warn of boundary edges that have mesh on their other side too."""
     from scipy.spatial import cKDTree
 
-    points, triangles = mesh.points - mesh.points.min(axis=0), mesh.triangles.astype(int)
+    points = mesh.points - mesh.points.min(axis=0)
+    triangles = mesh.triangles.astype(int)
     sides = np.vstack([np.roll(triangles, turn, axis=1) for turn in range(3)])  # an edge, then the corner opposite
     _, first, counts = np.unique(np.sort(sides[:, :2]) @ [len(points), 1], return_index=True, return_counts=True)
     start, end, opposite = points[sides[first[counts == 1]]].swapaxes(0, 1)
@@ -172,7 +176,8 @@ def _check_joints(mesh: Triangles, path: Path) -> None:
     centres = corners.mean(axis=1)
     reach = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
     near = cKDTree(beyond).query_ball_point(centres, 1.01 * reach)
-    cells, edges = np.repeat(np.arange(len(near)), list(map(len, near))), np.concatenate(near).astype(int)
+    cells = np.repeat(np.arange(len(near)), list(map(len, near)))
+    edges = np.concatenate(near).astype(int)
     spans = (corners[cells, 1:] - corners[cells, :1]).swapaxes(1, 2)
     weights = np.linalg.solve(spans, (beyond[edges] - corners[cells, 0])[..., None])[..., 0]
     if (covered := (weights >= 0).all(axis=1) & (weights.sum(axis=1) <= 1)).any():

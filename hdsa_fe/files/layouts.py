@@ -118,7 +118,9 @@ class Layout:
         self._places = {
             plain_name(name): (name, tuple(place)) for name, place in (places or table.places or {}).items()
         }
-        self._times, self._axes, self.unplaced = time_columns(self._names), _axes(table), set[str]()
+        self._times = time_columns(self._names)
+        self._axes = _axes(table)
+        self.unplaced = set[str]()
         self._stations = _columns(self._names, STATION)
         self._quantity = None if quantity is None else plain_name(str(quantity))
         self._rows = [(line, row) for line, row in _full_rows(table) if row != table.names]
@@ -168,7 +170,8 @@ class Layout:
         return found[0]
 
     def _long(self) -> Iterator[Row]:
-        value, noise = self._value_column(), _columns(self._names, NOISE)
+        value = self._value_column()
+        noise = _columns(self._names, NOISE)
         for line, row in self._rows:
             labels = [row[each] for each in self._stations]
             known = [self._places[key] for key in map(plain_name, labels) if key in self._places]

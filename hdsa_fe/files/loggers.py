@@ -54,7 +54,8 @@ def text_table(path: PathLike, is_header: Callable[[list[str]], bool], wanted: s
         # A header may itself be marked as a comment, but then it is the last of those.
         first = next((index for index, (_, row) in enumerate(rows) if not COMMENT.match(row[0])), len(rows))
         for index in [*range(first, min(first + 50, len(rows))), *range(max(first - 2, 0), first)]:
-            header, below = rows[index][1], [pair for pair in rows[index + 1 :] if not COMMENT.match(pair[1][0])]
+            header = rows[index][1]
+            below = [pair for pair in rows[index + 1 :] if not COMMENT.match(pair[1][0])]
             is_whole = not below or (len(below[0][1]) > 1 and not any(below[0][1][len(header) :]))
             if len(header) > 1 and is_whole and is_header(list(map(column_name, header))):
                 return _annotated(Table(header, list(map(header_unit, header)), below, delimiter))

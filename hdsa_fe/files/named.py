@@ -72,7 +72,8 @@ def on_grid(array: Array, axes: Sequence[Axis], grid: Sequence[Array], label: st
     Axes beyond the grid's, such as one of fields, come first. Where the file says nothing, nothing is changed.
     """
     long = [number for number, length in enumerate(array.shape[1:]) if length > 1]
-    grid, shape = [each for each in grid if len(each) > 1], array.shape[1:]
+    grid = [each for each in grid if len(each) > 1]
+    shape = array.shape[1:]
     choices = [
         chosen
         for chosen in itertools.permutations(long, len(grid))

@@ -85,6 +85,7 @@ def named_variables(dataset: Any) -> list[Named]:
             own = tuple(axes[name]._replace(values=None) if is_holder else axes[name] for name in variable.dimensions)
             time_axis = next((number for number, axis in enumerate(own) if axis.kind == "T"), None)
             name = f"{group.path}/{variable.name}".lstrip("/")
-            unit, alias = str(getattr(variable, "units", "")), aliases.get(variable.name, "")
+            unit = str(getattr(variable, "units", ""))
+            alias = aliases.get(variable.name, "")
             found.append(Named(name, variable[...], time_axis, own, is_holder and time_axis == 0, unit, alias))
     return found

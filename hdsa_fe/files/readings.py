@@ -59,8 +59,10 @@ class Readings:
         names: Sequence[str] | None = None,
     ) -> None:
         places = np.atleast_1d(finite_array(places, "the sensors' places"))
-        places, times = places[:, None] if places.ndim == 1 else places, finite_array(times, "the readings' times")
-        values, noise = _with_gaps(values, "the readings"), _with_gaps(noise, "the noise levels")
+        places = places[:, None] if places.ndim == 1 else places
+        times = finite_array(times, "the readings' times")
+        values = _with_gaps(values, "the readings")
+        noise = _with_gaps(noise, "the noise levels")
         if places.ndim != 2 or values.ndim > 2 or values.shape[-1] != len(places):
             raise InputError(
                 f"the readings {values.shape} must have the shape (places,) or (times, places), "
@@ -78,13 +80,11 @@ class Readings:
                 f"the noise {noise.shape} and the times {times.shape} must fit the readings {values.shape}"
             ) from error
         owners = np.broadcast_to(np.arange(len(places)), values.shape).ravel()
-        self.places, self.values, self._places, self._names, self._owners = (
-            places[owners],
-            values.flatten(),
-            places,
-            names,
-            owners,
-        )
+        self.places = places[owners]
+        self.values = values.flatten()
+        self._places = places
+        self._names = names
+        self._owners = owners
         if not (self.noise[~np.isnan(self.values)] > 0).all():
             raise InputError("every reading needs a positive noise level")
 
@@ -141,8 +141,10 @@ class Readings:
         is_file = isinstance(source, str | os.PathLike)
         if not is_file and not hasattr(source, "to_dataframe") and not hasattr(source, "to_csv"):
             raise InputError(f"readings come from a file, or a pandas or xarray object, not a {type(source).__name__}")
-        known, clock = None if places is None else read_places(places), Clock(start, unit)
-        wanted, label = "a column of times, or the column x", str(source) if is_file else "the table"
+        known = None if places is None else read_places(places)
+        clock = Clock(start, unit)
+        wanted = "a column of times, or the column x"
+        label = str(source) if is_file else "the table"
         table = text_table(source, _is_header, wanted) if is_file else frame_table(source)
         try:
             layout = Layout(table, known, None if quantity is None else str(quantity), clock)

@@ -47,7 +47,8 @@ def _interpolated(times: Array, rows: Array, wanted: Array) -> Array:
     from scipy.interpolate import CubicSpline, PchipInterpolator
     from scipy.ndimage import median_filter
 
-    spline, steps = CubicSpline(times, rows), np.diff(times)
+    spline = CubicSpline(times, rows)
+    steps = np.diff(times)
     with np.errstate(over="ignore"):
         monotone = PchipInterpolator(times, rows)
     differences = np.abs(spline(times, 1) - monotone(times, 1))

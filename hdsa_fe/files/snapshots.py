@@ -82,7 +82,8 @@ class _Contents:
 
     def rows(self) -> Array:
         """Return the state as (times, size) rows."""
-        space, by_field = self.space, [self._called(self.others, name) for name in self.space.names]
+        space = self.space
+        by_field = [self._called(self.others, name) for name in self.space.names]
         whole = [array for array in self.others if array.leaf.lower() in STATE_NAMES]
         # A single field that is merely called "state" has no name of its own.
         if all(by_field) and space.names != ["state"]:
@@ -99,7 +100,9 @@ class _Contents:
     def _as_rows(self, named: Named, size: int, field: FieldSpace) -> Array:
         """Return (times, size) rows from an array that has time on its first or its last axis."""
         array, count = finite_array(named.values, self.label), len(self.times)
-        first, last, grid_shape = array.shape[:1] == (count,), array.shape[-1:] == (count,), field.grid_shape
+        first = array.shape[:1] == (count,)
+        last = array.shape[-1:] == (count,)
+        grid_shape = field.grid_shape
         axes = list(named.axes)
         if named.time_axis is not None:
             axes[:] = axes and [axes.pop(named.time_axis), *axes]

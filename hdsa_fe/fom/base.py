@@ -136,7 +136,8 @@ class FullModel(ABC):
 
         `initial` is a state to begin from, as in `Surrogate.solve`.
         """
-        flat, values = self.decisions.flat(decision), self.checked_history(parameters)
+        flat = self.decisions.flat(decision)
+        values = self.checked_history(parameters)
         with self.starting_from(None if initial is None else self.start_of(initial)):
             self.calls += 1
             return self._checked_run(self._solve(flat, values))

@@ -275,7 +275,10 @@ class CommandModel(ArrayModel):
             raise InputError(f"the timeout must be positive, got {timeout}")
         function = adjoint if adjoint is None or callable(adjoint) else self._run_adjoint
         super().__init__(self._evaluate, space, decisions, settings, adjoint=function)
-        self.folder, self.output, self.prepare, self.timeout = Path(folder).absolute(), output, prepare, timeout
+        self.folder = Path(folder).absolute()
+        self.output = output
+        self.prepare = prepare
+        self.timeout = timeout
         self.template = None if template is None else Path(template).absolute()
         self.keep_folders = keep_folders
         self.shield(self.folder)
@@ -322,7 +325,8 @@ class CommandModel(ArrayModel):
         if not callable(self.output):
             if not (folder / self.output).is_file():
                 raise SimulatorError(f"the program wrote no {self.output} in {folder}{last_lines(folder)}")
-            found, is_old = folder / self.output, is_leftover(folder / self.output, folder, self.template)
+            found = folder / self.output
+            is_old = is_leftover(folder / self.output, folder, self.template)
         elif self.template is None:
             return self.output(folder)
         else:

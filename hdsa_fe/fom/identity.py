@@ -236,7 +236,8 @@ class Description:
 def describe(named: Mapping[str, Any], settings: Any) -> tuple[dict[str, str], Description]:
     """Return a hash of each named value and of the settings, with the description that made them."""
     while True:
-        loaded, description = len(sys.modules), Description()
+        loaded = len(sys.modules)
+        description = Description()
         parts = {name: description(value) for name, value in named.items()}
         parts["settings"] = description.settings(settings)
         if len(sys.modules) == loaded:  # an import adds names to packages that may have been hashed already

@@ -108,7 +108,8 @@ class Vetting:
         self.require()
         if self.has_passed:
             return
-        comm, direction = self._model.space.comm, _direction(self._model.decisions, decision)
+        comm = self._model.space.comm
+        direction = _direction(self._model.decisions, decision)
 
         def change(length: float) -> Array:
             self.runs += 1

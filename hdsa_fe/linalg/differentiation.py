@@ -83,7 +83,8 @@ class Differentiated:
         self, function: Callable[..., Any], fields: Mapping[str, slice], shapes: tuple[Any, Any], widths: Array
     ) -> None:
         self._function, self._fields, self._shapes, self._widths = function, fields, shapes, widths
-        self._split, self._takes_tensors = int(np.prod(shapes[0])), None
+        self._split = int(np.prod(shapes[0]))
+        self._takes_tensors = None
         self.taped = 2 if importlib.util.find_spec("torch") else 0
         self.has_peaks: bool | None = None
         self._last: tuple[Array, float, _Tape] | None = None
@@ -191,7 +192,8 @@ class Differentiated:
             return found
         if not self.taped and self._split > MOST_DIFFERENCED:
             raise InputError(f"the Cost's {self._split} entries are too many for differences, and {UNTAPED}")
-        moved, steps = row.copy(), FIRST_STEP * self._sizes(row) if self.taped < 2 else row
+        moved = row.copy()
+        steps = FIRST_STEP * self._sizes(row) if self.taped < 2 else row
         for entry in range((0, self._split, len(row))[self.taped], len(row)):
             values = []
             for sign in (1, -1, 0):

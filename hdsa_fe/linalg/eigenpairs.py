@@ -149,7 +149,8 @@ def _by_krylov(pencil: Pencil, modes: int) -> Pairs:
 
 def _sequence(pencil: Pencil, count: int, known: Array, tolerance: float, cut: float | None = None) -> Pairs:
     """Return up to `count` pairs beside the known vectors, to a tolerance relative to each or else to `cut`."""
-    chosen, comm = affecting_results(user_options(PREFIX)), pencil.comm
+    chosen = affecting_results(user_options(PREFIX))
+    comm = pencil.comm
     solver = _solver(_beside(pencil, known) if chosen and len(known) else pencil)
     solver.setInitialSpace(as_vector(pencil.draw(1)[0], comm))
     configure(solver, PREFIX, {"eps_tol": ACCURATE})
@@ -195,7 +196,8 @@ def _solver(pencil: Pencil) -> SLEPc.EPS:
 def _solved(solver: SLEPc.EPS, pencil: Pencil, count: int) -> Pairs:
     try:
         solver.solve()
-        vector, count = as_vector(np.zeros(pencil.size), pencil.comm), min(count, solver.getConverged())
+        vector = as_vector(np.zeros(pencil.size), pencil.comm)
+        count = min(count, solver.getConverged())
         values, vectors = np.empty(count), np.empty((count, pencil.size))
         for index in range(count):
             values[index], vectors[index] = solver.getEigenpair(index, vector).real, vector.array_r

@@ -47,7 +47,8 @@ def leading_modes(
     singular_values : (modes or more,)
         Those of the modes, then those left out.
     """
-    modes, values = np.empty((0, rows.shape[1])), np.empty(0)
+    modes = np.empty((0, rows.shape[1]))
+    values = np.empty(0)
     scale = largest(rows, comm)
     if scale == 0:
         return modes, values
@@ -56,7 +57,8 @@ def leading_modes(
     remainder = rows if scale == 1 else rows / scale
     while True:
         squares, vectors = scipy.linalg.eigh(_gram(remainder, weigh(remainder), comm), lower=True, driver="evd")
-        squares, vectors = np.maximum(squares[::-1], 0), vectors[:, ::-1]
+        squares = np.maximum(squares[::-1], 0)
+        vectors = vectors[:, ::-1]
         spectrum = np.concatenate([values**2, squares])
         left_out = np.cumsum(spectrum[::-1])[::-1]
         wanted = min(int((left_out >= energy * left_out[0]).sum()), count or len(rows), len(rows)) - len(values)

@@ -129,14 +129,16 @@ def row_products(first: Any, second: Any) -> sparse.csr_matrix:
     """Return the sparse matrix each of whose rows is the Kronecker product of two matrices' rows."""
     first, second = sparse.coo_matrix(first), sparse.csr_matrix(second)
     met = sparse.coo_matrix(second[first.row])
-    rows, columns = first.row[met.row], first.col[met.row].astype(np.int64) * second.shape[1] + met.col
+    rows = first.row[met.row]
+    columns = first.col[met.row].astype(np.int64) * second.shape[1] + met.col
     shape = first.shape[0], first.shape[1] * second.shape[1]
     return sparse.csr_matrix((first.data[met.row] * met.data, (rows, columns)), shape)
 
 
 def solve_rows(solver: PETSc.KSP, rows: Array, transposed: bool = False) -> Array:
     """Solve with a PETSc solver, or with its transpose, for each row of a block. Collective."""
-    result, matrix = np.zeros(rows.shape), solver.getOperators()[0]
+    result = np.zeros(rows.shape)
+    matrix = solver.getOperators()[0]
 
     def check() -> None:
         if (reason := solver.getConvergedReason()) < 0:

@@ -83,7 +83,8 @@ def can_transpose(options: Mapping[str, Any]) -> bool:
 @contextmanager
 def inserted_options(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
     """Put options in PETSc's database under `prefix` for a while."""
-    database, before = PETSc.Options(prefix), user_options(prefix)
+    database = PETSc.Options(prefix)
+    before = user_options(prefix)
     changed = [name for name, value in options.items() if name not in before or before[name] != value]
     for name in changed:
         database[name] = options[name]

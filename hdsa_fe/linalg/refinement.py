@@ -26,7 +26,9 @@ class Refinement:
     """Solves with one matrix, whose values may change, and whose rows are those of some fields. Collective."""
 
     def __init__(self, matrix: PETSc.Mat, fields: Sequence[slice]) -> None:
-        self._matrix, self._fields, self._comm = matrix, fields, matrix.comm.tompi4py()
+        self._matrix = matrix
+        self._fields = fields
+        self._comm = matrix.comm.tompi4py()
         self._source, self._target = matrix.createVecs()
         #: For the matrix and its transpose: the state of its values, and the solves since one had to be refined.
         self._passed = {False: (-1, 0), True: (-1, 0)}
@@ -50,7 +52,9 @@ class Refinement:
 
     def solve(self, solve: Callable[[Array, bool], Array], rows: Array, transposed: bool) -> Array:
         """Return what a solver gives for (count, local_size) rows, corrected until it solves them; or raise."""
-        solutions, before, weights = solve(rows, transposed), np.full(len(self._fields), np.inf), np.ones(len(rows))
+        solutions = solve(rows, transposed)
+        before = np.full(len(self._fields), np.inf)
+        weights = np.ones(len(rows))
         if len(rows) > 1:  # one mixture shows an error in any of them
             sizes = np.sqrt(total(np.einsum("kn,kn->k", rows, rows), self._comm))
             weights = (2 + np.cos(np.arange(len(rows)))) / np.where(sizes > 0, sizes, 1.0)

@@ -88,7 +88,8 @@ class Ladder:
         """Read what `scalable_options` has set."""
         self._prefix = (pc.getOptionsPrefix() or "") + "ladder_"
         options = PETSc.Options(self._prefix)
-        self._tolerance, self._definite = options.getReal("rtol", TOLERANCE), options.getBool("definite", False)
+        self._tolerance = options.getReal("rtol", TOLERANCE)
+        self._definite = options.getBool("definite", False)
         self._ends = np.cumsum([int(size) for size in options.getString("fields", "0").split(",")])[1:-1]
 
     def setUp(self, pc: PETSc.PC) -> None:
@@ -151,7 +152,9 @@ class Ladder:
 
     def _attempt(self, load: PETSc.Vec, solution: PETSc.Vec, transposed: bool) -> bool:
         """Solve on the present rung. One norm sees only the field in the largest units, so each is checked."""
-        solver, left, change = self._solver(transposed), load.copy(), solution.duplicate()
+        solver = self._solver(transposed)
+        left = load.copy()
+        change = solution.duplicate()
         solution.zeroEntries()
         own = solver.getTolerances()[0]
         solver.setTolerances(rtol=max(own, enough()))

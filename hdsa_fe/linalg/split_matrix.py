@@ -27,7 +27,8 @@ def local_rows(matrix: PETSc.Mat) -> sparse.csr_matrix:
 
 def from_local_rows(rows: Any, own_columns: int, comm: Any) -> PETSc.Mat:
     """Undo `local_rows`, for a matrix that acts on vectors of which this rank has so many entries."""
-    rows, index = sparse.csr_matrix(rows).sorted_indices(), PETSc.IntType
+    rows = sparse.csr_matrix(rows).sorted_indices()
+    index = PETSc.IntType
     sizes = (rows.shape[0], PETSc.DECIDE), (own_columns, rows.shape[1])
     return PETSc.Mat().createAIJ(
         sizes, csr=(rows.indptr.astype(index), rows.indices.astype(index), rows.data), comm=comm
@@ -44,7 +45,8 @@ class SplitMatrix:
     __array_ufunc__ = None
 
     def __init__(self, partition: Split, terms: Sequence[tuple[float, PETSc.Mat]]) -> None:
-        self.partition, self.terms = partition, [(factor, matrix) for factor, matrix in terms if factor]
+        self.partition = partition
+        self.terms = [(factor, matrix) for factor, matrix in terms if factor]
 
     def _like(self, matrix: PETSc.Mat) -> SplitMatrix:
         return SplitMatrix(self.partition, [(1.0, matrix)])
@@ -146,7 +148,8 @@ def over_knots(in_time: Any, matrix: Any) -> Any:
     if (knots := in_time.shape[0]) == 1:
         return float(in_time.sum()) * matrix
     single = matrix.assembled()
-    ends, product = single.getOwnershipRanges(), sparse.kron(in_time, local_rows(single), format="csr")
+    ends = single.getOwnershipRanges()
+    product = sparse.kron(in_time, local_rows(single), format="csr")
     # PETSc numbers the entries rank by rank, and within a rank knot by knot.
     knot, column = np.divmod(product.indices.astype(np.int64), ends[-1])
     owner = np.searchsorted(ends, column, "right") - 1

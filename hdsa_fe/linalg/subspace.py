@@ -32,7 +32,8 @@ class Subspace:
     def _turned(self, block: Array, transposed: bool) -> Array:
         if not (self._rank and len(block)):
             return block
-        kind, work = "T" if transposed else "N", 64 * len(block)
+        kind = "T" if transposed else "N"
+        work = 64 * len(block)
         return scipy.linalg.lapack.dormqr("L", kind, self._reflectors, self._factors, block.T, work)[0].T
 
     def embed(self, block: Array) -> Array:

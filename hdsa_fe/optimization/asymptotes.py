@@ -33,8 +33,10 @@ class Asymptotes:
 
     def __init__(self, decisions: DecisionSpace, bounds: Bounds, comm: MPI.Comm, keeps: bool) -> None:
         self.decisions, self._bounds, self._comm = decisions, bounds, comm
-        self._keeps, self._direction = keeps, np.zeros(decisions.size)
-        self._distances, self._last = FIRST * decisions.width, np.zeros(decisions.size)
+        self._keeps = keeps
+        self._direction = np.zeros(decisions.size)
+        self._distances = FIRST * decisions.width
+        self._last = np.zeros(decisions.size)
         volumes = diagonal(decisions.matrices.mass)
         self._shares = volumes / volumes.sum()
 
@@ -64,6 +66,8 @@ class Asymptotes:
 
     def judge(self, move: Move, point: Any, actual: float) -> None:
         """Move the asymptotes."""
-        turns, width = np.sign(move.step * self._last), self.decisions.width
+        turns = np.sign(move.step * self._last)
+        width = self.decisions.width
         factors = np.select([turns > 0, turns < 0], [GROWTH, SHRINKING], 1.0)
-        self._distances, self._last = np.clip(factors * self._distances, NEAREST * width, FARTHEST * width), move.step
+        self._distances = np.clip(factors * self._distances, NEAREST * width, FARTHEST * width)
+        self._last = move.step

@@ -117,11 +117,13 @@ def _taylor_tests(
     space = problem.decisions
     drawn = space.for_sampling.design(3, np.random.default_rng(seed))
     center = drawn[0] if decision is None else space.flat(decision)
-    directions, point = drawn[1:] - center, problem.at(center)
+    directions = drawn[1:] - center
+    point = problem.at(center)
     slope = point.gradient @ directions[0]
     actions = None if asks_model and not point.linearization.has_tangent else point.hessian()(directions)
     steps, values = _walk(problem, center, directions[0])
-    first, floor = values - point.value - steps * slope, noise * max(abs(point.value), np.abs(values).max())
+    first = values - point.value - steps * slope
+    floor = noise * max(abs(point.value), np.abs(values).max())
 
     def along(step: float) -> Any:
         return problem.at(center + step * directions[0])
@@ -149,7 +151,8 @@ def _transposes(linearization: Linearization, direction: Array, comm: MPI.Comm, 
     """Check ⟨w, S'v⟩ = ⟨S'ᵀw, v⟩. `comm` holds the ranks over which the coordinates are distributed."""
     (change,) = linearization.tangent(direction[None])
     dual = change * (2 + np.cos(np.arange(change.size))).reshape(change.shape)
-    forward, backward = comm.allreduce(np.vdot(dual, change)), linearization.adjoint(dual[None])[0] @ direction
+    forward = comm.allreduce(np.vdot(dual, change))
+    backward = linearization.adjoint(dual[None])[0] @ direction
     return Check.below(
         f"{name} tangent against adjoint".strip(), abs(forward - backward) / forward if forward else np.inf, limit
     )

@@ -52,7 +52,8 @@ def is_quadratic(problem: Any) -> bool:
     is_linear = isinstance(problem, FullProblem | ReducedProblem) and problem.model.is_linear
     if not (is_linear or isinstance(problem, Informed)):
         return False
-    objective, middle = problem.objective, (problem.decisions.low + problem.decisions.high) / 2
+    objective = problem.objective
+    middle = (problem.decisions.low + problem.decisions.high) / 2
     are_plain = all(each.quadratic or isinstance(each, Sensors) for _, each in objective.summands())
     return are_plain and objective.penalty_hessian(middle) is objective.penalty_matrix
 

@@ -53,7 +53,8 @@ class ConsistentProblem:
         self.rate: Array = missing / size if scales else 0 * missing
         self.tilt: Array = 0 * missing if scales else missing
         #: The term ½ Σ weight (direction · (z − center))² is added.
-        self.directions, self.weights = np.empty((0, len(gradient))), np.empty(0)
+        self.directions = np.empty((0, len(gradient)))
+        self.weights = np.empty(0)
         for other, slope in sorted(others, key=lambda pair: -self.decisions.distance(pair[0], self.center)):
             with suppress(DivergenceError):
                 self._add_secant(other - self.center, slope - gradient, self.at(other).gradient - gradient)
@@ -85,11 +86,15 @@ class ConsistentPoint:
     """The value and exact derivatives at one decision."""
 
     def __init__(self, consistent: ConsistentProblem, decision: Array) -> None:
-        self._consistent, self._point = consistent, consistent.problem.at(decision)
-        self.decision, step = self._point.decision, decision - consistent.center
+        self._consistent = consistent
+        self._point = consistent.problem.at(decision)
+        self.decision = self._point.decision
+        step = decision - consistent.center
         penalty, self._in_penalty = consistent.problem.objective.penalty(decision)
-        self._size, moved = self._point.value - penalty, consistent.rate @ step
-        self._factor, self._growth = 1 + moved + moved**2 / 2, 1 + moved
+        self._size = self._point.value - penalty
+        moved = consistent.rate @ step
+        self._factor = 1 + moved + moved**2 / 2
+        self._growth = 1 + moved
         self._bent = consistent.weights * (consistent.directions @ step) @ consistent.directions
         self.value = float(self._size * self._factor + penalty + (consistent.tilt + self._bent / 2) @ step)
 
@@ -111,7 +116,8 @@ class ConsistentPoint:
 
     def hessian(self, gauss_newton: bool = False) -> Operator:
         """Return the Hessian's action on (count, decision size) directions."""
-        plain, rate = self._point.hessian(gauss_newton), self._consistent.rate
+        plain = self._point.hessian(gauss_newton)
+        rate = self._consistent.rate
         matrix = self._consistent.objective.penalty_hessian(self.decision, gauss_newton)
         partner = self._growth * (self._point.gradient - self._in_penalty) + self._size / 2 * rate
 

@@ -16,15 +16,19 @@ class _Model:
 
     def __init__(self, point: Any, objective: Any, preconditioner: Any) -> None:
         self.objective, self.decisions, self.preconditioner = objective, objective.decisions, preconditioner
-        self._center, self._whole = point.decision, hessian_of(point, True)
-        self._matrix, penalty = objective.penalty_hessian(point.decision, True), objective.penalty(point.decision)
-        self._value, self._slope = point.value - penalty.value, point.gradient - penalty.gradient
+        self._center = point.decision
+        self._whole = hessian_of(point, True)
+        self._matrix = objective.penalty_hessian(point.decision, True)
+        penalty = objective.penalty(point.decision)
+        self._value = point.value - penalty.value
+        self._slope = point.gradient - penalty.gradient
 
     def _curvature(self, directions: Array) -> Array:
         return self._whole(directions) - directions @ self._matrix
 
     def at(self, decision: Array) -> SimpleNamespace:
-        step, penalty = decision - self._center, self.objective.penalty(decision)
+        step = decision - self._center
+        penalty = self.objective.penalty(decision)
         curved = self._curvature(step[None])[0] if step.any() else step
 
         def hessian(gauss_newton: bool = False) -> Callable[[Array], Array]:
@@ -43,5 +47,6 @@ class ConstrainedSteps(NewtonCG):
         model = _Model(point, self._objective, self.preconditioner)
         tolerance = negligible(point.value) / (abs(point.value) or 1.0)
         found = solve(model, point.decision, self._bounds, NEWTON_CG, tolerance / 10).optimum
-        step, decrease = found.decision - point.decision, max(point.value - found.value, 0.0)
+        step = found.decision - point.decision
+        decrease = max(point.value - found.value, 0.0)
         return self._comm.bcast(Move(step, decrease, found.converged))

@@ -58,7 +58,8 @@ def has_time(comm: MPI.Comm, runs: float = 0.0) -> bool:
 @contextmanager
 def at_most(seconds: float | None) -> Iterator[None]:
     """Give a block a time limit of its own, which `stop_now` can bring forward, within any that holds already."""
-    outer, end = _CURRENT.get(), math.inf if seconds is None else time.perf_counter() + seconds
+    outer = _CURRENT.get()
+    end = math.inf if seconds is None else time.perf_counter() + seconds
     own = Deadline(end, 0.0) if outer is None else Deadline(min(end, outer.end), outer.seconds_per_run)
     with within(own):
         yield

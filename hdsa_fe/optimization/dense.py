@@ -37,7 +37,8 @@ def box_minimum(matrix: Array, slope: Array, lower: Array, upper: Array) -> Arra
         direction = np.zeros(len(slope))
         while free.any():
             factor = scipy.linalg.cho_factor(matrix[np.ix_(free, free)], check_finite=False)
-            direction[:], direction[free] = 0.0, -scipy.linalg.cho_solve(factor, gradient[free], check_finite=False)
+            direction[:] = 0.0
+            direction[free] = -scipy.linalg.cho_solve(factor, gradient[free], check_finite=False)
             blocked = ((step <= lower) & (direction < 0)) | ((step >= upper) & (direction > 0))
             if not blocked.any():
                 break
@@ -53,7 +54,8 @@ def box_minimum(matrix: Array, slope: Array, lower: Array, upper: Array) -> Arra
         values = trials @ slope + np.sum(trials @ matrix * trials, axis=1) / 2
         if not values.min() < value - 1e-14 * abs(value) and first == 1:
             break
-        step, value = trials[values.argmin()], values.min()
+        step = trials[values.argmin()]
+        value = values.min()
     return step
 
 
@@ -62,7 +64,8 @@ def polytope_minimum(matrix: Array, slope: Array, rows: Array, sides: Array) -> 
     factor = scipy.linalg.cholesky(matrix, lower=True)
     free = -scipy.linalg.cho_solve((factor, True), slope)
     normals = scipy.linalg.solve_triangular(factor, rows.T, lower=True)
-    lengths, size = np.linalg.norm(normals, axis=0), np.sqrt(-slope @ free)
+    lengths = np.linalg.norm(normals, axis=0)
+    size = np.sqrt(-slope @ free)
     if not size > 0 or ((excesses := rows @ free - np.maximum(sides, 0.0)) <= 0).all():
         return free
     system = np.vstack([normals, excesses / size]) / np.where(lengths > 0, lengths, 1.0)
@@ -108,19 +111,23 @@ def dense_newton(
         The rows and sides of rows @ point ≤ sides, which zero keeps.
     """
     point, radius = np.zeros(limits.shape[1]), 1.0
-    (value, gradient), matrix, is_fresh = evaluate(point), None, False
+    value, gradient = evaluate(point)
+    matrix = None
+    is_fresh = False
     for _ in range(iterations):
         if matrix is None:
             if not np.isfinite(matrix := hessian(point)).all():
                 return False
             matrix, is_fresh = _definite(matrix), True
         step = _step(matrix, gradient, np.clip(limits - point, -radius, radius), inequalities, point)
-        curved, length = matrix @ step, np.abs(step).max()
+        curved = matrix @ step
+        length = np.abs(step).max()
         if not (predicted := -step @ (gradient + curved / 2)) > negligible:
             return bool(length < radius and np.isfinite(predicted))
         trial = np.clip(point + step, *limits)
         trial_value, trial_gradient = evaluate(trial)
-        ratio, change = (value - trial_value) / predicted, trial_gradient - gradient
+        ratio = (value - trial_value) / predicted
+        change = trial_gradient - gradient
         if ratio < 0.25 and is_fresh:
             radius = length / (2 if ratio > 0 else 4)
         elif ratio > 0.75:

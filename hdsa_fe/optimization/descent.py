@@ -50,7 +50,8 @@ class Descent:
         self.steps, self.best, self._bounds, self._comm, self.tolerance = steps, first, bounds, comm, tolerance
         self._move: Move | None = None
         self.ratio: float | None = None
-        self.failures, self._first_value = 0, comm.bcast(first.value)
+        self.failures = 0
+        self._first_value = comm.bcast(first.value)
         self._promised, self.is_rough = np.inf, False
         # A large constant in the objective must not end the search.
         self._variation = comm.bcast(float(np.abs(first.gradient * steps.decisions.width).sum()))
@@ -92,7 +93,8 @@ class Descent:
         """Take the point at the trial decision, or None if the model has diverged there."""
         move = self.move
         actual = self._comm.bcast(-np.inf if point is None else self.best.value - point.value)
-        self.ratio, self._promised = actual / move.decrease, self._promised if self.failures else self.gap
+        self.ratio = actual / move.decrease
+        self._promised = self._promised if self.failures else self.gap
         if isinstance(self.steps, NewtonCG) and move.is_whole and move.decrease < SHORT * abs(self.best.value):
             self.is_rough |= not abs(self.ratio - 1) <= MISSED
         if actual > 0:

@@ -172,7 +172,8 @@ class CheckpointedPoint:
             return
         state = self._model.nullspace.centered(state)
         if output == 0:
-            self.value, self._earlier = self.problem.objective.penalty(self.decision).value, state
+            self.value = self.problem.objective.penalty(self.decision).value
+            self._earlier = state
         for term, share in self._terms[output]:
             self.value += term.value(self._arguments(term, state + share * (self._earlier - state)))
         self._earlier = state

@@ -52,7 +52,8 @@ class TapedFunctional:
 
     def __init__(self, functional: Any) -> None:
         self._own = functional.rf if isinstance(functional, ReducedFunctionalNumPy) else functional
-        self._flat, self._controls = ReducedFunctionalNumPy(self._own), Enlist(self._own.controls)
+        self._flat = ReducedFunctionalNumPy(self._own)
+        self._controls = Enlist(self._own.controls)
         if any(isinstance(each.control, fd.Constant) for each in self._controls):
             raise InputError("pyadjoint cannot differentiate in a Constant; make the control a Function in the space R")
         with self._in_place():

@@ -34,7 +34,8 @@ class _Quadratic:
     def __init__(self, problem: Differentiable, point: Any) -> None:
         self.decisions, self.center, self.slope = problem.decisions, point.decision, point.gradient
         self.action: Callable[[Array], Array] = point.hessian()
-        self.objective, self.root = getattr(problem, "objective", None), None
+        self.objective = getattr(problem, "objective", None)
+        self.root = None
         if self.decisions.size <= FEW:
             width = self.decisions.width
             values, vectors = np.linalg.eigh(self.action(np.diag(width)) * width)
@@ -54,7 +55,8 @@ class _Quadratic:
             found = within_bounds(self, self.center, box, "newton", NOISE, 50)
             return found.decision, -found.value
         width = self.decisions.width
-        target, (lower, upper) = -np.linalg.solve(self.root.T, self.slope * width), (box - self.center) / width
+        target = -np.linalg.solve(self.root.T, self.slope * width)
+        lower, upper = (box - self.center) / width
         step = scipy.optimize.lsq_linear(self.root, target, (lower, np.maximum(upper, lower + 1e-14)), "bvls").x
         moved = self.root @ step
         return np.clip(self.center + width * step, *box), float(moved @ (target - moved / 2))
@@ -62,8 +64,11 @@ class _Quadratic:
 
 def in_few_steps(problem: Differentiable, start: Array, bounds: Bounds) -> Optimum:
     """Do the work of `within_bounds` for such a function."""
-    decisions, best = problem.decisions, problem.at(np.clip(start, *bounds))
-    model, radius, failures = _Quadratic(problem, best), 0.25, 0
+    decisions = problem.decisions
+    best = problem.at(np.clip(start, *bounds))
+    model = _Quadratic(problem, best)
+    radius = 0.25
+    failures = 0
     for count in range(1, STEPS):
         if not has_time(comm_of(problem)):
             return Optimum(best.decision, best.value, count, False)

@@ -59,7 +59,8 @@ class Laplace:
     """
 
     def __init__(self, decisions: DecisionSpace, mean: Array, jacobian: Jacobian, prior: Any, residuals: Array) -> None:
-        self.mean, self._decisions = mean.reshape(decisions.shape), decisions
+        self.mean = mean.reshape(decisions.shape)
+        self._decisions = decisions
         # Several scenarios each give a row of residuals, weighted so that their squares sum to one set's.
         self.readings, self._row_count = residuals.shape[-1], residuals.size
         self.misfit = float(np.sqrt(np.sum(residuals**2) / self.readings))
@@ -67,7 +68,8 @@ class Laplace:
         self._width = decisions.width * (decisions.lower < decisions.upper)
         scaling = sparse.diags(self._width)
         self._prior = sparse.csc_matrix(scaling @ prior @ scaling + sparse.identity(decisions.size) / VAGUE**2)
-        self._equalities, self.is_complete = decisions.constraints.equalities * self._width, True
+        self._equalities = decisions.constraints.equalities * self._width
+        self.is_complete = True
         if jacobian.rows is not None:
             self._known = jacobian
         elif decisions.size <= min(self._row_count, MOST_SOLVES):
@@ -92,8 +94,10 @@ class Laplace:
 
         :meta private:
         """
-        other, kept = copy.copy(self), slice(decisions.size)
-        other.mean, other._decisions = self.mean[kept].reshape(decisions.shape), decisions
+        other = copy.copy(self)
+        kept = slice(decisions.size)
+        other.mean = self.mean[kept].reshape(decisions.shape)
+        other._decisions = decisions
         other.deviation = self.deviation[kept].reshape(decisions.shape)
         return other
 
@@ -110,7 +114,8 @@ class Laplace:
     def _correction(self) -> tuple[Array, Array, Array]:
         """The rows that are read, which of them have noise, and the change of a sample for a unit of each."""
         rows = np.vstack([self._rows, self._equalities])
-        noisy, responses = np.arange(len(rows)) < len(self._rows), self._factors.solve(rows.T).T
+        noisy = np.arange(len(rows)) < len(self._rows)
+        responses = self._factors.solve(rows.T).T
         return rows, noisy, scipy.linalg.pinvh(rows @ responses.T + np.diag(1.0 * noisy), rtol=1e-15) @ responses
 
     def _from_prior(self, count: int, generator: np.random.Generator) -> Array:
@@ -166,7 +171,8 @@ class Laplace:
 
     def samples(self, count: int, seed: int = 0) -> Array:
         """Draw an array of `count` decisions, each moved to the nearest that keeps the bounds and constraints."""
-        count, seed = whole_number(count, "the count of samples", 0), whole_number(seed, "the seed", 0)
+        count = whole_number(count, "the count of samples", 0)
+        seed = whole_number(seed, "the seed", 0)
         require_memory(32.0 * count * self.mean.size, f"drawing {count} samples", "ask for fewer")
         drawn = self.mean.ravel() + self._steps(count, np.random.default_rng(seed))[:, : self.mean.size]
         return np.reshape([self._decisions.feasible(row) for row in drawn], (count, *self.mean.shape))

@@ -30,7 +30,9 @@ class Metric:
     """
 
     def __init__(self, decisions: DecisionSpace, penalty: Any, mark: str) -> None:
-        mass, ones, probe = decisions.matrices.mass, np.ones(decisions.size), _probe(decisions.size)
+        mass = decisions.matrices.mass
+        ones = np.ones(decisions.size)
+        probe = _probe(decisions.size)
         self.mark, self._partition, self._solver = mark, decisions.partition, None
         size = 0.0 if penalty is None else float(diagonal(penalty).sum())
         self.is_penalty = size > 0 and ones @ (penalty @ ones) > SINGULAR * size and diagonal(penalty).min() > 0
@@ -71,7 +73,8 @@ def mark_of(penalty: Any, size: int) -> str:
 
 def metric_of(decisions: DecisionSpace, penalty: Any) -> Metric:
     """Return the metric for a penalty's Hessian, or for None. The last one of each decision space keeps its factors."""
-    mark, last = mark_of(penalty, decisions.size), _LAST.get(decisions)
+    mark = mark_of(penalty, decisions.size)
+    last = _LAST.get(decisions)
     if last is None or last.mark != mark:
         _LAST[decisions] = last = Metric(decisions, penalty, mark)
     return last

@@ -110,11 +110,13 @@ def minimize(
         raise InputError(f"the time limit must be positive, got {time_limit}")
     functional = TapedFunctional(problem) if is_functional(problem) else None
     if functional is not None:
-        problem, start = functional, functional.start if start is None else functional.flat(start)
+        problem = functional
+        start = functional.start if start is None else functional.flat(start)
         bounds = bounds and (functional.flat(bounds[0]), functional.flat(bounds[1]))
     elif start is None:
         raise InputError("give the decision to start from")
-    decisions, progress = problem.decisions, Progress(callback, comm_of(problem))
+    decisions = problem.decisions
+    progress = Progress(callback, comm_of(problem))
     given = (decisions.lower, decisions.upper) if bounds is None else bounds
     lower, upper = (np.broadcast_to(np.ravel(side), decisions.size).astype(float) for side in given)
     if not (lower <= upper).all():
@@ -165,7 +167,8 @@ def solve(
     for width in PEAK_WIDTHS:
         with soft_peaks(width):
             found = _solved(searched, start, bounds, optimizer, max(tolerance, width / 1e3), iterations, 0.0)
-        start, evaluations = found.optimum.decision, evaluations + found.optimum.evaluations
+        start = found.optimum.decision
+        evaluations = evaluations + found.optimum.evaluations
         searched = risk.with_objectives(found.objectives) if limits_of(risk.objective) else problem
     plain = risk.with_objectives(list(map(without_multipliers, risk.objectives)))
     point = plain.at(start)
@@ -177,7 +180,8 @@ def _solved(
     problem: Any, start: Array, bounds: Bounds, optimizer: str, tolerance: float, iterations: int, share: float
 ) -> Solution:
     optimizer = automatic(problem) if optimizer == "automatic" else optimizer
-    risk, constraints = problem if isinstance(problem, Risk) else Risk([problem]), problem.decisions.constraints
+    risk = problem if isinstance(problem, Risk) else Risk([problem])
+    constraints = problem.decisions.constraints
     kinks = getattr(risk.objective, "kinks", 0.0)
     # Two optimisers keep linear constraints in every step. For the others they get multipliers, as limits do.
     is_kept = optimizer in (DENSE, ASYMPTOTES) and bool(constraints) and not np.any(kinks)
@@ -295,7 +299,8 @@ class _MethodOfMultipliers:
             decision = landed if self.constraints.are_kept(landed) else self.constraints.nearest(decision, *bounds)
             if not self.constraints.are_kept(decision):
                 raise InputError("the constraints are infeasible: no decision within these bounds keeps them all")
-        point, objectives = self.plain.at(decision), self._objectives()
+        point = self.plain.at(decision)
+        objectives = self._objectives()
         limits = [limit for objective in objectives for limit in limits_of(objective)]
         pairs = zip(limits, _limited_values(self.risk, point), strict=True)
         sensitivity = float(self.weights @ [limit.sensitivity(values) for limit, values in pairs])
@@ -338,5 +343,6 @@ class _AugmentedPoint:
         return self._point.gradient + self._multipliers.slopes(self._values) @ self._matrix
 
     def hessian(self, gauss_newton: bool = False) -> Callable[[Array], Array]:
-        plain, curvatures = hessian_of(self._point, gauss_newton), self._multipliers.curvatures(self._values)
+        plain = hessian_of(self._point, gauss_newton)
+        curvatures = self._multipliers.curvatures(self._values)
         return lambda block: plain(block) + (self._matrix @ block.T).T * curvatures @ self._matrix

@@ -82,7 +82,8 @@ class NewtonCG:
         preconditioner: Any = None,
     ) -> None:
         self.decisions, self._objective, self._bounds, self._comm = decisions, objective, bounds, comm
-        self._forcing, self.is_exact = 0.0 if is_quadratic else FIRST_FORCING, False
+        self._forcing = 0.0 if is_quadratic else FIRST_FORCING
+        self.is_exact = False
         # Only in a fit do small residuals make Gauss-Newton nearly exact. A compliance has no such curvature at all.
         self._is_fit = objective is None or any(
             isinstance(each, Sensors | Tracking) for _, each in objective.summands()
@@ -108,7 +109,8 @@ class NewtonCG:
         The Hessian is no less than the penalty's, so half the square in that bounds what is left. A learned
         preconditioner alone would overlook the directions that the readings no longer inform.
         """
-        metric, is_learned = self._metric, self.preconditioner is not None
+        metric = self._metric
+        is_learned = self.preconditioner is not None
         if metric.is_penalty and not (is_learned or self.is_exact) and size / 2 <= enough:
             return True
         window = max(2, len(gains) // 3)  # the latter third of the iterations gains about as much as is left
@@ -124,7 +126,9 @@ class NewtonCG:
     def _conjugate_gradients(self, slope: Array, free: Array, enough: Callable[[float], float]) -> tuple[Move, Array]:
         """Minimise the model over the free entries. Returns the move, and the Hessian's action on its step."""
         precondition = self._metric.solve if self.preconditioner is None else self.preconditioner(self._metric)
-        step, curved, residual = np.zeros(len(slope)), np.zeros(len(slope)), -slope * free
+        step = np.zeros(len(slope))
+        curved = np.zeros(len(slope))
+        residual = -slope * free
         gains: list[float] = []
         direction = precondition(residual[None])[0] * free
         size = self._dot(residual, direction)
@@ -148,7 +152,8 @@ class NewtonCG:
             if not curvature > 0:
                 break
             residual = residual - length * applied * free
-            smoothed, earlier = precondition(residual[None])[0] * free, size
+            smoothed = precondition(residual[None])[0] * free
+            earlier = size
             size = self._dot(residual, smoothed)
             if size <= 1e-20 * earlier:
                 break
@@ -172,9 +177,12 @@ class NewtonCG:
             with suppress(InputError):  # a model may have no second derivative
                 point.hessian()
                 self.is_exact = True
-        self._hessian, total, gained = hessian_of(point, not self.is_exact), np.zeros(len(point.decision)), 0.0
+        self._hessian = hessian_of(point, not self.is_exact)
+        total = np.zeros(len(point.decision))
+        gained = 0.0
         penalty = None if self._objective is None else self._objective.penalty_hessian(point.decision, True)
-        self._metric, slope = metric_of(self.decisions, penalty), point.gradient
+        self._metric = metric_of(self.decisions, penalty)
+        slope = point.gradient
         self._floor = penalty if self.is_exact and self._is_fit and self._metric.is_penalty else None
 
         def enough(more: float) -> float:

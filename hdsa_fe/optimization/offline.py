@@ -42,7 +42,8 @@ def prepare(objective: Objective, model: ReducedModel, parameters: Array | None)
     for _, each in objective.state_summands() if samples else ():
         if each.owner is None or model.basis is None:
             continue
-        others, marks = [each.at(values).marks() for values in samples[:PROBES]], each.at(parameters).marks()
+        others = [each.at(values).marks() for values in samples[:PROBES]]
+        marks = each.at(parameters).marks()
         fixed = [item for item, mark in enumerate(marks) if all(own[item] == mark for own in others)]
         verdict = Piece({"varies": np.array(int(len(fixed) < len(marks)))}, marks_of(fixed, marks))
         model.basis.pieces(each.owner).forget(VERDICT)
@@ -55,7 +56,8 @@ def prepare(objective: Objective, model: ReducedModel, parameters: Array | None)
 def _fingerprints(objective: Objective) -> dict[str, Array]:
     """Return numbers that tell objectives apart on any ranks. The penalty's stand apart, since no piece holds that."""
     space, decisions = objective.space, objective.decisions
-    state, decision = space.ones() + 0.1 * space.irregular(), 0.3 + 0.4 * np.sin(np.arange(decisions.size)) ** 2
+    state = space.ones() + 0.1 * space.irregular()
+    decision = 0.3 + 0.4 * np.sin(np.arange(decisions.size)) ** 2
     found = [np.empty(0)]
     for _, each in objective.summands():
         with suppress(HdsaError, ValueError, ArithmeticError), np.errstate(all="ignore"):  # the state is made up

@@ -54,7 +54,9 @@ def over_orthants(
     An entry at zero changes its side when the rest of the gradient pulls it over by more than its weight.
     """
     comm, (lower, upper) = comm_of(problem), bounds
-    point, evaluations, signs = problem.at(np.clip(start, *bounds)), 0, None
+    point = problem.at(np.clip(start, *bounds))
+    evaluations = 0
+    signs = None
     found: Optimum | None = None
     for _ in range(MOST_ORTHANTS):
         decision, pull = point.decision, -point.gradient
@@ -69,7 +71,8 @@ def over_orthants(
             np.where(is_kinked & (signs > 0), np.maximum(lower, 0.0), lower),
             np.where(is_kinked & (signs < 0), np.minimum(upper, 0.0), upper),
         )
-        earlier, found = found, minimum(_InOrthant(problem, weights * signs), decision, box)
+        earlier = found
+        found = minimum(_InOrthant(problem, weights * signs), decision, box)
         is_zero = is_kinked & (np.abs(found.decision) < AT_ZERO * problem.decisions.width)
         point = problem.at(np.clip(np.where(is_zero, 0.0, found.decision), *bounds))
         found, evaluations = replace(found, decision=point.decision), evaluations + found.evaluations + 1

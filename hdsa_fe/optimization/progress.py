@@ -26,7 +26,9 @@ class Progress:
 
     def __init__(self, callback: Callable[[Array, float], object] | None, comm: MPI.Comm) -> None:
         self.history: list[Iterate] = []
-        self._callback, self._comm, self._started = callback, comm, time.perf_counter()
+        self._callback = callback
+        self._comm = comm
+        self._started = time.perf_counter()
         self._last: Any = None
 
     def note(self, point: Any) -> None:

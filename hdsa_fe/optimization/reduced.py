@@ -122,7 +122,8 @@ class Point:
         self.term = problem.term.at(physical)
         value, self._in_state, self.in_fields, in_decision = self.term.evaluate(*self.arguments)
         penalty, in_penalty = problem.objective.penalty(physical)
-        self.value, self._in_decision = value + penalty + problem._offset, in_penalty + in_decision
+        self.value = value + penalty + problem._offset
+        self._in_decision = in_penalty + in_decision
 
     def trajectory(self) -> Array:
         """Return the (times, local_size) state, with the discrepancy."""
@@ -134,7 +135,8 @@ class Point:
 
         :meta private:
         """
-        (state, fields), others = self.arguments, self.problem.model.other_states(self.physical)
+        state, fields = self.arguments
+        others = self.problem.model.other_states(self.physical)
         rest = self.value - self.term.evaluate(state, fields).value if others else 0.0
         return [self.term.evaluate(each, fields).value + rest for each in others]
 

@@ -21,7 +21,8 @@ SMOOTHING = 0.01
 
 def shares(values: Array, weights: Array, level: float) -> Array:
     """Return the (scenarios,) weights of the worst 1 − level of the scenarios, which sum to one."""
-    order, found = np.argsort(-values, kind="stable"), np.empty(len(values))
+    order = np.argsort(-values, kind="stable")
+    found = np.empty(len(values))
     found[order] = np.diff(np.minimum(np.append(0, np.cumsum(weights[order])), 1 - level))
     return found / found.sum()
 
@@ -73,7 +74,8 @@ class Risk:
 
     def with_objectives(self, objectives: Sequence[Any]) -> Risk:
         """Return the problem in which each scenario's limits have other multipliers. Collective."""
-        other, triples = copy.copy(self), zip(self.problems, self.objectives, objectives, strict=True)
+        other = copy.copy(self)
+        triples = zip(self.problems, self.objectives, objectives, strict=True)
         other.problems = [each if new is old else each.with_objective(new) for each, old, new in triples]
         return other
 
@@ -94,12 +96,14 @@ class RiskPoint:
     """
 
     def __init__(self, risk: Risk, decision: Array) -> None:
-        self.decision, self.points = np.array(decision), [each.at(decision) for each in risk.problems]
+        self.decision = np.array(decision)
+        self.points = [each.at(decision) for each in risk.problems]
         self._risk, self._measured = risk, self.points
         if risk.level and any(map(has_active_limit, risk.objectives)):
             self._measured = [each.at(decision) for each in risk.unlimited]
         self.values = np.array([point.value for point in self._measured])
-        self.shares, self.value = risk.weights, float(risk.weights @ self.values)
+        self.shares = risk.weights
+        self.value = float(risk.weights @ self.values)
         if risk.level:
             self._smooth()
         #: The gradient is the sum of these factors times these points' gradients.
@@ -111,7 +115,8 @@ class RiskPoint:
 
     def _smooth(self) -> None:
         risk = self._risk
-        weights, scaled = risk.weights / (1 - risk.level), self.values / risk.width
+        weights = risk.weights / (1 - risk.level)
+        scaled = self.values / risk.width
         threshold = scipy.optimize.brentq(
             lambda trial: weights @ expit(scaled - trial) - 1, scaled.min() - 50, scaled.max() + 50, xtol=1e-13
         )

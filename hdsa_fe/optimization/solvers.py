@@ -146,7 +146,8 @@ class _Pass:
         """The rows and sides of rows @ variable ≤ sides, if the search keeps constraints."""
         if not (constraints := self.search.constraints):
             return None
-        rows, values = constraints.matrix.toarray() * self.unit, constraints.matrix @ self.start
+        rows = constraints.matrix.toarray() * self.unit
+        values = constraints.matrix @ self.start
         sides = np.append(constraints.upper - values, values - constraints.lower)
         return np.vstack([rows, -rows])[np.isfinite(sides)], sides[np.isfinite(sides)]
 
@@ -229,7 +230,8 @@ def is_settled(problem: Differentiable, point: Any, bounds: Bounds, decrease: fl
 def _attempted(attempt: _Pass, optimizer: str, iterations: int) -> bool:
     """Run a solver once, and tell whether it has itself shown its last point to be a minimum."""
     problem, is_minimum = attempt.search.problem, [False]
-    comm, partition = comm_of(problem), getattr(problem.decisions, "partition", Partition())
+    comm = comm_of(problem)
+    partition = getattr(problem.decisions, "partition", Partition())
     calls = attempt, attempt.has_stalled, attempt.linearize, attempt.hessian_action
 
     def by_newton(*own: Any) -> None:
@@ -269,7 +271,8 @@ def within_bounds(
     for _ in range(PASSES):
         if not has_time(comm_of(problem)):
             break
-        before, attempt = search.best.value, _Pass(search, reach, optimizer == HURRIED)
+        before = search.best.value
+        attempt = _Pass(search, reach, optimizer == HURRIED)
         with accurate_to(SINGLE * (optimizer == HURRIED)):
             converged = _attempted(attempt, "quasi-newton" if optimizer == HURRIED else optimizer, iterations)
         # At so loose a tolerance, one more gradient would refute nothing.
@@ -319,7 +322,8 @@ def _on_own_entries(calls: _Calls, partition: Partition) -> _Calls:
 
 
 def _tao(scaled: _Calls, limits: Array, iterations: int, kind: str, comm: MPI.Comm) -> None:
-    size, sides = limits.shape[1], np.clip(limits, PETSc.NINFINITY, PETSc.INFINITY)
+    size = limits.shape[1]
+    sides = np.clip(limits, PETSc.NINFINITY, PETSc.INFINITY)
     variable, lower, upper = (as_vector(values, comm) for values in (np.zeros(size), *sides))
 
     def evaluate(_: PETSc.TAO, point: PETSc.Vec, gradient: PETSc.Vec) -> float:

@@ -68,7 +68,8 @@ class StateTerm(ABC):
         self.basis, self.seen = None, objective.support
         if basis is not None:
             parts = basis.slices[objective.fields]
-            self.basis, self.seen = basis.of_fields(objective.fields), slice(parts[0].start, parts[-1].stop)
+            self.basis = basis.of_fields(objective.fields)
+            self.seen = slice(parts[0].start, parts[-1].stop)
 
     def with_fields(self, fields: Sequence[Array]) -> Self:
         """Return a copy that adds the given (times, local_size) trajectories. Collective."""
@@ -133,7 +134,8 @@ class LiftedTerm(StateTerm):
         return self._padded(dual if self.basis is None else self.basis.restrict(dual), x), in_fields
 
     def _curvatures(self, x: Array, k: Array, changes: Changes) -> list[tuple[Array, Any]]:
-        objective, rows = self.objective, self._sampled(x, k, self.decision)
+        objective = self.objective
+        rows = self._sampled(x, k, self.decision)
         steps = (
             [np.zeros(objective.decisions.size)] * len(changes.state) if changes.decision is None else changes.decision
         )
@@ -141,7 +143,8 @@ class LiftedTerm(StateTerm):
         return [objective.spread_apart(objective.curvatures(rows, each, self.samples)) for each in moved]
 
     def evaluate(self, x: Array, k: Array) -> Evaluation:
-        objective, rows = self.objective, self._sampled(x, k, self.decision)
+        objective = self.objective
+        rows = self._sampled(x, k, self.decision)
         value = objective.weights @ objective.densities(rows, self.samples)
         on_mesh, in_decision = objective.spread_apart(objective.slopes(rows, self.samples))
         return Evaluation(float(value), *self._pull_back(on_mesh, x), in_decision)
@@ -162,13 +165,16 @@ class QuadraticTerm(StateTerm):
 
     def __init__(self, objective: Objective, basis: Basis) -> None:
         super().__init__(objective, basis)
-        pieces, marks = basis.pieces(objective.owner or Owner()), objective.marks()
+        pieces = basis.pieces(objective.owner or Owner())
+        marks = objective.marks()
         if (piece := pieces.find("quadratic", marks)) is None or piece.known is not None:
             piece = pieces.keep("quadratic", Piece(self._reduced(piece), dict(enumerate(marks))))
         self.constant = float(objective.weights @ piece.arrays["densities"])
-        self.slope, self.matrix = objective.spread(piece.arrays["slopes"]), piece.arrays["matrix"]
+        self.slope = objective.spread(piece.arrays["slopes"])
+        self.matrix = piece.arrays["matrix"]
         self.cross = np.empty((0, *self.slope.shape))
-        self.field_slope, self.field_matrix = np.empty(0), np.empty((0, 0))
+        self.field_slope = np.empty(0)
+        self.field_matrix = np.empty((0, 0))
         self._given: Sequence[Array] = []
 
     @cached_property
@@ -178,8 +184,10 @@ class QuadraticTerm(StateTerm):
     def _reduced(self, earlier: Piece | None) -> dict[str, Array]:
         """Project the objective. Of a basis that has grown, only the new modes need the mesh."""
         basis, (densities, slopes) = self.basis, self._at_zero
-        matrix, reduced = np.empty((basis.size,) * 2), np.empty((len(slopes), basis.size))
-        is_new, sizes = np.ones(basis.size, dtype=bool), np.array(basis.sizes)
+        matrix = np.empty((basis.size,) * 2)
+        reduced = np.empty((len(slopes), basis.size))
+        is_new = np.ones(basis.size, dtype=bool)
+        sizes = np.array(basis.sizes)
         if earlier is not None and earlier.known is not None:
             known, before = earlier.known[self.objective.fields], earlier.arrays["sizes"]
             is_new, was = (
@@ -191,7 +199,8 @@ class QuadraticTerm(StateTerm):
         if is_new.any():
             rows = basis.rows(is_new)
             matrix[is_new] = basis.restrict(self._apply(rows))
-            matrix[:, is_new], reduced[:, is_new] = matrix[is_new].T.copy(), total(slopes @ rows.T, self.comm)
+            matrix[:, is_new] = matrix[is_new].T.copy()
+            reduced[:, is_new] = total(slopes @ rows.T, self.comm)
         if earlier is None:
             self._check(reduced[-1], matrix)
         return {"densities": np.array(densities), "slopes": reduced, "matrix": matrix, "sizes": sizes}
@@ -218,13 +227,16 @@ class QuadraticTerm(StateTerm):
         return self.objective.curvatures(rows, rows, [0] * len(rows))
 
     def with_fields(self, fields: Sequence[Array]) -> Self:
-        other, objective = super().with_fields(fields), self.objective
+        other = super().with_fields(fields)
+        objective = self.objective
         # A list that extends this term's own needs no work on those again.
         is_extension = len(fields) >= len(self._given) and all(map(operator.is_, fields, self._given))
-        known, other._given = len(self._given) if is_extension else 0, list(fields)
+        known = len(self._given) if is_extension else 0
+        other._given = list(fields)
         sampled = [objective.sample(field) for field in other.fields]
         other.cross = np.concatenate([self.cross[:known], np.empty((len(fields) - known, *self.slope.shape))])
-        slopes, lower = np.zeros(len(fields)), np.zeros((len(fields), len(fields)))
+        slopes = np.zeros(len(fields))
+        lower = np.zeros((len(fields), len(fields)))
         for index in range(known, len(fields)):
             field, dual = sampled[index], self._apply(sampled[index])
             other.cross[index] = objective.spread(self.basis.restrict(dual))
@@ -232,7 +244,8 @@ class QuadraticTerm(StateTerm):
             for before in range(index + 1):
                 lower[index, before] = objective.weights @ np.einsum("tn,tn->t", dual, sampled[before])
         slopes, lower = total(slopes, self.comm), total(lower, self.comm)
-        slopes[:known], lower[:known, :known] = self.field_slope[:known], np.tril(self.field_matrix[:known, :known])
+        slopes[:known] = self.field_slope[:known]
+        lower[:known, :known] = np.tril(self.field_matrix[:known, :known])
         other.field_slope, other.field_matrix = slopes, lower + np.tril(lower, -1).T
         return other
 
@@ -252,7 +265,8 @@ class QuadraticTerm(StateTerm):
     def _changes(self, x: Array, k: Array, changes: Changes, energy: float) -> Factored:
         # The changes span few of the modes, and each row costs the prior a solve.
         modal = Factored.compress(changes.state[:, :, self.seen], MPI.COMM_SELF, energy)
-        rows, coefficients = [self._apply(self.basis.lift(modal.rows))], [modal.coefficients]
+        rows = [self._apply(self.basis.lift(modal.rows))]
+        coefficients = [modal.coefficients]
         for change, field in zip(changes.fields.T, self.fields, strict=True):
             if change.any():
                 factored = Factored.compress(self._apply(field)[None], self.comm, energy)

@@ -33,19 +33,19 @@ class SumTerm:
     def with_fields(self, fields: Sequence[Array]) -> Self:
         """See `StateTerm`."""
         other = copy.copy(self)
-        other._fields, other.terms = fields, [(factor, term.with_fields(fields)) for factor, term in self.terms]
+        other._fields = fields
+        other.terms = [(factor, term.with_fields(fields)) for factor, term in self.terms]
         return other
 
     def with_objective(self, objective: Objective) -> Self:
         """Return the term of another sum. The summands that both have are not reduced again. Collective."""
-        other, known = copy.copy(self), {id(term.objective): term for _, term in self.terms}
-        other.objective, other.terms = (
-            objective,
-            [
-                (factor, known.get(id(each)) or _single_term(each, self._model).with_fields(self._fields))
-                for factor, each in objective.state_summands()
-            ],
-        )
+        other = copy.copy(self)
+        known = {id(term.objective): term for _, term in self.terms}
+        other.objective = objective
+        other.terms = [
+            (factor, known.get(id(each)) or _single_term(each, self._model).with_fields(self._fields))
+            for factor, each in objective.state_summands()
+        ]
         return other
 
     def at(self, decision: Array) -> Self:

@@ -73,7 +73,8 @@ class TrustRegion:
 
     def probe(self, center: Array, points: Array, candidates: Array, settled: bool) -> Array | None:
         """Return a decision along the least known of (count, decision size) directions; None if none adds anything."""
-        width, known = self.decisions.width, self.known_directions(center, points, settled)
+        width = self.decisions.width
+        known = self.known_directions(center, points, settled)
         units = candidates / width
         units = units / np.linalg.norm(units, axis=1)[:, None]
         shares = np.linalg.norm(units @ known.T, axis=1)

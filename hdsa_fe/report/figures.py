@@ -38,7 +38,9 @@ def bands(result: Result, shown: Callable[[Array], Array]) -> Array:
 
 def decision_plot(result: Result, shown: Callable[[Array], Array] = np.asarray, ends: Array | None = None) -> Plot:
     """Show the decision before and after, with 95 % credible bands; `shown` maps it to the user's units."""
-    space, before, after = result.objective.decisions, shown(result.rom_decision), shown(result.decision)
+    space = result.objective.decisions
+    before = shown(result.rom_decision)
+    after = shown(result.decision)
     low, high = bands(result, shown) if ends is None else ends
     labels = {"before": "reduced optimum", "after": "updated"}
 
@@ -84,7 +86,8 @@ def decision_plot(result: Result, shown: Callable[[Array], Array] = np.asarray, 
                 axes.set(title=title, aspect="equal")
 
     def vector(figure: Any) -> None:
-        axes, places = figure.subplots(), np.arange(space.size)
+        axes = figure.subplots()
+        places = np.arange(space.size)
         axes.vlines(places, low, high, color=AFTER, alpha=0.3, linewidth=8, label="95 % interval")
         axes.plot(places, before, "x", color=BEFORE, label=labels["before"])
         axes.plot(places, after, "o", color=AFTER, label=labels["after"])
@@ -105,7 +108,8 @@ def prediction_plots(result: Result, interval: tuple[float, float] | None = None
     """Show each run's objective beside what was predicted for it, and the decision's if it was no run."""
     actual = [run.value for run in result.runs]
     predicted = [np.nan if run.predicted is None else run.predicted for run in result.runs]
-    labels, interval = [str(number + 1) for number in range(len(actual))], interval or result.objective_interval
+    labels = [str(number + 1) for number in range(len(actual))]
+    interval = interval or result.objective_interval
     if interval is None or (result.members is not None and len(result.members.weights) > 1):
         return []
     if not result.verified:
@@ -116,7 +120,8 @@ def prediction_plots(result: Result, interval: tuple[float, float] | None = None
     actual, predicted, ends = (list(map(result.objective.shown, each)) for each in (actual, predicted, interval))
 
     def draw(figure: Any) -> None:
-        axes, places = figure.subplots(), np.arange(len(labels))
+        axes = figure.subplots()
+        places = np.arange(len(labels))
         if not result.verified and np.isfinite(ends).all():
             axes.vlines(places[-1], *ends, color=BEFORE, alpha=0.3, linewidth=8, label="95 % interval")
         axes.plot(places, predicted, "x", color=BEFORE, markersize=9, label="predicted")
@@ -141,9 +146,11 @@ def member_plots(result: Result) -> list[Plot]:
     )
 
     def draw(figure: Any) -> None:
-        axes, numbers = figure.subplots(), np.arange(len(members.values)) + 1
+        axes = figure.subplots()
+        numbers = np.arange(len(members.values)) + 1
         for label, colour, values, is_run in plans:
-            shown, faces = list(map(result.objective.shown, values)), np.where(is_run, colour, "none")
+            shown = list(map(result.objective.shown, values))
+            faces = np.where(is_run, colour, "none")
             axes.scatter(
                 numbers, shown, 45, facecolors=np.broadcast_to(faces, len(numbers)), edgecolors=colour, label=label
             )
@@ -203,7 +210,8 @@ def spectrum_plots(result: Result) -> list[Plot]:
 
     def hessian(figure: Any) -> None:
         assert result.distribution is not None
-        axes, values = figure.subplots(), result.distribution.projector.values
+        axes = figure.subplots()
+        values = result.distribution.projector.values
         axes.semilogy(np.arange(len(values)) + 1, values, "o-", color=AFTER)
         axes.set(xlabel="mode", ylabel="eigenvalue")
         axes.xaxis.get_major_locator().set_params(integer=True)

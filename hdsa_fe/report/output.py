@@ -87,14 +87,18 @@ class Presentation:
 
 def write_decision(path: PathLike, space: DecisionSpace, decision: Array) -> None:
     """Write a decision as CSV, with a time or the coordinates before the values. Not collective."""
-    header, table = list(space.names), np.atleast_2d(decision)
+    header = list(space.names)
+    table = np.atleast_2d(decision)
     if isinstance(space, TimeSeries):
-        header, table = ["time", *header], np.column_stack([space.knots, decision])
+        header = ["time", *header]
+        table = np.column_stack([space.knots, decision])
     elif isinstance(space, Field):
         places = np.tile(space.points, (len(space.knots), 1))
-        header, table = [*"xyz"[: places.shape[1]], *header], np.column_stack([places, decision.ravel()])
+        header = [*"xyz"[: places.shape[1]], *header]
+        table = np.column_stack([places, decision.ravel()])
         if len(space.shape) > 1:
-            header, table = ["time", *header], np.column_stack([np.repeat(space.knots, space.inputs), table])
+            header = ["time", *header]
+            table = np.column_stack([np.repeat(space.knots, space.inputs), table])
     write_table(path, header, table.tolist())
 
 
@@ -112,7 +116,9 @@ def write_report(
     """
     if isinstance(result, DigitalTwin):
         return write_twin_report(result, Path(folder), title)
-    folder, extra, problem = Path(folder), presentation or Presentation(), result.surrogate.problem
+    folder = Path(folder)
+    extra = presentation or Presentation()
+    problem = result.surrogate.problem
     shown = extra.shown
     decisions = {"rom": shown(result.rom_decision).tolist(), "updated": shown(result.decision).tolist()}
     warnings = extra.all_warnings(result)

@@ -38,7 +38,8 @@ class Plot(NamedTuple):
         from matplotlib.figure import Figure
 
         with matplotlib.rc_context(LOOK):
-            figure, buffer = Figure(figsize=(WIDTH, self.height), layout="constrained"), io.BytesIO()
+            figure = Figure(figsize=(WIDTH, self.height), layout="constrained")
+            buffer = io.BytesIO()
             self.draw(figure)
             figure.savefig(buffer, format="png", dpi=100)
         return buffer.getvalue()

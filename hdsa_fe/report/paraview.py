@@ -35,7 +35,8 @@ MOST_TIMES = 21
 
 def _nodes_of_cells(function: Any) -> Array:
     """Return the (cells, nodes of a cell) numbers of a function's entries."""
-    nodes, mesh = function.cell_node_map(), function.function_space().mesh()
+    nodes = function.cell_node_map()
+    mesh = function.function_space().mesh()
     if not mesh.extruded:
         return nodes.values
     layers = np.arange(mesh.layers - 1)[:, None]
@@ -72,7 +73,8 @@ def write_fields(
     vertices = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(fd.SpatialCoordinate(mesh))
     points = vertices.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension) + origin
     cells = _nodes_of_cells(vertices)[:, order]
-    state, scalar = fd.Function(function_space), fd.FunctionSpace(mesh, "CG", 1)
+    state = fd.Function(function_space)
+    scalar = fd.FunctionSpace(mesh, "CG", 1)
     listing = []
     for index in space.some_outputs(MOST_TIMES):
         at_points, in_cells = {}, {}

@@ -24,7 +24,8 @@ def laplace_plots(result: Result) -> list[Plot]:
     if not isinstance(space, Field) or space.points.shape[1] == 1 or len(space.shape) > 1:
         ends = estimate + NORMAL * np.multiply.outer([-1, 1], deviation)
         return [decision_plot(result, ends=ends)._replace(title=TITLE, caption=f"The band is {CAPTION}")]
-    samples, places = laplace.samples(4, result.seed), space.points[:, :2].T
+    samples = laplace.samples(4, result.seed)
+    places = space.points[:, :2].T
     low, high = min(samples.min(), estimate.min()), max(samples.max(), estimate.max())
     panels = {"estimate": estimate, "standard deviation": deviation}
     panels |= {f"sample {number}": sample for number, sample in enumerate(samples, 1)}

@@ -43,7 +43,8 @@ def _nodal(places: Array, rows: Array, components: int) -> tuple[Array, Array]:
         return_counts=True,
     )
     sums = np.array([np.bincount(owners.ravel(), row if components == 1 else row**2) / counts for row in rows])
-    values, kept = sums if components == 1 else np.sqrt(components * sums), np.arange(len(distinct))
+    values = sums if components == 1 else np.sqrt(components * sums)
+    kept = np.arange(len(distinct))
     if distinct.shape[1] > 2:
         heights = np.abs(distinct[:, 2] - np.median(distinct[:, 2]))
         kept = np.flatnonzero(heights <= np.quantile(heights, len(distinct) ** (-1 / 3)))
@@ -83,7 +84,8 @@ def state_plots(result: Result) -> list[Plot]:
         return []
     last = result.objective.times.max() if len(result.objective.times) else space.times[-1]
     output = int(np.argmin(np.abs(space.times - last)))
-    rows, plots = np.array([trajectory[output] for trajectory in states.values()]), []
+    rows = np.array([trajectory[output] for trajectory in states.values()])
+    plots = []
     for index, (field, part) in enumerate(space.parts()[:FIELDS]):
         places, components = _places(result, index)
         notes = [f"At t = {space.times[output]:g}."] * (len(space.times) > 1) + ["Its length."] * (components > 1)

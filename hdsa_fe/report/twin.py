@@ -40,7 +40,8 @@ def _height(panels: int) -> float:
 def estimates_plot(twin: DigitalTwin, truth: Array | None = None) -> Plot:
     """Show each estimated parameter with its band, and any (cycles, estimated) true values."""
     cycles = twin.cycles
-    times, names = [cycle.time for cycle in cycles], list(cycles[0].parameter_intervals)[:PANELS]
+    times = [cycle.time for cycle in cycles]
+    names = list(cycles[0].parameter_intervals)[:PANELS]
 
     def draw(figure: Any) -> None:
         for number, (axes, name) in enumerate(zip(_panels(figure, names), names, strict=True)):
@@ -74,7 +75,9 @@ def _channels(twin: DigitalTwin) -> list[str]:
 def controls_plot(twin: DigitalTwin) -> Plot:
     """Show the controls that were applied, and the last plan."""
     cycles, names = twin.cycles, _channels(twin)[:PANELS]
-    ahead, times, values = np.linspace(0, np.ptp(twin.objective.space.times), 50), [np.empty(0)], []
+    ahead = np.linspace(0, np.ptp(twin.objective.space.times), 50)
+    times = [np.empty(0)]
+    values = []
     for earlier, later in pairwise(cycles):
         assert later.applied is not None
         times.append(np.linspace(earlier.time, later.time, 6))
@@ -127,7 +130,8 @@ def _seconds_plot(cycles: list[Cycle], per_run: float) -> Plot:
 
 def _write(twin: DigitalTwin, folder: Path, title: str) -> None:
     cycles, per_run = twin.cycles, twin.surrogate.record["seconds_per_run"]
-    last, seconds = cycles[-1], float(np.median([cycle.seconds for cycle in cycles]))
+    last = cycles[-1]
+    seconds = float(np.median([cycle.seconds for cycle in cycles]))
     lines = [
         ("cycles", f"{len(cycles)}, from the time {cycles[0].time:g} to {last.time:g}"),
         ("full runs", str(twin.fom_runs)),

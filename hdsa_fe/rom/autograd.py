@@ -39,7 +39,8 @@ class Autograd(Linearization):
     def __init__(self, function: Callable[..., torch.Tensor], decision: Array, parameters: Array | None = None) -> None:
         given = [decision] if parameters is None else [decision, parameters]
         self._variables = [torch.tensor(each, dtype=torch.float64, requires_grad=True) for each in given]
-        self._decision, self._state = self._variables[0], function(*self._variables)
+        self._decision = self._variables[0]
+        self._state = function(*self._variables)
         self.state = self._state.detach().numpy()
         if not np.isfinite(self.state).all():
             raise DivergenceError("the network gives NaN or infinite values at this decision")

@@ -92,7 +92,8 @@ class JointPoint(JointLinearization):
         if (known := self._inner_slopes()) is not None:
             return known
         for entry in range(space.inner.size, space.size):
-            moved, step = self._point.copy(), STEP * space.width[entry]
+            moved = self._point.copy()
+            step = STEP * space.width[entry]
             moved[entry] += step if moved[entry] + step <= space.upper[entry] else -step
             slopes.append((JointPoint(self._model, moved).state - self.state) / (moved - self._point)[entry])
         return np.array(slopes)

@@ -92,7 +92,8 @@ class Basis:
         chosen = np.ones(self.size, dtype=bool) if chosen is None else chosen
         if len(self.modes) == 1:
             return self.modes[0] if chosen.all() else self.modes[0][chosen]
-        rows, start = np.zeros((chosen.sum(), self.space.local_size)), 0
+        rows = np.zeros((chosen.sum(), self.space.local_size))
+        start = 0
         for reduced, part, modes in zip(self.slices, self.space.slices, self.modes, strict=True):
             rows[start : (start := start + chosen[reduced].sum()), part] = modes[chosen[reduced]]
         return rows
@@ -146,7 +147,8 @@ class POD:
         # What the sketch drops must be far below what the basis may leave out.
         dropped = 1e-3 * self.energy if self.modes is None else 0.0
         held: list[list[Array]] = [[] for _ in space.fields]
-        waiting, limit = 0, int(np.clip(HELD_NUMBERS * space.comm.size / space.size, PANEL, 4 * PANEL))
+        waiting = 0
+        limit = int(np.clip(HELD_NUMBERS * space.comm.size / space.size, PANEL, 4 * PANEL))
         for block in snapshots:
             if not np.isfinite(largest(block, space.comm)):
                 raise InputError("NaN or infinite values in the snapshots")

@@ -59,8 +59,11 @@ class TorchModel(ReducedModel):
     ) -> None:
         if not is_module(module):
             raise InputError(f"a TorchModel takes a torch.nn.Module, not a {type(module).__name__}")
-        self.module, self.space, self.basis = copy.deepcopy(module).cpu().double().eval(), space, basis
-        self._takes_parameters, self._is_checked = _takes_parameters(module), False
+        self.module = copy.deepcopy(module).cpu().double().eval()
+        self.space = space
+        self.basis = basis
+        self._takes_parameters = _takes_parameters(module)
+        self._is_checked = False
         self._parameters: Array | None = None
         if weights is not None:
             self._load(weights)
@@ -113,7 +116,9 @@ class _Distributed(Linearization):
     """A linearisation with whole states in stored order, as one with each rank's own entries."""
 
     def __init__(self, whole: Linearization, space: StateSpace) -> None:
-        self._whole, self._space, self.state = whole, space, space.scatter(whole.state)
+        self._whole = whole
+        self._space = space
+        self.state = space.scatter(whole.state)
 
     def _scatter(self, block: Array) -> Array:
         return self._space.scatter(block.reshape(-1, self._space.size)).reshape(len(block), *self.state.shape)

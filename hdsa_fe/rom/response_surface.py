@@ -84,11 +84,10 @@ class ResponseSurface(Reduction):
         if training.each_parameters is not None:
             rows = training.each_parameters.reshape(len(points), -1)
             varied = np.ptp(rows, axis=0) > 0
-            points, section = (
-                np.hstack([points, rows[:, varied]]),
-                {"varied": varied, "parameters": training.parameters},
-            )
-            low, width = np.append(low, rows.min(axis=0)[varied]), np.append(width, np.ptp(rows, axis=0)[varied])
+            points = np.hstack([points, rows[:, varied]])
+            section = {"varied": varied, "parameters": training.parameters}
+            low = np.append(low, rows.min(axis=0)[varied])
+            width = np.append(width, np.ptp(rows, axis=0)[varied])
         centers = _scaled(points, low, width)
         degree, best = self.degree or 0, None
         for length, penalty in itertools.product([0.0] if degree else LENGTHS, np.logspace(-10, 0, 11)):
@@ -111,7 +110,8 @@ class ResponseSurface(Reduction):
         own = dict(arrays)
         if "varied" not in own:
             return _Surface(own, basis, diagnostics)
-        varied, parameters = own.pop("varied").astype(bool), own.pop("parameters")
+        varied = own.pop("varied").astype(bool)
+        parameters = own.pop("parameters")
         return Section(_Surface(own, basis, diagnostics), varied, parameters)
 
     def migrate(self, arrays: dict[str, Array], file: FormerFile, decisions: DecisionSpace) -> dict[str, Array]:
@@ -144,15 +144,20 @@ class _SurfacePoint(Linearization):
         width: Array,
         length: Any = None,
     ) -> None:
-        self.weights, scaled, scaling = weights, _scaled(decision, low, width), _scaling(width)
+        self.weights = weights
+        scaled = _scaled(decision, low, width)
+        scaling = _scaling(width)
         if degree:
-            power, arguments = np.polynomial.Polynomial.basis(int(degree)), 1 + centers @ scaled
+            power = np.polynomial.Polynomial.basis(int(degree))
+            arguments = 1 + centers @ scaled
             values, self.first, self.second = (power.deriv(order)(arguments) for order in range(3))
-            self.slopes, self.diagonal = centers * scaling, 0 * scaling
+            self.slopes = centers * scaling
+            self.diagonal = 0 * scaling
         else:
             self.first = self.second = np.exp(-np.sum((centers - scaled) ** 2, axis=1) / (2 * length**2))
             values = 1 + self.first
-            self.slopes, self.diagonal = (centers - scaled) * scaling / length**2, -((scaling / length) ** 2)
+            self.slopes = (centers - scaled) * scaling / length**2
+            self.diagonal = -((scaling / length) ** 2)
         self.state = np.tensordot(values, weights, 1)
 
     def tangent(self, directions: Array) -> Array:

@@ -36,7 +36,10 @@ class Section(ReducedModel):
 
 class _SectionPoint(Linearization):
     def __init__(self, point: Linearization, model: Section, decision: Array) -> None:
-        self._point, self._varied, self._size, self.state = point, model.varied, len(decision), point.state
+        self._point = point
+        self._varied = model.varied
+        self._size = len(decision)
+        self.state = point.state
 
     def _padded(self, directions: Array) -> Array:
         return np.pad(directions, ((0, 0), (0, int(self._varied.sum()))))

@@ -93,7 +93,8 @@ class CheapModel(ReducedModel):
         return other
 
     def linearize(self, decision: Array) -> Linearization:
-        cheap, (own,) = self.recipe.model, self.transfer.decisions(decision[None], False)
+        cheap = self.recipe.model
+        (own,) = self.transfer.decisions(decision[None], False)
         if isinstance(cheap, FormModel):
             # The members of an ensemble take turns, so each keeps factors of its own.
             solved = Solved(cheap, self.parameters, own, cheap.all_states(own, self.parameters), borrows=False)
@@ -106,7 +107,9 @@ class _Transferred(Linearization):
     """A cheap model's point, as the full model's decision and states see it."""
 
     def __init__(self, point: Linearization, transfer: Transfer) -> None:
-        self._point, self._transfer, self.state = point, transfer, transfer.states(point.state)
+        self._point = point
+        self._transfer = transfer
+        self.state = transfer.states(point.state)
 
     def _states(self, block: Array) -> Array:
         return np.array([self._transfer.states(each) for each in block])

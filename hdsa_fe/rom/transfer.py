@@ -46,7 +46,8 @@ def _by_places(cheap: FieldSpace, full: FieldSpace) -> Map:
         raise InputError(
             f"the cheap model's {cheap.name!r} must have the full model's entries, or both must be on a mesh or a grid"
         )
-    comm, places = full.layout.comm, full.layout.gather(full.places().T).T
+    comm = full.layout.comm
+    places = full.layout.gather(full.places().T).T
     (matrix,) = cheap.observe(places)
     return lambda rows, transposed: (
         full.layout.gather(rows) @ matrix if transposed else full.layout.localize(total((matrix @ rows.T).T, comm))
@@ -85,7 +86,8 @@ def _decision_map(cheap: DecisionSpace, full: DecisionSpace) -> Map:
         return lambda rows, _: rows
     if cheap.function_space.value_shape != full.function_space.value_shape:
         raise InputError("the cheap model's Field must have the shape of the full model's")
-    comm, matrices = cheap.layout.comm, on_mesh(cheap.function_space, full.points, REACH)
+    comm = cheap.layout.comm
+    matrices = on_mesh(cheap.function_space, full.points, REACH)
     components = full.input_partition.whole(np.arange(full.layout.local_size) % len(matrices))
     local: Any = sum(sparse.diags(1.0 * (components == index)) @ matrix for index, matrix in enumerate(matrices))
     restriction = from_local_rows(local.T.tocsr()[:, full.input_partition.order()], full.layout.local_size, comm)
@@ -117,7 +119,8 @@ class Transfer:
         self._cheap, self._full = cheap.space, full.space
         if self._cheap.names != self._full.names:
             raise InputError(f"the cheap model must have the full model's fields {full.space.names}, in that order")
-        times, slack = self._full.times, 1e-9 * np.ptp(self._full.times)
+        times = self._full.times
+        slack = 1e-9 * np.ptp(self._full.times)
         if abs(self._cheap.times[0] - times[0]) > slack or self._cheap.times[-1] < times[-1] - slack:
             raise InputError("the cheap model's times must start with the full model's, and reach as far")
         self._in_time = sparse.csr_matrix(interpolation_matrix(self._cheap.times, times))

@@ -69,8 +69,10 @@ class Constraints:
 
         middle = np.clip(np.zeros(len(lower)), lower, upper)
         middle = np.where(np.isfinite(upper - lower), np.nan_to_num(lower / 2) + np.nan_to_num(upper / 2), middle)
-        scaled, offset = self.matrix @ sparse.diags(self.width), self.matrix @ middle
-        loose, sides = 1.0 * (self.lower < self.upper), np.append(self.upper - offset, offset - self.lower)
+        scaled = self.matrix @ sparse.diags(self.width)
+        offset = self.matrix @ middle
+        loose = 1.0 * (self.lower < self.upper)
+        sides = np.append(self.upper - offset, offset - self.lower)
         # The last variable is the room that every inequality has.
         rows = sparse.hstack([sparse.vstack([scaled, -scaled]), np.tile(loose, 2)[:, None]], format="csr")
         box = np.vstack([((np.array([lower, upper]) - middle) / self.width).T, (0.0, 1.0)])
@@ -87,9 +89,11 @@ class Constraints:
 
         if self.are_kept(clipped := np.clip(decision, lower, upper)):
             return clipped
-        values, transposed = self.matrix @ decision, self.matrix.T.tocsr()
+        values = self.matrix @ decision
+        transposed = self.matrix.T.tocsr()
         sides = np.append(self.upper - values, values - self.lower)
-        given, sides = np.isfinite(sides), np.nan_to_num(sides, posinf=0.0)
+        given = np.isfinite(sides)
+        sides = np.nan_to_num(sides, posinf=0.0)
 
         def step(multipliers: Array) -> Array:
             forces = transposed @ (multipliers[: len(self)] - multipliers[len(self) :])
@@ -101,7 +105,8 @@ class Constraints:
             slack = sides - np.append(change, -change)
             return multipliers @ slack - np.sum((moved / self.width) ** 2) / 2, slack
 
-        bounds, options = Bounds(0, np.where(given, np.inf, 0.0)), {"ftol": 0.0, "gtol": KEPT, "maxiter": 5000}
+        bounds = Bounds(0, np.where(given, np.inf, 0.0))
+        options = {"ftol": 0.0, "gtol": KEPT, "maxiter": 5000}
         multipliers = minimize(dual, 0 * sides, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
         return self.landed(
             decision + step(multipliers), multipliers[: len(self)] - multipliers[len(self) :], lower, upper
@@ -109,7 +114,8 @@ class Constraints:
 
     def landed(self, decision: Array, multipliers: Array, lower: Array, upper: Array) -> Array:
         """Move a flat decision that nearly keeps them onto the sides with (rows,) multipliers, within the bounds."""
-        side, decision = np.sign(multipliers), np.clip(decision, lower, upper)
+        side = np.sign(multipliers)
+        decision = np.clip(decision, lower, upper)
         for _ in range(LANDINGS):
             values = self.matrix @ decision
             side = np.where(values > self.upper, 1, np.where(values < self.lower, -1, side))

@@ -91,7 +91,8 @@ def _at_nodes(function_space: Any, expression: Any, least: bool = False) -> Arra
 
     Where the cells around a node disagree, any one of them wins; with `least`, the least value does.
     """
-    element, (size,) = function_space.ufl_element(), expression.ufl_shape
+    element = function_space.ufl_element()
+    (size,) = expression.ufl_shape
     scalar = element.sub_elements[0] if element.num_sub_elements else element
     points = fd.Function(fd.VectorFunctionSpace(function_space.mesh(), scalar, dim=size))
     if least:
@@ -163,7 +164,8 @@ def _former_layout(function_space: Any) -> Layout:
 
     It is today's order, except on periodic meshes and at map coordinates, where it changed with the ranks.
     """
-    mesh, places = function_space.mesh(), node_coordinates(function_space)
+    mesh = function_space.mesh()
+    places = node_coordinates(function_space)
     if not is_continuous(function_space):
         centers = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(fd.SpatialCoordinate(mesh))
         places = np.hstack([places, _at_nodes(function_space, centers)])
@@ -183,7 +185,8 @@ def field_space(function_space: Any, name: str, layout: Layout | None = None) ->
         layout = EmbeddedLayout(outer.layout, outer.mass, embedding, mark, outer.dimension)
         constant = layout.nearest(outer.ones()[None])[0]
     elif layout is None:
-        layout, former = positions.layout(function_space), cache(partial(_former_layout, function_space))
+        layout = positions.layout(function_space)
+        former = cache(partial(_former_layout, function_space))
     trial, test = fd.TrialFunction(function_space), fd.TestFunction(function_space)
     roughness = fd.inner(fd.grad(trial), fd.grad(test)) * fd.dx
     if not is_continuous(function_space):

@@ -72,7 +72,8 @@ class Box(Spread):
     """
 
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
-        self.low, self.high = finite_array(low, "the box's low corner"), finite_array(high, "the box's high corner")
+        self.low = finite_array(low, "the box's low corner")
+        self.high = finite_array(high, "the box's high corner")
         if self.low.shape != self.high.shape or (self.low > self.high).any() or (self.low == self.high).all():
             raise InputError("a box needs two different corners of one shape, with no low value above its high one")
         self.mean = (self.low + self.high) / 2
@@ -107,7 +108,8 @@ class Members(Spread):
             raise InputError("the members' weights must not be negative, and one must be positive")
         if not 0 <= risk < 1:
             raise InputError(f"the risk level must be at least 0 and below 1, got {risk}")
-        self.weights, self.risk = given / given.max() / np.sum(given / given.max()), float(risk)
+        self.weights = given / given.max() / np.sum(given / given.max())
+        self.risk = float(risk)
         self.mean = np.tensordot(self.weights, self.values, 1)
 
     @property

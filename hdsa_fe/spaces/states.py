@@ -171,10 +171,8 @@ class StateSpace:
         geometry = [summary(multiply(matrices[0], weights[None])[0], weights, comm)]
         geometry += [placement(axis[:1], np.ptp(axis) or 1.0) for axis in axes]
         shape = tuple(len(axis) for axis in axes)
-        field, local = (
-            FieldSpace("", layout, *matrices, dimension, digest(geometry), shape),
-            block_of(mass.shape[0], comm),
-        )
+        field = FieldSpace("", layout, *matrices, dimension, digest(geometry), shape)
+        local = block_of(mass.shape[0], comm)
         if axes:
             field = replace(
                 field, observe=partial(on_grid, axes, local), places=partial(grid_places, axes, local), grid=tuple(axes)

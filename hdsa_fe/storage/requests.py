@@ -54,7 +54,9 @@ class Requests:
     """The requests for a model's runs in a folder, and the runs that answer them. Everything is collective."""
 
     def __init__(self, folder: PathLike, model: FullModel) -> None:
-        self.folder, self.model, self.comm = Path(folder), model, model.space.comm
+        self.folder = Path(folder)
+        self.model = model
+        self.comm = model.space.comm
         self.model.shield(self.folder)
 
     def run_file(self, name: str) -> Path:

@@ -49,7 +49,9 @@ class Campaign:
     def __init__(self, folder: PathLike, problem: Problem) -> None:
         if problem.ensemble is not None:
             raise InputError("a campaign runs nothing itself, so it takes no ensemble")
-        self.folder, self.problem, self.model = Path(folder), problem, problem.model
+        self.folder = Path(folder)
+        self.problem = problem
+        self.model = problem.model
         self._requests = Requests(folder, problem.model)
 
     def _training(
@@ -77,7 +79,9 @@ class Campaign:
         self, reduction: Reduction | None, runs: Any, spread: Spread, seed: int, method: Method
     ) -> Surrogate:
         """Replay training over a range of parameters."""
-        started, model, numbers = time.perf_counter(), self.model, itertools.count()
+        started = time.perf_counter()
+        model = self.model
+        numbers = itertools.count()
 
         def name(number: int, design: Design, parameters: Any) -> str:
             return f"training-{number:03d}-{digest(self._requests.keys(parameters).current, design.points)[:8]}"
@@ -125,7 +129,8 @@ class Campaign:
             except Waiting as waiting:
                 return waiting.requests
             return []
-        values, planned = self.model.checked_parameters(parameters), self._training(reduction, runs, parameters, seed)
+        values = self.model.checked_parameters(parameters)
+        planned = self._training(reduction, runs, parameters, seed)
         return self._requests.post_all(
             {name: point for name, point in planned.items() if not self._requests.told(name)}, values
         )

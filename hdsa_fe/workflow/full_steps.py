@@ -82,14 +82,19 @@ class FullSteps:
         informed: Informed | None = None,
         is_rough: bool = False,
     ) -> None:
-        self.full, self._run, self._comm = FullProblem(problem.model, objective, parameters), run, problem.comm
+        self.full = FullProblem(problem.model, objective, parameters)
+        self._run = run
+        self._comm = problem.comm
         self.descent: Descent | None = None
         self.is_rough = is_rough
         self.minima: list[float] = []
         self.runs: list[Run] = []
         self.failure: HdsaError | None = None
-        objective, decisions, self.is_quadratic = self.full.objective, self.full.decisions, is_quadratic(self.full)
-        self._bounds, preconditioner = (decisions.lower, decisions.upper), informed and informed.preconditioner
+        objective = self.full.objective
+        decisions = self.full.decisions
+        self.is_quadratic = is_quadratic(self.full)
+        self._bounds = (decisions.lower, decisions.upper)
+        preconditioner = informed and informed.preconditioner
         self.steps: Any
         if for_field(objective, problem.model.is_linear) == ASYMPTOTES:
             self.steps = Asymptotes(decisions, self._bounds, self._comm, keeps=True)
@@ -128,7 +133,8 @@ class FullSteps:
         self.minima = [self.descent.best.value]
         if np.array_equal(start, self.runs[0].decision) or (point := self._point(start, None)) is None:
             return
-        earlier, steps = self.descent, Asymptotes(self.full.decisions, self._bounds, self._comm, keeps=True)
+        earlier = self.descent
+        steps = Asymptotes(self.full.decisions, self._bounds, self._comm, keeps=True)
         self.descent = Descent(steps, point, self._bounds, self._comm, TOLERANCE)
         while goes_on() and not (self.is_over or self.crawls):
             self.advance(start, start)

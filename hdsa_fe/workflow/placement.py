@@ -35,7 +35,8 @@ def _in_parameters(
     surrogate: Surrogate, read: Callable[[Array], Array], prior: Uncertain, decision: Array, goal: Objective | None
 ) -> list[tuple[Array, Array]]:
     """Return the slopes and the weights at the prior's mean, and one deviation to each side in each parameter."""
-    full, steps = surrogate.problem.model, np.diag(prior.deviation.ravel())[prior.free.ravel()]
+    full = surrogate.problem.model
+    steps = np.diag(prior.deviation.ravel())[prior.free.ravel()]
     steps = steps.reshape(-1, *prior.mean.shape)
 
     def outputs(values: Array) -> Array:
@@ -61,9 +62,12 @@ def _in_parameters(
 
 def _jacobian(model: ReducedModel, sensors: Sensors, decision: Array) -> Array:
     """Return the (readings, decision size) derivative of the whitened readings, by whichever solves are fewer."""
-    point, basis, count = model.linearize(decision), model.basis, len(sensors.values)
+    point = model.linearize(decision)
+    basis = model.basis
+    count = len(sensors.values)
     require_memory(24.0 * count * len(decision), "the readings' slopes", "take fewer candidates or times")
-    together, rows = max(BLOCK // (len(sensors.space.times) * sensors.space.size), 1), []
+    together = max(BLOCK // (len(sensors.space.times) * sensors.space.size), 1)
+    rows = []
     for first in range(0, min(count, len(decision)), together):
         units = np.eye(min(together, min(count, len(decision)) - first), min(count, len(decision)), first)
         if len(decision) <= count:
@@ -124,7 +128,8 @@ def place_sensors(
     field, component
         As in `Sensors`.
     """
-    full, count = surrogate.problem.model, whole_number(count, "the count of sensors")
+    full = surrogate.problem.model
+    count = whole_number(count, "the count of sensors")
     places = np.atleast_1d(finite_array(candidates, "the candidates"))
     if not 1 <= count <= len(places):
         raise InputError(f"the count of sensors must lie between 1 and the {len(places)} candidates, got {count}")

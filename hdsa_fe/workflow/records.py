@@ -103,7 +103,8 @@ class Outlook:
         )
         for label, values, is_run in plans:
             likely = self.weights > 0
-            mean, worst = shown(self.weights[likely] @ values[likely]), shown(values[likely].max())
+            mean = shown(self.weights[likely] @ values[likely])
+            worst = shown(values[likely].max())
             lines.append(
                 (f"members under {label}", f"mean {mean:.4g}, worst {worst:.4g}{'' if is_run else ' (predicted)'}")
             )
@@ -189,7 +190,8 @@ def gain(record: TrainingRecord) -> str | None:
     """Return what the record says about our speed against optimising the full model."""
     if "gradients_needed" not in record or not (run := record["seconds_per_run"]):
         return None
-    gradient, deciding = 1 + record["seconds_per_adjoint"] / run, record["seconds_per_decision"] / run
+    gradient = 1 + record["seconds_per_adjoint"] / run
+    deciding = record["seconds_per_decision"] / run
     rival = record["gradients_needed"] * gradient
     times = (
         f"a decision with no run takes {deciding:.2g} full runs' time, and L-BFGS-B on the full model about "

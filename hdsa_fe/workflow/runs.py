@@ -27,7 +27,8 @@ def progress(items: Iterable[Any] | None, title: str, problem: Problem, total: i
     """Return a tqdm progress bar. It shows on the first rank, if it has a title."""
     from tqdm import tqdm
 
-    is_hidden, interval = bool(problem.comm.rank or not title), 0.2 if sys.stderr.isatty() else 10
+    is_hidden = bool(problem.comm.rank or not title)
+    interval = 0.2 if sys.stderr.isatty() else 10
     return tqdm(items, title, total, file=sys.stderr, mininterval=interval, disable=is_hidden)
 
 
@@ -147,7 +148,8 @@ class Runner:
             store.explain(others_expected=each_parameters is not None)
         missing = [index for index, outcome in enumerate(outcomes) if outcome is None]
         mine = missing[across.rank :: across.size]
-        started, tally = time.perf_counter(), _Tally(math.inf if patient else len(points), len(points) - len(missing))
+        started = time.perf_counter()
+        tally = _Tally(math.inf if patient else len(points), len(points) - len(missing))
         with collective(across):
             if mine and problem.model.space.comm.bcast(problem.executor is not None):
                 for index, outcome in self._pooled({index: jobs[index] for index in mine}, title, keep, tally).items():

@@ -84,7 +84,8 @@ class Surrogate(Trained):
         It needs the `parameters` of those runs if the reduced model is a `Projection`, or the objective contains them.
         They may be of any kind that `solve` takes, and `start` is as there.
         """
-        objective, method = objective or self.problem.objective, method or self.method
+        objective = objective or self.problem.objective
+        method = method or self.method
         return Session(self._for_the_loop, objective, method, seed, parameters, start=start)
 
     @cached_property

@@ -87,7 +87,8 @@ def write_surrogate(
 
 
 def _check_decisions(archive: Archive, decisions: DecisionSpace, reduction: Reduction) -> None:
-    stored, today = archive.metadata.get("decisions"), decisions.meaning()
+    stored = archive.metadata.get("decisions")
+    today = decisions.meaning()
     if stored is None:
         return
     if stored.get("mesh") != today.get("mesh"):
@@ -128,7 +129,8 @@ def _objective_marks(
     """Restore the reduced objective, and return the marks of the problem's unless it is not that of training."""
     if problem.objective is None:
         return None
-    objective, fields = problem.objective.at(parameters), list(enumerate(problem.model.space.fields))
+    objective = problem.objective.at(parameters)
+    fields = list(enumerate(problem.model.space.fields))
     if (names := archive.metadata.get("objective_rows")) is None:  # earlier releases kept nothing of it
         return marks_of_sum(objective)
     rows = {
@@ -168,7 +170,8 @@ def read_surrogate(path: PathLike, problem: Problem, reduction: Reduction | None
         raise InputError(f"{path} holds a model of the kind {metadata['reduction']!r}; pass that reduction to load")
     _check_decisions(archive, decisions, reduction)
 
-    arrays, order = archive.group("model/"), np.arange(decisions.size)
+    arrays = archive.group("model/")
+    order = np.arange(decisions.size)
     if "geometry" not in metadata:
         order = decisions.former_order()
         arrays = reduction.migrate(arrays, FormerFile(archive.arrays["points"], record["seed"], order), decisions)
@@ -184,7 +187,8 @@ def read_surrogate(path: PathLike, problem: Problem, reduction: Reduction | None
     optimum = metadata["optimum"]
     if optimum is not None:
         optimum = Optimum(**optimum | {"decision": np.array(optimum["decision"])[order]})
-    points, method = archive.arrays["points"][:, order], Method.from_settings(metadata["method"])
+    points = archive.arrays["points"][:, order]
+    method = Method.from_settings(metadata["method"])
     marks = _objective_marks(archive, problem, model, parameters, basis_is_stored=model.basis is basis)
     trained = Trained(problem, model, reduction.kind, points, parameters, optimum, method, record, None, marks)
     if (information := Information.restore(archive.group("information/"))) is not None:

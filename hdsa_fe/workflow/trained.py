@@ -104,7 +104,8 @@ class Trained:
         :meta private:
         """
         if count := self.record.get("at_optima"):
-            ends, each = np.array(self.record["parameter_range"]), np.array(self.record["each_parameters"])
+            ends = np.array(self.record["parameter_range"])
+            each = np.array(self.record["each_parameters"])
             return blended(self.points[-count:], each[-count:], epochs(parameters)[-1], ends)
         return None if self.optimum is None else self.optimum.decision
 
@@ -160,7 +161,8 @@ def quick_optimum(problem: Differentiable, method: Method, hint: Array, optimize
 
 def reduced_optimum(problem: ReducedProblem, method: Method, hint: Array | None = None, hurry: bool = False) -> Optimum:
     """Minimise the reduced problem from a hint or the middle of the training design, or from its best few points."""
-    decisions, optimizer = problem.decisions, method.optimizer_for(problem.model, problem.objective)
+    decisions = problem.decisions
+    optimizer = method.optimizer_for(problem.model, problem.objective)
     if hurry and hint is not None and (quick := quick_optimum(problem, method, hint, optimizer)) is not None:
         return quick
     candidates = decisions.for_sampling.design(max(8, 3 * method.starts), np.random.default_rng(0))

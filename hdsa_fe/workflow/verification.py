@@ -45,7 +45,8 @@ class _Ray(ReducedModel):
 
 class _RayPoint(Linearization):
     def __init__(self, ray: _Ray, decision: Array) -> None:
-        self._ray, self.state = ray, ray.trajectory + ray.covector @ (decision - ray.center) * ray.change
+        self._ray = ray
+        self.state = ray.trajectory + ray.covector @ (decision - ray.center) * ray.change
 
     def tangent(self, directions: Array) -> Array:
         return np.multiply.outer(directions @ self._ray.covector, self._ray.change)
@@ -74,7 +75,8 @@ def _of_objective(
 
 def _against_twin(full: FullProblem, decision: Array) -> Checks:
     """Compare the time stepper and its discrete adjoint with Firedrake's own solver under pyadjoint."""
-    own, taped = full.at(decision), full.model.twin(full.objective, full.parameters).at(decision)
+    own = full.at(decision)
+    taped = full.model.twin(full.objective, full.parameters).at(decision)
     width = full.decisions.width
     # At a stationary point, the gradient has no size to compare with.
     size = np.linalg.norm(taped.gradient * width) + STATIONARY * abs(taped.value)
@@ -97,7 +99,8 @@ def _of_update(
     center, decisions = session.start, objective.decisions
     session.tell(center, surrogate.problem.model.solve(center, given))
     loop = session.loop
-    proposal, bounds = loop.proposal(), loop.region.around(center)
+    proposal = loop.proposal()
+    bounds = loop.region.around(center)
     problem, (correction,) = proposal.problems.consistent, proposal.corrections
     checks = check_model(ReducedProblem(correction.problem.model, objective), center, seed, "update: adapted model's")
     if (step := loop.proposer.update.step(problem, center.copy(), bounds)) is not None:

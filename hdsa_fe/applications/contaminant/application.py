@@ -76,7 +76,8 @@ class Contaminant(base.Application):
         if len(injectors) == 0 or not np.array_equal(injectors, stored.get("injectors", injectors)):
             raise InputError("there must be injectors, and the same ones that the surrogate was trained with")
         #: The whole mesh, on the first rank alone.
-        self.points, self.triangles = np.empty((0, 2)), np.empty((0, 3), dtype=np.int32)
+        self.points = np.empty((0, 2))
+        self.triangles = np.empty((0, 3), dtype=np.int32)
         with collective(comm):
             if comm.rank == 0 and settings.mesh is None and stored:
                 self.points, self.triangles = stored["points"], stored["triangles"]
@@ -108,7 +109,8 @@ class Contaminant(base.Application):
         return self._box or self.training_parameters
 
     def _online_parameters(self) -> Any:
-        settings, today = self.settings, self._members or self.parameters
+        settings = self.settings
+        today = self._members or self.parameters
         return today if settings.replan is None or settings.at is None else Replan(settings.replan, settings.at, today)
 
     def check(self) -> None:
@@ -123,10 +125,8 @@ class Contaminant(base.Application):
         assert settings.training_runs is not None
         if self._box is not None:
             return settings.training_runs
-        generator, count = (
-            np.random.default_rng(settings.seed),
-            max(settings.training_runs - len(settings.training_controls), 0),
-        )
+        generator = np.random.default_rng(settings.seed)
+        count = max(settings.training_runs - len(settings.training_controls), 0)
         drawn = (
             smooth_controls(decisions.knots, decisions.inputs, count, generator)
             if settings.preset == "paper"

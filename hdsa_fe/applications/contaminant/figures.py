@@ -26,7 +26,9 @@ class Scene(NamedTuple):
 def plots(scene: Scene, result: Result) -> list[Plot]:
     """Return every figure of the report. Collective."""
     model, points, triangles = scene.model, scene.points, scene.triangles
-    physics, space, nodes = model.physics, model.space, model.nodes()
+    physics = model.physics
+    space = model.space
+    nodes = model.nodes()
     moments = np.round(np.array([0.15, 0.35, 0.55, 0.8]) * physics.steps).astype(int)
     runs = {"reduced optimum": result.run_at(result.rom_decision), "updated": result.run_at(result.decision)}
     plumes = {
@@ -50,7 +52,8 @@ def plots(scene: Scene, result: Result) -> list[Plot]:
     def setting(figure: Any) -> None:
         from matplotlib.tri import Triangulation
 
-        mesh, grid = Triangulation(points[:, 0], points[:, 1], triangles), figure.subplots(1, 3)
+        mesh = Triangulation(points[:, 0], points[:, 1], triangles)
+        grid = figure.subplots(1, 3)
         arrows = np.stack(np.meshgrid(*np.linspace(points.min(axis=0), points.max(axis=0), 26)[1:-1].T), -1).reshape(
             -1, 2
         )
@@ -72,7 +75,8 @@ def plots(scene: Scene, result: Result) -> list[Plot]:
         from matplotlib.colors import LogNorm
         from scipy.spatial import cKDTree
 
-        order, grid = cKDTree(nodes).query(points)[1], figure.subplots(len(plumes), len(moments), squeeze=False)
+        order = cKDTree(nodes).query(points)[1]
+        grid = figure.subplots(len(plumes), len(moments), squeeze=False)
         top = max(values.max() for values in plumes.values())
         for row, (label, states) in zip(grid, plumes.items(), strict=True):
             for axes, moment, state in zip(row, moments, states, strict=True):

@@ -88,7 +88,8 @@ def wind_at(points: Array, wind: ArrayLike, left: float, width: float) -> Array:
             return nearest
         return np.where(np.isnan(linear), nearest, linear)
     x = points[:, 0] - left
-    along, across = 4 * values[0], 2 * values[1] * np.sin(values[2] * np.pi * x)
+    along = 4 * values[0]
+    across = 2 * values[1] * np.sin(values[2] * np.pi * x)
     turned = (along + 1j * across) * np.exp(-1j * np.radians(values[3]) * x / width)
     return np.column_stack([turned.real, turned.imag])
 
@@ -124,7 +125,8 @@ class ContaminantModel(TransientModel):
         physics: Physics = Physics(),
         injectors: Sequence[Sequence[float]] | Array = INJECTORS,
     ) -> None:
-        self.physics, self.injectors = physics, finite_array(injectors, "the injectors")
+        self.physics = physics
+        self.injectors = finite_array(injectors, "the injectors")
         scalar = fd.FunctionSpace(mesh, "CG", 1)
         self.points = points = node_coordinates(scalar)
         extents = mesh.comm.allgather([points[:, 0].min(initial=np.inf), points[:, 0].max(initial=-np.inf)])

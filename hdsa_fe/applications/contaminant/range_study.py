@@ -39,7 +39,8 @@ RISK = 0.8
 def range_study(application: Application, folder: Path, seeds: int, winds: list[Any] | None) -> str:
     """Run the study, or what is left of it; write it to the folder, and return its table. Collective."""
     problem, settings = application.problem, application.settings
-    ledger, model = Ledger(folder / "pieces", problem.comm), problem.model
+    ledger = Ledger(folder / "pieces", problem.comm)
+    model = problem.model
 
     @cache
     def surrogate(seed: int) -> Surrogate:

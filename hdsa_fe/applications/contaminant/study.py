@@ -76,8 +76,11 @@ def rival_values(full: FullProblem, start: Array, evaluations: int, target: floa
 
 def study(application: Application, folder: Path, seeds: int, winds: list[Any] | None) -> str:
     """Run the study, or what is left of it; write it to the folder, and return its table. Collective."""
-    problem, settings, objective = application.problem, application.settings, application.objective()
-    ledger, model = Ledger(folder / "pieces", problem.comm), problem.model
+    problem = application.problem
+    settings = application.settings
+    objective = application.objective()
+    ledger = Ledger(folder / "pieces", problem.comm)
+    model = problem.model
 
     @cache
     def surrogate(preset: str, seed: int) -> Surrogate:

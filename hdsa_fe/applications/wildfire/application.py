@@ -137,7 +137,8 @@ class Wildfire(base.Application):
 
     @cached_property
     def _read(self) -> Observations:
-        settings, wrf_start = self.settings, self._schedule and self._schedule.ignition
+        settings = self.settings
+        wrf_start = self._schedule and self._schedule.ignition
         selection = Selection(settings.fire, settings.time_field, settings.observation_times, wrf_start)
         try:
             return read_burns(settings.observations, self.grid, settings.ignition_time, selection)
@@ -259,7 +260,9 @@ class Wildfire(base.Application):
     def twin(self, truth: Array, wind: Array) -> Wildfire:
         """Return this problem as another twin experiment."""
         other = copy.copy(self)
-        other.truth, other.parameters, other.observations = truth, wind, observe(self.model, truth, wind)
+        other.truth = truth
+        other.parameters = wind
+        other.observations = observe(self.model, truth, wind)
         return other
 
     def attachments(self) -> dict[str, Array]:

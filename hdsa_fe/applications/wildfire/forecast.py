@@ -21,8 +21,10 @@ def arrival_times(times: Array, distances: Array, guess: Array | None) -> Array:
     a long fire, where the nearest front is a flank.
     """
     after = np.argmax(distances < 0, axis=0)
-    before, cells = np.maximum(after - 1, 0), np.arange(distances.shape[1])
-    ahead, behind = np.maximum(distances[before, cells], 0), -distances[after, cells]
+    before = np.maximum(after - 1, 0)
+    cells = np.arange(distances.shape[1])
+    ahead = np.maximum(distances[before, cells], 0)
+    behind = -distances[after, cells]
     shares = ahead / np.maximum(ahead + behind, 1e-300)
     between = times[before] + shares * (times[after] - times[before])
     if guess is not None:

@@ -71,7 +71,8 @@ def burns_of(model: FullModel, observations: Observations, trajectory: Array) ->
 
 def overlaps(observations: Observations, burns: Array, comm: MPI.Comm) -> Array:
     """Return each observed burn's intersection over union with a modelled one. Collective."""
-    modelled, observed = burns < 0, observations.distances < 0
+    modelled = burns < 0
+    observed = observations.distances < 0
     both, either = total([(modelled & observed).sum(axis=1), (modelled | observed).sum(axis=1)], comm)
     return both / either
 

@@ -232,7 +232,8 @@ def _plots(findings: Findings, truth: Array | None, points: dict[str, Any]) -> l
         figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
 
     def estimates(figure: Any) -> None:
-        axes, marks = figure.subplots(), [*points.values()]
+        axes = figure.subplots()
+        marks = [*points.values()]
         backdrop(axes, 0.45)
         axes.contour(
             *landscape.axes, burns["observed"][1][0].reshape(landscape.fuel.shape), [0], colors="black", linewidths=1

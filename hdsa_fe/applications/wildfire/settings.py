@@ -70,7 +70,8 @@ class LandscapeSettings:
 
 def _reach(burns: Sequence[Array], landscape: Landscape) -> bool:
     """Tell whether the middle of any of some burns in degrees lies on a landscape."""
-    middles, (low, high) = landscape.from_degrees(np.array([burn.mean(axis=0) for burn in burns])), landscape.bounds
+    middles = landscape.from_degrees(np.array([burn.mean(axis=0) for burn in burns]))
+    low, high = landscape.bounds
     return bool(((middles > low) & (middles < high)).all(axis=1).any())
 
 

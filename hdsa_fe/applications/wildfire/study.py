@@ -27,7 +27,9 @@ def study(application: Application, twin: Callable[[Array], Any], folder: Path, 
     `twin` returns the application as a twin experiment with a true ignition.
     """
     model, settings, comm = application.problem.model, application.settings, application.problem.comm
-    ledger, store, space = Ledger(folder / "pieces", comm), folder / "runs", model.decisions
+    ledger = Ledger(folder / "pieces", comm)
+    store = folder / "runs"
+    space = model.decisions
     surrogate = cache(partial(application.train, store, verbose=True))
 
     def experiment(truth: Array) -> dict[str, Any]:
@@ -90,7 +92,8 @@ def _summarize(records: list[dict[str, Any]]) -> tuple[list[list[list[str]]], Pl
     training = [["the flow map's validation error", f"{columns['held_out_error'][0]:.2%}"]]
 
     def draw(figure: Any) -> None:
-        axes, curves = figure.subplots(), np.column_stack([columns["rom_error"], errors])
+        axes = figure.subplots()
+        curves = np.column_stack([columns["rom_error"], errors])
         axes.semilogy(curves.T, color="#999999", linewidth=0.5)
         axes.semilogy(curves.mean(axis=0), "o-", label="mean")
         axes.axhline(

@@ -61,7 +61,8 @@ class FormModel(MeshModel):
         options_prefix: str,
         nullspace: Any,
     ) -> None:
-        self._conditions, self._loads = Conditions(function_space), Loads()
+        self._conditions = Conditions(function_space)
+        self._loads = Loads()
         super().__init__(function_space, decisions, times, names, parameters)
         self.options_prefix = options_prefix.removesuffix("_") + "_"
         self.solver_parameters = dict(solver_parameters or {})
@@ -115,7 +116,8 @@ class FormModel(MeshModel):
 
     def chosen_options(self) -> Options:
         """Return the solver options that the user has chosen, in the code or on the command line."""
-        given, chosen = self.solver_parameters, user_options(self.options_prefix, self.solver_parameters)
+        given = self.solver_parameters
+        chosen = user_options(self.options_prefix, self.solver_parameters)
         # As in Firedrake: what cannot be factored gets Jacobi's preconditioner, and a Krylov method alone PETSc's own.
         if chosen.get("pmat_type", chosen.get("mat_type")) in ("matfree", "nest"):
             return {"pc_type": "jacobi"} | chosen

@@ -45,9 +45,12 @@ class _BoundaryEquation:
     """An `EquationBC` among the boundary's own values, such as a projection. It is solved ahead of the model."""
 
     def __init__(self, condition: Any, space: Any) -> None:
-        equation, self._comm = boundary_equation(condition), space.mesh().comm
-        self._values, place = fd.Function(equation.u.function_space()), (sub_indices(equation), equation.sub_domain)
-        whole, self._form = self._values.function_space(), ufl.replace(equation.f, {equation.u: self._values})
+        equation = boundary_equation(condition)
+        self._comm = space.mesh().comm
+        self._values = fd.Function(equation.u.function_space())
+        place = (sub_indices(equation), equation.sub_domain)
+        whole = self._values.function_space()
+        self._form = ufl.replace(equation.f, {equation.u: self._values})
         if whole != space or not all(isinstance(each, fd.DirichletBC) for each in equation.bcs):
             raise InputError("an EquationBC needs an unknown on the model's space, and no EquationBC within it")
         marked = fd.Function(whole)
@@ -59,7 +62,8 @@ class _BoundaryEquation:
         filler = fd.inner(self._values, fd.TestFunction(whole)) * fd.dx
         problem = fd.NonlinearVariationalProblem(filler, self._values, own)
         self._solver = fd.NonlinearVariationalSolver(problem, solver_parameters={"snes_rtol": 1e-12})
-        self._written, self._watch = list(equation.bcs), Watch(self._form, self._comm, [self._values])
+        self._written = list(equation.bcs)
+        self._watch = Watch(self._form, self._comm, [self._values])
         self.dirichlet = fd.DirichletBC(_part(space, place[0]), _part(self._values, place[0]), place[1])
 
     def _check_apart(self) -> None:

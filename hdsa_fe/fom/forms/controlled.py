@@ -21,8 +21,11 @@ from hdsa_fe.linalg.internals import written_value
 @stop_annotating()
 def controlled(model: FormModel, function: Callable[..., Any], timed: bool) -> tuple[list[Any], NodalMap | None]:
     """Return the conditions that a function of z, or of z and t, gives; and the map to the values that follow those."""
-    clock, decisions, times = fd.Constant(0.0) if timed else None, model.decisions, model.space.times
-    arguments, made = [model.inputs, clock] if timed else [model.inputs], []
+    clock = fd.Constant(0.0) if timed else None
+    decisions = model.decisions
+    times = model.space.times
+    arguments = [model.inputs, clock] if timed else [model.inputs]
+    made = []
     for share in (0.31, 0.67):
         model.set_inputs((decisions.low + share * decisions.width)[: decisions.inputs])
         if clock is not None:
@@ -42,7 +45,8 @@ def controlled(model: FormModel, function: Callable[..., Any], timed: bool) -> t
 
 
 def _map(model: FormModel, conditions: list[Any], clock: Any) -> NodalMap | None:
-    pieces, overridden = [], np.zeros(model.space.local_size, dtype=bool)
+    pieces = []
+    overridden = np.zeros(model.space.local_size, dtype=bool)
     for condition in reversed(conditions):  # where two meet, the later one wins
         held = ~np.isnan(model.boundary_values([condition]))
         if contains(condition, {model.inputs, clock}):

@@ -155,10 +155,12 @@ def former_key(definition: Definition, space: StateSpace, decisions: DecisionSpa
 
     It is blind to signs and to where a field is held at zero.
     """
-    former, generator = space.former(), np.random.default_rng(0)
+    former = space.former()
+    generator = np.random.default_rng(0)
     probe = np.hstack([field.layout.normal(1, generator)[0] for field in former.fields])
     inputs = (0.3 * decisions.low + 0.7 * decisions.high)[: decisions.inputs]
-    start, boundaries = definition.start(inputs), list(definition.boundaries())
+    start = definition.start(inputs)
+    boundaries = list(definition.boundaries())
     residuals = definition.probe(1 + 0.1 * np.tanh(probe), inputs)
     if definition.steps is None:
         rows = [*residuals, *boundaries, start]

@@ -56,10 +56,13 @@ class DerivativeSolver:
     """
 
     def __init__(self, model: FormModel, matrix: PETSc.Mat, slopes: dict[int, Any], pivots: bool) -> None:
-        self.model, self.matrix, self._refinement = model, matrix, Refinement(matrix, model.space.slices)
+        self.model = model
+        self.matrix = matrix
+        self._refinement = Refinement(matrix, model.space.slices)
         self._is_large = is_large(model.space.size, model.mesh.topological_dimension)
         self._weights = {slot: fd.Constant(0.0) for slot in slopes}
-        given, self._is_fallback = without_shortcuts(model.chosen_options()), False
+        given = without_shortcuts(model.chosen_options())
+        self._is_fallback = False
         if "pc_type" not in given or (needs_mesh(given) and not self._is_large):
             given = {}
         self._chosen = user_options(PREFIX, given)
@@ -109,7 +112,9 @@ class DerivativeSolver:
             text = "the chosen linear solver fails on a tangent or adjoint, so the default one takes its place"
             warn("replaced_solver", f"{text}; options with the prefix {PREFIX} choose another", self.model.space.comm)
         self._is_symmetric = False
-        self.inner, self._chosen, self._is_fallback = self._on_matrix("fallback_", {}, pivots=True), {}, True
+        self.inner = self._on_matrix("fallback_", {}, pivots=True)
+        self._chosen = {}
+        self._is_fallback = True
         return self._checked(rows, transposed)
 
     def destroy(self) -> None:

@@ -36,7 +36,9 @@ class Kept:
     """
 
     def __init__(self, form: Any, make: Callable[[], Any], comm: MPI.Comm, skipped: Collection[Any] = ()) -> None:
-        self._watch, self._make, self.version = Watch(form, comm, skipped), make, 0
+        self._watch = Watch(form, comm, skipped)
+        self._make = make
+        self.version = 0
         self._value: Any = None
 
     def __call__(self) -> Any:
@@ -58,7 +60,9 @@ class Bilinear:
     """
 
     def __init__(self, form: Any, allocate: Callable[[], Any] | None = None) -> None:
-        self.form, self._assembler, self._allocate = form, matrix_assembler(form), allocate
+        self.form = form
+        self._assembler = matrix_assembler(form)
+        self._allocate = allocate
         self._tensor: Any = None
         self._actions: dict[bool, tuple[Any, RowAssembler]] = {}
 

@@ -175,7 +175,8 @@ def sweep_forward(
     changes = np.empty((len(operators.stencils) + 1, *start.shape))
     changes[0] = start
     for step, stencil in enumerate(operators.stencils):
-        residual, held = load(step), None if dirichlet is None else dirichlet(step)
+        residual = load(step)
+        held = None if dirichlet is None else dirichlet(step)
         for slot in operators.active:
             new, current, previous = stencil[slot]
             if current or previous or (new and held is not None):

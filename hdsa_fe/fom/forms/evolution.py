@@ -52,8 +52,11 @@ class Forms:
     """
 
     def __init__(self, model: FormModel, residual: Callable[..., Any], explicit: Callable[..., Any] | None) -> None:
-        space, test = model.function_space, fd.TestFunction(model.function_space)
-        self.state, self.rate, self.time = fd.Function(space), fd.Function(space), fd.Constant(0.0)
+        space = model.function_space
+        test = fd.TestFunction(model.function_space)
+        self.state = fd.Function(space)
+        self.rate = fd.Function(space)
+        self.time = fd.Constant(0.0)
         self.variables = [self.state, self.rate, self.time, model.inputs]
         given = [residual(self.state, self.rate, test, model.inputs, self.time)]
         if explicit is not None:
@@ -61,7 +64,8 @@ class Forms:
         given[0] = _with_rate(given[0], self.state, self.rate, self.time)
         prepared = [model.prepared(form, self.variables) for form in given]
         self.written = [each.written for each in prepared]
-        self.residual, self.explicit = prepared[0].solved, None if explicit is None else prepared[1].solved
+        self.residual = prepared[0].solved
+        self.explicit = None if explicit is None else prepared[1].solved
 
     @cached_property
     def extrapolated(self) -> Array:
@@ -150,17 +154,17 @@ class Evolution:
         """Return the same equations as a recurrence, with the ways of stepping that the model would try."""
         model, forms, grid = self.model, self.forms, self.grid
         slots = [forms.state, forms.rate, *(fd.Function(model.function_space) for _ in range(3))]
-        form, count, lagged = forms.residual, 2 if forms.explicit is None else 3, grid.stencils()
+        form = forms.residual
+        count = 2 if forms.explicit is None else 3
+        lagged = grid.stencils()
         split = lagged.copy()
         split[:, [SWITCH_STATE, SWITCH_RATE]] = split[:, [STATE, RATE]]
         implicit = split.copy()
         implicit[:, AHEAD] = implicit[:, STATE]
         schemes = [split] if forms.explicit is None else [split, implicit]
         if switches(form, slots[:2]):
-            form, count = (
-                with_lagged_switches(form, {forms.state: slots[SWITCH_STATE], forms.rate: slots[SWITCH_RATE]}),
-                5,
-            )
+            form = with_lagged_switches(form, {forms.state: slots[SWITCH_STATE], forms.rate: slots[SWITCH_RATE]})
+            count = 5
             schemes.append(lagged)
         if forms.explicit is not None:
             form = form + ufl.replace(forms.explicit, {forms.state: slots[AHEAD]})
@@ -170,7 +174,8 @@ class Evolution:
             forms.time.assign(grid.stages[step])
             self.bcs(grid.times[step + 1])
 
-        initial, free = self.varying_initial(), np.isnan(self.boundary_row(grid.times[0]))
+        initial = self.varying_initial()
+        free = np.isnan(self.boundary_row(grid.times[0]))
         pieces = [
             Piece(field, expression, free[model.space.slices[field]])
             for field, expression in enumerate(initial or ())

@@ -35,7 +35,8 @@ class FormSolver:
         self._form = form
         self._options = {name: value for name, value in options.items() if not name.startswith(("snes_", "ts_"))}
         space = form.arguments()[0].function_space()
-        self._solution, self._load = fd.Function(space), fd.Cofunction(space.dual())
+        self._solution = fd.Function(space)
+        self._load = fd.Cofunction(space.dual())
         self._conditions: list[Any] = []
         self._places: list[Any] = []
         self.solvers: dict[bool, Any] = {}
@@ -45,7 +46,9 @@ class FormSolver:
         """Take note that the form has changed, and of the Dirichlet conditions that hold now."""
         places = [(each.function_space(), repr(each.function_space()), str(each.sub_domain)) for each in conditions]
         if places != self._places:
-            self._places, self._conditions, self.solvers = places, [each.reconstruct(g=0) for each in conditions], {}
+            self._places = places
+            self._conditions = [each.reconstruct(g=0) for each in conditions]
+            self.solvers = {}
         for solver in self.solvers.values():
             solver.invalidate_jacobian()
 

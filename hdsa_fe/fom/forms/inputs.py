@@ -69,16 +69,15 @@ class InputFunction:
     """
 
     def __init__(self, decisions: DecisionSpace, mesh: Any, continuous: bool) -> None:
-        self._partition, self._inputs, self._is_field = (
-            decisions.input_partition,
-            decisions.inputs,
-            isinstance(decisions, Field),
-        )
+        self._partition = decisions.input_partition
+        self._inputs = decisions.inputs
+        self._is_field = isinstance(decisions, Field)
         if isinstance(decisions, Field):
             space = decisions.function_space
         else:
             space = fd.VectorFunctionSpace(mesh, *(("CG", 1) if continuous else ("DG", 0)), dim=decisions.inputs)
-        self.function, self._nodes = fd.Function(space), own_nodes(space)
+        self.function = fd.Function(space)
+        self._nodes = own_nodes(space)
 
     @classmethod
     def within(cls, form: Any, decisions: DecisionSpace, mesh: Any) -> InputFunction:

@@ -30,7 +30,8 @@ def shifted_gradients(operator: Linearized, duals: Array, states: Array) -> Arra
     """Return the (states, count, decision size) gradients of (count, local_size) duals at each of some states."""
     operator.begin()
     operator.model.linear_solves += len(duals)
-    last, own = int(states.max()), operator.at_knots(np.zeros((len(duals), operator.model.decisions.size)))
+    last = int(states.max())
+    own = operator.at_knots(np.zeros((len(duals), operator.model.decisions.size)))
     at_knots = np.zeros((len(states), *own.shape))
     swept: dict[int, Array] = defaultdict(lambda: np.zeros(duals.shape))
     swept[last] += operator.model.nullspace.centered(duals, transposed=True)

@@ -58,8 +58,10 @@ class Linearized:
     ) -> None:
         self.linearizer, self.model, self.discrete = linearizer, linearizer.model, linearizer.discrete
         self.parameters, self.states = parameters, states
-        self.stencils, self.active = self.discrete.stencils[scheme], list(linearizer.in_slots)
-        self._decision, self._epochs = self.at_knots(decision[None]), step_epochs(parameters, self.discrete.times)
+        self.stencils = self.discrete.stencils[scheme]
+        self.active = list(linearizer.in_slots)
+        self._decision = self.at_knots(decision[None])
+        self._epochs = step_epochs(parameters, self.discrete.times)
         self._stepper: Any = self.discrete.stepper() if borrows and scheme == 0 else None
         self._borrows_factors = self._stepper is not None
         self._solver: DerivativeSolver | None = None
@@ -188,10 +190,8 @@ class Linearized:
 
     def _matrix_key(self, step: int, weights: dict[int, float]) -> Any:
         """Return what changes whenever a step's matrix does."""
-        derivatives, rounded = (
-            [self.linearizer.in_slots[slot] for slot in weights],
-            [f"{each:.10e}" for each in weights.values()],
-        )
+        derivatives = [self.linearizer.in_slots[slot] for slot in weights]
+        rounded = [f"{each:.10e}" for each in weights.values()]
         if any(each.varies for each in derivatives):
             return step, rounded
         if not self.discrete.moving:
@@ -235,7 +235,8 @@ class Linearized:
     @stop_annotating()
     def by_inputs(self, step: int, rows: Array, transposed: bool) -> Array:
         """Apply the derivative of a step's residual in the inputs to (count, own inputs) rows, or its transpose."""
-        derivative, is_field = self.linearizer.in_inputs, self.linearizer.field is not None
+        derivative = self.linearizer.in_inputs
+        is_field = self.linearizer.field is not None
         if derivative is None:
             return self._nothing(rows, transposed)
         if is_field and derivative.varies and self.model.space.size * self.discrete.steps <= STORED_ROWS:
@@ -291,7 +292,8 @@ class Linearized:
         """Return the changes of the states along (count, decision size) directions."""
         self.begin()
         self.model.linear_solves += len(directions)
-        at_knots, inputs_at = self.at_knots(directions), self.discrete.inputs_at
+        at_knots = self.at_knots(directions)
+        inputs_at = self.discrete.inputs_at
         return self._swept(
             self.initial_by_inputs(inputs_at(at_knots, 0), False),
             lambda step: self.by_inputs(step, inputs_at(at_knots, step + 1), False),
@@ -307,10 +309,8 @@ class Linearized:
 
     def _residual_by_matrices(self, step: int) -> Array:
         """Do the same with the time stepper's matrices, which leave little to assemble."""
-        equations, (new, current, previous) = (
-            self._borrowed(step),
-            (self.states[max(step + 1 - n, 0)] for n in range(3)),
-        )
+        equations = self._borrowed(step)
+        new, current, previous = (self.states[max(step + 1 - n, 0)] for n in range(3))
         equations.enter(step, self.whole(self._decision)[0], current, previous)
         self._entered = None
         return equations.residual(self.stencils[step, STATE, :2] @ [new, current]) * self.free_after(step)

@@ -62,8 +62,10 @@ class Linearizer:
 
     @stop_annotating()
     def __init__(self, model: FormModel, discrete: Discrete | None = None) -> None:
-        self.model, self.discrete = model, discrete or model.discretized()
-        form, self.field = self.discrete.form, model.decisions if isinstance(model.decisions, Field) else None
+        self.model = model
+        self.discrete = discrete or model.discretized()
+        form = self.discrete.form
+        self.field = model.decisions if isinstance(model.decisions, Field) else None
         self.direction = (
             new_inputs(model.decisions) if self.field is None else fd.TrialFunction(self.field.function_space)
         )
@@ -79,7 +81,8 @@ class Linearizer:
         return Derivative(self, form, matrix.assemble, matrix.act)
 
     def _sources(self, form: Any) -> Derivative:
-        assemble, ones = RowAssembler(form), np.ones(self.model.decisions.inputs)
+        assemble = RowAssembler(form)
+        ones = np.ones(self.model.decisions.inputs)
 
         def act(rows: Array, transposed: bool) -> Array:
             results = []
@@ -100,7 +103,8 @@ class Linearizer:
     def _tested(self) -> tuple[Any, InputFunction, RowAssembler]:
         """A multiplier, a function for the inputs, and the derivative in that of the residual times the multiplier."""
         model, form = self.model, self.discrete.form
-        multiplier, inputs = fd.Function(model.function_space), InputFunction.within(form, model.decisions, model.mesh)
+        multiplier = fd.Function(model.function_space)
+        inputs = InputFunction.within(form, model.decisions, model.mesh)
         slope = fd.derivative(inputs.tested(form, model.inputs, multiplier), inputs.function)
         return multiplier, inputs, RowAssembler(expand_derivatives(slope))
 

@@ -25,10 +25,12 @@ TOLERANCE = 1e-13
 
 class _Representative:
     def __init__(self, load: Any) -> None:
-        self._load, self._space = load, load.arguments()[0].function_space()
+        self._load = load
+        self._space = load.arguments()[0].function_space()
         degree = int(np.max(self._space.ufl_element().embedded_superdegree))
         self._mesh = self._space.mesh().unique()
-        self.measure, self.function = fd.dx(self._mesh, degree=2 * degree), fd.Function(self._space)
+        self.measure = fd.dx(self._mesh, degree=2 * degree)
+        self.function = fd.Function(self._space)
         self._mass = fd.inner(fd.TrialFunction(self._space), fd.TestFunction(self._space)) * self.measure
         self._watches = Watch(self._mass, self._mesh.comm), Watch(load, self._mesh.comm)
 
@@ -36,7 +38,8 @@ class _Representative:
     def refresh(self) -> None:
         has_moved, has_changed = (watch.has_changed() for watch in self._watches)
         if has_moved:
-            matrix, dimension = fd.assemble(self._mass, mat_type="aij").petscmat, self._mesh.topological_dimension
+            matrix = fd.assemble(self._mass, mat_type="aij").petscmat
+            dimension = self._mesh.topological_dimension
             self._solver = LinearSolver(matrix, "load_", definite=True, dimension=dimension, tolerance=TOLERANCE)
         if has_moved or has_changed:
             set_row(self.function, self._solver.solve(get_row(fd.assemble(self._load))[None])[0])

@@ -51,7 +51,8 @@ class MeshModel(FullModel):
     ) -> None:
         function_space = unrestricted(function_space)
         super().__init__(state_space(function_space, times, names), decisions)
-        self.function_space, self.mesh = function_space, function_space.mesh().unique()
+        self.function_space = function_space
+        self.mesh = function_space.mesh().unique()
         self._parameters = parameters
         self._defaults = parameters.dat.data_ro.copy() if isinstance(parameters, fd.Constant) else None
         self._history: Array | None = None

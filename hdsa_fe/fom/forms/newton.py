@@ -100,7 +100,8 @@ class FieldwiseTest:
             sizes = self.space.field_norms(snes.getSolution().array_r)
             unsettled = (residuals > relative * self._peaks) & (steps > step_tolerance * sizes)
             stalled = self._earlier is not None and (residuals > self._earlier / 2)[unsettled].all()
-            self._stalls, self._earlier = self._stalls + 1 if stalled else 0, residuals
+            self._stalls = self._stalls + 1 if stalled else 0
+            self._earlier = residuals
             if not unsettled.any() or self._stalls >= STALLS:
                 return Reason.CONVERGED_FNORM_RELATIVE
             # A line search would see nothing but the rounding error of the fields that have settled.

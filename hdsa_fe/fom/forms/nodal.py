@@ -45,14 +45,17 @@ class NodalMap:
 
     @stop_annotating()
     def __init__(self, model: Any, pieces: Sequence[Piece], clock: Any = None) -> None:
-        self.model, self.pieces, self.clock = model, list(pieces), clock
+        self.model = model
+        self.pieces = list(pieces)
+        self.clock = clock
         self._field = model.decisions if isinstance(model.decisions, Field) else None
         self._spaces = [model.function_space[piece.field].collapse() for piece in pieces]
         self._entries = [model.space.slices[piece.field] for piece in pieces]
         self.mask = np.zeros(model.space.local_size, dtype=bool)
         for piece, entries in zip(pieces, self._entries, strict=True):
             self.mask[entries] |= piece.mask
-        self._direction, self._other = new_inputs(model.decisions), new_inputs(model.decisions)
+        self._direction = new_inputs(model.decisions)
+        self._other = new_inputs(model.decisions)
         self._slopes = [along(piece.expression, model.inputs, self._direction) for piece in pieces]
         self.varies = any(terminals(slope) & {model.inputs, clock} for slope in self._slopes)
 
@@ -70,7 +73,8 @@ class NodalMap:
                     source[entries] += piece.mask * get_row(target.interpolate(expression))
             return lambda rows, transposed: total(rows @ sources.T, model.space.comm) if transposed else rows @ sources
 
-        trial, matrices = {self._direction: fd.TrialFunction(field.function_space)}, []
+        trial = {self._direction: fd.TrialFunction(field.function_space)}
+        matrices = []
         for expression, piece, space, entries in kept:
             matrix = fd.assemble(fd.interpolate(ufl.replace(expression, trial), space), mat_type="aij")
             matrices.append((matrix.petscmat, piece.mask, entries))

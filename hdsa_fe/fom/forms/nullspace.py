@@ -74,10 +74,12 @@ class Nullspace:
         self.rows = leading_modes(vectors, space.apply_mass, space.comm, 1e-20)[0] if len(vectors) else vectors
         if not len(self.rows):
             raise InputError("the nullspace holds no vector that is not zero")
-        self._duals, mesh = space.apply_mass(self.rows), function_space.mesh().unique()
+        self._duals = space.apply_mass(self.rows)
+        mesh = function_space.mesh().unique()
         self._selector = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0, dim=function_space.value_size))
         self._picks = self._picked(mesh)
-        test, midpoints = _components(fd.TestFunction(function_space)), fd.dx(mesh, degree=1)
+        test = _components(fd.TestFunction(function_space))
+        midpoints = fd.dx(mesh, degree=1)
         volumes = get_row(fd.assemble(sum(_components(fd.TestFunction(self._selector.function_space()))) * midpoints))
         self._picks /= volumes
         self._readers = np.array(
@@ -90,7 +92,9 @@ class Nullspace:
 
     def _picked(self, mesh: Any) -> Array:
         """Return one unit row of the selector for each state, by elimination with the largest pivots."""
-        state, size, comm = fd.Function(self._function_space), self._function_space.value_size, self.space.comm
+        state = fd.Function(self._function_space)
+        size = self._function_space.value_size
+        comm = self.space.comm
         values = np.array([get_row(self._selector.interpolate(_components(set_row(state, row)))) for row in self.rows])
         centers = Positions(mesh).centers.dat.data_ro.reshape(-1, mesh.geometric_dimension)
         # Ties must go the same way on any number of ranks.
@@ -126,8 +130,11 @@ class Nullspace:
         """Check, once, that the equations do not see the states, and make the term as large as theirs."""
         if self._is_fitted or not self:
             return
-        matrix, free, space = jacobian(), np.isnan(boundary()), self.space
-        diagonal, weights = np.abs(matrix.getDiagonal().array_r), 0 * self._picks[0]
+        matrix = jacobian()
+        free = np.isnan(boundary())
+        space = self.space
+        diagonal = np.abs(matrix.getDiagonal().array_r)
+        weights = 0 * self._picks[0]
         for row, pick, reader in zip(self.rows, self._picks, self._readers, strict=True):
             own = np.concatenate([np.full(row[part].size, largest(row[part], space.comm)) for part in space.slices])
             probe = own * space.irregular() * free

@@ -44,7 +44,9 @@ class Recomputed:
     """
 
     def __init__(self, resume: Resume, start: Array, checkpoints: int) -> None:
-        self._resume, self._capacity, self._kept = resume, checkpoints, [_Checkpoint(0, start, start)]
+        self._resume = resume
+        self._capacity = checkpoints
+        self._kept = [_Checkpoint(0, start, start)]
         self._recent: dict[int, Array] = {}
 
     def _advanced(self, origin: _Checkpoint, number: int, visit: Visit | None) -> _Checkpoint:

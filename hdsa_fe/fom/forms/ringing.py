@@ -43,7 +43,9 @@ class Ringing:
         swings = np.maximum(changes.min(axis=0), 0.0) + np.minimum(changes.max(axis=0), 0.0)
         for field, part in enumerate(self._slices):
             if (amplitude := np.abs(swings[part]).max(initial=0.0) / 2) > self._amplitudes[field]:
-                self._amplitudes[field], self._steps[field], self._swings[part] = amplitude, number - 1, swings[part]
+                self._amplitudes[field] = amplitude
+                self._steps[field] = number - 1
+                self._swings[part] = swings[part]
 
     def found(self, trajectory: Array) -> tuple[str, float] | None:
         """Return the field that rings most, and its amplitude as a fraction of its range; None if none does."""
@@ -64,7 +66,8 @@ class Ringing:
         swing = np.zeros(len(state))
         swing[self._slices[field]] = self._swings[self._slices[field]]
         set_row(forms.state, state)
-        direction, free = model.function(swing), np.isnan(self._evolution.boundary_row(grid.times[step + 1]))
+        direction = model.function(swing)
+        free = np.isnan(self._evolution.boundary_row(grid.times[step + 1]))
         slopes = (fd.derivative(forms.residual, each, direction) for each in (forms.state, forms.rate))
         force, inertia = (model.space.field_norms(get_row(fd.assemble(slope)) * free)[field] for slope in slopes)
         return bool((1 - grid.theta) * grid.lengths[step] * force > inertia)

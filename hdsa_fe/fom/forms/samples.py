@@ -14,8 +14,11 @@ class Sample:
     """One time's term, of the state and perhaps of the whole decision."""
 
     def __init__(self, objective: Any, sample: int, factor: float) -> None:
-        self.objective, self.samples, self.weight = objective, [sample], factor * objective.weights[sample]
-        self.support, (self.shares,) = objective.support, objective.decisions.interpolation(objective.times[sample])
+        self.objective = objective
+        self.samples = [sample]
+        self.weight = factor * objective.weights[sample]
+        self.support = objective.support
+        (self.shares,) = objective.decisions.interpolation(objective.times[sample])
 
     def _taken(self, rows: list[Array]) -> Array:
         inputs = [self.shares @ decision.reshape(len(self.shares), -1) for decision in rows[1:]]

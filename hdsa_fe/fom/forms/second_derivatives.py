@@ -58,7 +58,8 @@ class SecondDerivatives:
         discrete, last = operator.discrete, len(self._changes) - 1
         moves = operator.at_knots(directions)
         in_slots = {slot: np.zeros(changes[1:].shape) for slot in self._assemblers if slot != last}
-        in_inputs, slots = np.zeros(moves.shape), slot_values(operator.stencils, changes)
+        in_inputs = np.zeros(moves.shape)
+        slots = slot_values(operator.stencils, changes)
         operator.begin()
         for step in range(discrete.steps) if self._assemblers else ():
             set_row(self._multiplier, multipliers[step + 1] * operator.free_after(step))

@@ -58,7 +58,8 @@ class Solved(Linearization):
         return found
 
     def hessian(self, dual: Array, curvature: Operator) -> Operator:
-        operator, second_derivatives = self.operator, self.operator.model.derived(SecondDerivatives)
+        operator = self.operator
+        second_derivatives = self.operator.model.derived(SecondDerivatives)
         multipliers = operator.adjoint(dual[:, None])[:, 0]
 
         def action(directions: Array) -> Array:

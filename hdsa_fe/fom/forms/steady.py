@@ -112,7 +112,8 @@ class SteadyModel(AdjointModel):
         self.set_parameters(parameters)
         guess = self._started(decision)
         # Firedrake would leave these options in PETSc's database, where the next model takes them for the user's.
-        solver, self._solver = self._solver or self._new_solver(), None
+        solver = self._solver or self._new_solver()
+        self._solver = None
         if needs_mesh(self._options):
             reclaim(solver)
         try:
@@ -164,7 +165,8 @@ class SteadyModel(AdjointModel):
     @stop_annotating()
     def explains(self, trajectory: Array, decision: Array, parameters: Array | None) -> bool:
         self.set_parameters(parameters)
-        (state,), guess = trajectory, with_boundary(self._guess(decision), self._boundary())
+        (state,) = trajectory
+        guess = with_boundary(self._guess(decision), self._boundary())
         if not agree(state, self.nullspace.centered(with_boundary(state, self._boundary())), self.space):
             return False
         return solves(self._residual, state, guess, self.space, acceptance(self._options))
@@ -187,7 +189,9 @@ class SteadyModel(AdjointModel):
         def start() -> Array:
             return with_boundary(self.row(*self.by_field(self.guess)), self._boundary())
 
-        stencil, times, outputs = np.array([[[1.0, 0.0, 0.0]]]), np.zeros(2), np.array([1])
+        stencil = np.array([[[1.0, 0.0, 0.0]]])
+        times = np.zeros(2)
+        outputs = np.array([1])
         return Discrete(
             self._form,
             [self._state],

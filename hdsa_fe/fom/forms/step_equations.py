@@ -92,7 +92,9 @@ class StepEquations:
             and degree(self.form, [self.state, self.rate, inputs]) <= 1
         )
         self.ahead: Array | None = None
-        self.is_stale, self.epoch, self._fixed = True, 0, np.empty(0, dtype=int)
+        self.is_stale = True
+        self.epoch = 0
+        self._fixed = np.empty(0, dtype=int)
         self.matrices: dict[int, PETSc.Mat] = {}
         self._slopes: dict[int, Kept] = {}
         self._versions: dict[int, int] = {}
@@ -103,7 +105,8 @@ class StepEquations:
 
     def _split_up(self) -> None:
         """Take a residual that is linear in the state apart: into two matrices of one pattern, and a source."""
-        comm, allocate = self.model.space.comm, matrix_assembler(self.jacobian).allocate
+        comm = self.model.space.comm
+        allocate = matrix_assembler(self.jacobian).allocate
         for slot, function in ((STATE, self.state), (RATE, self.rate)):
             if not is_zero(slope := expand_derivatives(fd.derivative(self.form, function))):
                 self._slopes[slot] = Kept(slope, Bilinear(slope, allocate).assemble, comm)
@@ -165,7 +168,8 @@ class StepEquations:
         self.epoch = self.model.enter_time(evolution.grid.middles[step])
         self._hold(evolution.boundary_row(evolution.grid.times[step + 1]))
         for slot, slope in self._slopes.items():
-            version, self.matrices[slot] = self._versions.get(slot), slope()
+            version = self._versions.get(slot)
+            self.matrices[slot] = slope()
             self.is_stale |= version != slope.version
             self._versions[slot] = slope.version
         if self.affine:

@@ -76,7 +76,8 @@ class TimeStepper:
         else:
             self._operator = shell_matrix(space.local_size, self.equations.act, space.comm, is_symmetric=False)
         self._solution, work = self._operator.createVecs()
-        self._refinement, self._extrapolations = Refinement(self._operator, space.slices), evolution.extrapolations()
+        self._refinement = Refinement(self._operator, space.slices)
+        self._extrapolations = evolution.extrapolations()
         self._factored_shift, self._refactored, self._step = 0.0, False, 0
         self.solver = PETSc.TS().create(space.comm)
         self.solver.setType("theta")
@@ -138,7 +139,8 @@ class TimeStepper:
 
     def solve(self, step: int, rows: Array, transposed: bool) -> Array:
         """Invert the derivative of a step's residual in its new state, once the equations are prepared. Collective."""
-        grid, linear = self.evolution.grid, self.solver.getSNES().getKSP()
+        grid = self.evolution.grid
+        linear = self.solver.getSNES().getKSP()
         self._update_operator(1 / (grid.theta * grid.spans[step]))
         linear.setOperators(self._operator)
         with own_errors() if linear.getType() == "preonly" else self._in_context():

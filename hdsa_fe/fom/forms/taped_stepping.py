@@ -118,7 +118,9 @@ class TapedStepper:
         return self._solvers[held]
 
     def _step(self, step: int) -> None:
-        recorder, grid, split = self.recorder, self.grid, self.equations.explicit is not None
+        recorder = self.recorder
+        grid = self.grid
+        split = self.equations.explicit is not None
         recorder.load(self.inputs, self.evolution.input_weights(step))
         if self.timed:
             recorder.combine(self.time, offset=np.array([grid.stages[step]]))

@@ -119,7 +119,8 @@ class _SumBlock(Block):
         return float(adj_inputs[0]) if idx == len(prepared) else as_dual(inputs[idx], prepared[idx])
 
     def prepare_evaluate_hessian(self, inputs: Any, hessian_inputs: Any, adj_inputs: Any, *_: Any) -> list[Array]:
-        rows, moved = _rows(inputs), [each.tlm_value for each in self.get_dependencies()]
+        rows = _rows(inputs)
+        moved = [each.tlm_value for each in self.get_dependencies()]
         changes = [0 * row if each is None else get_row(each) for row, each in zip(rows, moved, strict=False)]
         pairs = zip(self.prepare_evaluate_adj(inputs, hessian_inputs), self.term.curvature(rows, changes), strict=True)
         return [slope + float(adj_inputs[0]) * curvature for slope, curvature in pairs]

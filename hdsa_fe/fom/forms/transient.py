@@ -119,7 +119,9 @@ class TransientModel(AdjointModel):
         if scheme not in ("theta", "bdf2") or (scheme == "bdf2" and theta is not None):
             raise InputError(f'scheme must be "theta", or "bdf2" without a theta; got {scheme!r}')
         check_steps(self.space.times, substeps)
-        self.substeps, self._theta, self._is_bdf2 = substeps, theta, scheme == "bdf2"
+        self.substeps = substeps
+        self._theta = theta
+        self._is_bdf2 = scheme == "bdf2"
         self._equations, self._initial, self._bcs = (residual, explicit), initial, bcs
         self._dirichlet = None
         if is_function(bcs) and required_arguments(bcs) == 2:
@@ -190,7 +192,10 @@ class TransientModel(AdjointModel):
         other = copy.copy(self)
         for name in ("evolution", "doubts"):
             vars(other).pop(name, None)
-        other.substeps, other._steppers, other._derived, other._taken = self.substeps * factor, {}, {}, {}
+        other.substeps = self.substeps * factor
+        other._steppers = {}
+        other._derived = {}
+        other._taken = {}
         return other
 
     # These four are released names for what the `evolution` does.
@@ -284,10 +289,8 @@ class TransientModel(AdjointModel):
     @stop_annotating()
     def _solve(self, decision: Array, parameters: Array | None) -> Array:
         trajectory, scheme = self._run(decision, parameters, self.substeps)
-        may_ring, equations = (
-            self.calls <= 1 and self.theta < 1 and not self._constrained,
-            self._stepper_for(scheme).equations,
-        )
+        may_ring = self.calls <= 1 and self.theta < 1 and not self._constrained
+        equations = self._stepper_for(scheme).equations
         if may_ring and self.evolution.lacks_inertia(trajectory, equations.matrices.get(RATE)):
             warn(
                 "oscillating_steps",

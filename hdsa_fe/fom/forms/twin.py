@@ -41,7 +41,8 @@ class Twin:
         if checkpoints is not None and checkpoints < 1:
             raise InputError(f"checkpoints must be positive, got {checkpoints}")
         self.model, self.decisions = model, model.decisions
-        self.parameters, self.checkpoints = model.checked_parameters(parameters), checkpoints
+        self.parameters = model.checked_parameters(parameters)
+        self.checkpoints = checkpoints
         self.objective = objective.at(self.parameters)
         self.solves = self.adjoints = self.hessians = 0
         self._functional: _OwnTape | None = None

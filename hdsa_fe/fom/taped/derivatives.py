@@ -94,7 +94,8 @@ class TapedLinearization(Linearization):
         return np.reshape([self._backward(run, dual) for dual in duals], (len(duals), len(run.decision)))
 
     def tangent(self, directions: Array) -> Array:
-        run, tangents = self._run, np.zeros((len(directions), *self.state.shape))
+        run = self._run
+        tangents = np.zeros((len(directions), *self.state.shape))
         for direction, rows in zip(directions, tangents, strict=True):
             with self._sweep(run, rows):
                 run.tape.forward(self._inputs.like(direction))

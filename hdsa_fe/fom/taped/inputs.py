@@ -72,7 +72,8 @@ class Inputs:
     """
 
     def __init__(self, decisions: DecisionSpace, mesh: Any) -> None:
-        self._decisions, self._is_field = decisions, isinstance(decisions, Field)
+        self._decisions = decisions
+        self._is_field = isinstance(decisions, Field)
         self._space = decisions.function_space if isinstance(decisions, Field) else fd.FunctionSpace(mesh, "R", 0)
         self._count = 1 if self._is_field else decisions.inputs
         self.functions = self._new(self._count * len(decisions.knots))
@@ -104,11 +105,13 @@ class Inputs:
 
     def at(self, time: Any) -> Any:
         """Return the inputs at a time: a number, or an expression that they then follow."""
-        knots, channels = self._decisions.knots, [self.functions[each :: self._count] for each in range(self._count)]
+        knots = self._decisions.knots
+        channels = [self.functions[each :: self._count] for each in range(self._count)]
         if isinstance(time, ufl.core.expr.Expr):
             hats = [_hat(knots, number, time) for number in range(len(knots))]
             return self._shaped([sum(map(operator.mul, hats, channel)) for channel in channels])
-        (weights,), targets = self._decisions.interpolation(float(time)), self._new(self._count)
+        (weights,) = self._decisions.interpolation(float(time))
+        targets = self._new(self._count)
         near = np.flatnonzero(weights)
         scalings = [partial(np.multiply, weight) for weight in weights[near]]
         for target, channel in zip(targets, channels, strict=True):

@@ -139,7 +139,8 @@ class TapedModel(MeshModel):
 
     def _outputs(self, decision: Array) -> Iterator[list[Any]]:
         given = {} if self.given_start is None else {"initial": self.function(self.given_start)}
-        found, count = self.run(self._inputs.load(decision), **given), 0
+        found = self.run(self._inputs.load(decision), **given)
+        count = 0
         is_state = isinstance(found, tuple | fd.Function) and len(self.space.times) == 1
         outputs: Iterable[Any] = [found] if is_state or not isinstance(found, Iterable) else found
         for count, output in enumerate(outputs, 1):
@@ -170,7 +171,8 @@ class TapedModel(MeshModel):
         self._last = None
         if not self._is_taping or not self.has_adjoint:
             return self._untaped(decision, parameters)
-        tape, outputs = RunTape(self._inputs.functions, self.space.comm), []
+        tape = RunTape(self._inputs.functions, self.space.comm)
+        outputs = []
 
         def visit(functions: list[Any]) -> None:
             outputs.append(OutputBlock(functions))
@@ -214,7 +216,8 @@ class TapedModel(MeshModel):
 
     def linearize(self, decision: Array, trajectory: Array, parameters: Array | None) -> Linearization:
         self.vetting.require()
-        run, parameters = self._last, self.checked_parameters(parameters)
+        run = self._last
+        parameters = self.checked_parameters(parameters)
         if run is not None and digest(run.decision, run.parameters) == digest(decision, parameters):
             self._last = None
         else:

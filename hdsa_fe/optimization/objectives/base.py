@@ -180,7 +180,8 @@ class Objective(ABC):
             return states
         if decision is None:
             raise InputError("this objective contains the decision, so it needs that beside the trajectory")
-        knots, count = len(self.decisions.knots), self.decisions.inputs
+        knots = len(self.decisions.knots)
+        count = self.decisions.inputs
         inputs = self.decisions.interpolation(self.times) @ decision[: knots * count].reshape(knots, count)
         return np.hstack([states, inputs])
 
@@ -304,7 +305,8 @@ class Objective(ABC):
 
         :meta private:
         """
-        rows, samples = self.with_inputs(self.sample(trajectory[:, self.support]), decision), range(len(self.times))
+        rows = self.with_inputs(self.sample(trajectory[:, self.support]), decision)
+        samples = range(len(self.times))
         if change is None:
             return self.spread_apart(self.slopes(rows, samples))
         moved = self.with_inputs(self.sample(change[0][:, self.support]), change[1])
@@ -315,7 +317,8 @@ class Objective(ABC):
 
         :meta private:
         """
-        in_state, in_decision = np.zeros(trajectory.shape), np.zeros(len(decision))
+        in_state = np.zeros(trajectory.shape)
+        in_decision = np.zeros(len(decision))
         for factor, each in self.state_summands():
             of_state, of_decision = each.support_duals(trajectory, decision, change)
             in_state[:, each.support] += factor * of_state
@@ -388,13 +391,16 @@ class Sum(Stateless):
     """Σ factor · objective. Its `times`, `weights` and `history` are those of its summands, one after the other."""
 
     def __init__(self, summands: Sequence[Summand]) -> None:
-        self._summands, first = list(summands), summands[0].objective
+        self._summands = list(summands)
+        first = summands[0].objective
         for factor, each in summands:
             if each.space is not first.space:
                 raise InputError("objectives that were made for different models cannot be added")
             if each.keeps_its_sign and not factor > 0:
                 raise InputError(f"the factor of {type(each).__name__} must be positive, got {factor:g}")
-        self.space, self.decisions, self.fields = first.space, first.decisions, slice(None)
+        self.space = first.space
+        self.decisions = first.decisions
+        self.fields = slice(None)
         self.root_scale, self.unit = first.root_scale, first.unit
         looking = [each for _, each in self.state_summands()]
         self.times = np.concatenate([np.empty(0), *(each.times for each in looking)])

@@ -78,7 +78,8 @@ class Cost(Objective):
         return np.append(self.space.gather(self.spread(rows[:, : self.state_size])), rows[0, self.state_size :])
 
     def _derivative(self, method: Callable[..., Array], *rows: Array) -> Array:
-        space, found = self.space, on_root(self.space.comm, method, *map(self._whole, rows))
+        space = self.space
+        found = on_root(self.space.comm, method, *map(self._whole, rows))
         if not (self._differentiated.taped or self._has_warned) and len(found) > MANY_DIFFERENCES:
             warn("slow_cost", f"the Cost gets slow differences, since {UNTAPED}", space.comm)
             self._has_warned = True

@@ -67,7 +67,8 @@ class Functional(Objective):
         super().__init__(model, regularization, reference, times, weights)
         self._model = model
         self._parameters: Array | None = None
-        self._state, self._time = fd.Function(model.function_space), fd.Constant(0.0)
+        self._state = fd.Function(model.function_space)
+        self._time = fd.Constant(0.0)
         decision = [model.inputs] if required_arguments(form) == 3 else []
         self._written = written = form(self._state, *decision, self._time)
         if (
@@ -78,7 +79,8 @@ class Functional(Objective):
             raise InputError(
                 "the objective must be an integral that depends on the state or the decision, with no test function"
             )
-        self._functions, self.sees_decision = [self._state], model.inputs in set(nodes(written))
+        self._functions = [self._state]
+        self.sees_decision = model.inputs in set(nodes(written))
         if self.sees_decision:
             continuous = crosses_facets(written) or bool(written.base_form_operators())
             self._inputs = InputFunction(model.decisions, model.mesh, continuous)
@@ -86,7 +88,8 @@ class Functional(Objective):
             written = ufl.replace(written, {model.inputs: self._inputs.function})
         self._integral = Integral(written, self._functions, self._time)
         self.quadratic = self._integral.quadratic and not self.sees_decision
-        self.owner, self._is_expanded = Owner() if type(self) is Functional else None, False
+        self.owner = Owner() if type(self) is Functional else None
+        self._is_expanded = False
         self._data = data_of(self._written, [self._state, model.inputs])
         self._marker = Marker(
             [model.mesh.coordinates, *(each for each in self._data if each is not self._time)], self.space.comm

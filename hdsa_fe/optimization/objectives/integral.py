@@ -26,7 +26,8 @@ class _Variable:
     """A function in the form: the state, the inputs, or an expression of them interpolated into another space."""
 
     def __init__(self, function: Any) -> None:
-        self.function, self.space = function, function.function_space()
+        self.function = function
+        self.space = function.function_space()
         self.change = fd.Function(self.space)
 
     def assemble(self, form: Any) -> Any:
@@ -87,7 +88,8 @@ class Integral:
         for integral in form.integrals():
             if integral.ufl_domain() != mesh and set(functions[1:]) & set(nodes(integral.integrand())):
                 raise InputError("in an integral over another mesh, the decision must stand inside an interpolation")
-        self._form, variables = with_fixed_quadrature(form), [*self._given, *self._inner]
+        self._form = with_fixed_quadrature(form)
+        variables = [*self._given, *self._inner]
         self._slopes = [_derivative(self._form, each.function, fd.TestFunction(each.space)) for each in variables]
         self._curvatures = [self._along_changes(slope, variables) for slope in self._slopes]
 

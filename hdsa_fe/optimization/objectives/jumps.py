@@ -21,9 +21,11 @@ JUMP = 1e-7
 
 
 def _jumps(expression: Any, symbols: Symbols, times: Array) -> bool:
-    generator, within = np.random.default_rng(0), symbols.within(expression)
+    generator = np.random.default_rng(0)
+    within = symbols.within(expression)
     conditions = [node for node in unique_post_traversal(expression) if isinstance(node, classes.Condition)]
-    formula, ends = Formula([expression, *conditions], within), np.empty((2, len(within), SEGMENTS))
+    formula = Formula([expression, *conditions], within)
+    ends = np.empty((2, len(within), SEGMENTS))
     for row, meaning in enumerate(map(symbols.meanings.__getitem__, within)):
         if isinstance(meaning, Number):
             ends[:, row] = generator.choice(

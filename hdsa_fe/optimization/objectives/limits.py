@@ -90,7 +90,9 @@ class Limit(Stateless):
         else:
             self.fields, self.sees_decision = self._inner.fields, self._inner.sees_decision
             self.spans_times = self._inner.spans_times
-            self._comm, size, self._name = MPI.COMM_SELF, 1, f"the limit on the {type(limited).__name__}"
+            self._comm = MPI.COMM_SELF
+            size = 1
+            self._name = f"the limit on the {type(limited).__name__}"
         with collective(self.space.comm):
             sides = self._side(lower, -np.inf, size), self._side(upper, np.inf, size)
             if not (sides[0] <= sides[1]).all():
@@ -169,10 +171,8 @@ class Limit(Stateless):
         :meta private:
         """
         other = copy.copy(self)
-        other.multipliers, other._is_active = (
-            multipliers,
-            multipliers.penalty > 0 or largest(multipliers.values, self._comm) > 0,
-        )
+        other.multipliers = multipliers
+        other._is_active = multipliers.penalty > 0 or largest(multipliers.values, self._comm) > 0
         return other
 
     def _quantities(self, rows: Array, samples: Sequence[int]) -> Array:
@@ -224,10 +224,12 @@ class Limit(Stateless):
         return forces if self._inner is None else forces * self._inner.slopes(states, samples)
 
     def curvatures(self, states: Array, changes: Array, samples: Sequence[int]) -> Array:
-        multipliers, quantities = self._multipliers(samples), self._quantities(states, samples)
+        multipliers = self._multipliers(samples)
+        quantities = self._quantities(states, samples)
         if self._inner is None:
             return multipliers.curvatures(quantities) * changes
-        slopes, size = self._inner.slopes(states, samples), self._inner.state_size
+        slopes = self._inner.slopes(states, samples)
+        size = self._inner.state_size
         products = slopes * changes
         moved = total(products[:, :size].sum(axis=1), self.space.comm) + products[:, size:].sum(axis=1)
         second_order = multipliers.slopes(quantities) * self._inner.curvatures(states, changes, samples)

@@ -92,7 +92,8 @@ class Smoothness(Stateless):
         value, gradient = super().penalty(decision)
         for weight, variation in self._variations:  # estimated parameters may follow the decision's own entries
             own = variation.penalty((decision - self.reference)[: self._size])
-            value, gradient = value + weight * own.value, gradient + weight * _padded(own.gradient, len(decision))
+            value = value + weight * own.value
+            gradient = gradient + weight * _padded(own.gradient, len(decision))
         return Penalty(value, gradient)
 
     def penalty_hessian(self, decision: Array, gauss_newton: bool = False) -> Any:
@@ -118,7 +119,8 @@ class Sparsity(Stateless):
 
     def __init__(self, model: FullModel, weight: ArrayLike) -> None:
         super().__init__(model)
-        weights, mass = _per_entry(weight, model.decisions, "the weight"), model.decisions.matrices.mass
+        weights = _per_entry(weight, model.decisions, "the weight")
+        mass = model.decisions.matrices.mass
         if (weights < 0).any():
             raise InputError("the weight of Sparsity must not be negative")
         self._weights = weights * lumped(mass)

@@ -77,8 +77,11 @@ class ProjectedTerm(LiftedTerm):
         self._project([], self._pieces)
 
     def _examples(self) -> Examples:
-        objective, memory, generator = self.objective, self._model.memory, np.random.default_rng(0)
-        runs, samples = memory.drawn(generator), generator.integers(len(objective.times), size=EXAMPLES)
+        objective = self.objective
+        memory = self._model.memory
+        generator = np.random.default_rng(0)
+        runs = memory.drawn(generator)
+        samples = generator.integers(len(objective.times), size=EXAMPLES)
         states = np.einsum("et,etc->ec", objective.sampling[samples].toarray(), memory.coordinates[runs])
         inputs = np.array([self._inputs(memory.points[run])[sample] for run, sample in zip(runs, samples, strict=True)])
         numbers = self._model.varied_numbers(lambda values: self._form.data(objective.at(values)))
@@ -88,15 +91,20 @@ class ProjectedTerm(LiftedTerm):
     @stop_annotating()
     def _project(self, fields: Sequence[Array], pieces: Pieces) -> None:
         """Make the terms, with each (times, local_size) field's samples after the modes of each field of the state."""
-        objective, basis, count = self.objective, self._model.basis, len(self.objective.times)
-        sampled, trial = [objective.sample(each) for each in fields], basis.modes
+        objective = self.objective
+        basis = self._model.basis
+        count = len(self.objective.times)
+        sampled = [objective.sample(each) for each in fields]
+        trial = basis.modes
         if fields:
             trial = [
                 np.vstack([own, *(each[:, part] for each in sampled)])
                 for own, part in zip(trial, basis.space.slices, strict=True)
             ]
-        modes, data = Modes(trial, None, pieces), self._form.data(objective)
-        starts, self._size = [part.start for part in modes.slices[:-1]], modes.slices[-1].start
+        modes = Modes(trial, None, pieces)
+        data = self._form.data(objective)
+        starts = [part.start for part in modes.slices[:-1]]
+        self._size = modes.slices[-1].start
         self._own = np.concatenate([start + np.arange(size) for start, size in zip(starts, basis.sizes, strict=True)])
         #: (fields of the state, fields, samples).
         self._added = np.add(starts, basis.sizes)[:, None, None] + np.arange(len(fields) * count).reshape(-1, count)
@@ -124,7 +132,9 @@ class ProjectedTerm(LiftedTerm):
 
     def _check(self, assembly: Assembly) -> None:
         """Compare with what Firedrake assembles, at the last run."""
-        objective, memory, sample = self.objective, self._model.memory, len(self.objective.times) // 2
+        objective = self.objective
+        memory = self._model.memory
+        sample = len(self.objective.times) // 2
         rows = self._sampled(memory.coordinates[-1], np.empty(0), memory.points[-1])[[sample]]
         (assembled,) = objective.densities(rows, [sample])
         arguments = [each[[sample]] for each in self._arguments(memory.coordinates[-1], np.empty(0), memory.points[-1])]
@@ -181,7 +191,8 @@ class ProjectedTerm(LiftedTerm):
     def evaluate(self, x: Array, k: Array) -> Evaluation:
         if self._terms is None:
             return super().evaluate(x, k)
-        arguments, count = self._arguments(x, k, self.decision), len(self.samples)
+        arguments = self._arguments(x, k, self.decision)
+        count = len(self.samples)
         values = np.broadcast_to(self._terms.residual(arguments)[:, 0], count)
         slopes = self._terms.slopes(arguments, {STATE, INPUTS})
         duals = {slot: np.broadcast_to(each[:, 0], (count, each.shape[2])) for slot, each in slopes.items()}
@@ -190,7 +201,8 @@ class ProjectedTerm(LiftedTerm):
     def curvature(self, x: Array, k: Array, changes: Changes) -> Duals:
         if self._terms is None:
             return super().curvature(x, k, changes)
-        arguments, count = self._arguments(x, k, self.decision), len(self.samples)
+        arguments = self._arguments(x, k, self.decision)
+        count = len(self.samples)
         if (key := digest(arguments)) not in self._last:
             self._last.clear()
             self._last[key] = self._terms.hessians(arguments, np.ones((count, 1)))

@@ -278,14 +278,16 @@ class Sensors(Objective):
         :meta private:
         """
         if len(self.places) <= most and len(self.places) < len(self._means):
-            outputs, rows = np.unique(self.sampling.indices), np.zeros((len(self.places), self.space.local_size))
+            outputs = np.unique(self.sampling.indices)
+            rows = np.zeros((len(self.places), self.space.local_size))
             rows[:, self.support] = self.matrix.toarray()
             if (table := linearization.adjoints_until(rows, outputs)) is not None:
                 columns = (outputs[:, None] * len(rows) + np.arange(len(rows))).ravel()
                 return self._picking[:, columns] @ table.reshape(len(columns), -1)
         if len(self._means) > most:
             return None
-        found, together = [], max(BLOCK // (len(self.space.times) * self.space.size), 1)
+        found = []
+        together = max(BLOCK // (len(self.space.times) * self.space.size), 1)
         for start in range(0, len(self._means), together):
             picks = self._picking[start : start + together]
             duals = np.zeros((picks.shape[0], len(self.space.times), self.space.local_size))
@@ -319,7 +321,8 @@ class Sensors(Objective):
     def _read_in(self, states: Array, samples: Sequence[int]) -> tuple[Array, Array, Array]:
         """Return the pairs of some samples, the number of each one's state, and its value there."""
         own = [np.arange(self._starts[sample], self._starts[sample + 1]) for sample in samples]
-        pairs, owners = np.concatenate(own), np.repeat(np.arange(len(own)), list(map(len, own)))
+        pairs = np.concatenate(own)
+        owners = np.repeat(np.arange(len(own)), list(map(len, own)))
         entries = self.matrix[self._place_of[pairs]].tocoo()
         read = np.bincount(entries.row, entries.data * states[owners[entries.row], entries.col], len(pairs))
         return pairs, owners, total(read, self.space.comm)
@@ -352,7 +355,8 @@ class SensorTerm(LiftedTerm):
         self._read_fields = np.empty((0, objective.pairs))
 
     def with_fields(self, fields: Sequence[Array]) -> Self:
-        other, objective = super().with_fields(fields), self.objective
+        other = super().with_fields(fields)
+        objective = self.objective
         read = [objective.at_pairs(objective.read(field)) for field in other.fields]
         other._read_fields = np.reshape(read, (len(fields), self._read_fields.shape[1]))
         return other
@@ -382,8 +386,6 @@ class SensorTerm(LiftedTerm):
         return self.objective.to_table(self.objective.misfits(self._read(x, k))[1]) @ self.objective.matrix
 
     def _curvatures(self, x: Array, k: Array, changes: Changes) -> list[tuple[Array, Any]]:
-        objective, moved = (
-            self.objective,
-            (self._read(*each) for each in zip(changes.state, changes.fields, strict=True)),
-        )
+        objective = self.objective
+        moved = (self._read(*each) for each in zip(changes.state, changes.fields, strict=True))
         return [(objective.to_table(objective.weighed(each)) @ objective.matrix, 0.0) for each in moved]

@@ -50,12 +50,11 @@ class Tracking(Objective):
         self._parts = self.space.subspace(self.fields).parts()
         size = self.support.stop - self.support.start
         with collective(self.space.comm):
-            target, weight = finite_array(target, "the target"), finite_array(weight, "the weight")
+            target = finite_array(target, "the target")
+            weight = finite_array(weight, "the weight")
             try:
-                self.target, self.weight = (
-                    np.broadcast_to(target, (len(self.times), size)),
-                    np.broadcast_to(weight, size),
-                )
+                self.target = np.broadcast_to(target, (len(self.times), size))
+                self.weight = np.broadcast_to(weight, size)
             except ValueError as error:
                 raise InputError(
                     f"the target {target.shape} and the weight {weight.shape} must fit (times, local entries) = "

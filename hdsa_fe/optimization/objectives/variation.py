@@ -27,7 +27,8 @@ class InTime:
 
     def __init__(self, decisions: DecisionSpace) -> None:
         volumes = lumped(decisions.input_matrices.mass)
-        self._rate, self._weights = decisions.rate, np.outer(np.diff(decisions.knots), volumes).ravel()
+        self._rate = decisions.rate
+        self._weights = np.outer(np.diff(decisions.knots), volumes).ravel()
         widths = decisions.width.reshape(-1, decisions.inputs).max(axis=0)
         self._floors = np.tile(ROUNDED * widths / np.ptp(decisions.knots), len(decisions.knots) - 1)
 
@@ -48,7 +49,8 @@ class InSpace:
 
     @stop_annotating()
     def __init__(self, field: Field) -> None:
-        space, mesh = field.function_space, field.function_space.mesh()
+        space = field.function_space
+        mesh = field.function_space.mesh()
         self._field, self._function = field, fd.Function(space)
         trial, test = fd.TrialFunction(space), fd.TestFunction(space)
         floor = ROUNDED * float(field.width.max() / np.ptp(field.points, axis=0).max())
@@ -64,8 +66,10 @@ class InSpace:
             size = fd.sqrt(fd.inner(change(self._function), change(self._function)) + least**2)
             values.append((size - least) * measure)
             lagged.append(fd.inner(change(trial), change(test)) / size * measure)
-        self._value, slope = sum(values), fd.derivative(sum(values), self._function)
-        self._slope, self._hessians = RowAssembler(slope), (fd.derivative(slope, self._function), sum(lagged))
+        self._value = sum(values)
+        slope = fd.derivative(sum(values), self._function)
+        self._slope = RowAssembler(slope)
+        self._hessians = (fd.derivative(slope, self._function), sum(lagged))
 
     def _at_knots(self, decision: Array) -> Any:
         field = self._field

@@ -63,10 +63,8 @@ class Trained(NamedTuple):
 
 def train(design: Design, basis: Basis, coordinates: Array, count: int, seed: int) -> Trained:
     """Fit to the first `count` of (runs, times, size) coordinates; the others validate."""
-    states, changes = (
-        coordinates[:count].reshape(-1, basis.size),
-        np.diff(coordinates[:count], axis=1).reshape(-1, basis.size),
-    )
+    states = coordinates[:count].reshape(-1, basis.size)
+    changes = np.diff(coordinates[:count], axis=1).reshape(-1, basis.size)
     if design.inputs is None:
         view = np.eye(basis.size) / states.std(axis=0).max()
     else:
@@ -90,7 +88,8 @@ def train(design: Design, basis: Basis, coordinates: Array, count: int, seed: in
     def loss(runs: torch.Tensor) -> torch.Tensor:
         steps = runs.shape[1] - 1
         # A horizon that spans the run needs the first snapshot alone.
-        current, errors = runs[:, : 1 if design.horizon >= steps else steps], []
+        current = runs[:, : 1 if design.horizon >= steps else steps]
+        errors = []
         for ahead in range(1, min(design.horizon, steps) + 1):
             current = _step(weights, current[:, : steps + 1 - ahead])
             errors.append(((current - runs[:, ahead : ahead + current.shape[1]]) / weights["gain"]).flatten())

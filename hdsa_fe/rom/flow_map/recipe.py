@@ -144,5 +144,6 @@ def _table_points(decisions: DecisionSpace) -> Array:
     from scipy.stats import qmc
 
     width = decisions.high - decisions.low
-    low, high = np.maximum(decisions.lower, decisions.low - width), np.minimum(decisions.upper, decisions.high + width)
+    low = np.maximum(decisions.lower, decisions.low - width)
+    high = np.minimum(decisions.upper, decisions.high + width)
     return low + (high - low) * qmc.Halton(decisions.size, scramble=False).random(TABLE_POINTS)

@@ -85,7 +85,8 @@ class Features:
 
     def first_guess(self) -> Array:
         """Return the logarithms of the hyperparameters that `weights` takes, before any data."""
-        groups, share = self._groups.max() + 1, -np.log(len(self._groups))
+        groups = self._groups.max() + 1
+        share = -np.log(len(self._groups))
         guess = [np.full(groups, share), np.zeros(self.feedback.shape[1])]
         if self.is_series:
             memory = -3.0 if self.is_recurrent else -1.5
@@ -108,7 +109,9 @@ class Features:
 
     def weights(self, logarithms: Array, outputs: Array | slice = slice(None)) -> Array:
         """Return the (outputs, features) weights of the features' squares."""
-        groups, times, count = self._groups, self.times[outputs], self._groups.max() + 1
+        groups = self._groups
+        times = self.times[outputs]
+        count = self._groups.max() + 1
         relevance, of_state, rest = np.split(np.exp(logarithms), np.cumsum([count, self.feedback.shape[1]]))
         if not self.is_series:
             return np.tile(np.append(relevance[groups], of_state), (len(times), 1))
@@ -125,8 +128,10 @@ class Features:
         """
         squares, size = slopes**2, len(self.width)
         if self.is_series:
-            channels, weights = len(self._groups), weights[:, None, :size]
-            own, spread = squares[..., :size], np.zeros((*slopes.shape[:2], size))
+            channels = len(self._groups)
+            weights = weights[:, None, :size]
+            own = squares[..., :size]
+            spread = np.zeros((*slopes.shape[:2], size))
             spread[..., channels:] += own[..., :-channels]
             spread[..., :-channels] += own[..., channels:]
             own += DELAY * spread * (weights > 1e-4 * weights.max(axis=2, keepdims=True))  # not into the future

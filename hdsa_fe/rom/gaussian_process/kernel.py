@@ -75,7 +75,8 @@ class Kernel(NamedTuple):
         """Return the (times, first, second) products and squared distances of (times, runs, features) values."""
         weighted = first * weights[:, None]
         products = weighted @ second.swapaxes(1, 2)
-        own, other = np.sum(weighted * first, axis=2), np.sum(second**2 * weights[:, None], axis=2)
+        own = np.sum(weighted * first, axis=2)
+        other = np.sum(second**2 * weights[:, None], axis=2)
         return products, self.sharpness * np.maximum(own[:, :, None] + other[:, None] - 2 * products, 0.0)
 
 
@@ -86,7 +87,8 @@ def covariance(factors: Array, products: Array, squares: Array) -> Array:
 
 def _pulled_back(function: Callable[[Array], Array], logarithms: Array, dual: Array) -> Array:
     """Return the gradient of dual · function, which is cheap beside the covariances, by forward differences."""
-    value, steps = function(logarithms), STEP * np.eye(len(logarithms))
+    value = function(logarithms)
+    steps = STEP * np.eye(len(logarithms))
     return np.array([np.vdot(dual, function(logarithms + step) - value) for step in steps]) / STEP
 
 
@@ -110,10 +112,8 @@ class Likelihood:
         largest = np.where(sizes.any(axis=0), sizes.max(axis=0), 1.0)
         # An output that hardly varies says little, however well it is predicted.
         self._shares = np.sqrt(sizes / largest) / (np.sqrt(sizes / largest).sum() or 1.0)
-        self._blur, self._count = (
-            BLUR * (sizes + 1e-7 * largest) / len(parameters),
-            len(own := Kernel.first_guess(parameters.shape[1])),
-        )
+        self._blur = BLUR * (sizes + 1e-7 * largest) / len(parameters)
+        self._count = len(own := Kernel.first_guess(parameters.shape[1]))
         self._guess = np.append(own, features.first_guess())
 
     def _by_field(self, values: Array) -> Array:
@@ -122,7 +122,9 @@ class Likelihood:
     def __call__(self, logarithms: Array) -> tuple[float, Array]:
         """Return the value and the gradient, with those of the logarithms' prior."""
         of_kernel, of_features = np.split(logarithms, [self._count])
-        kernel, inputs, runs = Kernel.of(of_kernel), self._inputs, len(self._parameters)
+        kernel = Kernel.of(of_kernel)
+        inputs = self._inputs
+        runs = len(self._parameters)
 
         def factors_of(values: Array) -> Array:
             return Kernel.of(values).factors(self._parameters, self._parameters)
@@ -130,7 +132,8 @@ class Likelihood:
         def weights_of(values: Array) -> Array:
             return self._features.weights(values, self._outputs)
 
-        factors, (products, squares) = factors_of(of_kernel), kernel.parts(inputs, inputs, weights_of(of_features))
+        factors = factors_of(of_kernel)
+        products, squares = kernel.parts(inputs, inputs, weights_of(of_features))
         inverse, determinants = inverted(covariance(factors, products, squares), kernel.noise)
         solved = inverse @ self._targets
         misfits = self._by_field(solved * self._targets) + self._blur * np.einsum("tii->t", inverse)[:, None]
@@ -154,7 +157,8 @@ class Likelihood:
     def best(self, start: Array | None) -> Array:
         """Return the kernel's logarithms followed by the features', from a search that may begin at earlier ones."""
         first = start if start is not None and start.shape == self._guess.shape else self._guess
-        bounds, options = np.transpose([self._guess - FALL, self._guess + RISE]), {"maxiter": 40, "ftol": 1e-4}
+        bounds = np.transpose([self._guess - FALL, self._guess + RISE])
+        options = {"maxiter": 40, "ftol": 1e-4}
         return scipy.optimize.minimize(self, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
 
 

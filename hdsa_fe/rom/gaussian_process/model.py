@@ -53,7 +53,8 @@ class ProcessModel(ReducedModel):
         return self.process.predict(self._expansion, decision)
 
     def at(self, model: FullModel, parameters: Array | None) -> ProcessModel:
-        ends, parameters = self.process.arrays["ends"], epochs(parameters)[-1]
+        ends = self.process.arrays["ends"]
+        parameters = epochs(parameters)[-1]
         if not ends.size:
             return self
         if parameters is None or parameters.size != ends.shape[1]:
@@ -71,7 +72,8 @@ class ProcessModel(ReducedModel):
 
     def likely_errors(self, decision: Array) -> Array:
         """Scale the errors of runs that were left out to the posterior's deviation, beside the nearest online run."""
-        process, prediction = self.process, self.linearize(decision)
+        process = self.process
+        prediction = self.linearize(decision)
         inputs = np.concatenate([prediction.inputs[:, None], self._online], axis=1)
         unknown = process.conditioned(inputs, self._units)[1]
         variances = unknown[:, 0, 0] + process.kernel.noise

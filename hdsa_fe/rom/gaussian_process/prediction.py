@@ -113,7 +113,9 @@ class Prediction(Linearization):
 
     def _second_order(self, dual: Array) -> Array:
         """Return the Hessian in the decision of the product with a (times, coordinates) dual."""
-        expansion, features, multipliers = self._expansion, self._features, dual @ self._rotation
+        expansion = self._expansion
+        features = self._features
+        multipliers = dual @ self._rotation
         for output in range(len(dual) - 1, 0, -1) if features.is_recurrent else ():
             in_features = multipliers[output] @ self._derivatives[output, :, features.driven :]
             multipliers[output - 1] += multipliers[output] + features.feedback @ in_features

@@ -38,14 +38,18 @@ class Process:
     """
 
     def __init__(self, arrays: Mapping[str, Array]) -> None:
-        self.arrays, self.features, self.units = arrays, features_of(arrays), arrays["units"]
+        self.arrays = arrays
+        self.features = features_of(arrays)
+        self.units = arrays["units"]
         of_kernel, of_features = np.split(arrays["logarithms"], [len(Kernel.first_guess(self.units.shape[1]))])
-        self._fitted, self.weights = Kernel.of(of_kernel), self.features.weights(of_features)
+        self._fitted = Kernel.of(of_kernel)
+        self.weights = self.features.weights(of_features)
         # The fitted kernel lets all slopes follow the parameters alike. `_tilted` takes the place of that part.
         self.kernel = self._fitted._replace(
             smooth=self._fitted.smooth * [1, 0, 1], rough=self._fitted.rough * [1, 0, 1]
         )
-        self.mean, self.scales = arrays["states"].mean(axis=1), arrays["scales"]
+        self.mean = arrays["states"].mean(axis=1)
+        self.scales = arrays["scales"]
         self.inputs, self.targets = self.data_of(arrays["points"], arrays["states"])
         self.inverse = inverted(self.between(self.inputs, self.units, self.inputs, self.units), self.kernel.noise)[0]
         self.coefficients = self.inverse @ self.targets
@@ -70,10 +74,8 @@ class Process:
         return weights, vectors * np.maximum(values, 0.0)[:, None] @ vectors.swapaxes(1, 2)
 
     def _plain(self, units: Array) -> Expansion:
-        factors, slopes = (
-            self.kernel.factors(units, self.units)[:, 0],
-            np.zeros((*self.mean.shape, self.inputs.shape[2])),
-        )
+        factors = self.kernel.factors(units, self.units)[:, 0]
+        slopes = np.zeros((*self.mean.shape, self.inputs.shape[2]))
         given = self.features, self.weights, self.kernel.sharpness, self.inputs, factors, self.coefficients
         return Expansion(*given, 0 * self.mean, slopes)
 
@@ -85,7 +87,8 @@ class Process:
     @cached_property
     def _tilted(self) -> tuple[Array, Array, Array]:
         """The mask of the runs off the center, the coefficients once slopes change, and those changes' variances."""
-        away, found = (self.units != self.arrays["central"]).any(axis=1), self.coefficients.copy()
+        away = (self.units != self.arrays["central"]).any(axis=1)
+        found = self.coefficients.copy()
         slopes = self._plain(self.arrays["central"]).derivatives(self.inputs[:, away].mean(axis=1))
         variances = self.features.change_variances(slopes, self.weights) / self.variances[:, :, None]
         factors = self._of_slopes(self.units[away], self.units[away])
@@ -117,7 +120,9 @@ class Process:
 
     def left_out(self) -> Array:
         """Return the (times, runs, coordinates) state that is predicted for each run by all others."""
-        features, inputs, found = self.features, self.inputs.copy(), np.zeros(self.targets.shape)
+        features = self.features
+        inputs = self.inputs.copy()
+        found = np.zeros(self.targets.shape)
         factors = self.kernel.factors(self.units, self.units)
         for output, (inverse, coefficients) in enumerate(zip(self.inverse, self.coefficients, strict=True)):
             if output and features.is_recurrent:  # it goes on from its own prediction, and not from the run

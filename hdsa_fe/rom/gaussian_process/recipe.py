@@ -99,7 +99,9 @@ class GaussianProcess(Reduction):
         return self._fitted(training, model.process.arrays["logarithms"])
 
     def _fitted(self, training: TrainingSet, start: Array | None) -> ProcessModel:
-        space, decisions, runs = training.space, training.decisions, len(training.points)
+        space = training.space
+        decisions = training.decisions
+        runs = len(training.points)
         self.check(space, decisions, runs)
         basis, (coordinates, squares) = training.reduced(self.basis)
         if max(basis.sizes) > (most := self._most_modes(space, decisions)):
@@ -114,9 +116,12 @@ class GaussianProcess(Reduction):
         scales = np.repeat(sizes, basis.sizes) / np.sqrt(runs * len(states))
         feedback = _feedback((deviations / scales).reshape(-1, basis.size)) if self.recurrent else rotation[:, :0]
 
-        each, ends, central = np.empty((runs, 0)), np.empty((2, 0)), np.empty((1, 0))
+        each = np.empty((runs, 0))
+        ends = np.empty((2, 0))
+        central = np.empty((1, 0))
         if training.each_parameters is not None and training.parameters is not None:
-            each, central = training.each_parameters.reshape(runs, -1), training.parameters.reshape(1, -1)
+            each = training.each_parameters.reshape(runs, -1)
+            central = training.parameters.reshape(1, -1)
             ends = np.array([each.min(axis=0), each.max(axis=0)])
         # Near this origin, a change of the values with the parameters is not mistaken for one of the slopes.
         away = (each != central).any(axis=1)

@@ -31,10 +31,12 @@ def _gain_from_one_run(process: Process, prediction: Prediction, decision: Array
     A gain g has the effect of scaling the decision by 1 + g. So the error is written as a change of the decision, which
     is regressed on the decision itself. The result counts only as far as both steps explain the error.
     """
-    width, error = process.features.width, missed[0] / process.scales
+    width = process.features.width
+    error = missed[0] / process.scales
     left, sizes, right = np.linalg.svd(prediction.jacobian[0] * width / process.scales[:, None], full_matrices=False)
     kept = sizes > RESOLVED * sizes[0]
-    along, pattern = (error @ left)[kept], (right @ (decision / width))[kept]
+    along = (error @ left)[kept]
+    pattern = (right @ (decision / width))[kept]
     if kept.sum() < 3 or not (pattern.any() and error.any()):
         return 0.0
     change = along / sizes[kept]
@@ -49,13 +51,16 @@ def _dot(first: Array, second: Array) -> Array:
 
 def shifted(process: Process, units: Array, points: Array, states: Array) -> Expansion:
     """Return the posterior mean at (1, varied) parameters, given runs there with (times, runs, coordinates) states."""
-    offline, kernel, count = process.expansion(units), process.kernel, len(points)
+    offline = process.expansion(units)
+    kernel = process.kernel
+    count = len(points)
     inputs, targets = process.data_of(points, states)
     kriging, unknown = process.conditioned(inputs, units)
     # From here on, the runs are the last axis: each output and coordinate has a small process of its own.
     predicted = np.stack([offline.values(each) for each in inputs.swapaxes(0, 1)], axis=2)
     missed, middle = targets.swapaxes(1, 2) - predicted, inputs.mean(axis=1)
-    steps, slopes = inputs - middle[:, None], offline.derivatives(middle)
+    steps = inputs - middle[:, None]
+    slopes = offline.derivatives(middle)
     # Runs that the offline model predicts well are plain data, and speak of no change.
     errors, variation = (
         np.mean(each**2) for each in (missed.swapaxes(1, 2) / process.scales, process.targets / process.scales)
@@ -65,10 +70,8 @@ def shifted(process: Process, units: Array, points: Array, states: Array) -> Exp
     factors = change * OF_PRIOR * np.array([0.0, 1.0, kernel.nonlinearity])
     variances = process.variances
     shared = unknown + covariance(factors, *kernel.parts(inputs, inputs, process.weights))
-    of_slopes, responses = (
-        change * OF_SLOPES * process.features.change_variances(slopes, process.weights),
-        slopes @ steps.swapaxes(1, 2),
-    )
+    of_slopes = change * OF_SLOPES * process.features.change_variances(slopes, process.weights)
+    responses = slopes @ steps.swapaxes(1, 2)
     pairs = (steps[:, :, None] * steps[:, None]).reshape(len(steps), count**2, -1)
     covariances = (of_slopes @ pairs.swapaxes(1, 2)).reshape(*missed.shape, count)
     covariances += change * OF_SLOPES * responses[..., :, None] * responses[..., None, :]
@@ -84,7 +87,8 @@ def shifted(process: Process, units: Array, points: Array, states: Array) -> Exp
 
     gain = 0.0  # a recurrent model's slopes are mostly its own dynamics, which no gain scales
     if count > 1 and not process.features.is_recurrent:
-        pair, weights = (predicted, missed), variances / process.scales**2
+        pair = (predicted, missed)
+        weights = variances / process.scales**2
         (size, product), (_, errors) = ([np.sum(weights * _dot(solve(a), b)) for b in pair] for a in pair)
         gain = product**3 / (size**2 * errors or np.inf)  # least squares, times the share that it explains
     elif len(states) == 1:

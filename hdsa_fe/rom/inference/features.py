@@ -36,7 +36,8 @@ class Features:
     def of(cls, each_parameters: Array, starts: Array) -> Features:
         """Return those that suit the (runs, ...) parameters of runs that have (runs, size) unexplained starts."""
         rows = each_parameters.reshape(len(each_parameters), -1)
-        center, spans = rows.mean(axis=0), np.ptp(rows, axis=0)
+        center = rows.mean(axis=0)
+        spans = np.ptp(rows, axis=0)
         scales = 2 / np.where(spans > 0, spans, np.inf)
         _, values, directions = np.linalg.svd((rows - center) * scales, full_matrices=False)
         kept = directions[values > 1e-6 * values[0]][:MOST_AXES]

@@ -74,7 +74,8 @@ class KnownStart:
         return Start(np.vstack([constant, np.kron(model.evolution.input_weights(None), slopes).T]))
 
     def _curved(self, basis: Basis) -> InitialState:
-        equations, decisions = equations_of(self.model, self.parameters), self.model.decisions
+        equations = equations_of(self.model, self.parameters)
+        decisions = self.model.decisions
         entries = None
         if equations.field is not None:
             require_memory(40.0 * decisions.inputs**2, "a nonlinear initial state", "use a Projection")

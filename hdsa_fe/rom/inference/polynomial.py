@@ -62,7 +62,9 @@ class PolynomialModel(ReducedModel):
         """Give each epoch its system, and each of the (steps,) steps its epoch."""
         length = uniform_step(self.basis.space.times, "operator inference") / self.substeps
         steppers = [Stepper(each, self.basis.slices, length) for each in systems]
-        self.systems, self.epochs, self.steppers = systems, epochs, [steppers[epoch] for epoch in epochs]
+        self.systems = systems
+        self.epochs = epochs
+        self.steppers = [steppers[epoch] for epoch in epochs]
         spans = [slice(*np.searchsorted(epochs, [epoch, epoch + 1])) for epoch in range(len(systems))]
         self.stages = [(span, each) for span, each in zip(spans, steppers, strict=True) if span.stop > span.start]
 
@@ -127,7 +129,8 @@ class _Linearization(Linearization):
         states[0] = initial + model.initial[0]
         self._paths: list[Path] = []
         for span, stepper in model.stages:
-            start, before = states[[span.start]], states[[max(span.start - 1, 0)]]
+            start = states[[span.start]]
+            before = states[[max(span.start - 1, 0)]]
             self._paths.append(stepper.path(start, inputs[span], before))
             states[span.start : span.stop + 1] = self._paths[-1].states
         if not (np.abs(states) < BLOWN_UP).all():

@@ -118,7 +118,9 @@ class OperatorInference(Reduction):
         each_parameters: Array | None = None,
     ) -> AdaptiveModel:
         """Fit to runs at (runs, decision size) points, given as `TrainingSet.project` returns them."""
-        initial, features, varying = _initial_map(points, coordinates[:, 0], decisions.width), None, None
+        initial = _initial_map(points, coordinates[:, 0], decisions.width)
+        features = None
+        varying = None
         if each_parameters is not None:
             initial, features = _varying_start(points, coordinates[:, 0], decisions, each_parameters)
             varying = np.array([features(each) for each in each_parameters])
@@ -131,7 +133,8 @@ class OperatorInference(Reduction):
         runs = np.arange(len(points))
         folds = np.array_split(runs, min(len(runs), 5)) if self.held_out else [runs]
         folds = [runs[::-4]] if self.held_out and features is not None else folds
-        scored, predictions = np.concatenate(folds), np.empty((len(grid), *coordinates.shape))
+        scored = np.concatenate(folds)
+        predictions = np.empty((len(grid), *coordinates.shape))
         for tested in folds:
             fitted = np.setdiff1d(runs, tested) if self.held_out else runs
             for candidate, operators in zip(predictions, fitter.operators(fitted, grid), strict=True):
@@ -179,7 +182,8 @@ def _initial_map(points: Array, states: Array, width: Array) -> Array:
 def _varying_start(points: Array, states: Array, decisions: DecisionSpace, each: Array) -> tuple[Array, Features]:
     """Fit an initial state that may follow the parameters too. A decision that varies in time leaves it be."""
     seen = points * (len(decisions.knots) == 1)
-    initial, features = states.mean(axis=0, keepdims=True), Features.of(each, states)
+    initial = states.mean(axis=0, keepdims=True)
+    features = Features.of(each, states)
     values = np.array([features(row) for row in each])
     for _ in range(START_SWEEPS):
         initial = _initial_map(seen, states - values @ features.slopes, decisions.width)

@@ -55,7 +55,9 @@ class AdaptiveModel(PolynomialModel):
         return super().arrays() | own | {"initial": self._offline_start}
 
     def at(self, model: FullModel, parameters: Array | None) -> AdaptiveModel:
-        other, times, values = copy.copy(self), self.basis.space.times, epochs(parameters)
+        other = copy.copy(self)
+        times = self.basis.space.times
+        values = epochs(parameters)
         other.parameters, systems = parameters, [self.operators] * len(values)
         if self.features is not None and self.operators.changes:
             systems = [self.operators.at(self.features(each)) for each in values]
@@ -65,7 +67,9 @@ class AdaptiveModel(PolynomialModel):
             other.set_systems(systems, step_epochs(parameters, np.linspace(times[0], times[-1], len(self.epochs) + 1)))
         if model.given_start is None:
             return other.starting_at(KnownStart.of(model, parameters))
-        other.known, other.curved, other.initial = None, None, self.basis.project(model.given_start[None])
+        other.known = None
+        other.curved = None
+        other.initial = self.basis.project(model.given_start[None])
         return other
 
     def starting_at(self, known: KnownStart | None) -> AdaptiveModel:
@@ -94,7 +98,8 @@ class AdaptiveModel(PolynomialModel):
         return self._adapted(snapshots, None if self.features else trained_at, is_own=False)
 
     def _adapted(self, snapshots: Sequence[Snapshot], trained_at: Array | None, is_own: bool) -> AdaptiveModel:
-        points, trajectories = np.array([each.decision for each in snapshots]), [each.trajectory for each in snapshots]
+        points = np.array([each.decision for each in snapshots])
+        trajectories = [each.trajectory for each in snapshots]
         basis, duals = _enriched(self.basis, trajectories)
         starts = [part.start for part in basis.slices]
         kept = np.concatenate([start + np.arange(size) for start, size in zip(starts, self.basis.sizes, strict=True)])
@@ -190,7 +195,8 @@ def _extended(operators: Operators, old: Basis, basis: Basis, kept: Array, duals
         result.product(basis, *pair)[kept, : tensor.shape[1], : tensor.shape[2]] = tensor
     for fields in np.argwhere(operators.pointwise):
         row, first, second = fields
-        blocks, sizes = [duals[row], basis.modes[first], basis.modes[second]], [old.sizes[index] for index in fields]
+        blocks = [duals[row], basis.modes[first], basis.modes[second]]
+        sizes = [old.sizes[index] for index in fields]
         tensor = result.product(basis, int(first), int(second))[basis.slices[row]]
         # Single precision halves the time, and these entries belong to the least important modes.
         for axis in range(3):  # the entries whose first new index is on this axis

@@ -45,7 +45,8 @@ class Ridge:
     """
 
     def __init__(self, blocks: Sequence[Array], groups: Array, rates: Array, shapes: Sequence[Array] = ()) -> None:
-        self.features, self.targets = np.hstack([rates[:, :0], *blocks]), np.stack([rates, *shapes], axis=1)
+        self.features = np.hstack([rates[:, :0], *blocks])
+        self.targets = np.stack([rates, *shapes], axis=1)
         self.groups = np.repeat(groups, [block.shape[1] for block in blocks]).astype(int)
         self.wide = self.features.shape[1] > len(rates)
         self.load = self.targets.reshape(len(rates), -1)
@@ -61,7 +62,8 @@ class Ridge:
         """
         penalties = np.square(weights)
         if self.wide:
-            matrix, diagonal = self.kernels[0] / penalties[0] + self.kernels[1] / penalties[1], 1.0
+            matrix = self.kernels[0] / penalties[0] + self.kernels[1] / penalties[1]
+            diagonal = 1.0
         else:
             matrix, diagonal = self.gram.copy(), penalties[self.groups]
         matrix[np.diag_indices_from(matrix)] += diagonal
@@ -132,13 +134,12 @@ class Regression:
         states = coordinates.swapaxes(0, 1)
         if midpoint:
             self.rates = np.diff(states, axis=0) / self.step
-            self.arguments, self.inputs = ((states[1:] + states[:-1]) / 2, extrapolated(states)), self.drive
+            self.arguments = ((states[1:] + states[:-1]) / 2, extrapolated(states))
+            self.inputs = self.drive
         else:
             self.rates = time_derivative(states, self.step)
-            self.arguments, self.inputs = (
-                (states, states),
-                (decisions.interpolation(space.times) @ by_knot).swapaxes(0, 1),
-            )
+            self.arguments = (states, states)
+            self.inputs = (decisions.interpolation(space.times) @ by_knot).swapaxes(0, 1)
         self.pointwise = [
             [self._pointwise(row, term) for term in terms if isinstance(term, Pointwise)]
             for row, terms in enumerate(equations)

@@ -110,7 +110,8 @@ class Stepper:
     """
 
     def __init__(self, operators: Operators, slices: list[slice], step: float) -> None:
-        identity, self._fields = np.eye(len(operators.linear)), slices
+        identity = np.eye(len(operators.linear))
+        self._fields = slices
         inverse = np.linalg.inv(identity - step / 2 * operators.linear)
         self._recent: deque[tuple[tuple[Array, ...], Path]] = deque(maxlen=2)
         self.propagator = 2 * inverse - identity
@@ -156,7 +157,8 @@ class Stepper:
         states = np.empty((len(inputs) + 1, *initial.shape))
         states[0] = initial
         states[1:] = inputs @ self.inputs.T + self.constant
-        propagator, add_products = self.propagator.T, add_products or self._add_products
+        propagator = self.propagator.T
+        add_products = add_products or self._add_products
         previous = states[0] if before is None else before
         with np.errstate(all="ignore"):
             for step, (current, following) in enumerate(itertools.pairwise(states)):
@@ -176,7 +178,8 @@ class Path:
 
     def __init__(self, stepper: Stepper, initial: Array, inputs: Array, before: Array) -> None:
         size = initial.shape[1]
-        self._slopes, self._ahead = stepper.slopes, np.empty((len(inputs), size))
+        self._slopes = stepper.slopes
+        self._ahead = np.empty((len(inputs), size))
         self._derivatives = np.empty((len(inputs), size * size))
         self.states = stepper.rollout(initial, inputs, before, self._add_products)[:, 0]
 

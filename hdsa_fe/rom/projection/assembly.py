@@ -52,7 +52,8 @@ class _Stack:
 
     @cached_property
     def term(self) -> TensorTerm:
-        integrand, tests = self.evaluated.integrand, self.evaluated.integrand.symbols.tests(len(self.factors))
+        integrand = self.evaluated.integrand
+        tests = self.evaluated.integrand.symbols.tests(len(self.factors))
         kernel = integrand.kernel(sum(factor * test for factor, test in zip(self.factors, tests, strict=True)))
         numbers = [self.evaluated.number(meaning)[:, 0] for meaning in kernel.others]
         profiles = np.array(np.broadcast_arrays(*self.profiles))
@@ -126,7 +127,9 @@ class Assembly:
 
     def tensors(self, group: Group, evaluated: Evaluated) -> Mapping[str, Array]:
         """Return a group's `tensors` and `profiles`; neither if it is to be sampled."""
-        pieces, marks, name = evaluated.modes.pieces, evaluated.data.marks, evaluated.name(group.name)
+        pieces = evaluated.modes.pieces
+        marks = evaluated.data.marks
+        name = evaluated.name(group.name)
         if (piece := pieces.find(name, marks)) is not None and (piece.known is None or not piece.arrays):
             return piece.arrays
         over_range = pieces.find(name + OVER_RANGE, marks) if self.is_covered else None
@@ -139,11 +142,13 @@ class Assembly:
         """Add factor · profile · tensor. Those that are the same in every step are summed."""
         formula, meanings = at.integrand.formula(factor)
         if not (is_driven := any(isinstance(each, Input) for each in meanings)):
-            factor, profile = ONE, profile * formula([at.number(each)[:, 0] for each in meanings])[0]
+            factor = ONE
+            profile = profile * formula([at.number(each)[:, 0] for each in meanings])[0]
         is_constant = not is_driven and len(profile) == 1
         stack = self._tensors.setdefault((*places, is_driven, is_constant), _Stack(places, at))
         if is_constant:
-            tensor, profile = profile * tensor + (stack.tensors.pop() if stack.tensors else 0.0), np.ones(1)
+            tensor = profile * tensor + (stack.tensors.pop() if stack.tensors else 0.0)
+            profile = np.ones(1)
             stack.factors, stack.profiles = [], []
         if is_constant or profile.any():
             stack.tensors.append(tensor)
@@ -155,14 +160,17 @@ class Assembly:
         rule = self._rule(expression if guide is None else guide, evaluated)
         self._others.append(term := point_term(evaluated, expression, rule))
         self._sampled.append(partial(on_all_points, evaluated, expression))
-        self.points, self.error = self.points + len(term.weights), max(self.error, float(rule["error"]))
+        self.points = self.points + len(term.weights)
+        self.error = max(self.error, float(rule["error"]))
         if self.anchor is not None and rule["error"] > 0:
             self._others.append(self._missing(expression, evaluated, term))
 
     def _rule(self, expression: Any, evaluated: Evaluated) -> Rule:
         integrand, pieces, marks = evaluated.integrand, evaluated.modes.pieces, evaluated.data.marks
-        name, items = evaluated.name("rule", integrand.names.of(expression)), integrand.names.items(expression)
-        piece, own = pieces.find(name, marks) or pieces.first(name), marks_of({*items, DECISION}, marks)
+        name = evaluated.name("rule", integrand.names.of(expression))
+        items = integrand.names.items(expression)
+        piece = pieces.find(name, marks) or pieces.first(name)
+        own = marks_of({*items, DECISION}, marks)
         rule = None if piece is None else piece.arrays
         if piece is not None:
             # The tables hold modes and functions. Constants are read anew anyway.
@@ -174,7 +182,8 @@ class Assembly:
                 error = rule_error(evaluated, expression, rule, self.examples().some(slice(TRIALS)))
                 rule = rule if error < max(RULE_ERROR, RULE_GROWTH * float(rule["error"])) else None
         if rule is None:
-            rule, self.is_new = fitted_rule(evaluated, expression, self.examples()), self.is_new or piece is None
+            rule = fitted_rule(evaluated, expression, self.examples())
+            self.is_new = self.is_new or piece is None
         return pieces.keep(name, Piece(rule, own)).arrays
 
     def _missing(self, expression: Any, evaluated: Evaluated, term: PointTerm) -> AffineTerm:

@@ -79,7 +79,9 @@ def sketch_of(basis: Basis) -> Sketch:
 
 def controlled_values(operator: Linearized, points: Array) -> Array:
     """Return (count, local_size) rows that span the Dirichlet values near (runs, decision size) points. Collective."""
-    discrete, model, generator = operator.discrete, operator.model, np.random.default_rng(0)
+    discrete = operator.discrete
+    model = operator.model
+    generator = np.random.default_rng(0)
     decisions, rows = model.decisions, []
     if decisions.inputs <= DECISION_MODES:
         steps = decisions.input_partition.own(np.diag(decisions.width.reshape(-1, decisions.inputs).max(axis=0)))

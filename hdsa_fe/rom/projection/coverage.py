@@ -33,7 +33,8 @@ def spread_from(arrays: Mapping[str, Array]) -> Spread | None:
 
 def samples_of(equations: Equations, spread: Spread) -> list[Array]:
     """Return checked parameters that fill a spread. So do the first few of them."""
-    generator, (low, high) = np.random.default_rng(0), spread.range
+    generator = np.random.default_rng(0)
+    low, high = spread.range
     if isinstance(spread, Members):
         drawn = generator.permutation(spread.values)[:SAMPLES]
     else:  # they gather at the ends, as the training runs do

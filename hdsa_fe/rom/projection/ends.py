@@ -43,7 +43,8 @@ class InterpolatedEnds:
 
         self.arrays, parameters = arrays, arrays["parameters"]
         self._varied = np.ptp(parameters, axis=0) > 0
-        self._low, self._span = parameters.min(axis=0)[self._varied], np.ptp(parameters, axis=0)[self._varied]
+        self._low = parameters.min(axis=0)[self._varied]
+        self._span = np.ptp(parameters, axis=0)[self._varied]
         self._interpolant = RBFInterpolator(self._unit(parameters), arrays["coordinates"], kernel="quintic", degree=2)
 
     def _unit(self, parameters: Array) -> Array:

@@ -79,7 +79,9 @@ class Equations:
 
     @stop_annotating()
     def __init__(self, model: FormModel) -> None:
-        self.model, self.discrete, self.space = model, model.discretized(), model.space
+        self.model = model
+        self.discrete = model.discretized()
+        self.space = model.space
         discrete, self.kept = self.discrete, {}  # type: ignore[var-annotated]
         self.field = model.decisions if isinstance(model.decisions, Field) else None
         self.spaces = [part.collapse() for part in model.function_space] + [self.field and self.field.function_space]
@@ -209,7 +211,8 @@ class Equations:
                     * self.symbols.symbol(Jet(TEST, piece.field, part))
                     for part in (Part(component, (), "") for component in range(space.value_size))
                 ]
-            points, expression = partial(Nodes, space), ufl.as_ufl(sum(products))
+            points = partial(Nodes, space)
+            expression = ufl.as_ufl(sum(products))
             found.append((piece, Integrand(description, points, expression, self.names, self.spaces)))
         return self._nodal.setdefault(nodal, found)
 
@@ -230,7 +233,8 @@ class Equations:
 
         Such a field's own equation has neither its rate nor its gradient, and less of it than theirs have of them.
         """
-        meanings, count = self.symbols.meanings, len(self.space.fields)
+        meanings = self.symbols.meanings
+        count = len(self.space.fields)
         orders = np.zeros((count, count), dtype=int)
         for integrand in self.integrands if count > 1 else ():
             for symbol in self.symbols.within(integrand.expression):
@@ -257,7 +261,9 @@ class Equations:
     @stop_annotating()
     def boundary(self) -> Boundary:
         """Return the Dirichlet values at the present parameters. Those that follow the inputs count as zero."""
-        held, values, moved = ~np.isnan(self.discrete.boundary(0)), [], False
+        held = ~np.isnan(self.discrete.boundary(0))
+        values = []
+        moved = False
         for state in range(self.discrete.steps + 1 if self.discrete.moving else 1):
             row = self.discrete.boundary(state)
             moved |= not np.array_equal(np.isnan(row), ~held)

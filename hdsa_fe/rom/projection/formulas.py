@@ -108,14 +108,16 @@ class Kernel:
     """
 
     def __init__(self, expression: Any, symbols: Symbols) -> None:
-        found, meanings = symbols.within(expression), symbols.meanings
+        found = symbols.within(expression)
+        meanings = symbols.meanings
         self._variables = [symbol for symbol in found if is_variable(meanings[symbol])]
         self._tests = [symbol for symbol in found if isinstance(jet := meanings[symbol], Jet) and jet.slot == TEST]
         others = [symbol for symbol in found if symbol not in {*self._variables, *self._tests}]
         self.tests: list[Any] = [meanings[symbol] for symbol in self._tests]
         self.variables: list[Any] = [meanings[symbol] for symbol in self._variables]
         self.others: list[Any] = [meanings[symbol] for symbol in others]
-        self._expression, self._symbols = expression, self._variables + others
+        self._expression = expression
+        self._symbols = self._variables + others
         self._factors = [derivative(expression, test) for test in self._tests]
         self.values = Formula(self._factors, self._symbols)
 

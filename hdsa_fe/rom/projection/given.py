@@ -44,7 +44,8 @@ def given_at(
 ) -> Given:
     """Evaluate them on the mesh, near (runs, decision size) points. Collective."""
     model, discrete = equations.model, equations.discrete
-    mark, boundary = equations.given_mark(parameters), equations.boundary_over(parameters)
+    mark = equations.given_mark(parameters)
+    boundary = equations.boundary_over(parameters)
     if discrete.dirichlet is not None:
         boundary = boundary._replace(controlled=controlled_values(linearize(), points)[:, boundary.held])
     model.set_parameters(parameters)

@@ -76,7 +76,8 @@ class GrowingModel(ProjectedModel):
                 np.vstack(pair) for pair in zip(rows, sketch(equations.space, given.start[None, None]), strict=True)
             ]
         trial = new_trial(equations, rows, given.boundary, settings.energy, most_modes(equations, settings), linearize)
-        ends, memory = Ends.of(equations, trial, given), memory.within(trial.basis)
+        ends = Ends.of(equations, trial, given)
+        memory = memory.within(trial.basis)
         return cls(equations, parameters, settings, trial, ends, memory, coverage, dict(diagnostics))
 
     def rebuilt(self, rows: Sketch, snapshots: Sequence[Snapshot], recent: bool, keeps_basis: bool = True) -> Self:
@@ -164,7 +165,8 @@ class GrowingModel(ProjectedModel):
                 return self.changed(parameters=parameters)
             if (ends := self._interpolated_ends(parameters)) is not None:
                 return self.changed(parameters=parameters, ends=ends)
-            own, given = self.given, given_near(equations, self.memory, parameters)
+            own = self.given
+            given = given_near(equations, self.memory, parameters)
             if self.discrete.dirichlet is None and given.equals(own, comm):
                 return self.changed(parameters=parameters, ends=self.ends._replace(given=given))
             is_held_alike = comm.allreduce(np.array_equal(given.boundary.held, own.boundary.held), op=MPI.LAND)
@@ -217,8 +219,10 @@ class GrowingModel(ProjectedModel):
 
     def _interpolate(self, coverage: Coverage) -> None:
         """Store the tensors over the range, unless the states that they give are not the exactly projected ones."""
-        equations, data = self.equations, self.equations.data(self.parameters)
-        modes, read = self.modes(data)[0], cache(lambda sample: equations.data(coverage.samples[sample]))
+        equations = self.equations
+        data = self.equations.data(self.parameters)
+        modes = self.modes(data)[0]
+        read = cache(lambda sample: equations.data(coverage.samples[sample]))
 
         def at(sample: int) -> list[Evaluated]:
             equations.model.set_parameters(coverage.samples[sample])

@@ -70,7 +70,8 @@ class OnMesh:
 
     def data(self, marks: Sequence[str]) -> dict[Datum, Array]:
         """Return the (points,) values of each datum, which have these marks now."""
-        data, own = self._integrand.data, [marks[item] for item in self._integrand.data_items]
+        data = self._integrand.data
+        own = [marks[item] for item in self._integrand.data_items]
         if self._data is None or self._data[0] != own:
             with refusing(f"the data in {self._integrand.description}"):
                 self._data = own, dict(zip(data, self.points.values([each.expression for each in data]), strict=True))

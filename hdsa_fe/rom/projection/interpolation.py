@@ -86,9 +86,12 @@ def interpolated(group: Group, at: Callable[[int], Evaluated], samples: int, var
     varied
         The items that change with them.
     """
-    evaluated, generator = at(0), np.random.default_rng(0)
+    evaluated = at(0)
+    generator = np.random.default_rng(0)
     evaluated.load()
-    points, shape, steps = evaluated.mesh.points, shape_of(group, evaluated), evaluated.data.steps
+    points = evaluated.mesh.points
+    shape = shape_of(group, evaluated)
+    steps = evaluated.data.steps
     lots = (scramble(points.keys) >> np.uint64(12)) / 2**52
     chosen = np.flatnonzero(lots * evaluated.mesh.size < SURVEYED)
     (keys,) = points.gathered(chosen, points.keys[None, chosen])

@@ -32,7 +32,8 @@ class Memory:
         """Return the same runs in another basis, which may begin with so many of each field's modes. Collective."""
         if basis is self.basis:
             return self
-        change, parts = np.zeros((self.basis.size, basis.size)), zip(self.basis.slices, basis.slices, strict=True)
+        change = np.zeros((self.basis.size, basis.size))
+        parts = zip(self.basis.slices, basis.slices, strict=True)
         for (old, new), count in zip(parts, shared or [0] * len(basis.sizes), strict=True):
             change[old, new][:count, :count] = np.eye(count)
         if (others := ~change.any(axis=1)).any():

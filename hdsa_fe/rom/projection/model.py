@@ -219,7 +219,9 @@ class ProjectedModel(ReducedModel):
     @stop_annotating()
     def system(self) -> System:
         """The projected equations. Nothing in them grows with the mesh, but for a `Field` decision's own entries."""
-        basis, each, numbers = self.basis, epochs(self.parameters), step_epochs(self.parameters, self.discrete.times)
+        basis = self.basis
+        each = epochs(self.parameters)
+        numbers = step_epochs(self.parameters, self.discrete.times)
         modes, compression = self.modes(data := self.equations.data(each[0]))
         found = [self._assembled(each[0], data, modes, compression)]
         found += [self._assembled(values, self.equations.data(values), modes, compression) for values in each[1:]]
@@ -245,7 +247,8 @@ class ProjectedModel(ReducedModel):
         discrete, basis, decision, model = self.discrete, self.basis, self.memory.points[-1], self.equations.model
         states = discrete.all_states(self.memory.coordinates[-1])
         states = states * (1 + 0.05 * np.cos(np.arange(states.size)).reshape(states.shape))
-        inputs, window = system.inputs(decision[None])[:, 0], [step + 1, step, max(step - 1, 0)]
+        inputs = system.inputs(decision[None])[:, 0]
+        window = [step + 1, step, max(step - 1, 0)]
         arguments = [*slot_values(discrete.stencils[0], states)[:, [step]], at_step(inputs, step + 1)[None]]
         operator = self.linearized(decision, dict(zip(window, basis.lift(states[window]), strict=True)))  # type: ignore[arg-type]
         assembled = basis.restrict(operator.residual(step)[None])[0]
@@ -273,7 +276,8 @@ class ProjectedModel(ReducedModel):
 
     def started(self, coordinates: Array) -> Self:
         """Return the model that begins from (size,) coordinates. It takes no work, but nor does it learn from runs."""
-        system, other = copy.copy(self.system), copy.copy(self)
+        system = copy.copy(self.system)
+        other = copy.copy(self)
         system.initial = InitialState(coordinates, Terms([], self.basis.size))
         vars(other)["system"] = system
         return other
@@ -290,7 +294,9 @@ class ProjectedModel(ReducedModel):
         """Start Newton's method from the full model's own guess, and from the runs that are least like the solution."""
         if not self.discrete.steady or self.equations.is_affine:
             return []
-        own, runs, found = self.linearize(decision).state, self.memory.coordinates[:, 0], []
+        own = self.linearize(decision).state
+        runs = self.memory.coordinates[:, 0]
+        found = []
         farthest = np.argsort(-np.linalg.norm(runs - own, axis=1))[:OTHER_STARTS]
         for start in (self.ends.offset, *runs[farthest]):
             with suppress(DivergenceError):

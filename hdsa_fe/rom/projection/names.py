@@ -27,7 +27,8 @@ class Names:
     """
 
     def __init__(self, symbols: Symbols, data: Sequence[Any]) -> None:
-        self.symbols, self.numbers = symbols, {item: number for number, item in enumerate(data, DECISION + 1)}
+        self.symbols = symbols
+        self.numbers = {item: number for number, item in enumerate(data, DECISION + 1)}
         self._names: dict[Any, str] = {}
         self._items: dict[Any, frozenset[int]] = {}
 

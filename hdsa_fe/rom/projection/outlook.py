@@ -34,7 +34,9 @@ class Outlook(NamedTuple):
 
 def basis_outlook(training: TrainingSet, target: Array) -> Outlook:
     """Judge by a (times, local_size) trajectory. The design's last run, which may be that, is left out. Collective."""
-    space, model, runs = training.space, training.model, range(len(training.points) - 1)
+    space = training.space
+    model = training.model
+    runs = range(len(training.points) - 1)
     assert model is not None
     if not runs:
         return Outlook(0, 0.0)

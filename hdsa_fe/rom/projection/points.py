@@ -33,12 +33,14 @@ class Table:
         pointers, columns, values = matrix.getValuesCSR()
         is_reached = np.zeros(matrix.getSize()[1], dtype=bool)
         is_reached[columns] = True
-        reached, numbers = np.flatnonzero(is_reached), np.cumsum(is_reached, dtype=columns.dtype) - 1
+        reached = np.flatnonzero(is_reached)
+        numbers = np.cumsum(is_reached, dtype=columns.dtype) - 1
         local = sparse.csr_matrix((values, numbers[columns], pointers), shape=(len(pointers) - 1, len(reached)))
         local.eliminate_zeros()
         self.matrices = {part: sparse.diags(scales) @ local[kept * len(parts) + row] for row, part in enumerate(parts)}
         self._is_own = matrix.comm.size == 1 and len(reached) == matrix.getSize()[1]
-        self._owned, self._reached = matrix.createVecRight(), PETSc.Vec().createSeq(len(reached), comm=PETSc.COMM_SELF)
+        self._owned = matrix.createVecRight()
+        self._reached = PETSc.Vec().createSeq(len(reached), comm=PETSc.COMM_SELF)
         wanted = PETSc.IS().createGeneral(reached.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
         self._scatter = PETSc.Scatter().create(self._owned, wanted, self._reached, None)
         matrix.destroy()
@@ -146,8 +148,11 @@ class Quadrature(Points):
 
 def _indicators(mesh: Any, integral: Any) -> Any:
     """Return the element whose nodes are an integral's points."""
-    cell, metadata, in_cells = mesh.ufl_cell(), integral.metadata(), integral.integral_type() == "cell"
-    degree, scheme = metadata["quadrature_degree"], metadata.get("quadrature_rule", "default")
+    cell = mesh.ufl_cell()
+    metadata = integral.metadata()
+    in_cells = integral.integral_type() == "cell"
+    degree = metadata["quadrature_degree"]
+    scheme = metadata.get("quadrature_rule", "default")
     if not in_cells and mesh.topological_dimension == 1:
         return finat.ufl.FiniteElement("CG", cell, 1)
     if cell == ufl.hexahedron:  # Firedrake has no quadrature elements there, but this one has Gauss's nodes

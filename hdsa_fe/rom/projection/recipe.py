@@ -86,9 +86,12 @@ class Projection(Reduction):
         :meta private:
         """
         assert training.model is not None
-        space, points, count = training.space, training.points, len(training.points)
+        space = training.space
+        points = training.points
+        count = len(training.points)
         self.check(space, training.decisions, count)
-        equations, parameters = equations_of(training.model, training.parameters), training.parameters
+        equations = equations_of(training.model, training.parameters)
+        parameters = training.parameters
         equations.check(parameters)
         fitted = count - min(tests, count // 4)
         first = replace(training, points=points[:fitted], trajectories=training.trajectories[:fitted])

@@ -77,7 +77,8 @@ def _exact_rule(evaluated: Evaluated, expression: Any) -> Rule:
 def point_term(evaluated: Evaluated, expression: Any, rule: Rule, examples: Examples | None = None) -> PointTerm:
     """Return an expression's sum by a rule. With examples, the term has one step for each."""
     integrand, (weights,) = evaluated.integrand, rule["weights"]
-    kernel, name = integrand.kernel(expression), integrand.names.of_meaning
+    kernel = integrand.kernel(expression)
+    name = integrand.names.of_meaning
 
     def tabulated(meaning: Jet | Input) -> Tabulated:
         values = np.ones((1, len(weights))) if isinstance(meaning, Input) else rule[name(meaning)]
@@ -117,7 +118,8 @@ def _everywhere(evaluated: Evaluated, expression: Any, examples: Examples) -> It
 def on_all_points(evaluated: Evaluated, expression: Any, examples: Examples) -> Array:
     """Return the (count, equations) values of an expression's whole integral. Collective."""
     evaluated.load()
-    kernel, count = evaluated.integrand.kernel(expression), max(map(len, examples.arguments))
+    kernel = evaluated.integrand.kernel(expression)
+    count = max(map(len, examples.arguments))
     duals = {evaluated.place(test): np.zeros((evaluated.factors(test)[1].shape[1], count)) for test in kernel.tests}
     for chosen, values in _everywhere(evaluated, expression, examples):
         for test, factor in zip(kernel.tests, kernel.values(values), strict=True):
@@ -145,7 +147,8 @@ class _Survey:
         self.evaluated, self.expression, self.examples = evaluated, expression, examples
         exact = on_all_points(evaluated, expression, examples)
         defined = np.isfinite(exact).all(axis=1, keepdims=True)
-        self.exact, self.scales = np.where(defined, exact, 0.0), np.zeros(exact.shape)
+        self.exact = np.where(defined, exact, 0.0)
+        self.scales = np.zeros(exact.shape)
         for part in evaluated.modes.slices:
             norms = np.linalg.norm(self.exact[:, part], axis=1, keepdims=True)
             if norms.any():  # an example in which the term nearly vanishes says little
@@ -153,7 +156,8 @@ class _Survey:
 
     def importance(self) -> Array:
         """Return the (points,) shares of the points, which sum to 1 over the ranks."""
-        evaluated, kernel = self.evaluated, self.evaluated.integrand.kernel(self.expression)
+        evaluated = self.evaluated
+        kernel = self.evaluated.integrand.kernel(self.expression)
         squares = np.zeros(len(evaluated.weights))
         for chosen, values in _everywhere(evaluated, self.expression, self.examples.some(slice(JUDGES))):
             for test, factor in zip(kernel.tests, kernel.values(values), strict=True):
@@ -188,9 +192,11 @@ def _corrections(rule: Rule, survey: _Survey, fitted: Array) -> Array:
         matrix += (mixtures[:, :, place.entries] @ values) * scaled[fitted, None]
     matrix = matrix.reshape(-1, points)
     wanted = np.einsum("sce,se->sc", mixtures, (survey.exact * survey.scales)[fitted]).ravel()
-    gram, load = matrix.T @ matrix, matrix.T @ (wanted - matrix.sum(axis=1))
+    gram = matrix.T @ matrix
+    load = matrix.T @ (wanted - matrix.sum(axis=1))
     gram[np.diag_indices(points)] += 1e-9 * np.trace(gram) / points or 1.0
-    change, free = np.zeros(points), np.ones(points, dtype=bool)
+    change = np.zeros(points)
+    free = np.ones(points, dtype=bool)
     for _ in range(8):
         factors = scipy.linalg.cho_factor(gram[np.ix_(free, free)].T, overwrite_a=True, check_finite=False)
         change[free] = scipy.linalg.cho_solve(factors, (load - gram @ (change * ~free))[free])
@@ -207,7 +213,8 @@ def fitted_rule(evaluated: Evaluated, expression: Any, examples: Examples) -> Ru
     if available <= FEW_POINTS:
         return _exact_rule(evaluated, expression)
     survey = _Survey(evaluated, expression, examples)
-    lots, importance = ((scramble(points.keys) >> np.uint64(12)) + 0.5) / 2**52, survey.importance()
+    lots = ((scramble(points.keys) >> np.uint64(12)) + 0.5) / 2**52
+    importance = survey.importance()
     drawn = np.flatnonzero(lots < COUNTS[-1] * importance)
     candidates = _tables(evaluated, expression, drawn)
     lots, importance = points.gathered(drawn, np.array([lots[drawn], importance[drawn]]))
@@ -246,8 +253,10 @@ def missing_part(evaluated: Evaluated, expression: Any, term: PointTerm, at: Arg
 
     An inversion with little regularization would otherwise exploit the errors of those slopes.
     """
-    kernel, size = evaluated.integrand.kernel(expression), evaluated.modes.slices[-1].start
-    sampled, examples = Terms([term], size), Examples(at, np.zeros(1, dtype=int))
+    kernel = evaluated.integrand.kernel(expression)
+    size = evaluated.modes.slices[-1].start
+    sampled = Terms([term], size)
+    examples = Examples(at, np.zeros(1, dtype=int))
     values = on_all_points(evaluated, expression, examples)[0, :size] - sampled.residual(at)[0]
     matrices = {slot: -slope[0] for slot, slope in sampled.slopes(at, term.slots).items()}
     pairs, formula = kernel.slopes

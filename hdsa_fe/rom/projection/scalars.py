@@ -105,7 +105,10 @@ class Symbols:
     def __init__(
         self, mesh: Any, slots: Mapping[Any, int], clocks: Collection[Any], parameters: Collection[Any]
     ) -> None:
-        self.slots, self.clocks, self.parameters, self.comm = dict(slots), set(clocks), set(parameters), mesh.comm
+        self.slots = dict(slots)
+        self.clocks = set(clocks)
+        self.parameters = set(parameters)
+        self.comm = mesh.comm
         self._space = fd.FunctionSpace(mesh, "DG", 0).ufl_function_space()
         self.meanings: dict[Any, Meaning] = {}
         self._symbols: dict[tuple[type, Meaning], Any] = {}

@@ -130,7 +130,8 @@ def sensitivities(
 @accurate_to(GRADIENT_TOLERANCE)
 def with_goal(model: ProjectedModel, known: Sensitivities, goal: Goal, decision: Array) -> Sensitivities:
     """Solve for the adjoint of another objective, such as the same one at other multipliers. Collective."""
-    space, operator = model.equations.space, model.linearized(decision, known.states)
+    space = model.equations.space
+    operator = model.linearized(decision, known.states)
     multipliers, gradient = _adjoint(operator, goal, decision, known.states[model.discrete.outputs])
     adjoints = sketch(space, _as_states(operator, multipliers), ADJOINT_WEIGHT)
     return Sensitivities([rows[:0] for rows in adjoints], adjoints, gradient, known.states, goal)
@@ -144,7 +145,9 @@ def along_step(
 
     If its error changes the objective by more than the tolerance, return the primal and dual rows that mend it.
     """
-    outputs, space, operator = model.discrete.outputs, model.equations.space, model.linearized(decision, states)
+    outputs = model.discrete.outputs
+    space = model.equations.space
+    operator = model.linearized(decision, states)
     tangent = operator.tangent(step[None])
     reduced = model.basis.lift(model.linearize(decision).tangent(step[None])[0])
     changes = np.stack([tangent[outputs, 0], reduced], axis=1)

@@ -106,14 +106,16 @@ class System:
     ) -> None:
         self.discrete, self.coordinates, self.initial = discrete, coordinates, initial
         self.compression, self.guesses = compression, guesses
-        self.size, self.state_slots = coordinates.prescribed.shape[1], set(range(len(discrete.slots)))
+        self.size = coordinates.prescribed.shape[1]
+        self.state_slots = set(range(len(discrete.slots)))
         self.dirichlet = Terms(dirichlet, self.size)
         self.held = ~np.isin(np.arange(self.size), coordinates.free)
         self.nonlinear = Terms([term for term in terms if not term.affine], self.size)
         self.driven = Terms([term for term in terms if term.affine and INPUTS in term.slots], self.size)
         self.fixed = Terms([term for term in terms if term.affine and INPUTS not in term.slots], self.size)
         self.zeros = [np.zeros((1, self.size))] * len(discrete.slots)
-        self.load, self.matrices = self.fixed.residual(self.zeros), self.fixed.slopes(self.zeros, self.state_slots)
+        self.load = self.fixed.residual(self.zeros)
+        self.matrices = self.fixed.slopes(self.zeros, self.state_slots)
         self._inverses: dict[int, Array] = {}
 
     def inputs(self, decisions: Array, for_dirichlet: bool = False) -> Array:
@@ -160,7 +162,8 @@ class System:
         """Try each way of stepping, and each guess, until one works."""
         inputs = self.inputs(decision[None])[:, 0]
         starts = (guesses or self.guesses(decision)) if self.discrete.steady else [self.initial.value(inputs[0])]
-        prescribed, ends = at_step(self.coordinates.prescribed, slice(1, None)), None
+        prescribed = at_step(self.coordinates.prescribed, slice(1, None))
+        ends = None
         if self.dirichlet.terms:
             ends = self.at_ends(decision[None])[:, 0]
             prescribed = prescribed + self.dirichlet.residual([ends])
@@ -244,7 +247,9 @@ class _Rollout:
         scales = np.empty(window.shape[1])
         for part, size in zip(fields, sizes, strict=True):
             scales[part] = 1 / (size + np.linalg.norm(window[0, part]))
-        correction, fresh, damping = self._factored(step, window), True, 1.0
+        correction = self._factored(step, window)
+        fresh = True
+        damping = 1.0
         change = correction(window)
         for _ in range(MOST_ITERATIONS):
             if (length := np.linalg.norm(scales * change[0])) < max(CONVERGED, enough()):
@@ -255,7 +260,10 @@ class _Rollout:
             if fresh and length < max(ROUNDING, 1e3 * enough()) and not ratio < 0.5:
                 return trial[0]
             if ratio < 1:
-                window, change, fresh, damping = trial, following, False, min(2 * damping, 1.0)
+                window = trial
+                change = following
+                fresh = False
+                damping = min(2 * damping, 1.0)
             elif fresh and (damping := damping / 3) < LEAST_DAMPING:
                 break
             if not fresh and not ratio < CHORD:
@@ -321,11 +329,9 @@ class Solution(Linearization):
         return None if self.ends is None else self.system.dirichlet.slopes([self.ends], {INPUTS}).get(INPUTS)
 
     def _forward(self, directions: Array) -> Array:
-        inputs, loads, dirichlet = (
-            self.system.inputs(directions),
-            np.zeros((1, len(directions), self.system.size)),
-            None,
-        )
+        inputs = self.system.inputs(directions)
+        loads = np.zeros((1, len(directions), self.system.size))
+        dirichlet = None
         if INPUTS in self._slopes:
             loads = at_step(inputs, slice(1, None)) @ self._slopes[INPUTS].swapaxes(1, 2)
         if self._dirichlet_slopes is not None:

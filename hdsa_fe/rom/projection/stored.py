@@ -60,7 +60,9 @@ class StoredProjection(ReducedModel):
 
     @stop_annotating()
     def at(self, model: FullModel, parameters: Array | None) -> ReducedModel:
-        arrays, basis, equations = self._arrays, self.basis, equations_of(model, epochs(parameters)[0])
+        arrays = self._arrays
+        basis = self.basis
+        equations = equations_of(model, epochs(parameters)[0])
         settings = Settings(float(arrays["energy"]), tuple(arrays["counts"].tolist()), int(arrays["directions"]))
         memory = Memory(basis, arrays["points"], arrays["coordinates"], int(arrays.get(f"{AS_TRAINED}recent", 0)))
         given = given_near(equations, memory, parameters)

@@ -116,7 +116,8 @@ class TensorTerm(Term):
             slope = tensors if len(self.places) == 1 else _contract(tensors, self.places[1].of(arguments))
             yield self.places[0], 2 * slope if self.symmetric else slope
         if len(self.places) == 2 and self.places[1].slot in slots and not self.symmetric:
-            first, flat = self.places[0].of(arguments), tensors.reshape(len(tensors), -1, *tensors.shape[-2:])
+            first = self.places[0].of(arguments)
+            flat = tensors.reshape(len(tensors), -1, *tensors.shape[-2:])
             slope = (
                 np.matmul(first, flat[0]).swapaxes(0, 1) if len(flat) == 1 else np.matmul(first[:, None, None], flat)
             )
@@ -142,13 +143,15 @@ class TensorTerm(Term):
                 slope = np.multiply(slope, units[0] * units[2 - self.places.index(place)], dtype=float)
             yield Block(self.rows, place, self._summed(self._weights(arguments, steps), slope))
         if INPUTS in slots and self.factors.slopes.pairs:
-            values, changes = self._contracted(self.tensors[None], arguments), self._changes(arguments, steps)
+            values = self._contracted(self.tensors[None], arguments)
+            changes = self._changes(arguments, steps)
             yield Block(self.rows, Place(INPUTS, 0, changes.shape[2]), values.swapaxes(1, 2) @ changes)
 
     def hessians(self, arguments: Arguments, multipliers: Array) -> Iterator[Block]:
         if len(self.places) + 2 * len(self.inputs) < 2:
             return
-        flat, steps = self.tensors.reshape(*self.tensors.shape[:2], -1), slice(None)
+        flat = self.tensors.reshape(*self.tensors.shape[:2], -1)
+        steps = slice(None)
         tested = np.matmul(multipliers[:, self.rows.entries], flat).swapaxes(0, 1)
         tested = tested.reshape(*tested.shape[:2], *self.tensors.shape[2:])
         if len(self.places) == 2:
@@ -159,7 +162,8 @@ class TensorTerm(Term):
         inputs = Place(INPUTS, 0, changes.shape[2])
         for place, slope in self._partial(tested, arguments, self.slots):
             yield Block(inputs, place, changes.swapaxes(1, 2) @ slope)
-        tests, (pairs, formula) = self._contracted(tested, arguments) * self.profiles, self.factors.hessians
+        tests = self._contracted(tested, arguments) * self.profiles
+        pairs, formula = self.factors.hessians
         curvatures = np.zeros((len(tests), *[changes.shape[2]] * 2))
         for (first, second), entry in zip(pairs, formula([*self._symbols(arguments, steps), *tests.T]), strict=True):
             curvatures[:, self.inputs[first].start, self.inputs[second].start] = entry

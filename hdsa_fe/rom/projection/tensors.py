@@ -91,7 +91,8 @@ def _products(pairs: Sequence[tuple[Any, Any]]) -> tuple[Any, list[Any]]:
     pattern = sparse.csr_matrix(sum(_ones(first).T @ _ones(second) for first, second in pairs))
     pattern.sort_indices()
     rows = np.repeat(np.arange(pattern.shape[0], dtype=np.int64), np.diff(pattern.indptr))
-    distinct, size = rows * width + pattern.indices, (pattern.nnz, pairs[0][0].shape[0])
+    distinct = rows * width + pattern.indices
+    size = (pattern.nnz, pairs[0][0].shape[0])
     each = zip(entries, (np.searchsorted(distinct, own) for own in keys), strict=True)
     return pattern, [sparse.csr_matrix((values, (own, points)), shape=size) for (values, points), own in each]
 
@@ -120,7 +121,8 @@ class Cubic:
         pattern, filler = self.layer(axis)
         pattern = pattern if wide < narrow else pattern.T  # the transpose keeps the entries in their order
         converted = in_single if is_single else lambda values: (np.ascontiguousarray(values), 1.0)
-        (rows, row_unit), (columns, column_unit) = converted(modes[wide]), converted(modes[narrow].T)
+        rows, row_unit = converted(modes[wide])
+        columns, column_unit = converted(modes[narrow].T)
         tensor = np.empty([len(modes[each]) for each in (axis, wide, narrow)])
         for layer, mode in zip(tensor, modes[axis], strict=True):
             pattern.data, unit = converted(filler @ mode)
@@ -148,7 +150,8 @@ def projected(
 
 def _operators(group: Group, evaluated: Evaluated, profiles: Callable[[], Array]) -> tuple[Array, list[Any]]:
     """Return the (count, steps or 1) profiles, and the operator of each."""
-    marks, kept = marks_of(group.items, evaluated.data.marks), evaluated.mesh.operators
+    marks = marks_of(group.items, evaluated.data.marks)
+    kept = evaluated.mesh.operators
     if kept.get(name := evaluated.name(group.name), [None])[0] == marks:
         return kept[name][1:]
     found, coefficients = profiles(), []
@@ -169,12 +172,14 @@ def shape_of(group: Group, evaluated: Evaluated) -> list[int]:
 def _extended(group: Group, evaluated: Evaluated, piece: Piece) -> Piece:
     """Keep the entries among the modes that are left, and project the others."""
     assert piece.known is not None
-    earlier, shape = piece.arrays["tensors"], shape_of(group, evaluated)
+    earlier = piece.arrays["tensors"]
+    shape = shape_of(group, evaluated)
     profiles, operators = _operators(group, evaluated, lambda: piece.arrays["profiles"])
     is_same = evaluated.modes.test is None and np.array_equal(profiles, piece.arrays["profiles"])
     pairs = zip(group.jets[0], shape, strict=True)
     known = [is_same * (size if jet.slot == INPUTS or jet == UNIT else piece.known[jet.field]) for jet, size in pairs]
-    tensors, old = np.empty((len(profiles), *shape)), list(map(slice, known))
+    tensors = np.empty((len(profiles), *shape))
+    old = list(map(slice, known))
     if is_same:
         tensors[:, *old] = earlier[:, *old]
     for axis, size in enumerate(shape):
@@ -192,7 +197,8 @@ def exact_tensors(group: Group, evaluated: Evaluated, earlier: Piece | None) -> 
     evaluated.load()
     if earlier is not None:
         return _extended(group, evaluated, earlier)
-    marks, work = marks_of(group.items, evaluated.data.marks), evaluated.mesh.size * len(group.terms)
+    marks = marks_of(group.items, evaluated.data.marks)
+    work = evaluated.mesh.size * len(group.terms)
     if group.timed and evaluated.data.steps**2 * work > MOST_PRODUCTS:
         return Piece({}, {})
     shape = shape_of(group, evaluated)

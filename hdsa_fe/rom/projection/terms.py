@@ -96,7 +96,9 @@ class AffineTerm(Term):
     affine = True
 
     def __init__(self, values: Array, matrices: dict[int, Array]) -> None:
-        self.rows, self.values, self.matrices = Place(TEST, 0, len(values)), values, matrices
+        self.rows = Place(TEST, 0, len(values))
+        self.values = values
+        self.matrices = matrices
         self.slots = set(matrices)
 
     def residuals(self, arguments: Arguments, steps: Any) -> Iterator[tuple[Place, Array]]:

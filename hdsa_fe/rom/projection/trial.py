@@ -79,7 +79,8 @@ def _beside(
     """Return orthonormal modes of what some rows add to the known ones, and their singular values above `least`."""
     if len(rows) == 0:
         return rows, np.empty(0)
-    weigh, comm = partial(multiply, field.mass), field.layout.comm
+    weigh = partial(multiply, field.mass)
+    comm = field.layout.comm
     size = np.sqrt(total(np.vdot(rows, weigh(rows)), comm))
     least = max(least, 1e-7 * float(size))
     rows = _without(field, known, rows)
@@ -113,7 +114,8 @@ class Trial:
     @cached_property
     def on_boundary(self) -> Array:
         """The (size, held) values of the modes."""
-        space, rows = self.basis.space, np.zeros((self.basis.size, int(self.held.sum())))
+        space = self.basis.space
+        rows = np.zeros((self.basis.size, int(self.held.sum())))
         start = 0
         for own, part, modes, count in zip(self.basis.slices, space.slices, self.basis.modes, self.counts, strict=True):
             entries = slice(start, start := start + int(self.held[part].sum()))
@@ -123,7 +125,8 @@ class Trial:
     @cached_property
     def readers(self) -> Array:
         """The (size, held) rows that give the lifts' coordinates from any values that those span. Collective."""
-        lifts, readers = np.delete(np.arange(self.basis.size), self.free), np.zeros(self.on_boundary.shape)
+        lifts = np.delete(np.arange(self.basis.size), self.free)
+        readers = np.zeros(self.on_boundary.shape)
         rows = self.on_boundary[lifts]
         for turn in range(2):  # the second pass mends what the squared condition number has cost
             known = readers[lifts] if turn else rows
@@ -155,7 +158,8 @@ def _shapes(equations: Equations, held: Array, values: Array, reference: Array) 
 
 def _supremizers(equations: Equations, held: Array, added: list[Array], operator: Linearized) -> list[Array]:
     """Return for each field those of the modes that are added to the multipliers."""
-    space, smoothers = equations.space, _smoothers(equations, held)
+    space = equations.space
+    smoothers = _smoothers(equations, held)
     found = [modes[:0] for modes in added]
     for multiplier, constrained in equations.multipliers.items():
         embedded = np.zeros((len(added[multiplier]), space.local_size))
@@ -195,7 +199,9 @@ def new_trial(
     linearize: Callable[[], Linearized],
 ) -> Trial:
     """Return the space of a sketch's leading modes, at most so many of each field. Collective."""
-    space, smoothers, added = equations.space, _smoothers(equations, boundary.held), []
+    space = equations.space
+    smoothers = _smoothers(equations, boundary.held)
+    added = []
     values = np.vstack([boundary.values, boundary.controlled])
     shapes = _shapes(equations, boundary.held, values, values)
     for field, own, smoother, count, unseen in zip(
@@ -231,7 +237,8 @@ def _grown(trial: Trial, found: Sequence[tuple[Array, Array, Array]]) -> Trial:
 
 def with_boundary(equations: Equations, trial: Trial, boundary: Boundary) -> Trial:
     """Return a space whose lifts also span some Dirichlet values; the same one if they do already. Collective."""
-    values, found = np.vstack([boundary.values, boundary.controlled]), []
+    values = np.vstack([boundary.values, boundary.controlled])
+    found = []
     shapes = _shapes(equations, trial.held, trial.missed(values), values)
     if not any(map(len, shapes)):
         return trial

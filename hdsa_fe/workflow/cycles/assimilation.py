@@ -70,7 +70,8 @@ class _Window:
 
     def linearized(self, unknowns: Array) -> tuple[Array, Array]:
         """Return the (readings + modes,) outputs, and their (unknowns, readings + modes) derivatives."""
-        dynamics, parameters = self._dynamics, self.parameters(unknowns)
+        dynamics = self._dynamics
+        parameters = self.parameters(unknowns)
         found = self._outputs(parameters, unknowns, self._of_state)
         steps = STEP * dynamics.scales * np.where(parameters + STEP * dynamics.scales <= dynamics.upper, 1, -1)
         moved = [self._outputs(parameters + step, unknowns, self._of_state[:0])[0] for step in np.diag(steps)]
@@ -103,12 +104,16 @@ def assimilate(
     `drift` is the (estimated,) deviation of the parameters' change. `error` is the model's, as a share of the readings.
     The batch's times count from the beginning. Collective.
     """
-    window, count = _Window(dynamics, belief, drift, plan, batch, span), len(batch.values)
-    unknowns, bcast = np.zeros(len(window.rows)), dynamics.full.space.comm.bcast
+    window = _Window(dynamics, belief, drift, plan, batch, span)
+    count = len(batch.values)
+    unknowns = np.zeros(len(window.rows))
+    bcast = dynamics.full.space.comm.bcast
     outputs, slopes = window.linearized(unknowns)
-    forecast, size = outputs[:count], np.sqrt(np.mean(outputs[:count] ** 2)) if count else 0.0
+    forecast = outputs[:count]
+    size = np.sqrt(np.mean(outputs[:count] ** 2)) if count else 0.0
     noise = np.hypot(batch.noise, error * size)
-    spread, least = np.hypot(noise, np.linalg.norm(slopes[:, :count], axis=0)), np.inf
+    spread = np.hypot(noise, np.linalg.norm(slopes[:, :count], axis=0))
+    least = np.inf
     values = np.clip(batch.values, forecast - 1e6 * spread, forecast + 1e6 * spread)
     for iteration in range(ITERATIONS):
         whitened = slopes[:, :count] / noise
@@ -120,14 +125,16 @@ def assimilate(
         if bcast(length := np.sqrt(step @ precision @ step)) < SETTLED or iteration == ITERATIONS - 1:
             break
         # Steps that do not shrink are circling.
-        step, least = step / (2 if bcast(length > least) else 1), min(least, length)
+        step = step / (2 if bcast(length > least) else 1)
+        least = min(least, length)
         try:
             outputs, slopes = window.linearized(unknowns + step)
         except DivergenceError:
             step = 0 * step
             break
         unknowns = unknowns + step
-    unknowns, root = unknowns + step, np.linalg.inv(np.linalg.cholesky(precision))
+    unknowns = unknowns + step
+    root = np.linalg.inv(np.linalg.cholesky(precision))
     factor = root @ np.hstack([window.of_parameters, slopes[:, count:]])
     found = Belief(window.parameters(unknowns), outputs[count:] + step @ slopes[:, count:], factor)
     drifted = (unknowns**2 + np.sum(root**2, axis=0))[: len(drift)]

@@ -43,7 +43,8 @@ class Belief:
 
     def widened(self, rows: Array) -> Belief:
         """Return the belief with further independent (count, estimated + modes) errors, at a bounded rank."""
-        count, factor = len(self.parameters), np.vstack([self.factor, rows])
+        count = len(self.parameters)
+        factor = np.vstack([self.factor, rows])
         turn, _ = np.linalg.qr(factor[:, :count], mode="complete")
         leading, rest = np.split(turn.T @ factor, [count])
         _, sizes, directions = np.linalg.svd(rest[:, count:], full_matrices=False)
@@ -123,9 +124,12 @@ class Dynamics:
 
         The times count from now, and may go beyond the horizon. The plan's last inputs are then held.
         """
-        outputs, decisions, local = self.full.space.times, self.full.decisions, self.at(estimated)
+        outputs = self.full.space.times
+        decisions = self.full.decisions
+        local = self.at(estimated)
         rows = carried(np.array([state, *changes]), self.basis, local.basis)
-        found, span = np.empty((len(rows), len(times), local.basis.size)), np.ptp(outputs)
+        found = np.empty((len(rows), len(times), local.basis.size))
+        span = np.ptp(outputs)
         turns = np.maximum(np.ceil(times / span - 1e-9) - 1, 0)
         for turn in range(int(turns.max()) + 1):
             solution = local.started(rows[0]).linearize(decisions.shifted(plan, turn * span) if turn else plan)

@@ -61,11 +61,14 @@ def plan_over(
     dynamics: Dynamics, belief: Belief, objective: Objective, method: Method, risk: float, hint: Array
 ) -> Planned:
     """Minimise the objective's mean over a belief, or its conditional value at risk, from a flat plan. Collective."""
-    comm, count, problems = objective.space.comm, len(belief.parameters), []
+    comm = objective.space.comm
+    count = len(belief.parameters)
+    problems = []
     for point in comm.bcast(members(dynamics, belief)):
         own = objective.at(dynamics.full.checked_parameters(dynamics.whole(point[:count])))
         problems.append(ReducedProblem(dynamics.started(point[:count], point[count:]), own))
-    weights, decisions = np.full(len(problems), 1 / len(problems)), objective.decisions
+    weights = np.full(len(problems), 1 / len(problems))
+    decisions = objective.decisions
     problem = (Risk if risk or limits_of(objective) else _Mean)(problems, weights, risk, hint)
     optimizer = method.optimizer_for(problems[0].model, objective, len(problems))
     found = None if limits_of(objective) else quick_optimum(problem, method, hint, optimizer)

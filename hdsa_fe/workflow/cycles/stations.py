@@ -44,7 +44,8 @@ def passed(names: Iterable[str], reason: str) -> list[Passed]:
 
 def read_of_modes(sensors: Sensors, basis: Basis) -> Array:
     """Return what each of the sensors' distinct places reads of each mode, as (places, modes). Collective."""
-    (field,), found = range(len(basis.modes))[sensors.fields], np.zeros((len(sensors.places), basis.size))
+    (field,) = range(len(basis.modes))[sensors.fields]
+    found = np.zeros((len(sensors.places), basis.size))
     found[:, basis.slices[field]] = sensors.read(basis.modes[field]).T
     return found
 

@@ -96,7 +96,9 @@ class StoredStatus:
     def status(self, basis: Basis) -> Status:
         """Return the content, with the belief in a basis."""
         content, arrays = self._archive.metadata, self._archive.arrays
-        states, stored, count = basis.project(self._rows("belief")), arrays["states"], len(arrays["parameters"])
+        states = basis.project(self._rows("belief"))
+        stored = arrays["states"]
+        count = len(arrays["parameters"])
         if states.shape == stored.shape and np.allclose(states, stored, 0, 1e-11 * np.abs(stored).max()):
             states = stored  # the same basis, so no rounding need change a decision
         state = states[0] if content["has_state"] else None

@@ -92,7 +92,8 @@ class DigitalTwin:
         objective: Objective | None = None,
         clock: Any = None,
     ) -> None:
-        full, own = surrogate.problem.model, objective or surrogate.problem.objective
+        full = surrogate.problem.model
+        own = objective or surrogate.problem.objective
         model: Restartable = surrogate.model
         if not model.starts_anywhere:
             raise InputError(
@@ -106,13 +107,18 @@ class DigitalTwin:
             raise InputError("the risk level must be at least 0 and below 1, and the initial deviation at least 0")
         full.checked_parameters(parameters.mean)
         start = full.start_of(np.zeros(full.space.local_size) if initial is None else initial)
-        self.surrogate, self.objective, self.prior, self.risk = surrogate, own, parameters, float(risk)
+        self.surrogate = surrogate
+        self.objective = own
+        self.prior = parameters
+        self.risk = float(risk)
         self._trained, self._clock, self._read = model, clock, {"field": field, "component": component}
-        self._dynamics, self._stations = Dynamics(model, full, parameters, clock), Stations(full, field, component)
+        self._dynamics = Dynamics(model, full, parameters, clock)
+        self._stations = Stations(full, field, component)
         if clock is None and model.equations.follows_time:
             message = "the forms hold t, which begins anew with each horizon; give a clock if they are to go on in time"
             warn("relative_time", message, surrogate.problem.comm)
-        scales, state = self._dynamics.scales, None if initial is None else model.basis.project(start[None])[0]
+        scales = self._dynamics.scales
+        state = None if initial is None else model.basis.project(start[None])[0]
         belief = Belief(
             parameters.mean[parameters.free],
             state,
@@ -159,9 +165,13 @@ class DigitalTwin:
         applied
             The plan that was in fact followed since the last cycle, if it was not that cycle's.
         """
-        started, status, decisions = timer.perf_counter(), self._status, self.objective.decisions
-        now, last = float(finite_array(time, "the cycle's time")), status.cycles[-1] if status.cycles else None
-        since, readings = now if last is None else last.time, self._checked(readings)
+        started = timer.perf_counter()
+        status = self._status
+        decisions = self.objective.decisions
+        now = float(finite_array(time, "the cycle's time"))
+        last = status.cycles[-1] if status.cycles else None
+        since = now if last is None else last.time
+        readings = self._checked(readings)
         if not 0 <= now - since <= LONGEST_GAP * np.ptp(self.objective.space.times):
             raise InputError(f"the last cycle was at the time {since:g}, so the next cannot be at {now:g}")
         followed = self._first_hint() if last is None else decisions.flat(last.decision if applied is None else applied)
@@ -176,7 +186,8 @@ class DigitalTwin:
             planned = plan_over(self._dynamics, present, self.objective, self.surrogate.method, self.risk, hint)
         except DivergenceError:
             warnings = [findings.DIVERGED]
-        parameters, deviation = self._dynamics.whole(belief.parameters), np.zeros(self.prior.mean.shape)
+        parameters = self._dynamics.whole(belief.parameters)
+        deviation = np.zeros(self.prior.mean.shape)
         deviation[self.prior.free] = present.deviation
         warnings += [*findings.of_readings(skipped + absurd, noise), *findings.of_plan(planned)]
         warnings += findings.of_model(self.surrogate, self.prior, parameters, status.error)
@@ -213,7 +224,8 @@ class DigitalTwin:
         return readings
 
     def _first_hint(self) -> Array:
-        decisions, hint = self.objective.decisions, self.surrogate.hint(self.prior.mean)
+        decisions = self.objective.decisions
+        hint = self.surrogate.hint(self.prior.mean)
         return decisions.admissible((decisions.low + decisions.high) / 2 if hint is None else hint)
 
     @staticmethod
@@ -224,9 +236,13 @@ class DigitalTwin:
         self, batch: Batch, since: float, now: float, followed: Array
     ) -> tuple[Belief, Noise, Compared, list[Passed], list[Diagnostic]]:
         """Return the belief and the noise now, the readings that were used and those that were not, and any warning."""
-        dynamics, belief, noise, span = self._dynamics, self._status.belief, self._status.noise, now - since
+        dynamics = self._dynamics
+        belief = self._status.belief
+        noise = self._status.noise
+        span = now - since
         dynamics.set_time(since)
-        relative, horizons = batch._replace(times=batch.times - since), span / np.ptp(self.objective.space.times)
+        relative = batch._replace(times=batch.times - since)
+        horizons = span / np.ptp(self.objective.space.times)
         # However long the readings have been away, the parameters are no less known than they were at first.
         room = np.sqrt(np.maximum(4 * dynamics.scales**2 - belief.deviation**2, 0.0))
         drift = np.minimum(noise.over(span), room)
@@ -278,7 +294,9 @@ class DigitalTwin:
             if (after := self.surrogate.problem.comm.bcast(error_along(dynamics.model, full, run))) < before:
                 status.belief = status.belief.carried(self._dynamics.basis, dynamics.basis)
                 # Its own lesson flatters it.
-                self._dynamics, status.lessons, status.error = dynamics, lessons, float(np.sqrt(before * after))
+                self._dynamics = dynamics
+                status.lessons = lessons
+                status.error = float(np.sqrt(before * after))
         return before
 
     def _taught(self, lessons: tuple[Snapshot, ...]) -> Dynamics:

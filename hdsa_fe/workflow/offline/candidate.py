@@ -32,8 +32,11 @@ def merit(objective: Objective, trajectory: Array, point: Array) -> float:
 
 def judged(model: ReducedModel, objective: Objective, optimum: Optimum, trajectory: Array) -> Test:
     """Compare a model with the run at its optimum. Collective."""
-    space, point, objective = objective.space, optimum.decision, objective.expanded()
-    value, predicted = objective(trajectory, point), model.predict(point)
+    space = objective.space
+    point = optimum.decision
+    objective = objective.expanded()
+    value = objective(trajectory, point)
+    predicted = model.predict(point)
     objective_error = abs(objective(predicted, point) - value) / (abs(value) or 1.0)
     # A broken limit counts as an error of that share of the state's span.
     violation = worst_breach(objective, trajectory, point).violation

@@ -137,7 +137,8 @@ def training_design(
     ):
         further = _runs_at_optima(problem, reduction, runs)
         if further and runs is None and resolves_slopes(model, reduction) and not is_former:
-            runs, freedom = designed_runs(model, True) + further, model.decisions.freedom
+            runs = designed_runs(model, True) + further
+            freedom = model.decisions.freedom
             if runs - further >= 2 * freedom + SPARE:  # there is room to show the slopes near the optimum too
                 further += freedom
         return Design(
@@ -148,10 +149,8 @@ def training_design(
     if reduction is not None and not reduction.takes_ranges:
         name = type(reduction).__name__
         raise InputError(f"a {name} cannot be trained over a range of parameters; leave the reduction to train")
-    expected, resolves = (
-        reduction or intrusive_reduction(model) or Reduction,
-        resolves_slopes(model, reduction) and not is_former,
-    )
+    expected = reduction or intrusive_reduction(model) or Reduction
+    resolves = resolves_slopes(model, reduction) and not is_former
     if runs is None:
         varied = min(int(np.count_nonzero(np.ptp(parameters.range, axis=0))), MOST_VARIED)
         usual = designed_runs(model, resolves) if reduction is None else reduction.default_runs

@@ -75,7 +75,8 @@ class GreedyTrainer(Trainer):
             if isinstance(outcomes[index], HdsaError):
                 continue
             self.training = self.training.extended(points[[index]], each[[index]], [outcomes[index]])
-            trajectory, optimum = self.training.trajectories[-1], replace(optima[index], decision=points[index])
+            trajectory = self.training.trajectories[-1]
+            optimum = replace(optima[index], decision=points[index])
             with suppress(DivergenceError):
                 tests[-1] = self.comm.bcast(judged(model, objective, optimum, trajectory))
             goals.append(objective)

@@ -32,7 +32,8 @@ def rolled_on(
     Each has new parameters, and the optimum from its own start. The last ones test the model before they join it.
     """
     assert model.starts_anywhere
-    full, generator = problem.model, np.random.default_rng([training.seed, 5])
+    full = problem.model
+    generator = np.random.default_rng([training.seed, 5])
     ends = [(training.points[run], training.trajectories[run][-1]) for run in range(len(training.points))[-CHAINS:]]
     errors: list[float] = []
     count = 0

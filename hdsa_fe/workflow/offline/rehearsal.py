@@ -54,14 +54,17 @@ def _gradients_needed(reduced: ReducedProblem, start: Array, found: Optimum) -> 
 
 
 def _rehearsed(trained: Trained, objective: Objective, parameters: Array | None, start: Array) -> Rehearsal | None:
-    begun, model = time.perf_counter(), trained.model.at(trained.problem.model, parameters)
-    reduced, hurry = ReducedProblem(model, objective), "at_optima" in trained.record
+    begun = time.perf_counter()
+    model = trained.model.at(trained.problem.model, parameters)
+    reduced = ReducedProblem(model, objective)
+    hurry = "at_optima" in trained.record
     found = reduced_optimum(reduced, trained.method, trained.hint(parameters), hurry)
     deciding = time.perf_counter() - begun
     if (measured := model.enrichment().measure(found.decision, model, objective)) is None:
         return None
     begun = time.perf_counter()
-    value, gradient = objective(measured.trajectory, found.decision), measured.gradient()
+    value = objective(measured.trajectory, found.decision)
+    gradient = measured.gradient()
     if gradient is None:
         return None
     solving, gap = time.perf_counter() - begun, None
@@ -84,10 +87,12 @@ def rehearse(trained: Trained, spread: Spread | None) -> None:
     if problem.objective is None or trained.optimum is None or not trained.model.enrichment().has_gradients:
         return
     say("timing a decision and a full gradient")
-    parameters, start = trained.parameters, trained.points.mean(axis=0)
+    parameters = trained.parameters
+    start = trained.points.mean(axis=0)
     if spread is not None:  # the rival then starts from the optimum in the middle of the range
         (drawn,) = spread.draw(1, np.random.default_rng([record["seed"], 3]))
-        parameters, start = problem.model.checked_parameters(drawn), trained.optimum.decision
+        parameters = problem.model.checked_parameters(drawn)
+        start = trained.optimum.decision
     with suppress(DivergenceError), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # training has given them already
         found = _rehearsed(trained, problem.objective.at(parameters), parameters, start)

@@ -93,7 +93,8 @@ class Trainer:
     def _in_design(self) -> list[float]:
         """The objective of the first few runs."""
         assert self.objective is not None
-        objective, training = self.objective.expanded(), self.training
+        objective = self.objective.expanded()
+        training = self.training
         return self.comm.bcast(
             [objective(training.trajectories[run], point) for run, point in enumerate(training.points[:COMPARED])]
         )
@@ -150,7 +151,8 @@ class Trainer:
     def _center(self) -> Array:
         """Return the decision of the run of least merit."""
         assert self.objective is not None
-        objective, training = self.objective.expanded(), self.training
+        objective = self.objective.expanded()
+        training = self.training
         for number in range(len(self._merits), len(training.points)):
             self._merits.append(
                 self.comm.bcast(merit(objective, training.trajectories[number], training.points[number]))
@@ -165,7 +167,8 @@ class Trainer:
         decisions, center = self.training.decisions, self._center()
         if candidate.test.value <= min(self._merits) or decisions.distance(candidate.optimum.decision, center) <= REACH:
             return None
-        problem, box = ReducedProblem(candidate.model, self.objective), TrustRegion(decisions, REACH).around(center)
+        problem = ReducedProblem(candidate.model, self.objective)
+        box = TrustRegion(decisions, REACH).around(center)
         return self.comm.bcast(
             solve(problem, center, box, self.method.optimizer_for(problem.model, self.objective)).optimum
         )
@@ -183,7 +186,8 @@ class Trainer:
         """Return where the full gradient at the best run leads a regression, if that is worth a run."""
         if self._slopes is None or isinstance(candidate.recipe, Projection) or candidate.held_out < EXACT:
             return None
-        center, best = self._center(), int(np.argmin(self._merits))
+        center = self._center()
+        best = int(np.argmin(self._merits))
         # Each such run that has failed to beat the earlier ones halves the reach.
         failures = sum(self._merits[number] > min(self._merits[:number]) for number in self._guided)
         box = TrustRegion(self.training.decisions, REACH / 2**failures).around(center)
@@ -222,7 +226,8 @@ class Trainer:
             downhill = None if candidate.test is None else self._downhill(candidate)
             if downhill is None and self._is_accurate(candidate):
                 break
-            before, candidate = self.budget, self._tried(candidate, downhill)
+            before = self.budget
+            candidate = self._tried(candidate, downhill)
             if self.budget == before or not np.isfinite(candidate.test.value):  # type: ignore[union-attr]
                 break
         if candidate.test is not None:
@@ -285,7 +290,8 @@ class Trainer:
 
     def _regressed(self) -> tuple[Candidate, str]:
         """Choose a regression, improve it, and choose again: the design's runs may have been too few to tell."""
-        designed, (first, comparison) = len(self.training.points), self._best_regression()
+        designed = len(self.training.points)
+        first, comparison = self._best_regression()
         first = self.improved(self._surrounded(first), reserve=1)
         if len(self.training.points) > designed:
             rivals = self._regressions()

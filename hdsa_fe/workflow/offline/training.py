@@ -109,7 +109,8 @@ def _finished(runner: Runner, reduction: Reduction | None, design: Design, seed:
             runner.problem.comm,
         )
     items = [outcome for outcome in outcomes if not isinstance(outcome, HdsaError)]
-    kept, runs = np.array(good, dtype=bool), Trajectories(model.space, items)
+    kept = np.array(good, dtype=bool)
+    runs = Trajectories(model.space, items)
     return TrainingSet(
         model.space, model.decisions, points[kept], runs, seed, each_parameters=each if each is None else each[kept]
     )
@@ -130,14 +131,16 @@ def fitted(
 
     `runs` is the argument of `train`, if that makes the runs itself. `roll_on` adds those of a receding horizon.
     """
-    model, values = problem.model, central(problem.model, parameters)
+    model = problem.model
+    values = central(problem.model, parameters)
     objective = None if problem.objective is None else problem.objective.at(values)
     training, designed = replace(training, model=model, parameters=values), len(training.points)
     if isinstance(parameters, Spread) and training.each_parameters is not None:
         training = replace(training, spread=parameters)
     earlier_solves = model.linear_solves
     # A design's decisions are rougher than optima. If runs are made at those, they show whether a doubt holds there.
-    in_design, earlier_calls = dict(model.doubts), problem.comm.allreduce(model.calls)
+    in_design = dict(model.doubts)
+    earlier_calls = problem.comm.allreduce(model.calls)
     model.doubts.clear()
     say(f"fitting the reduced model to {designed} runs")
     arguments = training, objective, method, run, further, problem.comm
@@ -152,7 +155,8 @@ def fitted(
     elif reduction is None:
         chosen, reason = trainer.chosen()
     else:
-        chosen, reason = trainer.improved(Candidate("", reduction, reduction.trained(training))), None
+        chosen = trainer.improved(Candidate("", reduction, reduction.trained(training)))
+        reason = None
     rolled = 0
     if roll_on is not None:
         reduced, rolled = roll_on(chosen.model, trainer.training)
@@ -162,7 +166,8 @@ def fitted(
     if objective is not None:
         prepare(objective, chosen.model, values)
     record, points = empty_record(), trainer.training.points
-    record["seed"], record["runs"] = int(training.seed), designed + further - trainer.budget + rolled
+    record["seed"] = int(training.seed)
+    record["runs"] = designed + further - trainer.budget + rolled
     record["bounds"] = digest(model.decisions.lower, model.decisions.upper)
     ends = np.array([model.decisions.low, model.decisions.high])
     is_uniform = isinstance(model.decisions, Field) and not np.ptp(ends, axis=1).any()
@@ -190,7 +195,8 @@ def fitted(
         problem, chosen.model, chosen.recipe.kind, points, values, chosen.optimum, method, record, None, marks
     )
     if for_field is not None:
-        record["has_small_basis"], record["runs"] = for_field.has_small_basis, record["runs"] + for_field.steps
+        record["has_small_basis"] = for_field.has_small_basis
+        record["runs"] = record["runs"] + for_field.steps
         record["is_rough"] = for_field.is_rough and (
             model.decisions.size > SMALL_FIELD or not for_field.has_small_basis
         )
@@ -246,7 +252,9 @@ def train(
     if is_functional(problem):
         raise InputError(NEEDS_STATES)
     started, model = time.perf_counter(), problem.model
-    space, values, reduction = model.space, central(model, parameters), as_reduction(reduction, model.space)
+    space = model.space
+    values = central(model, parameters)
+    reduction = as_reduction(reduction, model.space)
     if snapshots is not None and (np.ndim(runs) == 0 or len(runs) != len(snapshots)):  # type: ignore[arg-type]
         raise InputError("with snapshots, runs must list the decision of each")
     if receding:

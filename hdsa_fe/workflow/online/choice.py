@@ -74,15 +74,16 @@ def decided(loop: Loop) -> tuple[Choice, Assessed | None]:
     choice = Choice(
         estimate.decision if estimate is not None else loop.start if best is None else best.decision, estimate
     )
-    found, is_at_plan = (
-        None,
-        best is not None and loop.plan is not None and loop.decisions.distance(best.decision, loop.plan) < SMALL_STEP,
+    found = None
+    is_at_plan = (
+        best is not None and loop.plan is not None and loop.decisions.distance(best.decision, loop.plan) < SMALL_STEP
     )
     if is_at_plan and estimate is not None and estimate.passed_up is None and estimate.predicted is not None:
         found = assessed(loop, estimate)
         if not shows_gain(estimate.decrease, *found[1:]):
             choice, found = Choice(best.decision, loop.at_best_sweep()), None  # type: ignore[union-attr]
-    trained, plan = best_of_training(loop), unrun_plan(loop) if best is None or loop.wants_plan_run else None
+    trained = best_of_training(loop)
+    plan = unrun_plan(loop) if best is None or loop.wants_plan_run else None
     if (trained is None and plan is None) or (best is not None and estimate is None):
         return choice, found
     found = found or assessed(loop, choice.estimate)

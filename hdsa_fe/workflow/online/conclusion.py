@@ -113,17 +113,23 @@ def _has_wrong_slopes(result: Result) -> bool:
 
 def _outlook(loop: Loop, estimate: Estimate | None, values: Array, mean_start: Array) -> Outlook:
     """Compare the decision with the plan for the mean parameters, member by member."""
-    scenarios, sweeps, numbers = loop.scenarios, loop.sweeps, range(len(loop.scenarios))
+    scenarios = loop.scenarios
+    sweeps = loop.sweeps
+    numbers = range(len(loop.scenarios))
     assert scenarios.members is not None
     is_run = np.isin(numbers, [] if estimate is None or estimate.passed_up is None else list(loop.best.succeeded))
-    plan, rival, is_alone = loop.start if estimate is None else estimate.decision, values, len(scenarios) == 1
+    plan = loop.start if estimate is None else estimate.decision
+    rival = values
+    is_alone = len(scenarios) == 1
     if not is_alone:
         if estimate is None:
             plan, corrections = mean_start, loop.proposer.uncorrected()
         else:
-            mean, bounds = loop.proposer.across.problem(-1), (loop.decisions.lower, loop.decisions.upper)
+            mean = loop.proposer.across.problem(-1)
+            bounds = (loop.decisions.lower, loop.decisions.upper)
             found = solve(mean, plan, bounds, loop.proposer.optimizer, LOOSE_TOLERANCE).optimum
-            plan, corrections = loop.comm.bcast(loop.decisions.admissible(found.decision)), estimate.corrections
+            plan = loop.comm.bcast(loop.decisions.admissible(found.decision))
+            corrections = estimate.corrections
         rival = loop.comm.bcast(np.array([each.value(plan) for each in corrections]))
     at_start = (sweep for sweep in sweeps if sweep.is_verified and np.array_equal(sweep.decision, loop.start))
     return Outlook(
@@ -160,7 +166,9 @@ def conclude(
         announce(scenarios.decision_of(point).copy())
 
     say("the decision is final; working out its uncertainty")
-    (values, predicted, assessment), sensors, state = found or assessed(loop, estimate), SensorPosterior(), None
+    values, predicted, assessment = found or assessed(loop, estimate)
+    sensors = SensorPosterior()
+    state = None
     if best is None:
         state = partial(loop.proposer.correctors[0].model.predict, point)
     elif estimate is not None:

@@ -181,6 +181,7 @@ class Corrector:
             with suppress(DivergenceError):
                 typical = discrepancy(anchor, self.model, outputs)
         tolerance = PRIOR_TOLERANCE if settings.noise else 10 * PRIOR_TOLERANCE
-        prior, noise = settings.state_prior(space, typical, tolerance, outputs), settings.noise_variance(space, data)
+        prior = settings.state_prior(space, typical, tolerance, outputs)
+        noise = settings.noise_variance(space, data)
         kind = Posterior if self._is_affine or not settings.nugget else SmoothPosterior
         return kind(prior, decision_prior, points[0], np.array(points), data, noise, settings.nugget)

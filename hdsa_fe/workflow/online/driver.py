@@ -45,7 +45,8 @@ class Driver:
         self.session, self.scenarios, self.started = session, session.scenarios, started
         self.problem = self.scenarios.surrogate.problem
         self.runner = Runner(self.problem, self.scenarios.each[0].parameters, store)
-        self._takes_gradients, model = adjoint and not session.loop.proposer.solves_adjoints, self.problem.model
+        self._takes_gradients = adjoint and not session.loop.proposer.solves_adjoints
+        model = self.problem.model
         if self._takes_gradients and not model.has_twin:
             self.session.surrogate.problem.model.require_adjoint()
         self._solves, self._further_runs, self._adjoint_seconds = 0, 0, 0.0
@@ -97,7 +98,9 @@ class Driver:
         return stored if np.array_equal(decisions.admissible(stored), stored) else point
 
     def _answer(self, wanted: list[tuple[Array, int]], is_last: bool) -> None:
-        session, points, numbers = self.session, [], [number for _, number in wanted]
+        session = self.session
+        points = []
+        numbers = [number for _, number in wanted]
         for _, sweep in itertools.groupby(wanted, key=lambda request: id(request[0])):
             requests = list(sweep)
             points += [self._or_stored(*requests[0])] * len(requests)
@@ -122,7 +125,9 @@ class Driver:
             say(f"the best objective of a run so far: {session.objective.shown(session.loop.sweeps.value(best)):.6g}")
 
     def _add_gradients(self) -> None:
-        loop, model, begun = self.session.loop, self.problem.model, time.perf_counter()
+        loop = self.session.loop
+        model = self.problem.model
+        begun = time.perf_counter()
         if not self._takes_gradients or loop.sweeps.best is None:
             return
         # A run that was no better shows the curvature, and its tape is still at hand.
@@ -153,7 +158,8 @@ class Driver:
         self._solves += 1
         if not model.has_adjoint and model.has_twin:
             return model.twin(objective, parameters).at(run.decision).gradient, None
-        linearization, tangents = model.linearize(run.decision, run.trajectory, parameters), None
+        linearization = model.linearize(run.decision, run.trajectory, parameters)
+        tangents = None
         # A taped tangent costs several runs.
         if len(run.decision) <= MOST_TANGENTS and model.vetting is None and linearization.has_tangent:
             tangents = linearization.tangent(np.eye(len(run.decision)))

@@ -98,7 +98,8 @@ class Proposer:
 
     def __init__(self, scenarios: Scenarios, method: Method) -> None:
         (_, objective, model), settings = scenarios.each[0], method.hyperparameters
-        self.scenarios, self.update = scenarios, method.make_update(model, objective)
+        self.scenarios = scenarios
+        self.update = method.make_update(model, objective)
         self.optimizer = method.optimizer_for(model, objective, len(scenarios))
         self.modes = HessianModes(
             objective,
@@ -108,7 +109,8 @@ class Proposer:
             method.prior_metric,
             settings,
         )
-        self.across, self._comm = AcrossMembers(scenarios, self.update.enriches), scenarios.surrogate.problem.comm
+        self.across = AcrossMembers(scenarios, self.update.enriches)
+        self._comm = scenarios.surrogate.problem.comm
         self.correctors = [
             Corrector(
                 self.update.enrichment(model if len(scenarios) == 1 else model.for_member()),
@@ -149,7 +151,8 @@ class Proposer:
 
     def refined(self, sweeps: Sweeps, start: Array, bounds: Bounds) -> Estimate:
         """Take a step, and again whenever that has shown the models what they lack."""
-        found, count = self.once(sweeps, start, bounds), len(self.correctors)
+        found = self.once(sweeps, start, bounds)
+        count = len(self.correctors)
         for turn in range(REFINEMENTS if self.solves_adjoints else 0):
             if not has_time(self._comm, count * COSTS[Depth.ADJOINT]):
                 break
@@ -166,7 +169,8 @@ class Proposer:
         has_followed = follows_multipliers and corrector.follow_multipliers(anchor)
         if estimate.decrease < (tolerance := ACCURACY * abs(estimate.predicted)):
             return has_followed
-        step, goal = estimate.decision - anchor.decision, estimate.problems.corrected.objectives[number]
+        step = estimate.decision - anchor.decision
+        goal = estimate.problems.corrected.objectives[number]
         return corrector.enrichment.refine(anchor.decision, step, problem.model, goal, tolerance) or has_followed
 
     def once(self, sweeps: Sweeps, start: Array, bounds: Bounds, hurry: Hurry | None = None) -> Estimate:
@@ -194,16 +198,15 @@ class Proposer:
         """All ranks take the first one's numbers, so that rounding cannot send them different ways."""
         best, bcast = sweeps.best, self._comm.bcast
         assert best is not None
-        decision, before = bcast(self.scenarios.decisions.admissible(step.decision)), sweeps.value(best)
+        decision = bcast(self.scenarios.decisions.admissible(step.decision))
+        before = sweeps.value(best)
         is_known = step.value is not None and len(corrections) == 1
         values = bcast(np.array([step.value] if is_known else [each.value(decision) for each in corrections]))
         if step.expansion is not None:
             return Estimate(decision, None, values, corrections, problems, *step.expansion)
         violation, sensitivity, is_minimum = bcast((step.violation, step.sensitivity, step.is_minimum))
-        predicted, weight = (
-            self.scenarios.combined(values),
-            max(MULTIPLIER_MARGIN * sensitivity, LEAST_MERIT_WEIGHT * abs(before)),
-        )
+        predicted = self.scenarios.combined(values)
+        weight = max(MULTIPLIER_MARGIN * sensitivity, LEAST_MERIT_WEIGHT * abs(before))
         pairs = zip(self.correctors, corrections, strict=True)
         has_gradient = all(corrector.knows_gradient(each, sensitivity > 0) for corrector, each in pairs)
         estimate = Estimate(decision, predicted, values, corrections, problems, problems.corrected.at(step.decision))

@@ -68,7 +68,8 @@ class FieldPhase:
     def __init__(self, surrogate: Trained, objective: Objective, method: Method, parameters: Any) -> None:
         self.surrogate, self.problem, self.method = surrogate, surrogate.problem, method
         self.parameters = self.problem.model.checked_parameters(parameters)
-        self.objective, self.decisions = objective.at(self.parameters), objective.decisions
+        self.objective = objective.at(self.parameters)
+        self.decisions = objective.decisions
         known = None if surrogate.record.get("is_edited") else surrogate.information
         self.informed: Informed | None = known and known.for_objective(self.objective)  # type: ignore[assignment]
 
@@ -101,7 +102,9 @@ class FieldPhase:
         return solve(self.informed, start, bounds, NEWTON_CG, ON_THE_MAP, steps).optimum.decision
 
     def _start(self, is_exact: bool) -> Array:
-        surrogate, decisions, hint = self.surrogate, self.decisions, self.surrogate.hint(self.parameters)
+        surrogate = self.surrogate
+        decisions = self.decisions
+        hint = self.surrogate.hint(self.parameters)
         start = middle_of(decisions, self.problem.comm) if hint is None else decisions.feasible(hint)
         if surrogate.record["has_small_basis"] and not is_exact:
             with suppress(DivergenceError):
@@ -113,10 +116,12 @@ class FieldPhase:
 
     def _after_steps(self, steps: FullSteps, descent: Descent) -> _Found:
         """Go one step beyond the best run if that step can be trusted."""
-        best, is_unsure = descent.best, steps.is_rough or isinstance(steps.steps, Asymptotes)
+        best = descent.best
+        is_unsure = steps.is_rough or isinstance(steps.steps, Asymptotes)
         if descent.failures or is_unsure or not has_time(self.problem.comm) or descent.is_over:
             return _Found(best.decision, best.value)
-        step, decrease = descent.trial - best.decision, descent.move.decrease
+        step = descent.trial - best.decision
+        decrease = descent.move.decrease
         if steps.is_quadratic:
             value = best.value - decrease
             return _Found(
@@ -151,9 +156,12 @@ class FieldPhase:
         plan: Any = None,
     ) -> Result:
         """Make up to so many runs, and return the result."""
-        problem, comm, is_exact = self.problem, self.problem.comm, self.is_exact()
+        problem = self.problem
+        comm = self.problem.comm
+        is_exact = self.is_exact()
         plan = None if plan is None else self.decisions.checked_plan(plan)
-        start, earlier_solves = self._start(is_exact) if plan is None or is_exact else plan, problem.model.linear_solves
+        start = self._start(is_exact) if plan is None or is_exact else plan
+        earlier_solves = problem.model.linear_solves
         runner = Runner(problem, self.parameters, store if budget else None)
 
         def run(decision: Array) -> tuple[Array, Outcome]:
@@ -247,7 +255,8 @@ class FieldPhase:
             errors, loss = steps / np.sqrt(len(steps)), 1.0
         else:
             directions = np.empty((0, self.decisions.size)) if descent is None else descent.steps.last_directions()
-            errors, loss = directions * np.sqrt(2 * found.gap / max(len(directions), 1)), found.gap
+            errors = directions * np.sqrt(2 * found.gap / max(len(directions), 1))
+            loss = found.gap
         values, mixtures = np.linalg.eigh(errors @ errors.T)
         kept = values > 1e-12 * values.max(initial=0.0)
         vectors = (mixtures[:, kept] / np.sqrt(values[kept])).T @ errors

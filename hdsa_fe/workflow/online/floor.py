@@ -75,7 +75,8 @@ def value_if_beaten(loop: Loop) -> float | None:
 
 def _best_run(loop: Loop) -> tuple[Floor, Point] | None:
     """Return the best run of training and the model's view of it, if the objective and the bounds are as then."""
-    scenarios, known = loop.scenarios, loop.scenarios.surrogate.record.get("best_run")
+    scenarios = loop.scenarios
+    known = loop.scenarios.surrogate.record.get("best_run")
     if known is None or loop.proposer.update.is_linear:
         return None
     decision = scenarios.surrogate.points[known["number"]]
@@ -96,7 +97,8 @@ def safe_start(loop: Loop) -> Array:
     """
     if len(loop.scenarios) > 1 or not loop.scenarios.are_ignored or (found := _best_run(loop)) is None:
         return loop.start
-    best, point = found[0], loop.proposer.correctors[0].reduced.at(loop.start)
+    best = found[0]
+    point = loop.proposer.correctors[0].reduced.at(loop.start)
     if point.problem.model.likely_errors(point.physical) is None:
         return loop.start
     miss = (point.problem.model.diagnostics.get("optimum_miss") or 0.0) * abs(point.value)

@@ -52,7 +52,8 @@ class HessianModes:
         hyperparameters: Hyperparameters,
     ) -> None:
         self.decisions, self._comm = objective.decisions, objective.space.comm
-        self._in_blocks, self._count = has_basis and objective.quadratic, count
+        self._in_blocks = has_basis and objective.quadratic
+        self._count = count
         # One block of a few directions costs less than the eigensolver's actions one after the other.
         self._is_formed = has_basis and self.decisions.size <= MOST_DENSE and is_reduced
         self._prior_metric, self._hyperparameters = prior_metric, hyperparameters
@@ -67,10 +68,13 @@ class HessianModes:
 
         The exact Hessian must be positive on them, or `IndefiniteHessianError` is raised.
         """
-        decisions, decision, margin = self.decisions, point.decision, AT_BOUND * self.decisions.width
+        decisions = self.decisions
+        decision = point.decision
+        margin = AT_BOUND * self.decisions.width
         free = (decision > decisions.lower + margin) & (decision < decisions.upper - margin)
         free |= point.points[0].problem.squared
-        hessian, held = point.hessian(gauss_newton=gauss_newton), decisions.constraints.holding(decision)
+        hessian = point.hessian(gauss_newton=gauss_newton)
+        held = decisions.constraints.holding(decision)
         metric = self.decision_prior if self._prior_metric else None
         with soft_peaks(PEAK_WIDTHS[0]):  # an exact peak has no curvature
             if self._is_formed:
@@ -95,8 +99,10 @@ class HessianModes:
 
     def to_explore(self, point: RiskPoint) -> Array:
         """Return the (count, decision size) directions of most curvature among the entries that can move at all."""
-        decisions, hessian = self.decisions, point.hessian(gauss_newton=True)
-        free, held = decisions.lower < decisions.upper, decisions.constraints.equalities
+        decisions = self.decisions
+        hessian = point.hessian(gauss_newton=True)
+        free = decisions.lower < decisions.upper
+        held = decisions.constraints.equalities
         search = Search(hessian, free, held, self.decision_prior, decisions.partition, self._comm, self._in_blocks)
         with soft_peaks(PEAK_WIDTHS[0]):
             return search.projector(self._count or EXPLORED_MODES, strict=False).vectors

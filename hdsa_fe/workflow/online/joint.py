@@ -65,8 +65,10 @@ class JointProblem:
     def __init__(self, own: Trained, uncertain: Uncertain, objective: Objective) -> None:
         model, self.own, self.uncertain = own.problem.model, own, uncertain
         self.space = space = Joint(model.decisions, uncertain)
-        full, self._likelihood = JointModel(model, space), objective.at(model.checked_parameters(uncertain.mean))
-        reduced, self._prior = JointReduced(own.model, self._likelihood, full), _Prior(full)
+        full = JointModel(model, space)
+        self._likelihood = objective.at(model.checked_parameters(uncertain.mean))
+        reduced = JointReduced(own.model, self._likelihood, full)
+        self._prior = _Prior(full)
         self._check(reduced, objective)
         self.objective = self._likelihood.widened(space) + self._prior
         self.surrogate = replace(
@@ -111,14 +113,16 @@ class JointProblem:
 
     def point_of(self, decision: ArrayLike, parameters: ArrayLike | None) -> Array:
         """Return the point of a run that the user has made."""
-        prior, values = self.uncertain, finite_array([] if parameters is None else parameters, "the run's parameters")
+        prior = self.uncertain
+        values = finite_array([] if parameters is None else parameters, "the run's parameters")
         if values.size != prior.mean.size or (values.reshape(prior.mean.shape) != prior.mean)[~prior.free].any():
             raise InputError(f"give all {prior.mean.size} parameters of the run, with the fixed ones at their mean")
         return self.space.join(self.space.inner.flat(decision), values.reshape(prior.mean.shape))
 
     def derivatives(self, point: Array, gradient: ArrayLike, tangents: Array | None) -> tuple[Array, Array | None]:
         """Complete a gradient that the user has told: with the prior's, or with NaN if it lacks the parameters."""
-        space, values = self.space, finite_array(gradient, "the gradient").ravel()
+        space = self.space
+        values = finite_array(gradient, "the gradient").ravel()
         if len(values) not in (space.inner.size, space.size):
             raise InputError(f"the gradient needs {space.inner.size} entries, or {space.size} with the parameters")
         values = np.append(values, np.full(space.size - len(values), np.nan)) + self._prior.penalty(point).gradient
@@ -131,7 +135,8 @@ class JointProblem:
 
     def _variances(self, point: Array, spread: Gaussian | None, laplace: Laplace | None) -> Array:
         """Return the estimated parameters' variances: from the noise and the prior, and from the discrepancy."""
-        own, width = slice(self.space.inner.size, None), self.space.width
+        own = slice(self.space.inner.size, None)
+        width = self.space.width
         if laplace is not None:
             variances = laplace.deviation[own] ** 2
         else:
@@ -154,13 +159,16 @@ class JointProblem:
         kept = lengths > 1e-12 * lengths.max(initial=0.0)
         mixing, modes = (mixing * lengths)[:, kept], modes[kept]
         values, turn = np.linalg.eigh(np.linalg.inv(mixing.T / projector.values @ mixing))
-        values, mixing, modes = values[::-1], (mixing @ turn)[:, ::-1], (turn.T @ modes)[::-1]
+        values = values[::-1]
+        mixing = (mixing @ turn)[:, ::-1]
+        modes = (turn.T @ modes)[::-1]
         own = Projector(values, modes * width, modes / width)
         return Gaussian(spread.mean[:size], own, mixing.T @ spread.covariance @ mixing)
 
     def separated(self, point: Array, spread: Gaussian | None, laplace: Laplace | None) -> dict[str, Any]:
         """Return the fields of a result that differ between the joint problem and the decision's own."""
-        model, (_, parameters) = self.own.problem.model, self.space.split(point)
+        model = self.own.problem.model
+        _, parameters = self.space.split(point)
         deviation = np.zeros(parameters.shape)
         deviation[self.uncertain.free] = np.sqrt(self.own.problem.comm.bcast(self._variances(point, spread, laplace)))
         return {

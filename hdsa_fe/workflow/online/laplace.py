@@ -75,7 +75,8 @@ def _through_reduced(point: Point, readings: _Readings) -> Jacobian:
     basis, fields, comm = problem.model.basis, problem.discrepancy.fields, problem.objective.space.comm
 
     def forward(directions: Array) -> Array:
-        changes, of_fields = point.tangent(directions), [readings.of(field) for field in fields]
+        changes = point.tangent(directions)
+        of_fields = [readings.of(field) for field in fields]
         read = np.array([readings.of(each if basis is None else basis.lift(each)) for each in changes.state])
         return read + changes.fields @ np.reshape(of_fields, (len(fields), read.shape[1]))
 
@@ -103,11 +104,9 @@ def _linearized(
     loop: Loop, estimate: Estimate, scenario: int, readings: _Readings
 ) -> tuple[Jacobian | _ThroughFull | None, Array]:
     """Return a scenario's Jacobian and residuals. The full model gives the first if it can, and has been run."""
-    model, correction, decision = (
-        loop.scenarios.surrogate.problem.model,
-        estimate.corrections[scenario],
-        estimate.decision,
-    )
+    model = loop.scenarios.surrogate.problem.model
+    correction = estimate.corrections[scenario]
+    decision = estimate.decision
     run = None if estimate.passed_up is None else loop.best.succeeded.get(scenario)
     trajectory = correction.state(decision) if run is None or run.trajectory is None else run.trajectory
     residuals = readings.residuals(trajectory)
@@ -124,18 +123,18 @@ def _linearized(
 
 def sensor_posterior(loop: Loop, estimate: Estimate) -> SensorPosterior:
     """Linearise the readings at an estimate's decision. Each scenario counts by its share of the objective."""
-    objective, shares = loop.scenarios.each[0].objective, loop.comm.bcast(estimate.point.shares)
-    readings, (numbers,) = _Readings(objective), np.nonzero(shares > 1e-9)
+    objective = loop.scenarios.each[0].objective
+    shares = loop.comm.bcast(estimate.point.shares)
+    readings = _Readings(objective)
+    (numbers,) = np.nonzero(shares > 1e-9)
     if not readings.parts:
         return SensorPosterior()
     try:
         jacobians, residuals = zip(*(_linearized(loop, estimate, int(each), readings) for each in numbers), strict=True)
         if None in jacobians:
             return SensorPosterior(warnings=(_partial("with square_root, only a model with an adjoint gets one."),))
-        factors, prior = (
-            np.sqrt(shares[numbers]),
-            gathered(objective.penalty_hessian(estimate.decision, True)) / readings.factor,
-        )
+        factors = np.sqrt(shares[numbers])
+        prior = gathered(objective.penalty_hessian(estimate.decision, True)) / readings.factor
         weighted = factors[:, None] * np.array(residuals)
         laplace = Laplace(loop.decisions, estimate.decision, _stacked(jacobians, factors), prior, weighted)
     except DivergenceError as error:
@@ -177,10 +176,8 @@ def posterior_along(
         if all(part is not None for part in parts):
             slopes, read = np.vstack(parts), np.concatenate([each.along(trajectory) for each in sensors])  # type: ignore[arg-type]
             return _of_pairs(objective, decision, [slopes], read)
-        jacobian, prior = (
-            _stacked([_ThroughFull(linearization, readings)], np.ones(1)),
-            objective.penalty_hessian(decision, True),
-        )
+        jacobian = _stacked([_ThroughFull(linearization, readings)], np.ones(1))
+        prior = objective.penalty_hessian(decision, True)
         residuals = readings.residuals(trajectory)
         laplace = Laplace(objective.decisions, decision, jacobian, gathered(prior) / readings.factor, residuals)
     except DivergenceError as error:

@@ -57,7 +57,8 @@ class Loop:
     def __init__(self, proposer: Proposer, method: Method, start: Array, plan: Array | None = None) -> None:
         self.proposer, self.method, self.start, self.scenarios = proposer, method, start, proposer.scenarios
         self.decisions, self.comm = self.scenarios.decisions, self.scenarios.surrogate.problem.comm
-        self.sweeps, self.region = Sweeps(self.scenarios), TrustRegion(self.decisions, method.radius)
+        self.sweeps = Sweeps(self.scenarios)
+        self.region = TrustRegion(self.decisions, method.radius)
         self.estimators = [estimator_for(corrector, self.sweeps, method) for corrector in proposer.correctors]
         self.spender = Spender(proposer, self.sweeps)
         self.failure: Failure | None = None
@@ -95,7 +96,8 @@ class Loop:
 
     def add(self, decision: Array, runs: dict[int, Run]) -> None:
         """Keep some scenarios' runs at a decision with what was predicted for them, and judge the step there."""
-        sweeps, earlier = self.sweeps, self.sweeps.lacking(decision, set(runs))
+        sweeps = self.sweeps
+        earlier = self.sweeps.lacking(decision, set(runs))
         leads = earlier is None and len(sweeps) % self.method.batch == 0  # the rest of a batch only explores
         if sweeps.best is not None and (leads or earlier is not None):
             self._forecast = self._proposal if self._can_step() else None
@@ -118,7 +120,8 @@ class Loop:
 
     def _judge(self, forecast: Estimate, best: Sweep, sweep: Sweep) -> None:
         """Compare a step's actual with its predicted decrease, if the sweep was made where the forecast led."""
-        sweeps, step = self.sweeps, self.decisions.distance(sweep.decision, best.decision)
+        sweeps = self.sweeps
+        step = self.decisions.distance(sweep.decision, best.decision)
         if step == 0 or self.decisions.distance(sweep.decision, forecast.decision) > 0.1 * step:
             return
         is_predicted = forecast.predicted is not None and np.isfinite(sweep.expected).all()
@@ -235,7 +238,8 @@ class Loop:
         """Return the rest of a batch, placed around its first decision by the design criterion."""
         if (count := self.method.batch - 1) == 0:
             return []
-        planned, box = np.array([*(sweep.decision for sweep in self.sweeps), center]), self.region.around(center)
+        planned = np.array([*(sweep.decision for sweep in self.sweeps), center])
+        box = self.region.around(center)
         prior, nugget = self.proposer.modes.decision_prior, self.method.hyperparameters.nugget
         chosen = choose_runs(count, prior, self._directions(center), center, planned, box, nugget)
         return [self.decisions.admissible(point) for point in self.comm.bcast(chosen)]
@@ -251,7 +255,9 @@ class Loop:
 
     def at_best_sweep(self) -> Estimate:
         """Return the estimate that stays at the best sweep."""
-        proposal, best, settled = self.proposal(), self.best, self._is_settled()
+        proposal = self.proposal()
+        best = self.best
+        settled = self._is_settled()
         if proposal.predicted is None:  # the linear update stays expanded where it was
             is_stuck = self._step() >= SMALL_STEP
         else:
@@ -274,7 +280,8 @@ class Loop:
         """Tell whether every sweep breaks a limit, and the corrected model sees no decision that keeps them."""
         if self.sweeps.best is None or any(sweep.violation <= 1 for sweep in self.sweeps if sweep.succeeded):
             return False
-        proposal, bounds = self.proposal(), (self.decisions.lower, self.decisions.upper)
+        proposal = self.proposal()
+        bounds = (self.decisions.lower, self.decisions.upper)
         if proposal.violation <= 1:
             return False
         found = solve(proposal.problems.consistent, proposal.decision, bounds, self.proposer.optimizer)

@@ -65,7 +65,8 @@ class AcrossMembers:
             and (model := scenarios.at(values, self._snapshots).model).basis is not scenarios.at(values, ()).model.basis
         ):
             return ReducedProblem(model, own.objective)
-        weights, zero = kriging_weights(self._kernel, list(self._anchors))[member], np.zeros(scenarios.decisions.size)
+        weights = kriging_weights(self._kernel, list(self._anchors))[member]
+        zero = np.zeros(scenarios.decisions.size)
         constant = AffineDiscrepancy(zero, weights, np.outer(weights, zero), self._discrepancies)
         return ReducedProblem(own.model, own.objective).corrected(constant)
 

@@ -86,7 +86,8 @@ def _check_same(earlier: dict[str, str], today: dict[str, str], source: object) 
 
 def write_plan(path: PathLike, result: Result) -> None:
     """Store a result's plan. Collective over one group."""
-    model, plan = result.surrogate.problem.model, Plan.of(result)
+    model = result.surrogate.problem.model
+    plan = Plan.of(result)
     metadata = {
         "identity": _identity(model, plan.parameters),
         "parameters": plan.parameters,

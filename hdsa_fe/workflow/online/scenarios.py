@@ -67,13 +67,16 @@ class Scenarios:
             raise InputError("the objective was made for another model")
         self._is_own_objective = objective is surrogate.problem.objective
         self._trained = surrogate
-        self.are_given, self.joint, self._plan = parameters is not None, None, None
+        self.are_given = parameters is not None
+        self.joint = None
+        self._plan = None
         self.snapshots: tuple[Snapshot, ...] = ()
         if isinstance(parameters, Uncertain):
             self.joint = JointProblem(surrogate, parameters, objective)
             surrogate, objective, parameters = self.joint.surrogate, self.joint.objective, None
         elif isinstance(parameters, Replan):
-            self._plan, self._time = earlier_plan(parameters, surrogate.problem.model), float(parameters.at)
+            self._plan = earlier_plan(parameters, surrogate.problem.model)
+            self._time = float(parameters.at)
             parameters, self.snapshots = parameters.parameters, self._plan.snapshots
             objective = objective.within(objective.decisions.keeping(self._plan.decision, self._time))
             if self._plan.was_for_members:
@@ -86,11 +89,14 @@ class Scenarios:
         self.surrogate, self._objective, self.decisions = surrogate, objective, objective.decisions
         self.members = parameters if isinstance(parameters, Members) else None
         #: Each scenario's parameters as they were given, without a history.
-        self.values, self.weights, self.level = [parameters], np.ones(1), 0.0
+        self.values = [parameters]
+        self.weights = np.ones(1)
+        self.level = 0.0
         if self.members is not None:
             likely = self.members.weights > 0
             _check_count(int(likely.sum()), surrogate)
-            self.values, self.weights = list(self.members.values[likely]), self.members.weights[likely]
+            self.values = list(self.members.values[likely])
+            self.weights = self.members.weights[likely]
             self.level = self.members.risk if likely.sum() > 1 else 0.0
         self.each = [self.at(values) for values in self.values]
 
@@ -156,7 +162,8 @@ class Scenarios:
 
     def at(self, values: Any, snapshots: tuple[Snapshot, ...] | None = None) -> Scenario:
         """Return the scenario of some values, with its model enriched by runs; by default by the earlier plan's."""
-        parameters, snapshots = self._checked(values), self.snapshots if snapshots is None else snapshots
+        parameters = self._checked(values)
+        snapshots = self.snapshots if snapshots is None else snapshots
         model = self.surrogate.model.at(self.surrogate.problem.model, parameters)
         model = model.enriched(snapshots, self.surrogate.parameters) if snapshots else model
         return Scenario(parameters, self._objective if values is None else self._objective.at(parameters), model)

@@ -63,7 +63,8 @@ class Session:
         start: Any = None,
     ) -> None:
         seed = whole_number(seed, "the seed", 0)
-        self._started, self._announce = time.perf_counter(), on_decision
+        self._started = time.perf_counter()
+        self._announce = on_decision
         self.scenarios = scenarios = Scenarios(surrogate, objective, parameters)
         self.surrogate, self.method, self.seed, self.objective = surrogate, method, seed, scenarios.mean.objective
         self.parameters = scenarios.mean.parameters if scenarios.are_given else None
@@ -75,7 +76,8 @@ class Session:
         self.seconds_per_run = surrogate.record["seconds_per_run"]
         proposer = Proposer(scenarios, method)
         say("optimising the reduced model")
-        self._has_converged, self._plan = True, scenarios.plan_of(start)
+        self._has_converged = True
+        self._plan = scenarios.plan_of(start)
         self._mean_start = self._agreed(self._mean_optimum(proposer))
         self._loop = Loop(proposer, method, self._reduced_optimum(proposer), self._plan)
         self._loop.start_is_minimum = self._comm.bcast(self._has_converged)
@@ -182,7 +184,8 @@ class Session:
         complete.
         """
         remaining = optional_number(remaining, "remaining")
-        scenarios, wanted = self.scenarios, self.loop.requests(remaining)[:remaining]
+        scenarios = self.scenarios
+        wanted = self.loop.requests(remaining)[:remaining]
         return [
             RunRequest(scenarios.decision_of(point), scenarios.parameters_of(point, each)) for point, each in wanted
         ]
@@ -200,7 +203,8 @@ class Session:
         With `Members` or `Uncertain` parameters, give the run's `parameters` too. Tell the members of one decision one
         after the other, in any order.
         """
-        point, matching = self.scenarios.point_of(decision, parameters), self.scenarios.matching(parameters)
+        point = self.scenarios.point_of(decision, parameters)
+        matching = self.scenarios.matching(parameters)
         told = {number for sweep in self._loop.sweeps if np.array_equal(sweep.decision, point) for number in sweep.runs}
         if self._open is not None and np.array_equal(self._open[0], point):
             told |= set(self._open[1])

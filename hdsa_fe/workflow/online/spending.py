@@ -62,7 +62,8 @@ class Spender:
 
     def _first_loss(self) -> float:
         """Return the loss that the discrepancy alone leaves, from the errors at the latest runs."""
-        losses, last = [], next(sweep for sweep in reversed(self._sweeps) if sweep.succeeded)
+        losses = []
+        last = next(sweep for sweep in reversed(self._sweeps) if sweep.succeeded)
         for number, run in last.succeeded.items():
             corrector = self._correctors[number]
             losses.append(loss_from_errors(corrector.objective.space, corrector.enrichment.latest, run))
@@ -76,7 +77,8 @@ class Spender:
         """Learn more from the runs until the loss is small enough. None if only tangents would make it so."""
         sweeps, first = self._sweeps, self._first_loss()
         assert sweeps.best is not None
-        size, hint = abs(sweeps.value(sweeps.best)), sweeps.best.decision
+        size = abs(sweeps.value(sweeps.best))
+        hint = sweeps.best.decision
         share = FIRST_LOSS if len(sweeps) == 1 else LATER_LOSS
         # What training has needed an adjoint to see, no run's states show.
         hidden = size * self._correctors[0].model.diagnostics.get("optimum_gap", 0.0)
@@ -89,7 +91,8 @@ class Spender:
             found = self._proposer.once(sweeps, start, bounds, Hurry(hint, share))
             allowed = share * max(abs(found.values[0]), LEAST_SHARE * size)
             if found.has_gradient:
-                loss, allowed = CONTRACTION * found.decrease, TANGENTS_PATIENCE * allowed
+                loss = CONTRACTION * found.decrease
+                allowed = TANGENTS_PATIENCE * allowed
             elif depth > Depth.DISCREPANCY:  # at the adjoint's depth, its solve has failed
                 loss = max(least[Depth.RUN], found.decrease)
             if self._comm.bcast(loss <= allowed) or self._is_deepest(depth):

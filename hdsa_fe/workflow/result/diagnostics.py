@@ -329,7 +329,8 @@ def _outside(result: Outcome, evidence: Evidence, confirmed: bool) -> Iterator[D
             "Outside the training range: the parameters are not among those of training, so the intervals may be "
             "too narrow. Allow more runs, or train with a range around them.",
         )
-    decisions, decision = result.objective.decisions, result.decision.ravel()
+    decisions = result.objective.decisions
+    decision = result.decision.ravel()
     low, high = np.array(result.surrogate.record.get("training_range", (decisions.low, decisions.high)))
     excesses = np.abs(decision - np.clip(decision, low, high)) / (high - low)
     by_entry = isinstance(decisions, Vector)
@@ -377,5 +378,6 @@ def limit_warnings(result: Outcome) -> Iterator[Diagnostic]:
         yield Diagnostic("unchecked_limit", text)
         return
     objective = result.objective if result.members is None else result.objective.at(run.parameters)
-    breach, advice = worst_breach(objective, run.trajectory, run.decision), " Allow more runs." * (not is_infeasible)
+    breach = worst_breach(objective, run.trajectory, run.decision)
+    advice = " Allow more runs." * (not is_infeasible)
     yield Diagnostic("broken_limit", f"Broken limit: the full run passes {breach}.{advice}")

@@ -70,7 +70,8 @@ class Result(Outcome):
 
     def samples(self, count: int, seed: int | None = None) -> Array:
         """Draw plausible optima within the bounds and constraints, as an array of `count` decisions."""
-        count, seed = whole_number(count, "the count of samples", 0), optional_number(seed, "the seed", 0)
+        count = whole_number(count, "the count of samples", 0)
+        seed = optional_number(seed, "the seed", 0)
         if self.distribution is None:
             raise InputError("there is no uncertainty estimate, because neither training nor a run has shown the error")
         require_memory(24.0 * count * self.decision.size, f"drawing {count} samples", "ask for fewer")
@@ -123,7 +124,8 @@ class Result(Outcome):
 
         It is linear in time between the outputs. The default `time` is the last. Collective.
         """
-        model, run = self.surrogate.problem.model, self.run_at(self.decision)
+        model = self.surrogate.problem.model
+        run = self.run_at(self.decision)
         as_function, times = state_maker(model), model.space.times
         if time is not None and not times[0] - 1e-9 * np.ptp(times) <= time <= times[-1] + 1e-9 * np.ptp(times):
             raise InputError(f"the time {time:g} is not within the model's, {times[0]:g} to {times[-1]:g}")

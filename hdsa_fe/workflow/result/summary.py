@@ -90,7 +90,8 @@ def summary_of(result: Outcome) -> dict[str, Any]:
 
 def objective_lines(result: Outcome, interval: tuple[float, float] | None) -> Lines:
     """Return the objective before and after the update, with an interval if the decision has no run."""
-    shown, unit = result.objective.shown, f" {result.objective.unit}".rstrip()
+    shown = result.objective.shown
+    unit = f" {result.objective.unit}".rstrip()
     before, after = shown(result.rom_objective_value), shown(result.objective_value)
     lines = [("objective at the reduced optimum", "not run" if before is None else f"{before:.5g}{unit}")]
     if after is not None:

@@ -26,7 +26,9 @@ AFTER_A_MISS = 2
 
 def _sweep(result: Outcome, runner: Runner, decision: Array) -> tuple[Array, Run]:
     """Return each scenario's objective at a decision, and the worst run. Only a few runs are held at a time."""
-    problem, point, members = runner.problem, decision.ravel(), result.members
+    problem = runner.problem
+    point = decision.ravel()
+    members = result.members
     each = [result.parameters] if members is None else list(members.parameters)
     together = len(each) if problem.comm.bcast(problem.executor is not None) else problem.across.size
     values: list[float] = []
@@ -75,7 +77,9 @@ def validated(result: Kind, store: PathLike | None) -> Kind:
 def _rivals(result: Outcome) -> Iterator[tuple[str, float, float, str]]:
     """Yield the other decisions that were run and keep the limits: name, value, margin, and how to take it."""
     advice = "Take the decision of the best of Result.runs instead, or allow more runs."
-    start, value, members = result.run_at(result.rom_decision), result.rom_objective_value, result.members
+    start = result.run_at(result.rom_decision)
+    value = result.rom_objective_value
+    members = result.members
     if start is not None and value is not None and start.violation <= 1:
         yield "the reduced optimum", value, 1e-3, advice
     if members is None or len(members.weights) == 1:

@@ -115,7 +115,8 @@ def _pixel(detection: Detection, centre: Array) -> _Pixel:
 
 def _pixels(detections: Sequence[Detection], landscape: Landscape, notes: list[Diagnostic]) -> list[_Pixel]:
     """Return those of vegetation fires on the landscape, in the order of time."""
-    centres, (low, high) = landscape.from_degrees(np.array([each.centre for each in detections])), landscape.bounds
+    centres = landscape.from_degrees(np.array([each.centre for each in detections]))
+    low, high = landscape.bounds
     inside = np.flatnonzero(((centres > low) & (centres < high)).all(axis=1)).tolist()
     # Volcanoes, industry and flares at sea have the types 1 to 3.
     kept = [index for index in inside if str(detections[index].properties.get("type", 0))[0] not in "123"]

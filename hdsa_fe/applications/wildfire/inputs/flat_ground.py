@@ -84,5 +84,6 @@ def flat_ground(burns: Sequence[Array], cell: float | None) -> Landscape:
         f"Flat ground: no --landscape was given, so the fire burns on level {NAMES[FUEL - 1]} in cells of {cell:g} m, "
         f"with the coordinates of {crs}. Slopes, other fuels and barriers count as errors of the model."
     )
-    fuel, warnings = np.full(place.shape, FUEL, dtype=np.int8), (Diagnostic("flat_ground", text),)
+    fuel = np.full(place.shape, FUEL, dtype=np.int8)
+    warnings = (Diagnostic("flat_ground", text),)
     return Landscape(np.zeros(place.shape), fuel, place.corner, cell, crs, warnings)

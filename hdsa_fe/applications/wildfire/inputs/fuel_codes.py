@@ -40,7 +40,8 @@ def read_fuel_table(path: PathLike) -> dict[int, int]:
     records = read_records(path, ["code"])
     if "fuel" not in records.units:
         raise InputError(f"{path} needs the columns code and fuel; it has {', '.join(records.units)}")
-    known, table = {str(code): category for code, category in AMERICAN.items()} | WORDS, dict[int, int]()
+    known = {str(code): category for code, category in AMERICAN.items()} | WORDS
+    table = dict[int, int]()
     for line, row in records.rows:
         code, fuel = (" ".join(row[name].lower().split()).removesuffix(".0") for name in ("code", "fuel"))
         if not code.removeprefix("-").isdecimal():
@@ -69,7 +70,8 @@ class FuelCodes:
     def categories(self, codes: Array, source: str, notes: list[Diagnostic]) -> Array:
         """Translate a raster into categories 1 to 14. NaN, for no data, does not burn."""
         own = {**self.table, **dict.fromkeys(self.unburnable, NO_FUEL)}
-        meanings, has_data = AMERICAN | own, ~np.isnan(codes)
+        meanings = AMERICAN | own
+        has_data = ~np.isnan(codes)
         present, where = np.unique(codes[has_data], return_inverse=True)
         if unknown := [code for code in present if code not in meanings]:
             raise InputError(
@@ -84,7 +86,8 @@ class FuelCodes:
 
     def _doubts(self, american: Sequence[float], source: str) -> list[Diagnostic]:
         """Warn of codes that burn as American fuels, though the grid seems to follow another system."""
-        anderson, scott_burgan = [code for code in american if code < 100], [code for code in american if code > 100]
+        anderson = [code for code in american if code < 100]
+        scott_burgan = [code for code in american if code > 100]
         if self.table and american:
             text = f"the table lacks {_listed(american)} of {source}, which burn as the American fuels of that number."
         elif anderson and scott_burgan:

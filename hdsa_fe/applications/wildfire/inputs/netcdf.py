@@ -64,7 +64,8 @@ def fire_grid(dataset: Any) -> FireGrid:
     """Find the fire grid of an open file."""
     valid, sides = [], []
     for axis, spacing in (("south_north", dataset.DY), ("west_east", dataset.DX)):
-        coarse, fine = len(dataset.dimensions[axis]), len(dataset.dimensions[f"{axis}_subgrid"])
+        coarse = len(dataset.dimensions[axis])
+        fine = len(dataset.dimensions[f"{axis}_subgrid"])
         refinement, rest = divmod(fine, coarse + 1)
         if refinement == 0 or rest:
             raise InputError(f"{dataset.filepath()} has no fire grid on this nest")
@@ -88,7 +89,9 @@ def placed(dataset: Any, values: Array) -> Layer:
     import pyproj
     import rasterio
 
-    sides, crs, (west, south) = fire_grid(dataset).sides, "", (0.0, 0.0)
+    sides = fire_grid(dataset).sides
+    crs = ""
+    west, south = (0.0, 0.0)
     if kind := int(getattr(dataset, "MAP_PROJ", 0)):
         if kind not in PROJECTIONS:
             raise InputError(f"{dataset.filepath()} has MAP_PROJ = {kind}; only Lambert (1) and Mercator (3) are read")

@@ -99,7 +99,8 @@ def _perimeter_level(placed: Any, grid: Grid, source: str) -> Array:
     if placed.is_empty:
         raise InputError(f"{source}: the burn is empty")
     shapely.prepare(placed)
-    edge, level = placed.boundary, np.full(len(grid.centres), 2 * grid.cell)
+    edge = placed.boundary
+    level = np.full(len(grid.centres), 2 * grid.cell)
     near = shapely.contains_xy(edge.buffer(2 * grid.cell, quad_segs=2), *grid.centres.T)
     level[near] = np.maximum(shapely.distance(edge, shapely.points(grid.centres[near])), 1e-9)
     return np.where(shapely.contains_xy(placed, *grid.centres.T), -level, level)
@@ -132,7 +133,8 @@ def file_and_time(item: Path) -> tuple[Path, Moment | None]:
     path, moment = item, None
     if not item.is_file() and "@" in str(item):
         name, _, when = str(item).rpartition("@")
-        path, moment = Path(name), parse_moment(when, name)
+        path = Path(name)
+        moment = parse_moment(when, name)
     if not path.is_file():
         raise InputError(f"{path}: no such file of observations")
     return path, moment
@@ -143,7 +145,8 @@ def _burns(
 ) -> Iterator[_Burn]:
     """Yield a file's burns. A satellite's pixels add to `detected`, since they make burns only with all others."""
     path, moment = file_and_time(item)
-    source, table = str(path), selection.observation_times and Timetable(selection.observation_times)
+    source = str(path)
+    table = selection.observation_times and Timetable(selection.observation_times)
 
     def moment_of(properties: dict[str, Any]) -> Moment:
         if moment is not None or table:
@@ -223,7 +226,8 @@ def read_burns(items: Sequence[PathLike], grid: Grid, ignition_time: str | None,
         start = parse_ignition(ignition_time)
         detected: list[detections.Detection] = []
         burns = [burn for item in items for burn in _burns(Path(item), grid, selection, notes, detected)]
-        overpasses, source = detections.overpasses(detected, grid.landscape, notes) if detected else [], "a detection"
+        overpasses = detections.overpasses(detected, grid.landscape, notes) if detected else []
+        source = "a detection"
         burns += [_Burn(each.moment, _perimeter_level(each.burn, grid, source), source) for each in overpasses]
         if not burns:
             raise InputError("the observations hold no burn")
@@ -245,7 +249,8 @@ def read_burns(items: Sequence[PathLike], grid: Grid, ignition_time: str | None,
     distances = np.array([grid.signed_distance(level) for level in whole])
     if is_guessed and start is not None:
         shift = _guessed_age(times, grid.cell**2 * np.array(counts)) - times[0]
-        times, start = times + shift, start - timedelta(hours=float(shift))
+        times = times + shift
+        start = start - timedelta(hours=float(shift))
     is_timed = not is_guessed and (start is not None or ignition_time is None)
     warnings = *dict.fromkeys(notes), *_check_pieces(distances, grid)
     pixel = max((each.pixel for each in overpasses), default=0.0)

@@ -55,7 +55,8 @@ def _burn(polygon: Any) -> Any:
 
     rings = shapely.get_rings(polygon)
     areas = shapely.make_valid(shapely.polygons(rings), method="structure", keep_collapsed=False)
-    order, burn = np.argsort(-shapely.area(areas)), shapely.Polygon()
+    order = np.argsort(-shapely.area(areas))
+    burn = shapely.Polygon()
     for index in order:
         # A ring that winds against the largest is meant as a hole, even if it was drawn a little over the edge.
         against = rings[index].is_ccw != rings[order[0]].is_ccw
@@ -121,7 +122,8 @@ def _datasets(path: Path) -> Iterator[str | Stamps]:
             if Path(name).suffix.lower() in SIGNATURES and not Path(name).name.startswith("."):
                 with archive.open(name) as member:
                     check(Path(name).suffix, member.read(4096))
-                    is_kml, size = name.lower().endswith(".kml"), archive.getinfo(name).file_size
+                    is_kml = name.lower().endswith(".kml")
+                    size = archive.getinfo(name).file_size
                     yield _kml(member, size, path) if is_kml else f"/vsizip/{{{path.absolute()}}}/{name}"
 
 
@@ -137,7 +139,8 @@ def _layer(dataset: Any, layer: int) -> tuple[str | None, Any, dict[str, Any]]:
         meta, _, shapes, columns = read()
     except UnicodeError:  # a shapefile cuts names and text after so many bytes, even within a letter
         meta, _, shapes, columns = read(encoding="ISO-8859-1")
-        meta["fields"], columns = map(mended, meta["fields"]), [list(map(mended, column)) for column in columns]
+        meta["fields"] = map(mended, meta["fields"])
+        columns = [list(map(mended, column)) for column in columns]
     return meta["crs"], shapes, dict(zip(meta["fields"], columns, strict=True))
 
 

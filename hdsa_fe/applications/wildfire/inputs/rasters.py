@@ -139,7 +139,8 @@ def _projection(path: Path) -> Any:
     with suppress(rasterio.errors.CRSError):
         return rasterio.CRS.from_wkt(read_text(file))
     # GDAL reads the keywords only from a file beside a grid.
-    folder, grid = uuid.uuid4().hex, b"ncols 1\nnrows 1\nxllcorner 1\nyllcorner 1\ncellsize 1\n0\n"
+    folder = uuid.uuid4().hex
+    grid = b"ncols 1\nnrows 1\nxllcorner 1\nyllcorner 1\ncellsize 1\n0\n"
     with (
         rasterio.MemoryFile("\n".join(read_text(file).splitlines()).encode(), folder, "grid.prj"),
         rasterio.MemoryFile(grid, folder, "grid.asc") as memory,

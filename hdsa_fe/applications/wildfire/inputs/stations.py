@@ -92,7 +92,8 @@ def read_station(
         Gets what a user should know.
     """
     table = read_records(path, [name + ending for ending in ENDINGS for name in SPEEDS])
-    (speed, bearing, ending), rows = _columns(table, path), table.rows
+    speed, bearing, ending = _columns(table, path)
+    rows = table.rows
     spellings = [table.units[speed], ending, unit or ""]
     if _plain_unit(rows[0][1][speed]) in UNITS:  # a row of units under the header
         spellings, rows = [*spellings, rows[0][1][speed]], rows[1:]
@@ -105,7 +106,8 @@ def read_station(
         raise InputError(f"{path} has several winds, and so needs a column time, or hours since the ignition")
     readings: dict[float, tuple[float, float]] = {}
     for line, row in rows:
-        source, point = f"{path}, line {line}", row[bearing].upper()
+        source = f"{path}, line {line}"
+        point = row[bearing].upper()
         factor = _factor([*spellings, row.get("unit", ""), row.get("units", "")], source)
         strength = factor * _number(row[speed], FASTEST / factor, source)
         degrees = (

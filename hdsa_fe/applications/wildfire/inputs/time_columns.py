@@ -80,9 +80,11 @@ class TimeColumns:
 
     def moment(self, row: Mapping[str, str], source: str) -> Moment:
         """Return a row's."""
-        cells, zones = dict(row), {row.get(name, "").lower() for name in ZONE_COLUMNS}
+        cells = dict(row)
+        zones = {row.get(name, "").lower() for name in ZONE_COLUMNS}
         for name, unit in self._units.items():
-            unit, cell = DURATIONS.get(name, unit), row.get(name, "")
+            unit = DURATIONS.get(name, unit)
+            cell = row.get(name, "")
             if unit in HOURS and NUMBER.fullmatch(cell):
                 if HOURS[unit] != 1 or not any("date" in other for other in self._units):
                     return HOURS[unit] * float(cell.replace(",", "."))
@@ -117,7 +119,9 @@ class Timetable:
 
     def __init__(self, path: PathLike) -> None:
         table = read_records(path, (*TIME_COLUMNS, *PARTS))
-        self.path, self.rows, self._times = path, table.rows, TimeColumns(table, path)
+        self.path = path
+        self.rows = table.rows
+        self._times = TimeColumns(table, path)
 
     def moment(self, file: Path, properties: Mapping[str, Any]) -> Moment:
         """Return the time in the one row that agrees with a perimeter."""

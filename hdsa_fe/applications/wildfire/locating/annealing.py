@@ -69,7 +69,9 @@ class Annealing:
         values = np.array(list(map(self._residuals_at, points)))
         errors = errors.fitted(values.mean(axis=0))
         values = FAR * errors.deviations * np.arcsinh(values / (FAR * errors.deviations))
-        middle, mean, slopes = points.mean(axis=0), values.mean(axis=0), np.zeros((values.shape[1], len(free)))
+        middle = points.mean(axis=0)
+        mean = values.mean(axis=0)
+        slopes = np.zeros((values.shape[1], len(free)))
         slopes[:, free] = np.linalg.lstsq((points - middle)[:, free] / self._least, values - mean, rcond=None)[0].T
         slopes[:, free] /= self._least
         return Plane(self.point, mean + slopes @ (self.point - middle), slopes, self._belief, errors)

@@ -59,7 +59,8 @@ class Errors:
     def __init__(
         self, fronts: Fronts, ages: Array, origin: Array, pixel: float, has_own_rate: bool, is_modelled: bool
     ) -> None:
-        cell, offsets = max(fronts.landscape.cell, PIXEL_SHARE * pixel), fronts.points - origin
+        cell = max(fronts.landscape.cell, PIXEL_SHARE * pixel)
+        offsets = fronts.points - origin
         self._cell, self._is_modelled = cell, is_modelled
         self._ways = ways = np.hypot(*offsets.T) + cell
         self._first_way = ways[fronts.burns == fronts.burns.min()].max()

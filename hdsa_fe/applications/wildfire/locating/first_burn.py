@@ -31,7 +31,8 @@ class FirstBurn:
         depths = -value_at(landscape, distance, places)
         self.depth = min(DEPTH * landscape.cell, depths.max())
         self.places = places[depths >= self.depth]
-        low, high = self.places.min(axis=0) - landscape.cell / 10, self.places.max(axis=0) + landscape.cell / 10
+        low = self.places.min(axis=0) - landscape.cell / 10
+        high = self.places.max(axis=0) + landscape.cell / 10
         self.space = Vector(
             ["x", "y"], (np.maximum(low, bounds.lower), np.minimum(high, bounds.upper)), snap=self.nearest
         )

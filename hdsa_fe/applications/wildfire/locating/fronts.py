@@ -51,7 +51,9 @@ class Fronts:
             for line in outlines(whole, landscape):
                 spacing = CLOSEST * landscape.cell + THINNING * np.hypot(*(line[1:] - origin).T)
                 lines.append((burn, line, np.append(0, np.cumsum(np.hypot(*np.diff(line, axis=0).T) / spacing))))
-        length, points, burns = sum(counts[-1] for *_, counts in lines), [], []
+        length = sum(counts[-1] for *_, counts in lines)
+        points = []
+        burns = []
         stride = np.clip(1.0, length / MOST_POINTS, length / FEWEST_POINTS)
         for burn, line, counts in lines:
             wanted = np.arange(stride / 2, counts[-1], stride)
@@ -67,13 +69,17 @@ class Fronts:
 
 def residuals(fronts: Fronts, arrivals: Arrivals) -> Array:
     """Return the (points,) signed distances from the fronts of the cheap model, positive where it falls short."""
-    graph, times, values = arrivals.graph, np.append(arrivals.times, np.inf), np.zeros(len(fronts.points))
+    graph = arrivals.graph
+    times = np.append(arrivals.times, np.inf)
+    values = np.zeros(len(fronts.points))
     for burn in np.unique(fronts.burns):
-        time, own = float(arrivals.conditions.times[burn]), np.flatnonzero(fronts.burns == burn)
+        time = float(arrivals.conditions.times[burn])
+        own = np.flatnonzero(fronts.burns == burn)
         crossings, outward = _crossings(graph, times, time)
         tree = cKDTree(crossings, balanced_tree=False)
         _, nearest = tree.query(fronts.points[own])
-        offsets, normals = fronts.points[own] - crossings[nearest], _normals(tree, outward, nearest, graph.cell)
+        offsets = fronts.points[own] - crossings[nearest]
+        normals = _normals(tree, outward, nearest, graph.cell)
         across = np.sum(offsets * normals, axis=1)
         beside = np.hypot(*(offsets - across[:, None] * normals).T)
         lengths = np.hypot(across, np.maximum(beside - graph.cell / 2, 0))

@@ -129,9 +129,13 @@ class Locator:
         method: Method = METHOD,
         adjusts_runs: bool = True,
     ) -> None:
-        started, self._grid, self._is_twin = time.perf_counter(), model.grid, exact
-        self._observations, landscape = _earliest(observations), model.grid.landscape
-        given, deviations = Conditions(checked_winds(wind), self._observations.times), Adjustments()
+        started = time.perf_counter()
+        self._grid = model.grid
+        self._is_twin = exact
+        self._observations = _earliest(observations)
+        landscape = model.grid.landscape
+        given = Conditions(checked_winds(wind), self._observations.times)
+        deviations = Adjustments()
         if observations.distances.shape[1] != model.space.local_size:
             raise InputError("the observations were made on another grid than the model's")
         if not exact:
@@ -149,7 +153,8 @@ class Locator:
         self._source: FullModel = AdjustedFire(model, given) if is_adjusted else model  # type: ignore[arg-type]
         self._fronts = FrontModel(self._source, given.wind, self._search, self._grid, space)
         self._cheap = TravelModel(self._fronts)
-        start, plan = space.admissible(self._search.plane.point[:2]), None
+        start = space.admissible(self._search.plane.point[:2])
+        plan = None
         if exact and self._surrogate.kind != TravelTimes.kind:
             # The flow map's optimum lies cells away, where a run says nothing about the cheap model's errors.
             start, plan = self._surrogate.session(objective=misfit(model, observations), method=method).start, start
@@ -168,7 +173,8 @@ class Locator:
         return objective + Prior(self._fronts, belief.deviations[:2], mean=belief.mean[:2])
 
     def _online(self, start: Array, method: Method) -> Online:
-        (point, _, slopes, belief, _), record = self._search.plane, self._surrogate.record.copy()
+        point, _, slopes, belief, _ = self._search.plane
+        record = self._surrogate.record.copy()
         if not self._is_twin:
             record.pop("training_range", None)
         prior, objective = None, self._objective()
@@ -212,9 +218,11 @@ class Locator:
         search, interval = self._search, result.objective_interval
         point = np.append(result.decision, search.plane.point[2:] if result.uncertain is None else result.parameters)  # type: ignore[arg-type]
         plane, pace = self._learned(result)
-        conditions, arrivals = search.conditions(point), search.arrivals(point, pace)
+        conditions = search.conditions(point)
+        arrivals = search.arrivals(point, pace)
         moments = on_root(self._grid.comm, second_moments, search.kinds, plane.at(point))
-        (cells, share), priors = RESOLUTION if result.runs else CHEAP_RESOLUTION, plane.belief.deviations[2:]
+        cells, share = RESOLUTION if result.runs else CHEAP_RESOLUTION
+        priors = plane.belief.deviations[2:]
         deviations = np.sqrt(np.diag(moments)[2:] + (share * priors) ** 2)
         radius = search.physics.radius(self._grid.cell) * (1 + conditions.adjustments.ignition_radius)
         times = np.full(self._grid.landscape.fuel.shape, np.inf)

@@ -93,7 +93,8 @@ class FrontModel(Derived):
         self.source, self.wind, self.search = source, wind, search
         self._reader = search.fronts.reader(grid.indices)
         self._sampling = interpolation_matrix(source.space.times, search.given.times)
-        self._cells, self._paces = grid.field.layout, dict[bytes, Array]()
+        self._cells = grid.field.layout
+        self._paces = dict[bytes, Array]()
         self.trajectories: dict[bytes, Array] = {}
 
     def checked_parameters(self, parameters: ArrayLike | None) -> Array:
@@ -108,7 +109,8 @@ class FrontModel(Derived):
         return Job(self.source, decision, self.checked_parameters(parameters) if is_adjusted else self.wind)
 
     def seen(self, decision: Array, parameters: Array | None, trajectory: Array) -> Array:
-        search, adjustments = self.search, self.checked_parameters(parameters)
+        search = self.search
+        adjustments = self.checked_parameters(parameters)
         self.trajectories[self.key(decision, adjustments)] = trajectory
         if isinstance(self.source, AdjustedFire) or not adjustments.any():
             read = total(self._reader @ (self._sampling @ trajectory).T, self.space.comm)
@@ -120,7 +122,8 @@ class FrontModel(Derived):
     def pace(self, decision: Array, adjustments: Array) -> Array:
         """Return the cheap model's (nodes,) discrepancy from a run that has been `seen`. Collective."""
         if (key := self.key(decision, adjustments)) not in self._paces:
-            search, burns = self.search, self._cells.gather(self._sampling @ self.trajectories[key])
+            search = self.search
+            burns = self._cells.gather(self._sampling @ self.trajectories[key])
             columns, rows = search.graph.places.T
             arrivals = search.arrivals(np.append(decision, adjustments * isinstance(self.source, AdjustedFire)))
             self._paces[key] = pace(arrivals, burns.reshape(search.distances.shape)[:, rows, columns])
@@ -141,7 +144,8 @@ class TravelModel(ReducedModel):
     is_inexact = interpolates = True
 
     def __init__(self, model: FrontModel) -> None:
-        self.model, self.adjustments = model, model.checked_parameters(None)
+        self.model = model
+        self.adjustments = model.checked_parameters(None)
         # All copies share the planes through the runs.
         self._planes: dict[bytes, Plane] = {}
         self.plane, self._least = model.search.plane, np.inf
@@ -160,7 +164,8 @@ class TravelModel(ReducedModel):
             (whitened,) = self.model.space.fields[0].layout.gather(trajectory)
             misses = np.append(whitened, self.plane.belief.misses(np.append(decision, self.adjustments)))
             if (size := float(misses @ misses)) < other._least:
-                other.plane, other._least = other._through(decision, whitened), size
+                other.plane = other._through(decision, whitened)
+                other._least = size
         return other
 
     def _through(self, decision: Array, whitened: Array) -> Plane:

@@ -29,7 +29,8 @@ def traced_origin(landscape: Landscape, times: Array, distances: Array, heading:
 
     A pointed back leads to the same place for any heading, and a blunt one does not.
     """
-    first, turns = burnt_centres(landscape, distances[0]), np.linspace(-2, 2, 17)
+    first = burnt_centres(landscape, distances[0])
+    turns = np.linspace(-2, 2, 17)
     origins = np.array([_traced(landscape, times, distances, first, heading + HEADING_ERROR * turn) for turn in turns])
     origin = origins[len(turns) // 2]
     scatter = np.average(np.mean((origins - origin) ** 2, axis=1), weights=np.exp(-(turns**2) / 2))

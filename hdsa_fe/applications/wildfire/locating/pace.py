@@ -29,8 +29,10 @@ def _across_a_cell(arrivals: Arrivals) -> Array:
 
 def pace(arrivals: Arrivals, distances: Array) -> Array:
     """Return the smoothest (nodes,) factors on the travel times that give a run's (times, nodes) signed distances."""
-    graph, burn_ages = arrivals.graph, arrivals.conditions.times - arrivals.conditions.start
-    is_reached, spans = np.append(np.isfinite(arrivals.times), False), _across_a_cell(arrivals)
+    graph = arrivals.graph
+    burn_ages = arrivals.conditions.times - arrivals.conditions.start
+    is_reached = np.append(np.isfinite(arrivals.times), False)
+    spans = _across_a_cell(arrivals)
     ages = np.where(is_reached[:-1], arrivals.times - arrivals.conditions.start, 0.0)
     first, sides = np.nonzero(is_reached[:-1, None] & is_reached[graph.neighbours[:, ::2]])
     pairs = np.column_stack([first, graph.neighbours[first, 2 * sides]])

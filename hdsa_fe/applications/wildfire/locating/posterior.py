@@ -57,7 +57,8 @@ class Plane(NamedTuple):
 
     def covariance(self) -> Array:
         """Return the posterior's, which is (entries, entries)."""
-        scaled, units = self._scaled(), np.diag(self.belief.deviations)[self.belief.free]
+        scaled = self._scaled()
+        units = np.diag(self.belief.deviations)[self.belief.free]
         return units.T @ np.linalg.solve(scaled.T @ scaled + np.eye(len(units)), units)
 
     def step(self) -> Array:
@@ -82,7 +83,8 @@ class Plane(NamedTuple):
 
     def surprise(self) -> float:
         """Return the negative logarithm of the evidence, in Laplace's approximation."""
-        scaled, misses = self._scaled(), self.belief.misses(self.point)
+        scaled = self._scaled()
+        misses = self.belief.misses(self.point)
         narrowing = np.linalg.slogdet(scaled.T @ scaled + np.eye(len(misses)))[1]
         return float(self.errors.surprise(self.residuals) + (misses @ misses + narrowing) / 2)
 
@@ -92,7 +94,8 @@ class Plane(NamedTuple):
         They place the drifted fire with a variance C, and so its ignition with C + drift². Against those two, a prior's
         variance weighs the same if it is scaled by their ratio.
         """
-        deviations, prior = self.belief.deviations, self.belief.deviations[0] ** 2
+        deviations = self.belief.deviations
+        prior = self.belief.deviations[0] ** 2
         least = np.linalg.eigvalsh(self.covariance()[:2, :2])[0]
         variance = least * prior / max(prior - least, 1e-6 * prior)
         share = np.sqrt(variance / (variance + self.errors.drift**2))

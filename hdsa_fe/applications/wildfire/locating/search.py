@@ -120,9 +120,12 @@ class Search:
         pixel: float,
     ) -> None:
         self.landscape, self.physics, self.given, self.distances = landscape, physics, given, distances
-        self._pixel, self._first = pixel, burnt_centres(landscape, distances[0])
-        low, high = self._first.min(axis=0) - landscape.cell / 2, self._first.max(axis=0) + landscape.cell / 2
-        middle, anywhere = _joined((low + high) / 2, Adjustments()), _joined(np.hypot(*(high - low)), deviations)
+        self._pixel = pixel
+        self._first = burnt_centres(landscape, distances[0])
+        low = self._first.min(axis=0) - landscape.cell / 2
+        high = self._first.max(axis=0) + landscape.cell / 2
+        middle = _joined((low + high) / 2, Adjustments())
+        anywhere = _joined(np.hypot(*(high - low)), deviations)
         belief = Belief(middle, anywhere, _joined(low, LOWEST), _joined(high, HIGHEST))
         starts = self._starts(may_turn=deviations.wind_direction > 0)
         self.fronts = Fronts(landscape, distances, _fitted_burns(given.times, is_exact), starts[0][:2])
@@ -153,7 +156,8 @@ class Search:
 
     def through(self, run: Plane, pace: Array, seed: int) -> Plane:
         """Give a plane through a full run the slopes of the cheap model at that run's (nodes,) pace."""
-        residuals_at, cloud = partial(self.residuals, pace=pace), RUN_CLOUD**2 * run.covariance()
+        residuals_at = partial(self.residuals, pace=pace)
+        cloud = RUN_CLOUD**2 * run.covariance()
         fit = Annealing(residuals_at, run.point, cloud, run.belief, self.landscape.cell, seed)
         return run._replace(slopes=KEPT * run.slopes + (1 - KEPT) * fit.advance(run.errors, RUN_STEPS).slopes)
 
@@ -162,7 +166,9 @@ class Search:
 
     def _starts(self, may_turn: bool) -> list[Array]:
         """Return a point in the back half of the first burn, and another if the fire grows across the wind."""
-        cell, wind, middle = self.landscape.cell, self._first_wind(self.given), self._first.mean(axis=0)
+        cell = self.landscape.cell
+        wind = self._first_wind(self.given)
+        middle = self._first.mean(axis=0)
         starts = [_joined((upwind_end(self._first, wind, cell) + middle) / 2, Adjustments())]
         growth = burnt_centres(self.landscape, self.distances[min(len(self.distances) - 1, 2)]).mean(axis=0) - middle
         if may_turn and growth.any() and abs(turn := _turn(wind, _heading(growth))) > ACROSS:
@@ -171,7 +177,9 @@ class Search:
         return starts
 
     def _lay_graph(self, starts: list[Array]) -> None:
-        times, extent, physics = self.given.times, np.hypot(*np.ptp(self.fronts.points, axis=0)), self.physics
+        times = self.given.times
+        extent = np.hypot(*np.ptp(self.fronts.points, axis=0))
+        physics = self.physics
         inside = self.distances.min(axis=0) < MARGIN * self.landscape.cell + MARGIN_SHARE * extent
         headings = [self.conditions(start).polar_wind(np.linspace(0, times[-1], 9))[1] for start in starts]
         self.graph = Graph(self.landscape, inside, physics.moisture, physics.wind_reduction, np.concatenate(headings))
@@ -181,7 +189,8 @@ class Search:
 
     def _time_the_wind(self, origin: Array, modelled: Array | None) -> None:
         """Select each node's wind: that of when the observed fire reaches it, or between two burns a modelled one."""
-        (columns, rows), times = self.graph.places.T, np.append(0, self.given.times)
+        columns, rows = self.graph.places.T
+        times = np.append(0, self.given.times)
         distances = np.vstack([np.hypot(*(self.graph.centres - origin).T), self.distances[:, rows, columns]])
         self._moments = np.nan_to_num(arrival_times(times, distances, modelled), nan=times[-1])
 
@@ -209,7 +218,8 @@ class Search:
 
         A wrong model would otherwise explain its errors by a large first disc, far inside the burn.
         """
-        fitted, wind = self.conditions(modelled), self._first_wind(self.given)
+        fitted = self.conditions(modelled)
+        wind = self._first_wind(self.given)
         if abs(_turn(wind, self._first_wind(fitted))) > ACROSS:
             wind = self._first_wind(fitted)
         origin, deviation = traced_origin(self.landscape, self.given.times, self.distances, wind)
@@ -221,7 +231,8 @@ class Search:
 
     def _kind(self, start: Array, belief: Belief, is_modelled: bool, reach: float = 1.0) -> Kind:
         """Fit one kind of fire, and weigh the evidence for it."""
-        cloud, has_own_rate = np.diag(belief.deviations**2), Adjustments(*belief.deviations[2:]).spread_rate > 0
+        cloud = np.diag(belief.deviations**2)
+        has_own_rate = Adjustments(*belief.deviations[2:]).spread_rate > 0
         if is_modelled:
             cloud[:2, :2] = 2 * reach**2 * np.cov(self._first.T, bias=True)
         fit = Annealing(self.residuals, self._sized(start, belief), FIRST_CLOUD**2 * cloud, belief, self.landscape.cell)
@@ -230,6 +241,8 @@ class Search:
                 self._time_the_wind(fit.point[:2], self.arrivals(fit.point).times)
             ages = self.given.times - self.conditions(fit.point).start
             plane = fit.advance(Errors(self.fronts, ages, fit.point[:2], self._pixel, has_own_rate, is_modelled), STEPS)
-        held, drift, prior = plane.held_back(), plane.errors.drift**2, belief.deviations[0] ** 2
+        held = plane.held_back()
+        drift = plane.errors.drift**2
+        prior = belief.deviations[0] ** 2
         doubt = (plane.errors.unexplained(plane.residuals) / UNEXPLAINED) ** 2 / 2 - ODDS if is_modelled else 0.0
         return Kind(held, drift * prior / (drift + prior), held.surprise() + doubt)

@@ -78,7 +78,8 @@ def fixed_names(fix: Sequence[str]) -> set[str]:
 
 def in_own_units(conditions: Conditions, physics: FirePhysics, landscape: Landscape) -> dict[str, tuple[float, str]]:
     """Return each adjustment as a value and its unit. The wind is that half way to the last burn."""
-    own, (speed, angle) = conditions.adjustments, conditions.polar_wind(conditions.times[-1] / 2)
+    own = conditions.adjustments
+    speed, angle = conditions.polar_wind(conditions.times[-1] / 2)
     bearing = float(270 - np.degrees(angle) - landscape.north())
     return {
         "wind_speed": (float(speed), "m/s"),
@@ -110,7 +111,8 @@ def estimates(
     found: dict[str, dict[str, Any]] = {}
     reach = NORMAL * np.minimum(deviations, priors) * np.array([[-1], [1]])
     for index in np.flatnonzero(priors):
-        name, ends = Adjustments._fields[index], np.clip(conditions.adjustments + reach, LOWEST, HIGHEST)[:, index]
+        name = Adjustments._fields[index]
+        ends = np.clip(conditions.adjustments + reach, LOWEST, HIGHEST)[:, index]
         value, unit = in_own_units(conditions, physics, landscape)[name]
         others = (conditions.adjustments._replace(**{name: end}) for end in ends)
         low, high = (

@@ -21,10 +21,12 @@ def uniform_front(cell: float, angle: float, comm: MPI.Comm) -> tuple[Array, Arr
 
     shape = (round(3000 / cell),) * 2
     landscape = Landscape(np.zeros(shape), np.full(shape, 2), cell=cell)
-    model, ignition = FireModel(Grid(landscape, comm), UNIFORM), np.array([570.0, 570.0])
+    model = FireModel(Grid(landscape, comm), UNIFORM)
+    ignition = np.array([570.0, 570.0])
     along = np.array([np.cos(angle), np.sin(angle)])
     final = model.space.gather(model.solve(ignition, 2 * along)[-1:]).reshape(shape)
-    distance, reach = RegularGridInterpolator(landscape.axes, final.T, bounds_error=False), np.arange(0, 2400, 0.1)
+    distance = RegularGridInterpolator(landscape.axes, final.T, bounds_error=False)
+    reach = np.arange(0, 2400, 0.1)
     rays = along, -along, np.array([-along[1], along[0]])
     computed = [reach[np.argmax(distance(ignition + reach[:, None] * ray) > 0)] for ray in rays]
     fuel = Fuel([2])

@@ -103,7 +103,8 @@ class Conditions:
 
     def polar_wind(self, times: ArrayLike) -> tuple[Array, Array]:
         """Do what `wind_at` does, with the adjustments."""
-        (speeds, angles), own = wind_at(self.wind, times), self.adjustments
+        speeds, angles = wind_at(self.wind, times)
+        own = self.adjustments
         turn = own.wind_direction + own.veering * (np.clip(np.divide(times, self.times[-1]), 0, 1) - 0.5)
         return speeds * np.exp(own.wind_speed), angles - np.radians(turn)
 

@@ -39,14 +39,16 @@ def signed_distance(
             piece[:, 1, axis], piece[:, 1, 1 - axis] = along, nearby[1 - axis][:, crossing].mean(axis=0)
             pieces.append(piece)
     front = np.concatenate(comm.allgather(np.concatenate(pieces)))
-    sign, wanted = np.where(values[cells] < 0, -1.0, 1.0), centres[cells]
+    sign = np.where(values[cells] < 0, -1.0, 1.0)
+    wanted = centres[cells]
     if len(front) == 0:  # nothing or everything has burnt
         return sign * cell * np.sqrt(2 * comm.allreduce(len(values)))
     # Sorting settles ties between equally near crossings alike on any number of ranks.
     front = front[np.lexsort(np.round(front[:, 0] / cell, 6).T)]
     nearest = front[cKDTree(front[:, 0], leafsize=32, compact_nodes=False, balanced_tree=False).query(wanted)[1]]
     # Each crossing stands for a straight piece of the front, one cell long.
-    offset, normal = wanted - nearest[:, 0], nearest[:, 1] / np.hypot(*nearest[:, 1].T)[:, None]
+    offset = wanted - nearest[:, 0]
+    normal = nearest[:, 1] / np.hypot(*nearest[:, 1].T)[:, None]
     across = offset[:, 0] * normal[:, 0] + offset[:, 1] * normal[:, 1]
     beside = np.abs(offset[:, 0] * normal[:, 1] - offset[:, 1] * normal[:, 0])
     return sign * np.maximum(np.hypot(across, np.maximum(beside - cell / 2, 0)), 1e-6 * cell)
@@ -55,7 +57,8 @@ def signed_distance(
 def signed_distance_on_grid(values: Array, cell: float) -> Array:
     """Do the same for a whole (rows, columns) array on one rank."""
     padded = np.pad(values.astype(float), 1, mode="edge")
-    along_x, along_y = np.diff(padded[1:-1], axis=1), np.diff(padded[:, 1:-1], axis=0)
+    along_x = np.diff(padded[1:-1], axis=1)
+    along_y = np.diff(padded[:, 1:-1], axis=0)
     differences = np.array([[along_x[:, :-1], along_x[:, 1:]], [along_y[:-1], along_y[1:]]]).reshape(2, 2, -1)
     centres = cell * np.indices(values.shape)[::-1].reshape(2, -1).T.astype(float)
     return signed_distance(padded[1:-1, 1:-1].ravel(), differences, centres, cell, MPI.COMM_SELF).reshape(values.shape)

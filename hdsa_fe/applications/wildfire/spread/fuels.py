@@ -49,7 +49,8 @@ class Fuel:
     def __init__(self, categories: ArrayLike, moisture: float = 0.08) -> None:
         if not 0 <= moisture < 1:
             raise InputError(f"the fuel moisture is a fraction from 0 to 1, got {moisture}")
-        ratio, wetness = SURFACE_TO_VOLUME, moisture / EXTINCTION_MOISTURE
+        ratio = SURFACE_TO_VOLUME
+        wetness = moisture / EXTINCTION_MOISTURE
         load = LOAD / (1 + moisture) * FOOT**2 * 2.205
         bulk_density = load / (DEPTH / FOOT)
         packing = bulk_density / 32
@@ -63,7 +64,8 @@ class Fuel:
         exponent = 0.02526 * ratio**0.54
         wind = 7.47 * np.exp(-0.133 * ratio**0.55) * relative_packing ** (-0.715 * np.exp(-3.59e-4 * ratio))
         wind *= base * 196.85**exponent
-        slope, threshold = base * 5.275 * packing**-0.3, np.zeros(13)
+        slope = base * 5.275 * packing**-0.3
+        threshold = np.zeros(13)
         # Chaparral has an empirical law of its own.
         for values, value in ((base, 0.03333), (threshold, 0.03333), (wind, 1.2974), (exponent, 1.41), (slope, 0.0)):
             values[CHAPARRAL - 1] = value
@@ -72,8 +74,11 @@ class Fuel:
             return np.append(values, unburnable)[np.asarray(categories) - 1]
 
         self.base_rate, self.wind_reduction = per_cell(base), per_cell(WIND_REDUCTION)
-        self._wind, self._exponent, self._threshold = per_cell(wind), per_cell(exponent, 1.0), per_cell(threshold)
-        self._slope, self.burn_time = per_cell(slope), per_cell(BURN_TIME, 1.0)
+        self._wind = per_cell(wind)
+        self._exponent = per_cell(exponent, 1.0)
+        self._threshold = per_cell(threshold)
+        self._slope = per_cell(slope)
+        self.burn_time = per_cell(BURN_TIME, 1.0)
         #: J/m²
         self.heat = per_cell(LOAD * HEAT_OF_COMBUSTION / (1 + moisture))
 

@@ -46,8 +46,11 @@ class Grid:
         field = field_space(self.function_space, "distance", Layout.from_indices(self.indices, comm))
         self.field = replace(field, geometry=digest(field.geometry, placement(landscape.bounds[0], self.cell)))
 
-        trial, test = fd.TrialFunction(self.function_space), fd.TestFunction(self.function_space)
-        normal, direction, width = fd.FacetNormal(self.mesh), fd.Constant((1.0, 0.0)), fd.Constant(self.cell)
+        trial = fd.TrialFunction(self.function_space)
+        test = fd.TestFunction(self.function_space)
+        normal = fd.FacetNormal(self.mesh)
+        direction = fd.Constant((1.0, 0.0))
+        width = fd.Constant(self.cell)
         # The flux through the one face of each cell that looks along `direction`.
         flux = sum(
             fd.conditional(fd.dot(normal(own), direction) > 0.5, trial(other) - trial(own), 0)
@@ -129,10 +132,8 @@ class Grid:
         """
         low, high = self.landscape.bounds + self.cell / 2 * np.array([[1], [-1]])
         corners = [0.75 * low + 0.25 * high, 0.25 * low + 0.75 * high] if box is None else np.reshape(box, (2, 2))
-        low, high = (
-            np.maximum(low, self.landscape.bounds[0] + margin),
-            np.minimum(high, self.landscape.bounds[1] - margin),
-        )
+        low = np.maximum(low, self.landscape.bounds[0] + margin)
+        high = np.minimum(high, self.landscape.bounds[1] - margin)
         if not (low < high).all():
             raise InputError(f"no point of the landscape lies the {margin:g} m from its edge that an ignition needs")
         corners = np.clip(corners, low, high)

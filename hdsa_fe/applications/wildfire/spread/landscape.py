@@ -75,7 +75,8 @@ class Landscape:
 
     def checked_ignition(self, point: ArrayLike) -> Array:
         """Return the point, if a fire can start there."""
-        place, (low, high) = finite_array(point, "the ignition"), self.bounds
+        place = finite_array(point, "the ignition")
+        low, high = self.bounds
         if place.shape != (2,):
             raise InputError(f"the ignition needs 2 numbers, x and y, got {place.size}")
         if (place < low).any() or (place > high).any():
@@ -125,7 +126,8 @@ class Landscape:
 
     def arrays(self) -> dict[str, Array]:
         """Return the landscape as numeric arrays."""
-        placement, crs = np.array([*self.corner, self.cell]), np.frombuffer(self.crs.encode(), dtype=np.uint8)
+        placement = np.array([*self.corner, self.cell])
+        crs = np.frombuffer(self.crs.encode(), dtype=np.uint8)
         return {"elevation": self.elevation, "fuel": self.fuel, "placement": placement, "crs": crs}
 
     @classmethod

@@ -83,8 +83,11 @@ class _Draft:
     """The wind ∇ψ that the fire's heat draws towards it, with ψ = 0 on the edge of the map."""
 
     def __init__(self, grid: Grid, strength: float) -> None:
-        nodal, cell_test = fd.FunctionSpace(grid.mesh, "CG", 1), fd.TestFunction(grid.function_space)
-        trial, test, edge = fd.TrialFunction(nodal), fd.TestFunction(nodal), fd.DirichletBC(nodal, 0, "on_boundary")
+        nodal = fd.FunctionSpace(grid.mesh, "CG", 1)
+        cell_test = fd.TestFunction(grid.function_space)
+        trial = fd.TrialFunction(nodal)
+        test = fd.TestFunction(nodal)
+        edge = fd.DirichletBC(nodal, 0, "on_boundary")
         self.solver = LinearSolver(
             fd.assemble(fd.dot(fd.grad(trial), fd.grad(test)) * fd.dx, bcs=edge).petscmat, "draft_"
         )
@@ -111,12 +114,14 @@ def _upwind_ellipses(drifts: Array, flanking: float, backward: Array, forward: A
     # Single precision halves the time, and is far finer than the cells.
     drifts, backward, forward = (each.astype(np.float32) for each in (drifts, backward, forward))
     long_x, long_y = drifts[:, 0] / 2, drifts[:, 1] / 2
-    short_x, short_y = -np.float32(flanking) * long_y, np.float32(flanking) * long_x
+    short_x = -np.float32(flanking) * long_y
+    short_y = np.float32(flanking) * long_x
     best = np.zeros(long_x.shape, np.float32)
     for by_x, by_y in itertools.product(*zip(backward, forward, strict=True)):
         along, beside = long_x * by_x + long_y * by_y, short_x * by_x + short_y * by_y
         lengths = np.sqrt(along * along + beside * beside) + np.float32(1e-18)
-        along, beside = 1 + along / lengths, beside / lengths
+        along = 1 + along / lengths
+        beside = beside / lengths
         velocity = along * long_x + beside * short_x, along * long_y + beside * short_y
         by_axis = [
             np.maximum(part, 0) * before + np.minimum(part, 0) * after
@@ -192,7 +197,8 @@ class FireModel(FullModel):
         winds = wind[:, None] + (np.zeros(len(band)) if self._draft is None else self._draft(flux, band))
         if self.physics.wind_reduction:
             winds *= fuel.wind_reduction[band]
-        factor, self._flanking = np.exp(adjustments.spread_rate), adjustments.flanking
+        factor = np.exp(adjustments.spread_rate)
+        self._flanking = adjustments.flanking
         drifts = factor * np.array(fuel.drifts(winds, self._terrain[:, band], band))
         base = factor * np.exp(adjustments.backing) * fuel.base_rate[band]
         speeds = np.sqrt(2) * base + np.abs(drifts).sum(axis=(0, 1)) * (1 + self._flanking / 2)

@@ -51,7 +51,8 @@ def _crossed(columns: int, rows: int) -> tuple[Array, Array]:
     """
     step = np.array([columns, rows])
     along = (np.arange(200) + 0.5) / 200 + AHEAD / np.abs(step).max()
-    length, across = np.hypot(*step), (np.arange(21) - 10) / 21
+    length = np.hypot(*step)
+    across = (np.arange(21) - 10) / 21
     samples = along[:, None, None] * step + across[:, None] * np.array([-step[1], step[0]]) / length
     cells, counts = np.unique(np.rint(samples).astype(int).reshape(-1, 2), axis=0, return_counts=True)
     order = np.argsort((cells == step).all(axis=1), kind="stable")
@@ -75,11 +76,13 @@ class Graph:
     def __init__(
         self, landscape: Landscape, inside: Array, moisture: float, wind_reduction: bool, headings: Array
     ) -> None:
-        self.cell, self.corner = landscape.cell, np.array(landscape.corner)
+        self.cell = landscape.cell
+        self.corner = np.array(landscape.corner)
         rows, columns = np.nonzero(inside)
         require_memory(BYTES_PER_NODE * len(rows), "the fire's graph", "choose larger cells, or leave out late burns")
         self.places = np.column_stack([columns, rows])
-        self.centres, self.size = self.corner + self.cell * (self.places + 0.5), len(rows)
+        self.centres = self.corner + self.cell * (self.places + 0.5)
+        self.size = len(rows)
         self._numbers = np.full(np.add(inside.shape, 2), -1)
         self._numbers[rows + 1, columns + 1] = np.arange(self.size)
         self.neighbours = self.number(self.places[:, None] + NEIGHBOURS)
@@ -101,12 +104,14 @@ class Graph:
         crossings = [_crossed(*step) for step in self.steps.tolist()]
         most = max(len(lengths) for _, lengths in crossings)
         cells = np.zeros((self.size, len(self.steps), most), dtype=np.int32)
-        lengths, ends = np.zeros(cells.shape[1:], dtype=np.float32), np.empty(cells.shape[:2], dtype=np.int32)
+        lengths = np.zeros(cells.shape[1:], dtype=np.float32)
+        ends = np.empty(cells.shape[:2], dtype=np.int32)
         burns = np.append(self.fuel.base_rate > 0, False)
         for index, (offsets, own) in enumerate(crossings):
             crossed = self.number(self.places[:, None] + offsets)
             ends[:, index] = np.where(burns[crossed].all(axis=1), crossed[:, -1], -1)
-            cells[:, index, : len(own)], lengths[index, : len(own)] = crossed + index * self.size, own * self.cell
+            cells[:, index, : len(own)] = crossed + index * self.size
+            lengths[index, : len(own)] = own * self.cell
         exists = ends >= 0
         step_of = np.nonzero(exists)[1]
         counted = lengths[step_of] > 0
@@ -118,7 +123,8 @@ class Graph:
 
 def _slownesses(graph: Graph, conditions: Conditions, moments: Array) -> Array:
     """Return the (2, normals, nodes) normals over the front's rates, in the wind at the nodes' moments."""
-    own, (speeds, heading) = conditions.adjustments, conditions.polar_wind(moments)
+    own = conditions.adjustments
+    speeds, heading = conditions.polar_wind(moments)
     fuel = Fuel(graph.categories, conditions.moisture(graph.moisture))
     wind, slope = fuel.drifts(np.array([speeds * graph.reduction, 0 * speeds]), graph.terrain)
     angles = NORMALS[:, None] + heading.astype(np.float32)
@@ -166,7 +172,8 @@ class Arrivals:
         # The time along a direction d is the largest of n·d / R(n) over the normals n.
         slowness = np.array([(math.cos(angle) * by_x + math.sin(angle) * by_y).max(axis=0) for angle in graph.angles])
         radius *= 1 + conditions.adjustments.ignition_radius
-        offsets, burning = graph.centres - ignition, np.flatnonzero(graph.fuel.base_rate > 0)
+        offsets = graph.centres - ignition
+        burning = np.flatnonzero(graph.fuel.base_rate > 0)
         gaps = np.hypot(*offsets[burning].T) - radius
         seeds = burning[gaps <= max(graph.cell, gaps.min())]
         (x, y), by_x, by_y = offsets[seeds].T, by_x[:, seeds], by_y[:, seeds]

@@ -62,7 +62,8 @@ def fire_nest(namelist: Any) -> int:
 
 def on_nest(namelist: Any, name: str, default: Any = 0.0) -> Any:
     """Return a fire setting's value on the nest that has the fire."""
-    values, nest = np.atleast_1d(np.array(namelist["fire"].get(name, []), dtype=object)), fire_nest(namelist)
+    values = np.atleast_1d(np.array(namelist["fire"].get(name, []), dtype=object))
+    nest = fire_nest(namelist)
     return values[nest] if nest < len(values) and values[nest] is not None else default
 
 
@@ -78,7 +79,8 @@ def _setting(namelist: Any, group: str, name: str, nest: int) -> float:
 
 def _lineage(namelist: Any) -> list[int]:
     """Return the indices of the nests from the one that has the fire outward, to domain 1."""
-    nests, parents = [fire_nest(namelist)], _listed(namelist, "domains", "parent_id")
+    nests = [fire_nest(namelist)]
+    parents = _listed(namelist, "domains", "parent_id")
     while nest := nests[-1]:
         parent = int(parents[nest] or 0) - 1 if nest < len(parents) else nest - 1
         nests.append(parent if 0 <= parent < nest else nest - 1)
@@ -114,7 +116,8 @@ class Schedule(NamedTuple):
     @classmethod
     def of(cls, namelist: Any) -> Schedule:
         """Read it from a namelist. The run's length overrides domain 1's end, and a nest ends with its parent."""
-        nests, start = _lineage(namelist), _moment(namelist, "start", 0)
+        nests = _lineage(namelist)
+        start = _moment(namelist, "start", 0)
         setting = partial(_setting, namelist, "time_control", nest=nests[0])
         length = sum(seconds * setting(f"run_{unit}s") for unit, seconds in UNITS.items())
         stated = max(len(_listed(namelist, "time_control", f"end_{unit}")) for unit in UNITS)
@@ -131,7 +134,8 @@ class Schedule(NamedTuple):
 
     def lacks(self, times: Array) -> str | None:
         """Return why a run would have no frame at one of the (times,) output times after the first."""
-        wanted, slack = times[1:] + self.ignition, FRAME_ERROR * np.diff(times).min()
+        wanted = times[1:] + self.ignition
+        slack = FRAME_ERROR * np.diff(times).min()
         if self.length and wanted[-1] > self.length + slack:
             hours = (self.length - self.ignition) / 3600
             return f"it runs for {hours:.3g} hours after the ignition, not {times[-1] / 3600:g}"
@@ -159,7 +163,8 @@ class Schedule(NamedTuple):
 
 def edge_margin(namelist: Any, cell: float) -> float:
     """Return how far from the edge an ignition must lie for its disc to keep out of the boundary guard, in metres."""
-    nests, setting = _lineage(namelist), partial(_setting, namelist, "domains")
+    nests = _lineage(namelist)
+    setting = partial(_setting, namelist, "domains")
     ratios = [setting("parent_grid_ratio", nest) for nest in nests[:-1]]
     # WRF works a nest's cells out from domain 1's.
     side = setting("dx", 0) / math.prod(ratios) if all(ratios) else setting("dx", nests[0])

@@ -102,7 +102,8 @@ class WrfModel(CommandModel):
             timeout=settings.timeout,
         )
         self.grid, self.physics = grid, physics
-        self.landscape, self.radius = grid.landscape, physics.radius(grid.cell)
+        self.landscape = grid.landscape
+        self.radius = physics.radius(grid.cell)
         self.nest, self.degrees = fire_nest(namelist), uses_degrees(namelist)
         self.start = schedule.ignition
         #: The default command must bring an ideal case's wind from the sounding into its initial state.
@@ -143,7 +144,8 @@ class WrfModel(CommandModel):
         WRF has no front yet at the moment of ignition, so the first state is the ignition's disc.
         """
         own = sorted(folder.glob(f"wrfout_d{self.nest + 1:02d}_*"))
-        paths, asked = sorted(map(Path, files or own)), read_json(folder / "input.json")
+        paths = sorted(map(Path, files or own))
+        asked = read_json(folder / "input.json")
         if not files:
             check_logs(logs_in(folder))
         try:
@@ -152,7 +154,8 @@ class WrfModel(CommandModel):
             for path in paths:
                 check_logs([*logs_in(path.parent), *path.parent.glob(f"{glob.escape(path.stem)}.*log")])
             raise error if files else SimulatorError(f"{error}, in {folder}{last_lines(folder)}") from None
-        landscape, ignition = self.landscape, np.array(asked["decision"])
+        landscape = self.landscape
+        ignition = np.array(asked["decision"])
         distances = [on_landscape(signed_distance_on_grid(level, cell), cell, landscape).ravel() for level in levels]
         check_fire(levels, cell, ignition - landscape.corner, str(paths[0]))
         if not self.degrees and not has_wind(paths[0], np.array(asked["parameters"])):

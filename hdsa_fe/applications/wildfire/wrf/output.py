@@ -39,7 +39,8 @@ def _dates(dataset: Any) -> tuple[datetime, list[datetime]]:
 
 def _level(dataset: Any, frame: int) -> tuple[Array, float]:
     """Return a frame's (rows, columns) LFN, and the side of its cells."""
-    level, (cell, other) = read_frame(dataset, "LFN", frame), fire_grid(dataset).sides
+    level = read_frame(dataset, "LFN", frame)
+    cell, other = fire_grid(dataset).sides
     if not np.isclose(cell, other, rtol=1e-5) or not np.isfinite(level).all():
         raise InputError(f"{dataset.filepath()} has fire cells that are not square, or an LFN that is not finite")
     return level, cell
@@ -84,7 +85,8 @@ def _read(
         raise InputError("there is no wrfout frame to read")
     available = np.array(sorted(frames))
     times = available[available >= 0] if times is None else times
-    distances, spacing = [], float(np.diff(times).min() if len(times) > 1 else max(times, default=0))
+    distances = []
+    spacing = float(np.diff(times).min() if len(times) > 1 else max(times, default=0))
     for time in times:
         nearest = available[np.argmin(np.abs(available - time))]
         if abs(nearest - time) > FRAME_ERROR * spacing:
@@ -103,7 +105,8 @@ def on_landscape(distance: Array, cell: float, landscape: Landscape) -> Array:
     """Interpolate (rows, columns) values of the fire grid onto a landscape that covers the same ground."""
     from scipy.ndimage import map_coordinates
 
-    extent, wanted = cell * np.array(distance.shape), landscape.cell * np.array(landscape.fuel.shape)
+    extent = cell * np.array(distance.shape)
+    wanted = landscape.cell * np.array(landscape.fuel.shape)
     if (wanted > extent + cell / 2).any() or (wanted < extent - landscape.cell - cell / 2).any():
         raise InputError(
             f"the wrfout fire grid covers {extent[1]:g} x {extent[0]:g} m, but the landscape "
@@ -123,7 +126,8 @@ def observed_frames(
     """
     with open_dataset(path) as dataset:
         start, dates = _dates(dataset)
-        is_real, found = bool(getattr(dataset, "MAP_PROJ", 0)), False
+        is_real = bool(getattr(dataset, "MAP_PROJ", 0))
+        found = False
         for frame, date in enumerate(dates):
             level, cell = _level(dataset, frame)
             if not (level < 0).any():
@@ -134,7 +138,8 @@ def observed_frames(
             hours = ((date - start).total_seconds() - (ignition or 0.0)) / 3600
             if hours <= 0 or not (wanted is None or _is_near(wanted, date, hours)):
                 continue
-            distance, found = signed_distance_on_grid(level, cell), True
+            distance = signed_distance_on_grid(level, cell)
+            found = True
             if is_real and landscape.crs:
                 distance = placed(dataset, distance).resampled(landscape, "bilinear", distance.max())
             else:

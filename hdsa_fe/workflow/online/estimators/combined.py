@@ -102,7 +102,8 @@ def agreed(loop: Loop, found: Assessment) -> Assessment:
 def assess(loop: Loop, estimate: Estimate) -> Assessment:
     """Judge the decision of an estimate. Collective."""
     projector = estimate.projector or loop.proposer.modes.of_estimate(estimate.point, loop.proposer.solves_adjoints)
-    runs, errors = {} if estimate.passed_up is None else loop.best.succeeded, []
+    runs = {} if estimate.passed_up is None else loop.best.succeeded
+    errors = []
     for number, (estimator, correction) in enumerate(zip(loop.estimators, estimate.corrections, strict=True)):
         given = estimate.decision, estimate.values[number], runs.get(number), correction, estimate.point.points[number]
         error = estimator.estimate(

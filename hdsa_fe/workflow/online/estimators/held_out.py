@@ -43,7 +43,8 @@ def own_range(point: Point) -> tuple[float, float]:
             changes.append([point.term.evaluate(state + sign * error, fields).value - value for sign in (1, -1)])
     forward, backward = np.reshape(changes or [[0.0, 0.0]], (-1, 2)).T
     # An optimiser seeks out the errors that flatter the model, and what it misses mostly costs.
-    linear, quadratic = NORMAL * np.sqrt(np.mean((forward - backward) ** 2)) / 2, np.mean(forward + backward) / 2
+    linear = NORMAL * np.sqrt(np.mean((forward - backward) ** 2)) / 2
+    quadratic = np.mean(forward + backward) / 2
     return float(linear - min(quadratic, 0.0)), float(linear + NORMAL**2 * max(quadratic, 0.0))
 
 
@@ -57,7 +58,8 @@ class PredictionErrors(ErrorEstimator):
     """
 
     def __init__(self, model: ReducedModel) -> None:
-        self._model, self._held_out_error = model, model.diagnostics.get("held_out_error") or 0.0
+        self._model = model
+        self._held_out_error = model.diagnostics.get("held_out_error") or 0.0
         #: The errors of the predicted states, each divided by the standard deviation that it was given.
         self._state_errors: deque[Array] = deque(maxlen=KEPT_ERRORS)
         self._value_errors: deque[float] = deque(maxlen=KEPT_ERRORS)
@@ -74,7 +76,8 @@ class PredictionErrors(ErrorEstimator):
     def estimate(self, query: Query) -> ErrorEstimate | None:
         if (posterior := query.correction.posterior) is None:
             return None
-        is_tested, variable = bool(self._state_errors), query.correction.variable(query.decision)
+        is_tested = bool(self._state_errors)
+        variable = query.correction.variable(query.decision)
         errors = self._state_errors or [self._first_error(query)]
         effects = plain_effects = Effects.of(errors, query.point, query.modes())
         plain = query.point
@@ -99,7 +102,8 @@ class PredictionErrors(ErrorEstimator):
     def _covariance(self, query: Query, effects: Effects, least_loss: float) -> Array:
         posterior, decisions = query.correction.posterior, query.point.problem.decisions
         assert posterior is not None
-        prior, mean = posterior.state_prior, query.correction.variable(query.decision)
+        prior = posterior.state_prior
+        mean = query.correction.variable(query.decision)
         # Only the shape counts, which is cheaper than the prior's exact products.
         gram = prior.shape if posterior.noise_variance == 0 else prior.gram
         spread = with_seen_errors(
@@ -170,7 +174,8 @@ class ObjectiveErrors(ErrorEstimator):
         if (share := known.get("optimum_error", known.get("held_out_error"))) is None:
             return None
         # For another objective, only the state's error is known.
-        state, objective = point.trajectory(), point.problem.objective
+        state = point.trajectory()
+        objective = point.problem.objective
         return max(
             error, *(abs(objective(factor * state, query.decision) - point.value) for factor in (1 - share, 1 + share))
         )

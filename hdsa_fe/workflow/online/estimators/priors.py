@@ -13,7 +13,8 @@ class PriorsAlone(FirstOf):
         super().__init__([source])
 
     def estimate(self, query: Query) -> ErrorEstimate | None:
-        found, posterior = super().estimate(query), query.correction.posterior
+        found = super().estimate(query)
+        posterior = query.correction.posterior
         if found is None or posterior is None:
             return found
         mean = query.correction.variable(query.decision)

@@ -99,7 +99,8 @@ class DualWeightedResidual(ErrorEstimator):
         """Return how far the offline model falls from a run, given that run's state and gradient."""
         reduced, decision = self._corrector.reduced, run.decision
         offset = AffineDiscrepancy(decision, np.ones(1), 0 * decision[None], [discrepancy(run, reduced.model)])
-        problem, decisions = ConsistentProblem(reduced.corrected(offset), gradient), reduced.decisions
+        problem = ConsistentProblem(reduced.corrected(offset), gradient)
+        decisions = reduced.decisions
         least = solve(problem, decision, (decisions.lower, decisions.upper), self._optimizer, LEAST_LOSS).optimum.value
         return problem.at(decision).value - least
 
@@ -114,7 +115,8 @@ class DualWeightedResidual(ErrorEstimator):
         value, reach = (query.value, NORMAL * loss) if query.run is None else (query.run.value, 0.0)
         is_long = query.run is None and query.decrease > WORTH_MEASURING * abs(query.value)
         if is_long and (solved := self._solved(query.correction.problem.model, query.decision, 1)) is not None:
-            value, reach = solved[0], self._reach(solved[0], query.value)
+            value = solved[0]
+            reach = self._reach(solved[0], query.value)
             loss = max(loss, reach)
         return ErrorEstimate((value - reach, value + reach), lambda: even(query.modes(), 2 * loss), True, gap=loss)
 
@@ -125,10 +127,8 @@ class DualWeightedResidual(ErrorEstimator):
         if (run := query.run) is not None:
             gradient, error = correction.gradient, 0.0
         elif (run := self.measure(correction, decision)) is not None and run.gradient is not None:
-            gradient, error = (
-                Gradient(run.gradient, self._corrector.lagrangian),
-                abs(run.value - problem.at(decision).value) + self._remainder,
-            )
+            gradient = Gradient(run.gradient, self._corrector.lagrangian)
+            error = abs(run.value - problem.at(decision).value) + self._remainder
         else:
             return None
         assert gradient is not None

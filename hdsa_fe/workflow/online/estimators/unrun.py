@@ -59,7 +59,8 @@ def before_any_run(loop: Loop) -> tuple[Array | None, Assessment | None]:
         point = loop.proposer.offline(loop.start).at(loop.start)
     except DivergenceError:
         return None, None
-    modes, values = cache(partial(loop.proposer.modes.at, point, gauss_newton=True)), loop.comm.bcast(point.values)
+    modes = cache(partial(loop.proposer.modes.at, point, gauss_newton=True))
+    values = loop.comm.bcast(point.values)
     if loop.method.square_root:
         return values, None
     measured = _measured(loop, values)

@@ -166,7 +166,8 @@ def _minimized(subproblem: Subproblem) -> Step:
     tolerance = LOOSE_TOLERANCE if is_regressed or are_several else TOLERANCE
     center, guess = subproblem.center, subproblem.correctors[0].model.guess
     if subproblem.hurry is not None:
-        center, tolerance = subproblem.hurry.start, SEARCH_SHARE * subproblem.hurry.loss
+        center = subproblem.hurry.start
+        tolerance = SEARCH_SHARE * subproblem.hurry.loss
         if subproblem.optimizer == "newton":  # among many entries, each of its steps takes dozens of actions
             found = solve(
                 problem, center, subproblem.bounds, HURRIED, subproblem.hurry.loss, HURRIED_ITERATIONS
