@@ -20,7 +20,7 @@ from hdsa_fe.files.snapshots import whole_trajectory
 from hdsa_fe.files.storage import PathLike, write_json
 from hdsa_fe.fom.base import FormerKey, FullModel, Identity, takes_keyword
 from hdsa_fe.fom.former_identity import FormerDescription
-from hdsa_fe.fom.identity import describe
+from hdsa_fe.fom.identity import Description, describe
 from hdsa_fe.fom.leftovers import is_leftover, mark_staged, read_or_doubt
 from hdsa_fe.fom.linearization import Linearization
 from hdsa_fe.fom.own_adjoint import ADVICE, Adjoint, OwnLinearization
@@ -100,7 +100,8 @@ class ArrayModel(FullModel):
 
     def _code(self) -> str:
         def identify() -> str:
-            parts, description = describe(self._referred() | {"adjoint": self._adjoint_referred()}, self.settings)
+            referred = self._referred() | {"adjoint": self._adjoint_referred()}
+            parts, description = describe(referred, self.settings, Description)
             return "" if description.unseen else digest(parts)
 
         return on_root(self.space.comm, identify)
@@ -180,7 +181,7 @@ class ArrayModel(FullModel):
 
     def _describe(self, parameters: Array | None) -> Identity:
         def identify() -> Identity:
-            parts, description = describe(self._referred(), self.settings)
+            parts, description = describe(self._referred(), self.settings, Description)
             self._words = description.words
             return Identity(parts, tuple(sorted(description.unseen)))
 

@@ -12,11 +12,11 @@ import sys
 import sysconfig
 import threading
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from hdsa_fe.linalg.arrays import digest
 from hdsa_fe.spaces.decisions import DecisionSpace
 from hdsa_fe.spaces.states import StateSpace
 
+Described = TypeVar("Described", bound="Description")
 LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 #: An upgrade of these leaves costly runs valid. Every other library counts with the record of its installed files.
 STACK = {"hdsa_fe", "numpy", "scipy", "torch", "mpi4py", "petsc4py", "slepc4py", "firedrake", "ufl", "h5py"}
@@ -233,11 +234,11 @@ class Description:
         return self._each(type(item), *(list(part) if isinstance(part, Iterator) else part for part in recipe))
 
 
-def describe(named: Mapping[str, Any], settings: Any) -> tuple[dict[str, str], Description]:
-    """Return a hash of each named value and of the settings, with the description that made them."""
+def describe(named: Mapping[str, Any], settings: Any, new: Callable[[], Described]) -> tuple[dict[str, str], Described]:
+    """Return a hash of each named value and of the settings, with the `new` description that made them."""
     while True:
         loaded = len(sys.modules)
-        description = Description()
+        description = new()
         parts = {name: description(value) for name, value in named.items()}
         parts["settings"] = description.settings(settings)
         if len(sys.modules) == loaded:  # an import adds names to packages that may have been hashed already

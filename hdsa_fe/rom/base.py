@@ -19,6 +19,9 @@ from hdsa_fe.rom.pod import Basis
 #: Of a model's `arrays`, those whose names begin so are not restored for a full model that has been edited since.
 AS_TRAINED = "as_trained/"
 
+#: A reduced state beyond this has diverged. Its square still fits a float.
+BLOWN_UP = 1e100
+
 #: A reduced model that `starts_anywhere`.
 Restartable = Any
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -15,7 +15,7 @@ from mpi4py import MPI
 from hdsa_fe.fom.base import FullModel, Identity
 from hdsa_fe.fom.forms.analysis import data_of
 from hdsa_fe.fom.forms.definition import described_structure, described_values
-from hdsa_fe.fom.identity import Description
+from hdsa_fe.fom.identity import Description, describe
 from hdsa_fe.fom.taped.inputs import is_number
 from hdsa_fe.linalg.arrays import digest
 from hdsa_fe.linalg.internals import written_value
@@ -93,12 +93,8 @@ class LoopIdentity:
         self.words: set[str] = set()
 
     def _described(self) -> tuple[dict[str, str], LoopDescription]:
-        while True:
-            loaded, description = len(sys.modules), LoopDescription(self._skipped)
-            parts = {"loop or what it refers to": description(self._run)}
-            parts["settings"] = description.settings(self._settings)
-            if len(sys.modules) == loaded:
-                return parts, description
+        named = {"loop or what it refers to": self._run}
+        return describe(named, self._settings, partial(LoopDescription, self._skipped))
 
     def _update(self, data: list[Any]) -> None:
         """Describe those that are new, or that the user has changed. The order must be the same on all ranks."""

@@ -22,11 +22,9 @@ from hdsa_fe.rom.projection.equations import equations_of
 from hdsa_fe.rom.projection.given import at_start, start_offset
 from hdsa_fe.rom.projection.initial import InitialState
 from hdsa_fe.rom.projection.integrands import Modes
+from hdsa_fe.rom.projection.memory import EXAMPLES
 from hdsa_fe.rom.projection.sampling import Examples
 from hdsa_fe.rom.projection.terms import Terms
-
-#: How many decisions a sampled initial state is fitted to.
-EXAMPLES = 160
 
 
 class Start(NamedTuple):

@@ -12,14 +12,11 @@ import scipy.sparse
 from hdsa_fe.errors import DivergenceError
 from hdsa_fe.fom.linearization import Linearization, Operator
 from hdsa_fe.linalg.arrays import Array, uniform_step
-from hdsa_fe.rom.base import ReducedModel
+from hdsa_fe.rom.base import BLOWN_UP, ReducedModel
 from hdsa_fe.rom.inference.system import VARIED, Operators, Path, Stepper, extrapolated
 from hdsa_fe.rom.pod import Basis
 from hdsa_fe.rom.projection.initial import InitialState
 from hdsa_fe.spaces.decisions import DecisionSpace
-
-#: A state beyond this has diverged. Its square still fits a float.
-BLOWN_UP = 1e100
 
 
 def midpoint_inputs(decisions: DecisionSpace, times: Array, substeps: int) -> Array:

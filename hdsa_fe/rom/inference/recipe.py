@@ -13,9 +13,8 @@ import numpy as np
 from hdsa_fe.errors import DivergenceError, InputError
 from hdsa_fe.linalg.arrays import Array, uniform_step
 from hdsa_fe.linalg.counts import settle_counts
-from hdsa_fe.rom.base import ReducedModel
+from hdsa_fe.rom.base import BLOWN_UP, ReducedModel
 from hdsa_fe.rom.inference.features import Features
-from hdsa_fe.rom.inference.polynomial import BLOWN_UP
 from hdsa_fe.rom.inference.refit import AdaptiveModel
 from hdsa_fe.rom.inference.regression import STENCIL, Regression
 from hdsa_fe.rom.inference.terms import Bilinear, Constant, Input, Linear, Pointwise, Quadratic, Term

@@ -24,7 +24,7 @@ from hdsa_fe.linalg.lowrank import leading_modes
 from hdsa_fe.linalg.operators import multiply
 from hdsa_fe.rom.projection.formulas import derivative, is_state
 from hdsa_fe.rom.projection.integrands import Data, Integrand, integrands_of
-from hdsa_fe.rom.projection.names import Names
+from hdsa_fe.rom.projection.names import DECISION, Names
 from hdsa_fe.rom.projection.points import Nodes
 from hdsa_fe.rom.projection.scalars import INPUTS, TEST, Datum, Jet, NotProjectable, Part, Symbols, part_of, refusing
 from hdsa_fe.spaces.fields import Field
@@ -139,7 +139,7 @@ class Equations:
         own = dict(zip(self._marker.items[1:], functions, strict=True))
         marks = [mesh, "", *(own.get(item) or digest(numbers[item]) for item in self._data)]
         if self.compresses_decision:
-            marks[1] = digest([marks[item] for item in self._decision_items])
+            marks[DECISION] = digest([marks[item] for item in self._decision_items])
         return Data(marks, numbers, self.discrete.steps)
 
     @property

@@ -26,6 +26,7 @@ from hdsa_fe.fom.linearization import Linearization, Operator
 from hdsa_fe.linalg.accuracy import enough
 from hdsa_fe.linalg.arrays import Array
 from hdsa_fe.linalg.partition import Partition
+from hdsa_fe.rom.base import BLOWN_UP
 from hdsa_fe.rom.projection.initial import InitialState
 from hdsa_fe.rom.projection.scalars import INPUTS
 from hdsa_fe.rom.projection.terms import Term, Terms, apply_hessians
@@ -34,8 +35,6 @@ from hdsa_fe.rom.projection.terms import Term, Terms, apply_hessians
 CONVERGED, ROUNDING = 1e-12, 1e-6
 #: It keeps its factors while each step is this much shorter than the last.
 CHORD, MOST_ITERATIONS, LEAST_DAMPING = 0.02, 60, 1e-3
-#: A state beyond this has diverged.
-BLOWN_UP = 1e100
 
 
 class Coordinates(NamedTuple):
